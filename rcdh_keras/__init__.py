@@ -1,0 +1,64 @@
+"""Multi-label image search by deep hashing, for Keras 3 and TensorFlow.
+
+Names are imported on first use, so that searching and scoring never load TensorFlow.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rcdh_keras import _registration
+from rcdh_keras.errors import InputError, UnavailableError
+
+if TYPE_CHECKING:
+    from rcdh_keras import data, layers, losses
+    from rcdh_keras.evaluation.callback import RetrievalCallback
+    from rcdh_keras.evaluation.metrics import evaluate
+    from rcdh_keras.models.backbones import backbone
+    from rcdh_keras.models.hashing_model import HashingModel
+    from rcdh_keras.search.address import open_index
+    from rcdh_keras.search.index import HammingIndex
+    from rcdh_keras.serving.address import open_encoder
+    from rcdh_keras.serving.export import export
+
+__version__ = "0.1.0"
+__all__ = [
+    "HammingIndex",
+    "HashingModel",
+    "InputError",
+    "RetrievalCallback",
+    "UnavailableError",
+    "backbone",
+    "data",
+    "evaluate",
+    "export",
+    "layers",
+    "losses",
+    "open_encoder",
+    "open_index",
+]
+
+_HOMES = {
+    "HammingIndex": "search.index",
+    "HashingModel": "models.hashing_model",
+    "RetrievalCallback": "evaluation.callback",
+    "backbone": "models.backbones",
+    "evaluate": "evaluation.metrics",
+    "export": "serving.export",
+    "open_encoder": "serving.address",
+    "open_index": "search.address",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+_registration.register_when_keras_loads()

@@ -1,0 +1,3 @@
+from rcdh_keras.cli.main import main
+
+main()

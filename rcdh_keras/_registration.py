@@ -1,0 +1,45 @@
+"""Lets `keras.saving.load_model` find our classes after a bare `import rcdh_keras`.
+
+That import must not load Keras, so stand-ins are registered once something else does. Importing a
+real class replaces its stand-in.
+"""
+
+import importlib
+from types import ModuleType
+from typing import Any
+
+import wrapt
+
+CLASSES = {
+    "layers": ("CenterMemory", "HashHead", "RankMemory"),
+    "layers.application_preprocessing": ("ApplicationPreprocessing",),
+    "layers.standardize": ("Standardize",),
+    "losses": (
+        "ListwiseLoss",
+        "MultiLabelClusteringLoss",
+        "MultiLabelSoftmaxLoss",
+        "QuantizationLoss",
+        "RankConsistencyLoss",
+    ),
+    "losses.baselines": ("CSQLoss", "DPSHLoss", "DSRHLoss", "DTSHLoss", "ISDHLoss"),
+    "models.hashing_model": ("HashingModel",),
+}
+
+
+class _StandIn:
+    def __init__(self, module: str, name: str) -> None:
+        self._module, self._name = f"rcdh_keras.{module}", name
+
+    def from_config(self, config: dict[str, Any]) -> Any:
+        return getattr(importlib.import_module(self._module), self._name).from_config(config)
+
+
+def register_when_keras_loads() -> None:
+    wrapt.register_post_import_hook(_register, "keras")
+
+
+def _register(keras: ModuleType) -> None:
+    known = keras.saving.get_custom_objects()
+    for module, names in CLASSES.items():
+        for name in names:
+            known.setdefault(f"rcdh_keras>{name}", _StandIn(module, name))

@@ -1,0 +1,25 @@
+from typing import Annotated
+
+from typer import Option
+
+import rcdh_keras as rk
+from rcdh_keras.cli.options import Data, DataFlags, EncoderAddress
+
+
+def run(
+    encoder: EncoderAddress,
+    data: Data,
+    out: Annotated[
+        str, Option(metavar="INDEX", help="A folder, or milvus://HOST:PORT/COLLECTION.")
+    ],
+    reading: DataFlags,
+    prune: Annotated[bool, Option("--prune", help="Remove entries that DATA lacks.")] = False,
+) -> None:
+    """Build or update an index. Only new and changed photos are encoded."""
+    from rcdh_keras.serving.indexing import update_index
+
+    photos, opened = reading.load(data), rk.open_encoder(encoder)
+    index = rk.open_index(out, opened.bits)
+    changes = update_index(index, opened, photos, prune)
+    counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
+    print(f"{out} holds {len(index):,} photos: {counts}.")

@@ -1,0 +1,29 @@
+import dataclasses
+import json
+
+from rcdh_keras.cli.options import Data, DataFlags, Json
+from rcdh_keras.data.photo_files import report_skipped
+from rcdh_keras.data.summary import summarize
+
+
+def run(data: Data, reading: DataFlags, as_json: Json = False) -> None:
+    """Show label counts, labels per photo, and every photo that cannot be read."""
+    summary = summarize(dataclasses.replace(reading, strict=False).load(data))
+    problems = {problem["path"]: problem["cause"] for problem in summary["problems"]}
+    if as_json:
+        print(json.dumps(summary, indent=1))
+    else:
+        per_photo = summary["labels_per_image"]
+        print(f"{summary['images']:,} photos, {len(summary['labels']):,} labels\n\n  Photos  Label")
+        for name, count in sorted(summary["labels"].items(), key=lambda item: -item[1]):
+            print(f"{count:>8,}  {name}")
+        print(f"\n  Photos  Labels each (mean {per_photo['mean']:.1f})")
+        for labels, count in per_photo["counts"].items():
+            print(f"{count:>8,}  {labels}")
+        for names in summary["similar_labels"]:
+            print(f"\nThese count as different labels: {', '.join(names)}")
+        print(f"\n{len(problems):,} of {summary['images']:,} photos cannot be read.")
+        for path, cause in problems.items():
+            print(f"  {path}: {cause}")
+    if reading.strict:
+        report_skipped(problems, summary["images"], strict=True)

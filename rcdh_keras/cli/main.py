@@ -1,0 +1,71 @@
+"""Gathers the commands, and turns a user's mistake into a short message."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from rcdh_keras import __version__
+from rcdh_keras.cli import (
+    benchmark,
+    demo,
+    encode,
+    evaluate,
+    export,
+    index,
+    inspect,
+    search,
+    serve,
+    startup,
+    train,
+)
+from rcdh_keras.cli.options import with_flag_groups
+from rcdh_keras.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (demo, inspect, train, evaluate, export, encode, index, search, serve, benchmark):
+    app.command(command.__name__.rpartition(".")[2])(with_flag_groups(command.run))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rcdh-keras {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Multi-label image search by deep hashing. Start with `rcdh demo`."""
+
+
+def main() -> None:
+    startup.configure_tensorflow()
+    warnings.showwarning = _show_warning
+    try:
+        app()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, OSError) as error:
+        print(f"Error: {_cause(error)}", file=sys.stderr)
+        sys.exit(2)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    return str(error)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

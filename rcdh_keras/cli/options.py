@@ -1,0 +1,88 @@
+"""The arguments and groups of flags that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from rcdh_keras import data
+from rcdh_keras.data import Collection
+
+DATA_HELP = "A label file, a folder, or tfds:NAME."
+ENCODER_HELP = "A run folder, an export, grpc://HOST:8500/NAME or http://HOST:8501/v1/models/NAME."
+Data = Annotated[str, Argument(metavar="DATA", help=DATA_HELP)]
+EncoderAddress = Annotated[str, Argument(metavar="ENCODER", help=ENCODER_HELP)]
+IndexAddress = Annotated[
+    str, Argument(metavar="INDEX", help="An index folder, or milvus://HOST:PORT/COLLECTION.")
+]
+OtherEncoder = Annotated[
+    str | None, Option("--encoder", help="Where the index's encoder is now, if it has moved.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+@dataclasses.dataclass
+class DataFlags:
+    images: Annotated[
+        Path | None, Option(help="Where relative paths start; by default beside the label file.")
+    ] = None
+    format: Annotated[str | None, Option(help=f"Read as one of {', '.join(data.FORMATS)}.")] = None
+    image_column: Annotated[str | None, Option(help="The column that names the photos.")] = None
+    label_column: Annotated[
+        list[str] | None, Option(help="A column that holds labels. May be repeated.")
+    ] = None
+    separator: Annotated[
+        str | None, Option(help='Between labels in a cell: any text, "space" or "none".')
+    ] = None
+    encoding: Annotated[str | None, Option(help="Of a label file that is not Unicode.")] = None
+    top_labels: Annotated[int | None, Option(min=1, help="Keep the N most frequent labels.")] = None
+    drop_unlabelled: Annotated[
+        bool, Option("--drop-unlabelled", help="Leave out photos without labels.")
+    ] = False
+    strict: Annotated[
+        bool, Option("--strict", help="Refuse unreadable photos at the start instead of skipping.")
+    ] = False
+
+    def load(self, source: str, like: Collection | None = None) -> Collection:
+        """Read `source`. Under --top-labels, a second file keeps the labels of the first, `like`."""
+        follows = like if self.top_labels else None
+        photos = data.load(
+            source,
+            self.images,
+            format=self.format,
+            image_column=self.image_column,
+            label_columns=self.label_column or (),
+            separator=self.separator,
+            encoding=self.encoding,
+            top_labels=None if follows else self.top_labels,
+            drop_unlabelled=self.drop_unlabelled,
+        )
+        if follows:
+            photos = photos.with_labels(follows.label_names)
+            photos = photos.subset(photos.labels.any(axis=1)) if self.drop_unlabelled else photos
+        return photos.readable(strict=True) if self.strict else photos
+
+
+def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Spread each dataclass parameter of `command` into one flag a field; Typer has no groups."""
+    parameters = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {
+        p.name: p.annotation for p in parameters if dataclasses.is_dataclass(p.annotation)
+    }
+    spread = [p for p in parameters if p.name not in groups]
+    spread += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]
+
+    @functools.wraps(command)
+    def gathered(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        command(**values)
+
+    keywords = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in spread]
+    vars(gathered)["__signature__"] = inspect.Signature(keywords)
+    gathered.__annotations__ = {p.name: p.annotation for p in spread}
+    return gathered

@@ -1,0 +1,47 @@
+"""Keeps TensorFlow's start-up chatter off the terminal, without importing it before it is needed."""
+
+import importlib.util
+import logging
+import os
+import platform
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+
+def configure_tensorflow() -> None:
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    if platform.machine() == "x86_64":
+        # TensorFlow leaves oneDNN off without AVX-512, though it is much faster there too.
+        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
+    if os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "0":
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+        for name in ("tensorflow", "absl"):
+            logging.getLogger(name).addFilter(lambda record: False)
+        sys.meta_path.insert(0, _QuietImport())
+
+
+class _QuietImport:
+    """Closes standard error while TensorFlow loads, since it logs before it reads its log level."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        if name != "tensorflow":
+            return None
+        sys.meta_path.remove(self)
+        spec: Any = importlib.util.find_spec(name)
+        sys.meta_path.insert(0, self)
+        load = spec.loader.exec_module
+
+        def load_quietly(module: ModuleType) -> None:
+            standard_error = os.dup(2)
+            try:
+                with open(os.devnull, "wb") as nowhere:
+                    os.dup2(nowhere.fileno(), 2)
+                load(module)
+            finally:
+                os.dup2(standard_error, 2)
+                os.close(standard_error)
+
+        spec.loader.exec_module = load_quietly
+        return spec

@@ -1,0 +1,35 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from rcdh_keras.cli.options import Data, DataFlags
+from rcdh_keras.cli.output import print_scores
+from rcdh_keras.cli.train_flags import SplitFlags, TrainFlags
+from rcdh_keras.errors import InputError
+from rcdh_keras.models.methods import METHODS
+
+
+def run(
+    data: Data,
+    out: Annotated[Path, Option(metavar="RUN", help="The folder for the run.")],
+    splitting: SplitFlags,
+    training: TrainFlags,
+    reading: DataFlags,
+    bits: Annotated[int, Option(help="The code length, from 1 to 1024.")] = 64,
+    method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "c-rcdh",
+    seed: Annotated[int, Option(help="For the split and the training.")] = 0,
+    resume: Annotated[bool, Option("--resume", help="Go on with the run in RUN.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in RUN.")] = False,
+) -> None:
+    """Train an encoder on tagged photos, and score it on held-out queries."""
+    if resume and overwrite:
+        raise InputError("Give --resume or --overwrite, not both.")
+    settings = training.settings(method=method, bits=bits, seed=seed)
+    split = splitting.split(data, reading, seed)
+    from rcdh_keras.training.run import train
+
+    metrics = train(split, out, settings, resume, overwrite)
+    if "ndcg" in metrics:
+        print_scores(metrics)
+    print(f"The run is in {out}. Next: rcdh export {out} --to savedmodels/NAME")

@@ -1,0 +1,113 @@
+"""The flags that `train` and `benchmark` turn into a split and settings."""
+
+import dataclasses
+from typing import Annotated, Any
+
+from typer import Option
+
+from rcdh_keras.cli.options import DataFlags
+from rcdh_keras.errors import InputError, require_choice
+from rcdh_keras.models import methods
+from rcdh_keras.training.settings import PRECISIONS, PRESETS, TrainSettings
+from rcdh_keras.training.split import Split
+
+
+@dataclasses.dataclass
+class SplitFlags:
+    queries: Annotated[
+        str | None,
+        Option(metavar="N|DATA", help="Photos to score with. [default: a tenth, at most 2000]"),
+    ] = None
+    gallery: Annotated[
+        str | None, Option(metavar="DATA", help="What the queries search. [default: all others]")
+    ] = None
+    validation: Annotated[
+        int | None,
+        Option(
+            min=0, help="Photos that choose the best epoch. [default: a twentieth, at most 500]"
+        ),
+    ] = None
+
+    def split(self, source: str, reading: DataFlags, seed: int) -> Split:
+        photos = reading.load(source)
+        queries: Any = self.queries
+        if queries is not None:
+            queries = (
+                int(queries) if queries.lstrip("-").isdecimal() else reading.load(queries, photos)
+            )
+        gallery = reading.load(self.gallery, photos) if self.gallery else None
+        return Split.of(photos, queries, gallery, self.validation, seed)
+
+
+@dataclasses.dataclass
+class TrainFlags:
+    """A flag that is not given is None, and leaves the method's or the preset's value."""
+
+    backbone: Annotated[
+        str | None,
+        Option(help="A keras.applications name or a .keras file. [default: efficientnet_lite0]"),
+    ] = None
+    weights: Annotated[
+        str | None, Option(help='A weights file, or "none" for random ones. [default: imagenet]')
+    ] = None
+    image_size: Annotated[int | None, Option(help="Pixels a side. [default: 224]")] = None
+    epochs: Annotated[int | None, Option(help="Of the head. [default: by method]")] = None
+    batch_size: Annotated[int | None, Option(help="[default: by method]")] = None
+    learning_rate: Annotated[float | None, Option(help="At its peak. [default: by method]")] = None
+    patience: Annotated[
+        int | None, Option(help="Stop after N epochs without a better one. [default: half of them]")
+    ] = None
+    classification_weight: Annotated[float | None, Option(help="[paper: 20]")] = None
+    clustering_weight: Annotated[float | None, Option(help="[paper: 20]")] = None
+    quantization_weight: Annotated[float | None, Option(help="[paper: 50]")] = None
+    gamma: Annotated[float | None, Option(help="The hardness of the intervals. [paper: 16]")] = None
+    alpha: Annotated[float | None, Option(help="How fast the centres move. [paper: 0.5]")] = None
+    list_size: Annotated[int | None, Option(help="N_r. [paper: 10000]")] = None
+    memory_size: Annotated[
+        int | None, Option(help="Earlier codes in the rank list. [default: 0]")
+    ] = None
+    relevance: Annotated[str | None, Option(help="For listwise methods: overlap or jaccard.")] = (
+        None
+    )
+    set: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Any other setting of the method.")
+    ] = None
+    fine_tune: Annotated[
+        bool | None, Option("--fine-tune", help="After the head, train the backbone too.")
+    ] = None
+    fine_tune_blocks: Annotated[
+        str | None, Option(metavar="N|all", help="How many of its last blocks. [default: 4]")
+    ] = None
+    fine_tune_epochs: Annotated[int | None, Option(help="[default: 10]")] = None
+    fine_tune_batch_size: Annotated[int | None, Option(help="[default: 48]")] = None
+    fine_tune_rate: Annotated[
+        float | None, Option(help="The head's peak rate. [default: 3e-4]")
+    ] = None
+    backbone_rate: Annotated[
+        float | None, Option(help="The backbone's share of that rate. [default: 0.3]")
+    ] = None
+    preset: Annotated[str | None, Option(help='"paper": fine-tune as the paper does.')] = None
+    mixed_precision: Annotated[
+        str | None, Option(help=f"One of {', '.join(PRECISIONS)}. [default: off]")
+    ] = None
+    jit_compile: Annotated[bool | None, Option("--jit-compile", help="Compile steps with XLA.")] = (
+        None
+    )
+
+    def settings(self, **fixed: Any) -> TrainSettings:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        overrides = dict(map(methods.parse_setting, given.pop("set", ())))
+        overrides |= {name: given.pop(name) for name in methods.SETTINGS if name in given}
+        if preset := given.pop("preset", None):
+            require_choice("--preset", preset, PRESETS)
+            given = PRESETS[preset] | given
+        if not given.get("fine_tune") and (
+            idle := [n for n in given if n.startswith("fine_tune_")]
+        ):
+            raise InputError(f"--{idle[0].replace('_', '-')} needs --fine-tune.")
+        if (blocks := self.fine_tune_blocks) is not None:
+            number = int(blocks) if blocks.isdecimal() else blocks
+            given["fine_tune_blocks"] = None if blocks == "all" else number
+        if given.get("weights") == "none":
+            given["weights"] = None
+        return TrainSettings(overrides=overrides, **given, **fixed)

@@ -1,0 +1,67 @@
+"""Runs a function over photo files in batches, skipping the photos that fail."""
+
+import collections
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from rcdh_keras.data.photo_files import prepare, read_photo
+from rcdh_keras.errors import PhotoError
+from rcdh_keras.progress import progress_bar
+
+Arrays = dict[str, np.ndarray]
+_PHOTOS_A_BATCH = 32
+# Two batches run at a time, so that one is read and decoded while the other is in the network.
+_BATCHES_AT_ONCE = 2
+
+
+class Batch(NamedTuple):
+    rows: list[int]  # The positions of the photos that `outputs` has a row for.
+    outputs: Arrays
+    problems: dict[str, str]  # Path -> cause, for the others.
+
+
+def map_photos(
+    function: Callable[[list[bytes]], Arrays], paths: Sequence[str], description: str
+) -> Iterator[Batch]:
+    """`function` of the prepared files, in order. It raises `PhotoError` if one is unusable."""
+    running: collections.deque[Future[Batch]] = collections.deque()
+    starts = range(0, len(paths), _PHOTOS_A_BATCH)
+    with (
+        ThreadPoolExecutor(_BATCHES_AT_ONCE) as pool,
+        progress_bar(description, len(paths)) as advance,
+    ):
+        for start in starts:
+            rows = range(start, min(start + _PHOTOS_A_BATCH, len(paths)))
+            running.append(pool.submit(_batch, function, paths, rows))
+            while len(running) > _BATCHES_AT_ONCE or (running and start == starts[-1]):
+                batch = running.popleft().result()
+                advance(len(batch.rows) + len(batch.problems))
+                yield batch
+
+
+def joined(parts: Sequence[Arrays]) -> Arrays:
+    parts = [part for part in parts if part]
+    names = parts[0] if parts else ()
+    return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+
+def _batch(function: Callable[[list[bytes]], Arrays], paths: Sequence[str], rows: range) -> Batch:
+    files, problems = {}, {}
+    for row in rows:
+        try:
+            files[row] = prepare(read_photo(paths[row]))
+        except PhotoError as error:
+            problems[paths[row]] = str(error)
+    try:
+        return Batch(list(files), function(list(files.values())) if files else {}, problems)
+    except PhotoError:
+        outputs = {}
+        for row, file in files.items():  # One photo fails a whole batch; find which.
+            try:
+                outputs[row] = function([file])
+            except PhotoError as error:
+                problems[paths[row]] = str(error)
+        return Batch(list(outputs), joined(list(outputs.values())), problems)

@@ -1,0 +1,204 @@
+"""Photos and their labels."""
+
+import csv
+import dataclasses
+import json
+import os
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from rcdh_keras import storage
+from rcdh_keras.data import photo_files
+from rcdh_keras.errors import InputError, PhotoError, require_integer
+from rcdh_keras.progress import progress_bar
+
+
+def positional_names(count: int) -> list[str]:
+    """Stand-in names for columns that a file does not name."""
+    return [f"column_{number}" for number in range(count)]
+
+
+def is_positional(names: list[str]) -> bool:
+    return bool(names) and names == positional_names(len(names))
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Collection:
+    """Photos and their labels. `rk.data.load` makes one from a file.
+
+    Args:
+        ids: One name a photo, as the label file gives it. Searches return these.
+        paths: Where each photo's file lies.
+        labels: Multi-hot `[photos, labels]`; kept as uint8.
+        label_names: One name a column.
+    """
+
+    ids: list[str]
+    paths: list[str]
+    labels: np.ndarray
+    label_names: list[str]
+
+    def __post_init__(self) -> None:
+        self.labels = np.asarray(self.labels, np.uint8)
+        self.paths = [os.fspath(path) for path in self.paths]
+        expected = (len(self.ids), len(self.label_names))
+        if self.labels.shape != expected or len(self.paths) != len(self.ids):
+            raise InputError(
+                f"{expected[0]} ids and {expected[1]} label names need as many paths, and labels "
+                f"of shape {expected}. Received {len(self.paths)} paths and {self.labels.shape}."
+            )
+        self._checked = False
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f"<Collection of {len(self):,} photos with {self.num_labels:,} labels>"
+
+    @property
+    def num_labels(self) -> int:
+        return len(self.label_names)
+
+    def labels_of(self, row: int) -> list[str]:
+        return [self.label_names[column] for column in np.flatnonzero(self.labels[row])]
+
+    def subset(self, rows: Any) -> Self:
+        """The photos that a NumPy index (positions, a mask or a slice) picks, in that order."""
+        picked = np.arange(len(self))[rows].tolist()
+        part = dataclasses.replace(
+            self,
+            ids=[self.ids[row] for row in picked],
+            paths=[self.paths[row] for row in picked],
+            labels=self.labels[picked],
+        )
+        part._checked = self._checked
+        return part
+
+    def split(self, queries: int, seed: int = 0) -> tuple[Self, Self]:
+        """Draw `queries` photos at random. Returns `(gallery, queries)`, each in file order."""
+        if require_integer("queries", queries, 0) >= len(self):
+            raise InputError(
+                f"Cannot hold out {queries:,} of {len(self):,} photos. Ask for fewer queries."
+            )
+        drawn = np.random.default_rng(seed).permutation(len(self)) < queries
+        return self.subset(~drawn), self.subset(drawn)
+
+    def with_labels(self, names: Sequence[str]) -> Self:
+        """The same photos with exactly these label columns, matched by name.
+
+        Columns without names are matched by position, and must be as many.
+        """
+        names = list(names)
+        if self.num_labels and (is_positional(self.label_names) or is_positional(names)):
+            if len(names) != self.num_labels:
+                raise InputError(
+                    f"One file has {self.num_labels} label columns and the other {len(names)}, "
+                    "and without names they cannot be matched. Put a label_names.txt beside the "
+                    "list, with one name a line."
+                )
+            return dataclasses.replace(self, label_names=names)
+        columns = {name: column for column, name in enumerate(self.label_names)}
+        if columns and not columns.keys() & set(names):
+            raise InputError(
+                f"The two sets of labels share no name ({', '.join(self.label_names[:3])}, ... and "
+                f"{', '.join(names[:3])}, ...). Spell the labels alike in both."
+            )
+        labels = np.zeros((len(self), len(names)), np.uint8)
+        for target, name in enumerate(names):
+            if name in columns:
+                labels[:, target] = self.labels[:, columns[name]]
+        return dataclasses.replace(self, labels=labels, label_names=names)
+
+    def problems(self) -> dict[str, str]:
+        """Decode every photo. Returns path -> cause for those that fail."""
+        found: dict[str, str] = {}
+        chunks = [self.paths[start : start + 64] for start in range(0, len(self), 64)]
+        with (
+            ThreadPoolExecutor(os.cpu_count()) as pool,
+            progress_bar("Checking photos", len(self)) as advance,
+        ):
+            for chunk, causes in zip(chunks, pool.map(_problems, chunks), strict=True):
+                found |= causes
+                advance(len(chunk))
+        return found
+
+    def readable(self, strict: bool = False) -> Self:
+        """Without the photos that cannot be read: a warning names them, or `strict` raises."""
+        if self._checked:
+            return self
+        problems = self.problems()
+        photo_files.report_skipped(problems, len(self), strict)
+        usable = self.subset(np.array([path not in problems for path in self.paths], bool))
+        usable._checked, self._checked = True, not problems
+        return usable
+
+    def to_dataset(
+        self,
+        batch_size: int = 48,
+        training: bool = False,
+        image_size: int = 224,
+        augment: bool = False,
+        seed: int = 0,
+    ) -> Any:
+        """A `tf.data.Dataset` of `(images, labels)` batches, streamed from the files.
+
+        Images are float32 `[batch, image_size, image_size, 3]` from 0 to 255, resized whole.
+        Photos that cannot be read are left out, with a warning.
+
+        Args:
+            training: Shuffle anew for each epoch.
+            augment: Flip, crop and relight at random. It helps when the backbone is trained.
+        """
+        from rcdh_keras.data import pipeline  # Imports TensorFlow.
+
+        require_integer("batch_size", batch_size, 1)
+        require_integer("image_size", image_size, 1)
+        if not len(self):
+            raise InputError("The collection is empty, so there is nothing to make batches of.")
+        photos = self.readable()
+        order = pipeline.repeatable_order(len(photos), batch_size, training, seed)
+        return pipeline.photo_batches(photos, order, image_size, augment)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a CSV file of absolute paths and label lists that `rk.data.load` reads."""
+        with (
+            storage.replacing(Path(path)) as partial,
+            partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
+        ):
+            writer = csv.writer(file)
+            writer.writerow(["path", "labels"])
+            for row, photo in enumerate(self.paths):
+                labels = json.dumps(self.labels_of(row), ensure_ascii=False)
+                writer.writerow([os.path.abspath(photo), labels])
+
+
+def match_labels(queries: Collection, gallery: Collection) -> tuple[Collection, Collection]:
+    """Both collections over the same label columns: the gallery's, then the queries' own."""
+    for role, photos in (("queries", queries), ("gallery", gallery)):
+        if not photos.labels.any():
+            raise InputError(f"No photo of the {role} has a label, and scores need labels.")
+    matched = queries.with_labels(gallery.label_names)
+    if is_positional(queries.label_names) or is_positional(gallery.label_names):
+        return matched, gallery
+    known = set(gallery.label_names)
+    own = [name for name in queries.label_names if name not in known]
+    if not own:
+        return matched, gallery
+    warnings.warn(f"The gallery lacks {len(own)} of the queries' labels: {own[:10]}", stacklevel=2)
+    names = gallery.label_names + own
+    return queries.with_labels(names), gallery.with_labels(names)
+
+
+def _problems(paths: list[str]) -> dict[str, str]:
+    causes = {}
+    for path in paths:
+        try:
+            photo_files.check(photo_files.read_photo(path))
+        except PhotoError as error:
+            causes[path] = str(error)
+    return causes

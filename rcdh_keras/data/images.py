@@ -1,0 +1,150 @@
+"""The one decoder. Training, indexing and the exported graph all run these operations."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Iterator
+
+import tensorflow as tf
+
+from rcdh_keras.data import headers
+from rcdh_keras.data.limits import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
+from rcdh_keras.errors import PhotoError
+
+# Part of the feature cache's key: raise it when a file's pixels would change.
+DECODER_VERSION = 1
+_JPEG_RATIOS = (1, 2, 4, 8)
+
+
+def decode(data: tf.Tensor, size: int) -> tf.Tensor:
+    """An encoded photo as upright RGB on white, resized whole: float32 `[size, size, 3]`, 0-255."""
+    message = f"The file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB."
+    data = _guarded(data, tf.strings.length(data) <= MAX_FILE_BYTES, message)
+    pixels = tf.case(
+        [
+            (headers.has_text(data, 0, b"\xff\xd8\xff"), lambda: _jpeg(data, size)),
+            (headers.has_text(data, 0, b"\x89PNG"), lambda: _png(data)),
+            (headers.has_text(data, 8, b"WEBP"), lambda: _webp(data)),
+            (headers.has_text(data, 0, b"GIF8"), lambda: _gif(data)),
+        ],
+        default=lambda: _bmp(data),
+    )
+    return resize(tf.ensure_shape(pixels, [None, None, 3]), size)
+
+
+def decode_batch(files: tf.Tensor, size: int) -> tf.Tensor:
+    """`decode` for a vector of files, several at a time."""
+    return tf.map_fn(
+        functools.partial(decode, size=size),
+        files,
+        fn_output_signature=tf.TensorSpec([size, size, 3]),
+        parallel_iterations=8,
+    )
+
+
+def resize(pixels: tf.Tensor, size: int) -> tf.Tensor:
+    """Resize one photo or a batch without cropping, to whole grey levels."""
+    return tf.round(tf.image.resize(pixels, (size, size), antialias=True))
+
+
+@contextlib.contextmanager
+def photo_errors() -> Iterator[None]:
+    """Turn the decoder's failures, which come with pages of graph context, into `PhotoError`."""
+    try:
+        yield
+    except tf.errors.InvalidArgumentError as error:
+        cause = re.findall(r"^(\S.*)\n\s*\[\[", error.message, re.MULTILINE) or ["unknown cause"]
+        raise PhotoError(f"the file is damaged or cannot be decoded ({cause[-1][:120]})") from None
+
+
+def _jpeg(data: tf.Tensor, size: int) -> tf.Tensor:
+    shape = tf.io.extract_jpeg_shape(data, tf.int64)
+    data = _within(data, shape[0] * shape[1], MAX_JPEG_PIXELS)
+    # The strongest reduction that still leaves `size` pixels on the shorter side.
+    fits = tf.reduce_min(shape[:2]) >= size * tf.constant(_JPEG_RATIOS[1:], tf.int64)
+    decoders = [
+        functools.partial(
+            tf.io.decode_jpeg, data, channels=3, ratio=ratio, dct_method="INTEGER_ACCURATE"
+        )
+        for ratio in _JPEG_RATIOS
+    ]
+    pixels = tf.switch_case(tf.reduce_sum(tf.cast(fits, tf.int32)), decoders)
+    return _upright(pixels, headers.after(tf.strings.substr(data, 0, 2**18), b"Exif\x00\x00"))
+
+
+def _png(data: tf.Tensor) -> tf.Tensor:
+    width, height = (headers.number(data, start, 4, big=True) for start in (16, 20))
+    data = _within(data, tf.minimum(width, 2**31) * tf.minimum(height, 2**31), MAX_PIXELS)
+    return _upright(_on_white(tf.io.decode_png(data, channels=4)), headers.after(data, b"eXIf"))
+
+
+def _webp(data: tf.Tensor) -> tf.Tensor:
+    data = _within(data, headers.webp_pixels(data), MAX_PIXELS)
+    # DecodeImage, unlike DecodeWebP, exists on older servers, so the graph still loads there.
+    pixels = _on_white(tf.io.decode_image(data, expand_animations=False))
+    chunk = headers.after(data, b"EXIF")
+    start = tf.where(headers.has_text(chunk, 4, b"Exif"), 10, 4)
+    return _upright(pixels, tf.strings.substr(chunk + b" " * 10, start, -1))
+
+
+def _gif(data: tf.Tensor) -> tf.Tensor:
+    data = _within(data, headers.number(data, 6, 2) * headers.number(data, 8, 2), MAX_PIXELS)
+    return tf.io.decode_image(headers.gif_on_white(data), channels=3, expand_animations=False)
+
+
+def _bmp(data: tf.Tensor) -> tf.Tensor:
+    message = "Not a JPEG, PNG, WebP, GIF or BMP file. Convert it to one of these."
+    data = _guarded(data, headers.has_text(data, 0, b"BM"), message)
+    width, height = (headers.number(data, start, 4) for start in (18, 22))
+    height = tf.minimum(height, 2**32 - height)  # Negative when rows run from the top.
+    data = _within(data, tf.minimum(width, 2**31) * height, MAX_PIXELS)
+    compression, info_bytes = headers.number(data, 30, 4), headers.number(data, 14, 4)
+    plain = (compression == 0) | (headers.number(data, 54, 4) == 0xFF0000)
+    data = _guarded(data, plain, "A compressed BMP file. Convert it to PNG.")
+    pixels = tf.io.decode_image(data, expand_animations=False)
+
+    def from_palette() -> tf.Tensor:
+        palette = tf.reshape(headers.byte_values(data, 14 + info_bytes, 1024), [256, 4])
+        return tf.gather(tf.cast(palette[:, 2::-1], tf.uint8), tf.cast(pixels[..., 0], tf.int32))
+
+    has_alpha = (compression != 0) & (info_bytes >= 56) & (headers.number(data, 66, 4) != 0)
+    return tf.case(
+        [(tf.shape(pixels)[2] == 1, from_palette), (has_alpha, lambda: _on_white(pixels))],
+        default=lambda: pixels[..., :3],
+    )
+
+
+def _on_white(pixels: tf.Tensor) -> tf.Tensor:
+    def blend() -> tf.Tensor:
+        # 16-bit integers hold this exactly, in half the memory of floats.
+        ink = tf.cast(255 - pixels[..., :3], tf.uint16) * tf.cast(pixels[..., 3:], tf.uint16)
+        return 255 - tf.cast((ink + 127) // 255, tf.uint8)
+
+    return tf.cond(tf.reduce_any(pixels[..., 3:] < 255), blend, lambda: pixels[..., :3])
+
+
+def _upright(pixels: tf.Tensor, exif: tf.Tensor) -> tf.Tensor:
+    turned = functools.partial(tf.transpose, pixels, [1, 0, 2])
+    return tf.switch_case(
+        headers.exif_orientation(exif) - 1,
+        [
+            lambda: pixels,
+            lambda: tf.reverse(pixels, [1]),
+            lambda: tf.reverse(pixels, [0, 1]),
+            lambda: tf.reverse(pixels, [0]),
+            turned,
+            lambda: tf.reverse(turned(), [1]),
+            lambda: tf.reverse(turned(), [0, 1]),
+            lambda: tf.reverse(turned(), [0]),
+        ],
+    )
+
+
+def _within(data: tf.Tensor, pixels: tf.Tensor, limit: int) -> tf.Tensor:
+    message = f"The photo has more than the limit of {limit // 10**6} megapixels. Scale it down."
+    return _guarded(data, pixels <= limit, message)
+
+
+def _guarded(data: tf.Tensor, condition: tf.Tensor, message: str) -> tf.Tensor:
+    with tf.control_dependencies([tf.debugging.Assert(condition, [message])]):
+        return tf.identity(data)

@@ -1,0 +1,81 @@
+"""Finds the file that a label file means, however its name was spelled."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+from rcdh_keras.data.photo_files import SUFFIXES
+
+_CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir"}
+
+
+def clean(text: str) -> str:
+    """Without stray spaces, and with accents composed."""
+    if not text.isascii() and re.search("[\udc80-\udcff]", text):  # A file name that is not UTF-8.
+        text = text.encode("utf-8", "surrogateescape").decode("latin-1")
+    return unicodedata.normalize("NFC", text.strip(" \t\r\n\u00a0\u200b\ufeff"))
+
+
+def photo_id(text: str) -> str:
+    return clean(text).replace("\\", "/").removeprefix("./")
+
+
+def looks_like_photo(text: str) -> bool:
+    return clean(text).lower().endswith(SUFFIXES)
+
+
+def visible_files(folder: Path) -> Iterator[Path]:
+    """Every file below `folder` in sorted order, without hidden files and system clutter."""
+    ancestors: dict[str, set[str]] = {}
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        above, real = ancestors.get(os.path.dirname(parent), set()), os.path.realpath(parent)
+        if real in above:  # A link back up the tree.
+            folders.clear()
+            continue
+        ancestors[parent] = above | {real}
+        folders[:] = sorted(filter(_visible, folders))
+        yield from (Path(parent, name) for name in sorted(filter(_visible, files)))
+
+
+def _visible(name: str) -> bool:
+    return not name.startswith(".") and name.lower() not in _CLUTTER
+
+
+class PathFinder:
+    """Matches names to files under `root` despite case, accent form or a left-out extension."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = os.path.abspath(root)
+        self._folders: dict[str, str] = {}
+        self._listings: dict[str, dict[str, str]] = {}
+
+    def find(self, name: str) -> str:
+        """The file's path; the literal one if nothing matches."""
+        parent, slash, leaf = name.rpartition("/")
+        if not slash:
+            folder = self._root
+        elif not parent:
+            folder = "/"
+        elif (folder := self._folders.get(parent, "")) == "":
+            literal = os.path.join(self._root, parent)
+            folder = os.path.normpath(literal if os.path.isdir(literal) else self.find(parent))
+            self._folders[parent] = folder
+        listing = self._listing(folder)
+        return os.path.join(folder, listing.get(leaf) or listing.get(leaf.casefold(), leaf))
+
+    def _listing(self, folder: str) -> dict[str, str]:
+        if folder not in self._listings:
+            try:
+                names = {clean(name): name for name in sorted(os.listdir(folder), reverse=True)}
+            except (OSError, ValueError):
+                names = {}
+            stems = {
+                os.path.splitext(key)[0]: name
+                for key, name in names.items()
+                if key.lower().endswith(SUFFIXES)
+            }
+            loose = {key.casefold(): name for key, name in (stems | names).items()}
+            self._listings[folder] = loose | stems | names
+        return self._listings[folder]

@@ -1,0 +1,153 @@
+"""Gets photo files ready for the decoder: limits, damage, and formats that TensorFlow lacks."""
+
+import contextlib
+import importlib.util
+import io
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from PIL import Image, ImageOps, UnidentifiedImageError
+
+from rcdh_keras.data.limits import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
+from rcdh_keras.errors import InputError, PhotoError
+
+SUFFIXES = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".gif", ".bmp"),
+    *(".tif", ".tiff", ".avif", ".heic", ".heif"),
+)
+_JPEG = ("JPEG", "MPO")
+_FORMATS = ["JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF"]
+_HEIC_BRANDS = (b"heic", b"heix", b"hevc", b"mif1", b"msf1")
+_NAMED_IN_A_MESSAGE = 25
+
+if importlib.util.find_spec("pillow_heif"):
+    import pillow_heif
+
+    pillow_heif.register_heif_opener()
+    _FORMATS.append("HEIF")
+
+if Image.MAX_IMAGE_PIXELS is not None:
+    # Pillow's own limit is below what phones take; ours is checked in `_opened`.
+    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_JPEG_PIXELS)
+
+
+class TooManyPixelsError(PhotoError):
+    """The header promises more pixels than the limit."""
+
+
+def read_photo(path: str) -> bytes:
+    """The file's bytes, within the size limit."""
+    try:
+        if os.stat(path).st_size > MAX_FILE_BYTES:
+            raise PhotoError(f"larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+        with open(path, "rb") as file:
+            return file.read()
+    except FileNotFoundError:
+        raise PhotoError("no such file") from None
+    except OSError as error:
+        raise PhotoError(str(error.strerror).lower()) from None
+
+
+def prepare(data: bytes) -> bytes:
+    """Bytes that the decoder takes: the file itself, or a lossless PNG of it."""
+    with _opened(data) as image:
+        still = not getattr(image, "is_animated", False)
+        if image.format in _JPEG or (image.format in ("PNG", "WEBP") and still):
+            return data
+        converted = io.BytesIO()
+        _upright_rgba(image).save(converted, "PNG", compress_level=1, exif=b"", icc_profile=None)
+        return converted.getvalue()
+
+
+def check(data: bytes, max_pixels: int = MAX_JPEG_PIXELS) -> None:
+    """Raise `PhotoError` unless the whole photo decodes."""
+    with _opened(data, max_pixels) as image:
+        image.draft("RGB", (1, 1))
+        image.load()
+    if image.format == "PNG":
+        with _opened(data) as image:
+            image.verify()  # Checksums, which `load` ignores and TensorFlow does not.
+
+
+def thumbnail(data: bytes, size: int) -> Image.Image:
+    """An upright RGB picture for people to look at, at most `size` pixels on its longer side."""
+    with _opened(data) as image:
+        image.draft("RGB", (size, size))
+        small = _upright_rgba(image)
+    small.thumbnail((size, size))
+    return Image.alpha_composite(Image.new("RGBA", small.size, "white"), small).convert("RGB")
+
+
+def blank_photo() -> bytes:
+    """A tiny PNG, to see whether an encoder answers."""
+    file = io.BytesIO()
+    Image.new("RGB", (8, 8)).save(file, "PNG")
+    return file.getvalue()
+
+
+def is_photo(path: str) -> bool:
+    """True for a photo's extension, and for a photo under any other."""
+    if path.lower().endswith(SUFFIXES):
+        return True
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS):
+            return True
+    except Exception:
+        return False
+
+
+def report_skipped(problems: Mapping[str, str], total: int, strict: bool = False) -> None:
+    """Warn of the photos in `problems` (path -> cause); raise if `strict` or if none is left."""
+    if not problems:
+        return
+    lines = [f"  {path}: {cause}" for path, cause in problems.items()]
+    if len(problems) == total:
+        raise InputError(
+            f"None of the {total:,} photos can be read, for example {lines[0].strip()}. "
+            "If the paths start somewhere else, give that folder with --images (`images=`)."
+        )
+    if len(lines) > _NAMED_IN_A_MESSAGE:
+        lines[_NAMED_IN_A_MESSAGE:] = ["  ... `rcdh inspect` lists them all."]
+    count = f"{len(problems):,} of {total:,} photos"
+    if strict:
+        raise InputError(
+            "\n".join([f"{count} cannot be read; mend them or drop --strict:", *lines])
+        )
+    warnings.warn("\n".join([f"Skipped {count}:", *lines]), stacklevel=3)
+
+
+@contextlib.contextmanager
+def _opened(data: bytes, max_pixels: int = MAX_JPEG_PIXELS) -> Iterator[Image.Image]:
+    if not data:
+        raise PhotoError("the file is empty")
+    try:
+        with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
+            limit = min(max_pixels, MAX_JPEG_PIXELS if image.format in _JPEG else MAX_PIXELS)
+            if image.width * image.height > limit:
+                raise TooManyPixelsError(
+                    f"{image.width} x {image.height} pixels is past the limit of "
+                    f"{limit / 10**6:g} megapixels; scale it down"
+                )
+            yield image
+    except PhotoError:
+        raise
+    except Image.DecompressionBombError:
+        raise TooManyPixelsError("far past the limit on pixels; scale it down") from None
+    except UnidentifiedImageError:
+        if data[8:12] in _HEIC_BRANDS and "HEIF" not in _FORMATS:
+            raise PhotoError('HEIC needs the `heic` extra: pip install ".[heic]"') from None
+        raise PhotoError("not a photo in a known format") from None
+    except Exception as error:  # Pillow's decoders raise many types for a damaged file.
+        raise PhotoError(f"the file is damaged ({error})") from None
+
+
+def _upright_rgba(image: Image.Image) -> Image.Image:
+    image = ImageOps.exif_transpose(image)
+    if image.mode.startswith("I") or image.mode == "F":
+        # Pillow would clip deep grey to 255. Keep the high byte, as TensorFlow does for PNG.
+        grey = np.asarray(image)
+        levels = np.round(grey * 255) if image.mode == "F" else grey >> 8
+        image = Image.fromarray(np.clip(levels, 0, 255).astype(np.uint8))
+    return image.convert("RGBA")

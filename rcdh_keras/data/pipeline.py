@@ -1,0 +1,100 @@
+"""tf.data pipelines. An *order* is a dataset of `(rows, seed)`, one element a batch."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from rcdh_keras.data import images, photo_files
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.errors import PhotoError
+
+
+def repeatable_order(count: int, batch_size: int, shuffle: bool, seed: int) -> tf.data.Dataset:
+    """One epoch, which differs each time that it is iterated."""
+    rows = tf.data.Dataset.range(count)
+    if shuffle:
+        rows = rows.shuffle(count, seed=seed)
+    seeds = tf.data.Dataset.random(seed, rerandomize_each_iteration=True).batch(2, True)
+    return tf.data.Dataset.zip(rows.batch(batch_size), seeds)
+
+
+def resumable_order(count: int, batch_size: int, seed: int, first_epoch: int) -> tf.data.Dataset:
+    """Endless epochs from `first_epoch` on; each depends only on its number and the seed."""
+
+    def epoch_order(epoch: tf.Tensor) -> tf.data.Dataset:
+        epoch_seed = tf.stack([tf.constant(seed, tf.int64), epoch])
+        rows = tf.argsort(tf.random.stateless_uniform([count], epoch_seed, dtype=tf.float64))
+        batches = tf.data.Dataset.from_tensor_slices(tf.cast(rows, tf.int64)).batch(batch_size)
+        return batches.enumerate().map(
+            lambda step, batch: (batch, tf.random.fold_in(epoch_seed, step, alg="philox"))
+        )
+
+    return tf.data.Dataset.counter(first_epoch).flat_map(epoch_order)
+
+
+def photo_batches(
+    photos: Collection, order: tf.data.Dataset, size: int, augment: bool
+) -> tf.data.Dataset:
+    """`(images, labels)` for each batch of `order`."""
+
+    def load(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        files = {}
+        for row in rows.tolist():
+            try:
+                files[row] = photo_files.prepare(photo_files.read_photo(photos.paths[row]))
+            except PhotoError as error:  # It was readable when the work began.
+                warnings.warn(f"Skipped {photos.paths[row]}: {error}", stacklevel=1)
+        return np.array(list(files.values()), object), photos.labels[list(files)]
+
+    def batch(rows: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        files, labels = tf.numpy_function(load, [rows], [tf.string, tf.uint8], stateful=False)
+        pixels = images.decode_batch(tf.ensure_shape(files, [None]), size)
+        labels = tf.cast(tf.ensure_shape(labels, [None, photos.num_labels]), tf.float32)
+        return _augmented(pixels, seed, size) if augment else pixels, labels
+
+    return _finished(order.map(batch, num_parallel_calls=tf.data.AUTOTUNE))
+
+
+def feature_batches(
+    features: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, order: tf.data.Dataset
+) -> tf.data.Dataset:
+    """`(features, labels)` for each batch of `order`; `features` maps rows to vectors."""
+    width = features(np.arange(1)).shape[1]
+
+    def batch(rows: tf.Tensor, _seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        vectors, tags = tf.numpy_function(
+            lambda rows: (features(rows), labels[rows].astype(np.float32)),
+            [rows],
+            [tf.float32, tf.float32],
+            stateful=False,
+        )
+        return tf.ensure_shape(vectors, [None, width]), tf.ensure_shape(
+            tags, [None, labels.shape[1]]
+        )
+
+    return _finished(order.map(batch))
+
+
+def _finished(batches: tf.data.Dataset) -> tf.data.Dataset:
+    options = tf.data.Options()
+    # Every worker reads the same batches and keeps its share of each.
+    options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
+    options.autotune.ram_budget = 2**29
+    return batches.prefetch(2).with_options(options)
+
+
+def _augmented(pixels: tf.Tensor, seed: tf.Tensor, size: int) -> tf.Tensor:
+    count = tf.shape(pixels)[0]
+    draws = tf.random.stateless_uniform([7, count], seed)
+    # Crops are mild, since a label may belong to something at the edge.
+    height, width = 1 - 0.2 * draws[0], 1 - 0.2 * draws[1]
+    top, left = (1 - height) * draws[2], (1 - width) * draws[3]
+    flip = draws[4] < 0.5
+    start, end = tf.where(flip, left + width, left), tf.where(flip, left, left + width)
+    boxes = tf.stack([top, start, top + height, end], axis=1)
+    pixels = tf.image.crop_and_resize(pixels, boxes, tf.range(count), (size, size))
+    contrast, brightness = 0.85 + 0.3 * draws[5], 30 * (draws[6] - 0.5)
+    lit = (pixels - 128) * contrast[:, None, None, None] + 128 + brightness[:, None, None, None]
+    return tf.clip_by_value(lit, 0, 255)

@@ -1,0 +1,52 @@
+"""COCO JSON: a photo's labels are the categories of its annotations."""
+
+import json
+import re
+from typing import Any
+
+from rcdh_keras.data.readers.source import Source, Tagging, first_folder
+
+_KEPT_KEYS = frozenset(
+    {"images", "annotations", "categories", "segments_info"}
+    | {"id", "file_name", "name", "image_id", "category_id"}
+)
+
+
+def recognises(source: Source) -> bool:
+    return source.opening.startswith("{") and all(
+        re.search(rf'"{key}"\s*:\s*\[\s*[{{\]]', source.text) for key in ("images", "categories")
+    )
+
+
+def read(source: Source) -> Tagging:
+    try:
+        # Dropping the outlines as they are parsed keeps a 450 MB file in a fraction of the memory.
+        document = json.loads(source.text, object_pairs_hook=_without_outlines)
+    except json.JSONDecodeError as error:
+        raise source.error(f"not valid JSON ({error.msg}).", error.lineno) from None
+    try:
+        names = {str(entry["id"]): str(entry["name"]) for entry in document["categories"]}
+        files = {str(entry["id"]): str(entry["file_name"]) for entry in document["images"]}
+        pairs = [
+            (str(entry["image_id"]), str(part["category_id"]))
+            for entry in document.get("annotations") or []
+            for part in entry.get("segments_info", [entry])
+        ]
+    except (KeyError, TypeError, AttributeError) as error:
+        raise source.error(f"an entry lacks a field that COCO files have ({error}).") from None
+    labels: dict[str, list[str]] = {image: [] for image in files}
+    for image, category in pairs:
+        if image not in files or category not in names:
+            unknown = f"image_id {image}" if image not in files else f"category_id {category}"
+            raise source.error(f"an annotation has {unknown}, which the file does not list.")
+        labels[image].append(names[category])
+    folder, split = source.path.absolute().parent, source.path.stem.rpartition("_")[2]
+    root = folder
+    if not any((folder / file).exists() for file in list(files.values())[:20]):
+        official = (folder.parent / split, folder.parent / "images" / split)
+        root = first_folder(*official, folder / "images", folder.parent / "images", folder)
+    return Tagging.from_lists(root, ((files[id], labels[id]) for id in files), names.values())
+
+
+def _without_outlines(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {key: value for key, value in pairs if key in _KEPT_KEYS}

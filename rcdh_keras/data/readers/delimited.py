@@ -1,0 +1,52 @@
+"""CSV and TSV files."""
+
+import collections
+import csv
+import itertools
+import re
+from collections.abc import Iterator
+
+from rcdh_keras.data.paths import looks_like_photo
+from rcdh_keras.data.readers import table
+from rcdh_keras.data.readers.source import Source, Tagging
+
+
+def read(source: Source) -> Tagging:
+    declared = re.match(r'"?sep=(.)"?\n', source.opening)
+    delimiter = declared[1] if declared else max(",\t;|", key=lambda mark: _fit(source, mark))
+    return table.read(source, itertools.islice(_rows(source, delimiter), bool(declared), None))
+
+
+def _rows(source: Source, delimiter: str) -> Iterator[table.Row]:
+    lines = (match[0] for match in re.finditer(r".*\n|.+", source.text))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            # A quote that is never closed swallows the photos below it.
+            if reader.line_num > line and any(_swallows_a_photo(cell, delimiter) for cell in cells):
+                raise csv.Error("a quote is not closed")
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise source.error(f"{error}. Check the quotes on this line.", line) from None
+
+
+def _swallows_a_photo(cell: str, delimiter: str) -> bool:
+    below = cell.split("\n")[1:]
+    return any(looks_like_photo(part) for line in below for part in line.split(delimiter))
+
+
+def _fit(source: Source, delimiter: str) -> tuple[bool, int, int]:
+    """How much the first lines look like a table when cut at `delimiter`."""
+    lines = [line[:100_000] for line in source.opening.split("\n")[:200]]
+    cut = (
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines
+    )
+    rows = [cells for cells in cut if len(cells) > 1]
+    widths = collections.Counter(map(len, rows))
+    return (
+        any(table.is_header(source, cells) for cells in rows[:10]),
+        sum(any(map(looks_like_photo, cells)) for cells in rows),
+        max(widths.values(), default=0),
+    )

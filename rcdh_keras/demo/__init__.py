@@ -1,0 +1,1 @@
+"""`rcdh demo`: the whole job on emoji pictures."""

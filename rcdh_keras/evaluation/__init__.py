@@ -1,0 +1,1 @@
+"""Retrieval metrics, the training callback and the report."""

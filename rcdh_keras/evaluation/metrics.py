@@ -1,0 +1,189 @@
+"""Scores for a Hamming ranking. A result's relevance is the labels it shares with the query.
+
+Ties rank in gallery order. A query that shares no label with any gallery photo has no ideal
+ranking, so it is left out of every mean and counted in `"left_out"`.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rcdh_keras.errors import InputError, require_integer
+from rcdh_keras.evaluation import label_overlap
+from rcdh_keras.search import scan
+from rcdh_keras.search.codes import as_bitmap, as_words, checked
+from rcdh_keras.search.threads import run_all
+
+_QUERIES_A_JOB = 128
+
+
+class Ranking:
+    """The top `k` of a gallery for each query, and how good they are. Arguments as `evaluate`."""
+
+    def __init__(
+        self,
+        query_codes: Any,
+        gallery_codes: Any,
+        query_labels: Any,
+        gallery_labels: Any,
+        k: int = 100,
+    ) -> None:
+        self._queries = _side("query", query_codes, query_labels)
+        self._gallery = _side("gallery", gallery_codes, gallery_labels)
+        for what, at in (("bytes a code", 0), ("label columns", 1)):
+            if self._queries.widths[at] != self._gallery.widths[at]:
+                raise InputError(
+                    f"The queries have {self._queries.widths[at]} {what} and the gallery "
+                    f"{self._gallery.widths[at]}. Use one encoder and one list of labels for both."
+                )
+        self.k = min(require_integer("k", k, 1), len(self._gallery.codes))
+        self.distances, self.results = scan.nearest(
+            self._queries.codes, self._gallery.codes, self.k
+        )
+        self.common = label_overlap.common_with_results(
+            self._queries.labels, self._gallery.labels, self.results
+        )
+        best = self._best_possible()
+        self.scored = best[:, 0] > 0
+        if not self.scored.any():
+            raise InputError("No query shares a label with the gallery, so nothing can be scored.")
+        self._discounts = 1 / np.log2(np.arange(2, self.k + 2))
+        self._gains = 2.0 ** np.minimum(np.arange(best.max() + 1), 900) - 1
+        self._ideal = np.where(self.scored, self._discounted(self._gains[best]), np.nan)
+
+    @functools.cached_property
+    def per_query(self) -> dict[str, np.ndarray]:
+        """Each metric for each query. Only the queries in `scored` count."""
+        hits = self.common > 0
+        found = hits.cumsum(axis=1, dtype=np.int32)
+        precisions = np.einsum("qk,k->q", found * hits, 1 / np.arange(1, self.k + 1))
+        either = self._queries.sizes[:, None] + self._gallery.sizes[self.results] - self.common
+        return {
+            "ndcg": self._discounted(self._gains[self.common]) / self._ideal,
+            "acg": self.common.mean(axis=1),
+            "map": precisions / np.maximum(found[:, -1], 1),
+            "jaccard": (self.common / np.maximum(either, 1)).mean(axis=1),
+        }
+
+    def scores(self) -> dict[str, Any]:
+        reached = np.zeros(len(self._gallery.codes), bool)
+        reached[self.results[self.scored]] = True
+        return {name: self._mean(values) for name, values in self.per_query.items()} | {
+            "coverage": float(reached.mean()),
+            "k": self.k,
+            "queries": int(self.scored.sum()),
+            "left_out": int((~self.scored).sum()),
+        }
+
+    def whole_gallery_scores(self) -> dict[str, Any]:
+        queries, gallery = self._queries, self._gallery
+        totals = np.zeros((len(queries.codes), 8 * queries.widths[0] + 1, 4))
+        precisions = np.zeros(len(totals))
+        run_all(
+            lambda rows: label_overlap.by_distance(
+                queries.codes[rows],
+                gallery.codes,
+                queries.labels[rows],
+                gallery.labels,
+                totals[rows],
+                precisions[rows],
+            ),
+            _jobs(len(totals)),
+        )
+        photos, hits, common, gains = totals.transpose(2, 0, 1)
+        within, hits_within = photos.cumsum(axis=1), hits.cumsum(axis=1)
+        # Over all orders of a tie, each of its places expects the mean of the tied photos.
+        ends, starts = (np.minimum(edge, self.k).astype(int) for edge in (within, within - photos))
+        discounts, tied = np.concatenate([[0], self._discounts.cumsum()]), np.maximum(photos, 1)
+        expected = (gains / tied * (discounts[ends] - discounts[starts])).sum(axis=1)
+        recall = hits_within / np.maximum(hits_within[:, -1:], 1)
+        return {
+            "tie_aware_ndcg": self._mean(expected / self._ideal),
+            "tie_aware_acg": self._mean((common / tied * (ends - starts)).sum(axis=1) / self.k),
+            "map_all": self._mean(precisions),
+            "precision_by_radius": self._mean(hits_within / np.maximum(within, 1)),
+            "recall_by_radius": self._mean(recall),
+        }
+
+    def _mean(self, values: np.ndarray) -> Any:
+        return values[self.scored].mean(axis=0).tolist()
+
+    def _discounted(self, gains: np.ndarray) -> np.ndarray:
+        return np.einsum("qk,k->q", gains, self._discounts)  # BLAS threads would cost more.
+
+    def _best_possible(self) -> np.ndarray:
+        sets, _, sizes = _distinct(self._gallery.labels)
+        asked, back, _ = _distinct(self._queries.labels)
+        best = np.empty((len(asked), self.k), np.int32)
+        run_all(
+            lambda rows: label_overlap.best_possible(asked[rows], sets, sizes, best[rows]),
+            _jobs(len(asked)),
+        )
+        return best[back]
+
+
+def evaluate(
+    query_codes: Any,
+    gallery_codes: Any,
+    query_labels: Any,
+    gallery_labels: Any,
+    k: int = 100,
+    whole_gallery: bool = False,
+) -> dict[str, Any]:
+    """Rank the gallery for each query by Hamming distance, and score the top `k`.
+
+    Args:
+        query_codes, gallery_codes: Packed, uint8 `[n, bytes]`.
+        query_labels, gallery_labels: Multi-hot `[n, labels]`.
+        k: A smaller gallery is scored whole; `"k"` in the result says what was used.
+        whole_gallery: Add the slower metrics that look at every photo: `"tie_aware_ndcg"`,
+            `"tie_aware_acg"`, `"map_all"`, `"precision_by_radius"` and `"recall_by_radius"`.
+
+    Returns:
+        `"ndcg"`, `"acg"`, `"map"` (divided by the hits in the top `k`), `"jaccard"`, `"coverage"`
+        (the share of the gallery that is in some top `k`), `"k"`, `"queries"` and `"left_out"`.
+
+    Example:
+        >>> codes = np.array([[0], [255]], np.uint8)
+        >>> evaluate(codes, codes, np.eye(2), np.eye(2), k=1)["ndcg"]
+        1.0
+    """
+    ranking = Ranking(query_codes, gallery_codes, query_labels, gallery_labels, k)
+    return ranking.scores() | (ranking.whole_gallery_scores() if whole_gallery else {})
+
+
+class _Side(NamedTuple):
+    codes: np.ndarray
+    labels: np.ndarray
+    sizes: np.ndarray
+    widths: tuple[int, int]
+
+
+def _side(role: str, codes: Any, labels: Any) -> _Side:
+    labels = np.asarray(labels)
+    if not np.size(codes):
+        raise InputError(f"`{role}_codes` is empty, so nothing can be scored.")
+    codes = checked(codes, name=f"{role}_codes")
+    if labels.ndim != 2 or len(labels) != len(codes) or not labels.shape[1]:
+        raise InputError(
+            f"`{role}_labels` must have shape [{len(codes)}, labels], one row for each code. "
+            f"Received: {list(labels.shape)}"
+        )
+    flags = labels == 1
+    if not (flags | (labels == 0)).all():
+        raise InputError(f"`{role}_labels` must be multi-hot, with only zeros and ones.")
+    packed = as_bitmap(flags)
+    sizes = np.bitwise_count(packed).sum(axis=1, dtype=np.int32)
+    return _Side(as_words(codes), packed, sizes, (codes.shape[1], labels.shape[1]))
+
+
+def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct rows, each row's place among them, and how often each occurs."""
+    rows = labels if labels.shape[1] == 1 else labels.view(f"V{8 * labels.shape[1]}")
+    sets, back, sizes = np.unique(rows.ravel(), return_inverse=True, return_counts=True)
+    return sets.view(np.uint64).reshape(len(sets), -1), back, sizes
+
+
+def _jobs(count: int) -> list[slice]:
+    return [slice(start, start + _QUERIES_A_JOB) for start in range(0, count, _QUERIES_A_JOB)]

@@ -1,0 +1,122 @@
+"""A run's report: one HTML file that needs nothing else."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from rcdh_keras import storage
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.evaluation.grid import tile
+from rcdh_keras.evaluation.metrics import Ranking
+
+_QUERIES_SHOWN, _RESULTS_SHOWN = 5, 7
+
+
+def write_report(
+    path: Path,
+    title: str,
+    scores: dict[str, Any],
+    history: list[dict[str, Any]],
+    ranking: Ranking,
+    queries: Collection,
+    gallery: Collection,
+) -> None:
+    scored = np.flatnonzero(ranking.scored)
+    ordered = scored[np.argsort(-ranking.per_query["ndcg"][scored], kind="stable")]
+    examples = {
+        "Best queries": ordered[:_QUERIES_SHOWN],
+        "Worst queries": ordered[::-1][:_QUERIES_SHOWN],
+    }
+    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+    page = pages.get_template("report.html").render(
+        title=title,
+        scores=scores,
+        gallery_size=len(gallery),
+        charts=_charts(history, scores),
+        labels=_label_scores(ranking, queries, gallery),
+        examples={
+            heading: [_example(ranking, queries, gallery, row) for row in rows]
+            for heading, rows in examples.items()
+        },
+    )
+    storage.write_text(path, page.encode("utf-8", "replace").decode())
+
+
+def _charts(history: list[dict[str, Any]], scores: dict[str, Any]) -> dict[str, str]:
+    charts = {}
+    if history:
+        epochs, names = [entry["epoch"] for entry in history], list(history[0])
+        curves = {name: (epochs, [entry[name] for entry in history]) for name in names}
+        retrieval = {name: curves[name] for name in names if "@" in name and "acg" not in name}
+        charts["Scores after each epoch"] = _chart(retrieval, "epoch")
+        losses = {name: curves[name] for name in names if name.endswith("loss")}
+        charts["Loss terms, before their weights"] = _chart(losses, "epoch", "log")
+    precision, recall = scores["precision_by_radius"], scores["recall_by_radius"]
+    radii = list(range(len(recall)))
+    by_radius = {"precision": (radii, precision), "recall": (radii, recall)}
+    charts["Precision and recall by Hamming radius"] = _chart(by_radius, "radius")
+    charts["Precision against recall"] = _chart({"precision": (recall, precision)}, "recall")
+    return charts
+
+
+def _chart(
+    curves: dict[str, tuple[list[Any], list[Any]]], x_label: str, scale: str = "linear"
+) -> str:
+    figure = Figure(figsize=(5.2, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for name, (x, y) in curves.items():
+        axes.plot(x, y, marker=".", markersize=4, label=name)
+    axes.set(xlabel=x_label, yscale=scale)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=x_label != "recall"))
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=8)
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=130)
+    return _data_url("png", file)
+
+
+def _label_scores(
+    ranking: Ranking, queries: Collection, gallery: Collection
+) -> list[dict[str, Any]]:
+    entries = []
+    for column, name in enumerate(queries.label_names):
+        rows = np.flatnonzero(ranking.scored & (queries.labels[:, column] > 0))
+        if len(rows):
+            entries.append(
+                {
+                    "name": name,
+                    "queries": len(rows),
+                    "ndcg": ranking.per_query["ndcg"][rows].mean(),
+                    "found": gallery.labels[ranking.results[rows], column].mean(),
+                    "share": gallery.labels[:, column].mean(),
+                }
+            )
+    return sorted(entries, key=lambda entry: -entry["ndcg"])
+
+
+def _example(
+    ranking: Ranking, queries: Collection, gallery: Collection, row: int
+) -> dict[str, Any]:
+    results = [
+        _photo(gallery, at) | {"common": common}
+        for at, common in zip(
+            ranking.results[row, :_RESULTS_SHOWN], ranking.common[row], strict=False
+        )
+    ]
+    return _photo(queries, row) | {"ndcg": ranking.per_query["ndcg"][row], "results": results}
+
+
+def _photo(photos: Collection, row: int) -> dict[str, Any]:
+    file = io.BytesIO()
+    tile(photos.paths[row], 128).save(file, "JPEG", quality=80)
+    return {"id": photos.ids[row], "labels": photos.labels_of(row), "url": _data_url("jpeg", file)}
+
+
+def _data_url(kind: str, file: io.BytesIO) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -1,0 +1,76 @@
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.errors import InputError, require_integer, require_number
+from rcdh_keras.layers.standardize import Standardize
+from rcdh_keras.search.codes import MAX_BITS
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class HashHead(keras.layers.Layer):
+    """Turns features `[batch, width]` into relaxed codes `u`, float32 `[batch, bits]`.
+
+    `u = tanh(sharpness * (batch_norm(W relu(V standardize(x))) + b))`. The batch norm keeps every
+    bit in use, so that codes do not collapse. `sharpness` is a non-trainable weight that starts at
+    one; it changes no bit.
+
+    Args:
+        bits: The code length, from 1 to 1,024. Longer codes rank better and take more room.
+        hidden_units: The hidden layer's width. Wider fits more photos and trains more slowly.
+        dropout: The share of features dropped in training. Raise it if codes overfit.
+        hidden_dropout: Likewise for the hidden layer.
+
+    Example:
+        >>> HashHead(bits=16)(keras.ops.ones((2, 1280))).shape
+        TensorShape([2, 16])
+    """
+
+    def __init__(
+        self,
+        bits: int,
+        hidden_units: int = 1024,
+        dropout: float = 0.2,
+        hidden_dropout: float = 0.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(autocast=False, **kwargs)
+        self.bits = require_integer("bits", bits, 1, MAX_BITS)
+        self.hidden_units = require_integer("hidden_units", hidden_units, 1)
+        self.dropout = require_number("dropout", dropout, 0, 0.99)
+        self.hidden_dropout = require_number("hidden_dropout", hidden_dropout, 0, 0.99)
+        self.feature_norm = Standardize(decay=0.99, per_unit=False)
+        self.drop_features = keras.layers.Dropout(dropout, dtype="float32")
+        self.hidden = keras.layers.Dense(hidden_units, "relu", dtype=self.dtype_policy)
+        self.drop_hidden = keras.layers.Dropout(hidden_dropout, dtype="float32")
+        self.code = keras.layers.Dense(bits, use_bias=False, dtype="float32")
+        self.code_norm = Standardize(decay=0.9, per_unit=True)
+
+    def build(self, features_shape: tuple[int, ...]) -> None:
+        if len(features_shape) != 2:
+            raise InputError(
+                "HashHead takes features of shape [batch, width]; pool feature maps first. "
+                f"Received: {features_shape}"
+            )
+        self.feature_norm.build(features_shape)
+        self.hidden.build(features_shape)
+        self.code.build((None, self.hidden_units))
+        self.code_norm.build((None, self.bits))
+        self.bias = self.add_weight((self.bits,), "zeros", autocast=False, name="bias")
+        self.sharpness = self.add_weight(
+            (), "ones", trainable=False, autocast=False, name="sharpness"
+        )
+
+    def call(self, features: tf.Tensor, training: bool = False, with_hidden: bool = False) -> Any:
+        """`u`; or, `with_hidden`, the pair of `u` and the hidden layer's output."""
+        x = self.feature_norm(tf.cast(features, tf.float32), training=training)
+        hidden = self.hidden(self.drop_features(x, training=training))
+        hidden = self.drop_hidden(hidden, training=training)
+        u = self.code_norm(self.code(hidden), training=training)
+        u = tf.tanh(self.sharpness * (u + self.bias))
+        return (u, hidden) if with_hidden else u
+
+    def get_config(self) -> dict[str, Any]:
+        names = ("bits", "hidden_units", "dropout", "hidden_dropout")
+        return super().get_config() | {name: getattr(self, name) for name in names}

@@ -1,0 +1,17 @@
+"""Stateless losses. Each is called as `loss(labels, predictions)` and has one value a sample."""
+
+from rcdh_keras.losses import baselines
+from rcdh_keras.losses.listwise_loss import ListwiseLoss
+from rcdh_keras.losses.multi_label_clustering_loss import MultiLabelClusteringLoss
+from rcdh_keras.losses.multi_label_softmax_loss import MultiLabelSoftmaxLoss
+from rcdh_keras.losses.quantization_loss import QuantizationLoss
+from rcdh_keras.losses.rank_consistency_loss import RankConsistencyLoss
+
+__all__ = [
+    "ListwiseLoss",
+    "MultiLabelClusteringLoss",
+    "MultiLabelSoftmaxLoss",
+    "QuantizationLoss",
+    "RankConsistencyLoss",
+    "baselines",
+]

@@ -1,0 +1,31 @@
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.errors import require_number
+from rcdh_keras.losses.pairs import not_self, products, weighted_mean
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class DPSHLoss(keras.losses.Loss):
+    """The mean over pairs of `softplus(t) - s * t`; `s` is 1 if the two share any label.
+
+    Args:
+        temperature: `t = temperature * u.u' / bits`. The paper's value is `bits / 2`.
+
+    Reference: Li, Wang and Kang, "Feature Learning based Deep Supervised Hashing with Pairwise
+    Labels", 2016.
+    """
+
+    def __init__(self, temperature: float = 8, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.temperature = require_number("temperature", temperature, 1e-6)
+
+    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+        similar = tf.cast(products(labels) > 0, u.dtype)
+        logits = self.temperature / u.shape[1] * products(u)
+        return weighted_mean(tf.nn.softplus(logits) - similar * logits, not_self(u))
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"temperature": self.temperature}

@@ -1,0 +1,24 @@
+import keras
+import tensorflow as tf
+
+from rcdh_keras.losses.pairs import require_same_width, weighted_mean
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class MultiLabelClusteringLoss(keras.losses.Loss):
+    """Half the mean squared distance from a code to the centres of its labels; 0 without labels.
+
+    Called as `loss(labels, squared_distances)`, both `[batch, num_labels]`. The distances come
+    from a `CenterMemory`.
+
+    Example:
+        >>> float(MultiLabelClusteringLoss()(tf.ones((1, 2)), tf.constant([[2.0, 6.0]])))
+        2.0
+
+    Reference: Ma, Lu and Zhou, "Rank-Consistency Deep Hashing for Scalable Multi-Label Image
+    Search", 2021.
+    """
+
+    def call(self, labels: tf.Tensor, squared_distances: tf.Tensor) -> tf.Tensor:
+        require_same_width(labels, squared_distances, "squared_distances")
+        return weighted_mean(squared_distances, labels) / 2

@@ -1,0 +1,37 @@
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.losses.pairs import require_same_width
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class MultiLabelSoftmaxLoss(keras.losses.Loss):
+    """Softmax cross-entropy for several labels: `sum(y) * logsumexp(z) - y.z`.
+
+    Called as `loss(labels, logits)`, both `[batch, num_labels]`.
+
+    Args:
+        bounded: If false, the form that the paper prints, `logsumexp(z) - y.z`. With two or more
+            labels that falls without end as all logits rise. For one label the two are equal.
+
+    Example:
+        >>> round(float(MultiLabelSoftmaxLoss()(tf.ones((1, 2)), tf.zeros((1, 2)))), 3)
+        1.386
+
+    Reference: Ma, Lu and Zhou, "Rank-Consistency Deep Hashing for Scalable Multi-Label Image
+    Search", 2021.
+    """
+
+    def __init__(self, bounded: bool = True, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.bounded = bounded
+
+    def call(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+        require_same_width(labels, logits, "logits")
+        count = tf.reduce_sum(labels, 1) if self.bounded else 1
+        return count * tf.reduce_logsumexp(logits, 1) - tf.reduce_sum(labels * logits, 1)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"bounded": self.bounded}

@@ -1,0 +1,17 @@
+import keras
+import tensorflow as tf
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class QuantizationLoss(keras.losses.Loss):
+    """The squared distance from `u` to its binary code: the sum over bits of `(sign(u) - u)^2`.
+
+    Called as `loss(labels, u)`; the labels are ignored. Zero has the sign -1, as in stored codes.
+
+    Example:
+        >>> float(QuantizationLoss()(tf.ones((1, 1)), tf.constant([[0.5, -1.0]])))
+        0.25
+    """
+
+    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum((2 * tf.cast(u > 0, u.dtype) - 1 - u) ** 2, -1)

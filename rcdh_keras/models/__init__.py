@@ -1,0 +1,1 @@
+"""The trainable model, its methods and its backbones."""

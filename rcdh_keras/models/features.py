@@ -1,0 +1,120 @@
+"""A frozen backbone's features, computed once and kept in the user's cache folder."""
+
+import hashlib
+import os
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import tensorflow as tf
+
+from rcdh_keras import storage
+from rcdh_keras.data import images
+from rcdh_keras.data.batches import Arrays, Batch, joined, map_photos
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.photo_files import report_skipped
+from rcdh_keras.models.freezing import fingerprint, freeze
+from rcdh_keras.models.hashing_model import HashingModel
+
+_PHOTOS_A_SHARD = 4096
+_KEY = np.dtype("S16")
+
+
+class Features:
+    """Memory-mapped features. Calling it with rows of `photos` gives their vectors."""
+
+    def __init__(self, photos: Collection, shards: list[np.ndarray], places: np.ndarray) -> None:
+        self.photos, self._shards, self._places = photos, shards, places
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        shards, offsets = self._places[rows].T
+        vectors = np.empty((len(shards), self._shards[self._places[0, 0]].shape[1]), np.float32)
+        for shard in np.unique(shards):
+            vectors[shards == shard] = self._shards[shard][offsets[shards == shard]]
+        return vectors
+
+
+class FeatureCache:
+    """Features keyed by the backbone's weights and layers, the image size, and each file's stamp.
+
+    A shard is a pair of files, vectors and then keys, that never change. So an interrupted run
+    keeps its work, and several runs can share the cache.
+    """
+
+    def __init__(self, model: HashingModel) -> None:
+        self._model = model
+        key = fingerprint([model.backbone], model.image_size, images.DECODER_VERSION)
+        self._folder = storage.cache_folder() / "features" / key
+        self._extract: Callable[[list[bytes]], Arrays] | None = None
+
+    def features(self, photos: Collection) -> Features:
+        """The features of those photos that can be read; a warning names the others."""
+        keys = np.array([_file_key(path) for path in photos.paths], _KEY)
+        shards, places = self._look_up(keys)
+        if len(missing := np.flatnonzero(places[:, 0] < 0)):
+            problems = self._compute([photos.paths[row] for row in missing], keys[missing])
+            report_skipped(problems, len(photos))
+            shards, places = self._look_up(keys)
+        found = places[:, 0] >= 0
+        return Features(photos.subset(found), shards, places[found])
+
+    def _look_up(self, keys: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """The shards that are needed, and each key's shard and row, or -1."""
+        shards: list[np.ndarray] = []
+        places = np.full((len(keys), 2), -1)
+        order = np.argsort(keys)
+        wanted = keys[order]
+        for file in sorted(self._folder.glob("*.keys.npy")):
+            try:
+                stored = np.load(file)
+                vectors = np.load(str(file).removesuffix(".keys.npy") + ".npy", mmap_mode="r")
+            except (OSError, ValueError, EOFError):  # Damaged; its photos are computed again.
+                continue
+            starts, ends = (np.searchsorted(wanted, stored, side) for side in ("left", "right"))
+            for row in np.flatnonzero(ends > starts):
+                places[order[starts[row] : ends[row]]] = len(shards), row
+            if (ends > starts).any():
+                shards.append(np.asarray(vectors))
+        return shards, places
+
+    def _compute(self, paths: list[str], keys: np.ndarray) -> dict[str, str]:
+        self._extract = self._extract or _extractor(self._model)
+        problems: dict[str, str] = {}
+        pending: list[Batch] = []
+        try:
+            for batch in map_photos(self._extract, paths, "Computing features"):
+                problems |= batch.problems
+                pending.append(batch)
+                if sum(len(batch.rows) for batch in pending) >= _PHOTOS_A_SHARD:
+                    full, pending = pending, []
+                    _write_shard(self._folder, full, keys)
+        finally:
+            _write_shard(self._folder, pending, keys)
+        return problems
+
+
+def _extractor(model: HashingModel) -> Callable[[list[bytes]], Arrays]:
+    size = int(model.image_size or 0)
+    network = freeze(model, model.features, tf.TensorSpec([None, size, size, 3]))
+    graph = tf.function(lambda files: network(images.decode_batch(files, size)), autograph=False)
+    traced = graph.get_concrete_function(tf.TensorSpec([None], tf.string))
+
+    def extract(files: list[bytes]) -> Arrays:
+        with images.photo_errors():
+            return {"features": traced(tf.constant(files)).numpy()}
+
+    return extract
+
+
+def _write_shard(folder: Path, batches: list[Batch], keys: np.ndarray) -> None:
+    if rows := [row for batch in batches for row in batch.rows]:
+        name, vectors = uuid.uuid4().hex, joined([batch.outputs for batch in batches])["features"]
+        for suffix, array in ((".npy", vectors), (".keys.npy", keys[rows])):
+            with storage.replacing(folder / f"{name}{suffix}") as partial:
+                np.save(partial, array)
+
+
+def _file_key(path: str) -> bytes:
+    text = os.fsencode(f"{os.path.abspath(path)} {storage.file_stamp(path)}")
+    return hashlib.blake2b(text, digest_size=_KEY.itemsize).digest()

@@ -1,0 +1,158 @@
+"""Turns a Keras model into a float32 graph of constants, for feature caching and for export."""
+
+import collections
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+# Not whole configs, which hold made-up names and gain keys between releases of Keras.
+_OUTPUT_SETTINGS = ("activation", "family", "offset", "padding", "pool_size", "scale", "strides")
+
+
+def nested_layers(layer: keras.Layer) -> list[keras.Layer]:
+    """`layer` and every layer inside it, in order."""
+    # Private in Keras, but only models list their layers in public, and layers nest too.
+    return list(layer._flatten_layers())
+
+
+def fingerprint(layers: Sequence[keras.Layer], *settings: object) -> str:
+    """A hash of the weights, the layers' settings that change outputs, and `settings`."""
+    digest = hashlib.sha256(repr(settings).encode())
+    for layer in layers:
+        for weight in layer.weights:
+            digest.update(np.ascontiguousarray(weight.numpy()).tobytes())
+        for part in nested_layers(layer):
+            values = (getattr(part, name, None) for name in _OUTPUT_SETTINGS)
+            named = [
+                getattr(value, "__name__", None) or np.ravel(value).tolist() for value in values
+            ]
+            digest.update(repr((type(part).__name__, named)).encode())
+    return digest.hexdigest()[:32]
+
+
+def freeze(model: keras.Model, call: Callable[[tf.Tensor], Any], spec: tf.TensorSpec) -> Any:
+    """Trace `call`, which uses `model`, with constant weights and batch norm folded away."""
+    values = {id(variable): variable.numpy() for variable in model.variables}
+    for convolution, norm in _foldable_pairs(model):
+        values.update(_folded(convolution, norm))
+
+    def with_constants(inputs: tf.Tensor) -> Any:
+        constants = [(variable, tf.constant(values[id(variable)])) for variable in model.variables]
+        with keras.StatelessScope(constants):
+            return call(inputs)
+
+    with in_float32(model), _nested_functions_inlined():
+        return tf.function(with_constants, input_signature=[spec]).get_concrete_function()
+
+
+@contextlib.contextmanager
+def in_float32(model: keras.Model) -> Iterator[None]:
+    """Switch mixed precision off for a while; the weights are float32 anyway."""
+    mixed = [
+        (layer, layer.dtype_policy)
+        for layer in nested_layers(model)
+        if layer.dtype_policy.name.startswith("mixed_")
+    ]
+    for layer, _ in mixed:
+        layer.dtype_policy = "float32"
+    try:
+        yield
+    finally:
+        for layer, policy in mixed:
+            layer.dtype_policy = policy
+
+
+@contextlib.contextmanager
+def _nested_functions_inlined() -> Iterator[None]:
+    """Keras wraps grouped convolutions in an XLA function, which stock TF Serving cannot run."""
+    before = tf.config.functions_run_eagerly()
+    tf.config.run_functions_eagerly(True)
+    try:
+        yield
+    finally:
+        tf.config.run_functions_eagerly(before)
+
+
+def _foldable_pairs(model: keras.Model) -> Iterator[tuple[keras.Layer, keras.Layer]]:
+    """Each linear convolution whose only reader is a batch norm, both used once."""
+    uses = collections.Counter(
+        id(layer)
+        for parent in nested_layers(model)
+        if isinstance(parent, keras.Model)
+        for layer in parent.layers
+    )
+    for graph in nested_layers(model):
+        if not isinstance(graph, keras.Function):
+            continue
+        calls, outputs = _topology(graph)
+        readers = collections.Counter(
+            outputs + [name for made in calls.values() for call in made for name in call]
+        )
+        for norm in graph.layers:
+            if type(norm) is not keras.layers.BatchNormalization or len(calls[norm.name]) != 1:
+                continue
+            source = calls[norm.name][0][0]
+            layer = next((layer for layer in graph.layers if layer.name == source), None)
+            alone = readers[source] == len(calls[source]) == uses[id(layer)] == uses[id(norm)] == 1
+            if alone and _can_fold(layer, norm):
+                yield layer, norm
+
+
+def _topology(graph: keras.Model) -> tuple[dict[str, list[list[str]]], list[str]]:
+    """For each layer, the names of the layers that each of its calls reads; and the outputs."""
+    try:
+        config = graph.get_config()
+    except (NotImplementedError, TypeError):  # A user's layer has no config: fold nothing.
+        return collections.defaultdict(list), []
+    calls = {
+        layer["name"]: [list(_sources(node)) for node in layer["inbound_nodes"]]
+        for layer in config["layers"]
+    }
+    outputs = [name for name in keras.tree.flatten(config["output_layers"]) if name in calls]
+    return calls, outputs
+
+
+def _sources(node: Any) -> Iterator[str]:
+    if isinstance(node, dict) and "keras_history" in node:
+        yield node["keras_history"][0]
+    elif isinstance(node, dict | list | tuple):
+        for part in node.values() if isinstance(node, dict) else node:
+            yield from _sources(part)
+
+
+def _can_fold(layer: Any, norm: keras.Layer) -> bool:
+    return (
+        type(layer) in (keras.layers.Conv2D, keras.layers.DepthwiseConv2D)
+        and layer.activation is keras.activations.linear
+        and layer.data_format == "channels_last"
+        and not getattr(layer, "lora_enabled", False)
+        and norm.axis in (-1, 3)
+        and norm.center
+    )
+
+
+def _folded(convolution: keras.Layer, norm: keras.Layer) -> dict[int, np.ndarray]:
+    """Weights under which the norm multiplies by exactly one, so TensorFlow drops the product."""
+    variance = norm.moving_variance.numpy()
+    scale = (norm.gamma.numpy() if norm.scale else 1) / np.sqrt(variance + norm.epsilon)
+    kernel = convolution.kernel.numpy()
+    shift = norm.beta.numpy() - norm.moving_mean.numpy() * scale
+    depthwise = isinstance(convolution, keras.layers.DepthwiseConv2D)
+    ones = np.ones_like(variance)
+    values = {
+        id(convolution.kernel): kernel * scale.reshape(kernel.shape[2:] if depthwise else -1),
+        id(norm.moving_mean): 0 * ones,
+        id(norm.moving_variance): ones - np.float32(norm.epsilon),
+        id(norm.beta): shift,
+    }
+    if norm.scale:
+        values[id(norm.gamma)] = ones
+    if convolution.use_bias:
+        values[id(norm.beta)] = shift + convolution.bias.numpy() * scale
+        values[id(convolution.bias)] = 0 * ones
+    return values

@@ -1,0 +1,267 @@
+import dataclasses
+import inspect
+from collections.abc import Sequence
+from typing import Any, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from rcdh_keras.data.images import resize
+from rcdh_keras.errors import InputError, require_integer, require_number, require_version
+from rcdh_keras.layers import HashHead
+from rcdh_keras.models import backbones, methods, replicas
+from rcdh_keras.models.objective import HeadOutput, Objective
+from rcdh_keras.models.projections import fit_projection
+from rcdh_keras.search.codes import MAX_BITS
+
+FORMAT_VERSION = 1
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class HashingModel(replicas.DistributableModel):
+    """A backbone, a hash head and a method's losses, for stock `compile`, `fit` and `predict`.
+
+    It trains on `(images, labels)` batches and predicts `u`, float32 `[batch, bits]`; a bit of the
+    stored code is 1 where `u > 0`. Images run from 0 to 255. Feature vectors may take their place,
+    and then skip the backbone. The losses are built in, and each term is logged.
+
+    Args:
+        backbone: Any Keras model from pixels to features (feature maps are averaged), or `None`
+            if the inputs are feature vectors.
+        bits: The code length, from 1 to 1,024.
+        num_labels: The width of the multi-hot labels.
+        method: A name from docs/methods.md.
+        label_names: Kept with the model and its exports. `RetrievalCallback` fills them in.
+        settings: Overrides of the method's settings, such as `gamma=8` or `relevance="jaccard"`.
+
+    Example:
+        >>> model = HashingModel(None, bits=16, num_labels=3)
+        >>> model.compile(optimizer="adam")
+        >>> history = model.fit(np.random.rand(6, 5), np.eye(3).repeat(2, 0), verbose=0)
+        >>> sorted(history.history)
+        ['classification_loss', 'clustering_loss', 'loss', 'quantization_loss', 'rank_loss']
+    """
+
+    def __init__(
+        self,
+        backbone: keras.Model | None,
+        bits: int,
+        num_labels: int,
+        method: str = "c-rcdh",
+        label_names: Sequence[str] | None = None,
+        **settings: Any,
+    ) -> None:
+        stock = {
+            key: settings.pop(key) for key in ("name", "trainable", "dtype") if key in settings
+        }
+        super().__init__(autocast=False, **stock)
+        if not isinstance(backbone, keras.Layer | None):
+            raise InputError(
+                "`backbone` must be a Keras model, such as rk.backbone('efficientnet_lite0'), or "
+                f"None. Received: {backbone!r}"
+            )
+        self.backbone = backbone
+        self.bits = require_integer("bits", bits, 1, MAX_BITS)
+        self.num_labels = require_integer("num_labels", num_labels, 1)
+        self.method = methods.method_name(method)
+        self.settings = methods.resolve(method, self.bits, **settings)
+        if label_names is not None and len(label_names) != num_labels:
+            raise InputError(
+                f"`label_names` must hold {num_labels} names. Received: {len(label_names)}"
+            )
+        self.label_names = None if label_names is None else list(label_names)
+        self.backbone_rate = 1.0
+        self.image_size: int | None = None
+        self._inputs_shape: tuple[int | None, ...] = ()
+        self._make_layers()
+        shape = getattr(backbone, "input_shape", None)
+        if isinstance(shape, tuple) and None not in shape[1:]:
+            self.build(shape)
+
+    def _make_layers(self) -> None:
+        method = self.settings
+        if method.closed_form:
+            self.heads = [keras.layers.Dense(self.bits, dtype="float32")]
+            return
+        dropouts = [
+            (method.dropout, method.hidden_dropout),
+            (method.stored_dropout, method.stored_hidden_dropout),
+        ]
+        self.heads = [
+            HashHead(self.bits, method.hidden_units, *rates, dtype=self.dtype_policy)
+            for rates in dropouts[: 1 + method.dual]
+        ]
+        self.objective = Objective(method, self.bits, self.num_labels)
+        if not self.objective.term_weights:
+            raise InputError("All loss weights are zero, so there is nothing to train.")
+        self.term_means = [
+            keras.metrics.Mean(f"{term}_loss") for term in self.objective.term_weights
+        ]
+
+    def build(self, inputs_shape: Sequence[int | None]) -> None:
+        if self._inputs_shape:
+            return
+        shape = (None, *inputs_shape[1:])
+        width = shape[-1]
+        if len(shape) == 4 and (shape[1] != shape[2] or shape[3] != 3):
+            raise InputError(
+                f"Images must be square and RGB, [batch, size, size, 3]. Received: {shape}"
+            )
+        if self.backbone is not None:
+            width = self.backbone(tf.zeros((1, *(size or 224 for size in shape[1:])))).shape[-1]
+            self.image_size = (shape[1] or 224) if len(shape) == 4 else None
+        elif len(shape) != 2:
+            raise InputError(
+                f"Without a backbone, inputs must be [batch, width]. Received: {shape}"
+            )
+        for head in self.heads:
+            head.build((None, width))
+        self._inputs_shape = shape
+
+    def call(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
+        return self.heads[-1](self.features(inputs, training), training=training)
+
+    def features(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
+        """The backbone's output, float32 `[batch, width]`."""
+        x = tf.cast(inputs, tf.float32)
+        if self.backbone is None or (self.image_size and len(x.shape) == 2):
+            return x
+        if self.image_size and x.shape[1:3] != (self.image_size,) * 2:
+            x = resize(x, self.image_size)
+        x = tf.cast(self.backbone(x, training=training), tf.float32)
+        return tf.reduce_mean(x, list(range(1, len(x.shape) - 1))) if len(x.shape) > 2 else x
+
+    def embed(self, inputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The relaxed `(stored, query)` codes of a batch. They differ only for `listwise-dual`."""
+        if not self.built:
+            self.build(inputs.shape)
+        features = self.features(inputs)
+        codes = [head(features, training=False) for head in self.heads]
+        return codes[-1], codes[0]
+
+    def unfreeze(self, blocks: int | None = None, rate: float = 0.1) -> None:
+        """Train the backbone too, from the next `compile` on. Its batch norm stays frozen.
+
+        Args:
+            blocks: How many of the last blocks to train; by default all.
+            rate: The backbone's learning rate, as a share of the optimizer's.
+        """
+        if self.backbone is None:
+            raise InputError("This model has no backbone to fine-tune.")
+        self.backbone_rate = require_number("rate", rate, 0, 1)
+        backbones.unfreeze(self.backbone, blocks)
+
+    def solve(self, features: np.ndarray, labels: np.ndarray, seed: int = 0) -> None:
+        """Fit a closed-form method (LSH, PCA-H, PCA-ITQ, CCA-ITQ) to the backbone's features."""
+        if not self.settings.closed_form:
+            raise InputError(f"{self.method} has no closed form. Train it with fit().")
+        self.build(features.shape)
+        self.heads[0].set_weights(fit_projection(self.method, features, labels, self.bits, seed))
+
+    def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
+        """Stock `fit`, during which the codes sharpen as the method says."""
+        if self.settings.closed_form:
+            raise InputError(
+                f"{self.method} is not trained by steps. Call solve(features, labels)."
+            )
+        if self.compiled and self.loss is not None:
+            raise InputError("HashingModel has its losses built in. Compile it without `loss`.")
+        arguments = dict(zip(_FIT_ARGUMENTS, args, strict=False)) | kwargs
+        arguments["callbacks"] = [
+            _Sharpening(),
+            *keras.tree.flatten(arguments.get("callbacks") or []),
+        ]
+        return super().fit(**arguments)
+
+    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
+        with tf.GradientTape() as tape:
+            loss, logs = self._total_loss(data, training=True)
+            # Each replica has the loss of the whole global batch, and their gradients are summed.
+            loss = self.optimizer.scale_loss(loss / replicas.count())
+        variables = self.trainable_variables
+        gradients = tape.gradient(loss, variables)
+        if isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer):
+            gradients = replicas.share_overflow(gradients)
+        slowed = (
+            self.backbone.trainable_variables if self.backbone and self.backbone_rate < 1 else []
+        )
+        before = [tf.identity(variable) for variable in slowed]
+        self.optimizer.apply(gradients, variables)
+        # Adam undoes a scaled gradient, so scale the step instead; this suits any optimizer.
+        for variable, old in zip(slowed, before, strict=True):
+            variable.assign(old + self.backbone_rate * (variable - old))
+        return logs
+
+    def test_step(self, data: Any) -> dict[str, tf.Tensor]:
+        return self._total_loss(data, training=False)[1]
+
+    def _total_loss(self, data: Any, training: bool) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
+        inputs, labels, weights = keras.utils.unpack_x_y_sample_weight(data)
+        if labels is None or len(labels.shape) != 2 or labels.shape[1] != self.num_labels:
+            raise InputError(
+                f"Labels must be multi-hot, [batch, {self.num_labels}], as `num_labels` says. "
+                f"Received: {None if labels is None else labels.shape}"
+            )
+        # The head is cheap, so every replica runs it on the global batch and all state agrees.
+        features = replicas.global_batch(self.features(inputs, training))
+        labels = replicas.global_batch(tf.cast(labels, tf.float32))
+        weights = 1 if weights is None else replicas.global_batch(tf.cast(weights, tf.float32))
+        outputs = [
+            HeadOutput(*head(features, training=training, with_hidden=True)) for head in self.heads
+        ]
+        terms = self.objective(outputs, labels, training=training)
+        means = {name: tf.reduce_mean(values * weights) for name, values in terms.items()}
+        total = sum(weight * means[name] for name, weight in self.objective.term_weights.items())
+        total += sum(tf.cast(penalty, tf.float32) for penalty in self.losses)
+        values = {"loss": total} | {f"{name}_loss": mean for name, mean in means.items()}
+        for metric in self.metrics:
+            if metric.name in values:
+                self._record(metric, values[metric.name], tf.shape(labels)[0])
+        return total, replicas.step_logs(self.compute_metrics(inputs, labels, outputs[-1].u))
+
+    def _record(self, metric: keras.metrics.Mean, value: tf.Tensor, count: tf.Tensor) -> None:
+        if isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer):
+            # Loss scaling skips a step that overflows, so the epoch's mean skips it too.
+            finite = tf.math.is_finite(value)
+            value, count = tf.where(finite, value, 0.0), tf.where(finite, count, 0)
+        metric.update_state(value, sample_weight=count)
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "name": self.name,
+            "dtype": self.dtype_policy.name,
+            "backbone": keras.saving.serialize_keras_object(self.backbone),
+            "backbone_rate": self.backbone_rate,
+            "bits": self.bits,
+            "num_labels": self.num_labels,
+            "method": self.method,
+            "label_names": self.label_names and list(self.label_names),
+            **dataclasses.asdict(self.settings),
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        config = dict(config)
+        require_version("This model", config.pop("format_version"), FORMAT_VERSION)
+        backbone = keras.saving.deserialize_keras_object(config.pop("backbone"), custom_objects)
+        rate = config.pop("backbone_rate")
+        model = cls(backbone, **config)
+        model.backbone_rate = rate
+        return model
+
+    def get_build_config(self) -> dict[str, Any] | None:
+        return {"input_shape": self._inputs_shape} if self._inputs_shape else None
+
+
+_FIT_ARGUMENTS = tuple(inspect.signature(keras.Model.fit).parameters)[1:]
+
+
+class _Sharpening(keras.callbacks.Callback):
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        method, progress = self.model.settings, (epoch + 0.5) / self.params["epochs"]
+        for head in self.model.heads:
+            planned = np.interp(progress, (0, 1), (method.first_sharpness, method.last_sharpness))
+            # A second fit, such as fine-tuning, goes on from where the first ended.
+            head.sharpness.assign(max(float(planned), float(head.sharpness.numpy())))

@@ -1,0 +1,138 @@
+"""Every method, as a row of losses, weights and training settings. Imports no TensorFlow."""
+
+import dataclasses
+import json
+from typing import Any
+
+from rcdh_keras.errors import InputError, require_choice, require_integer, require_number
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A method's settings. `HashingModel(..., name=value)` overrides any of them.
+
+    A saved model holds all of its values, so later changes to the table do not reach it.
+    docs/methods.md says what each does.
+    """
+
+    # The objective. `main` is a loss, or a closed-form fit; a weight of zero drops its term.
+    main: str | None = "rank"
+    classification_weight: float = 0
+    clustering_weight: float = 0
+    quantization_weight: float = 0
+    label_weight: float = 0
+    list_size: int = 1  # The paper's N_r: it cuts the rank list and divides the other weights.
+    memory_size: int = 0
+    gamma: float = 16
+    intervals: str = "overlapping"
+    normalize: bool = True
+    alpha: float = 0.5
+    relevance: str = "overlap"
+    temperature: float = 8
+    focus: float = 3
+    margin: float = 0.5
+    # The head.
+    dual: bool = False
+    hidden_units: int = 1024
+    dropout: float = 0.2
+    hidden_dropout: float = 0
+    stored_dropout: float = 0.1
+    stored_hidden_dropout: float = 0.1
+    first_sharpness: float = 2
+    last_sharpness: float = 4
+    # What `rcdh train` does with it.
+    epochs: int = 30
+    batch_size: int = 256
+    learning_rate: float = 3e-3
+    weight_decay: float = 0.05
+
+    @property
+    def closed_form(self) -> bool:
+        return self.main in CLOSED_FORMS
+
+
+CLOSED_FORMS = ("lsh", "pca-h", "pca-itq", "cca-itq")
+
+_C_RCDH = {
+    "classification_weight": 20,
+    "clustering_weight": 20,
+    "quantization_weight": 50,
+    "list_size": 10_000,
+}
+_NO_CLA, _NO_CLU = {"classification_weight": 0}, {"clustering_weight": 0}
+_RCDH = _C_RCDH | _NO_CLU | {"intervals": "partition", "normalize": False}
+_LISTWISE = {
+    "main": "listwise",
+    "label_weight": 10,
+    "quantization_weight": lambda bits: 0.1 / bits,
+    "focus": 5,
+    "first_sharpness": 1,
+    "last_sharpness": 4,
+    "batch_size": 512,
+    "learning_rate": 3e-3,
+}
+
+METHODS: dict[str, dict[str, Any]] = {
+    "c-rcdh": _C_RCDH,
+    "listwise": _LISTWISE,
+    "listwise-dual": _LISTWISE
+    | {"dual": True, "hidden_units": 512, "dropout": 0.5, "hidden_dropout": 0.3},
+    # The paper's ablation.
+    "rcdh": _RCDH,
+    "rcdh-norm": _RCDH | {"normalize": True},
+    "rcdh-interval": _RCDH | {"intervals": "overlapping"},
+    "c-rcdh-r": _C_RCDH | _NO_CLA | _NO_CLU,
+    "c-rcdh-cla": _C_RCDH | _NO_CLU | {"main": None},
+    "c-rcdh-clu": _C_RCDH | _NO_CLA | {"main": None},
+    "c-rcdh-r+cla": _C_RCDH | _NO_CLU,
+    "c-rcdh-r+clu": _C_RCDH | _NO_CLA,
+    "c-rcdh-nq": _C_RCDH | {"quantization_weight": 0},
+    # Baselines.
+    "dpsh": {"main": "dpsh"},
+    "dtsh": {"main": "dtsh"},
+    "dsrh": {"main": "dsrh"},
+    "isdh": {"main": "isdh"},
+    "csq": {"main": "csq"},
+    **{name: {"main": name} for name in CLOSED_FORMS},
+}
+
+
+def method_name(name: str) -> str:
+    """The table's spelling of a name, so that the paper's `C-RCDH_R+Cla` is understood."""
+    key = str(name).lower().replace("_", "-")
+    require_choice("method", key, METHODS)
+    return key
+
+
+def resolve(name: str, bits: int, **overrides: Any) -> Method:
+    """The settings of method `name` for codes of `bits`."""
+    if unknown := overrides.keys() - set(SETTINGS):
+        raise InputError(f"{min(unknown)!r} is not a setting. The settings: {', '.join(SETTINGS)}")
+    row = METHODS[method_name(name)]
+    by_length = {key: value(bits) if callable(value) else value for key, value in row.items()}
+    method = Method(**by_length | overrides)
+    for key, value in dataclasses.asdict(method).items():
+        kind = Method.__annotations__[key]
+        if kind is int:
+            require_integer(key, value, 0 if key == "memory_size" else 1)
+        elif kind is float:
+            require_number(key, value, 0)
+    if method.memory_size and method.main != "rank":
+        raise InputError(f"`memory_size` belongs to the rank-consistency loss, which {name} lacks.")
+    if method.dual and method.main != "listwise":
+        raise InputError(f"`dual` belongs to the listwise loss, which {name} lacks.")
+    return method
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """`"gamma=8"` -> `("gamma", 8)`."""
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"Write a setting as NAME=VALUE. Received: {text!r}")
+    try:
+        return name.replace("-", "_"), json.loads(value.lower())
+    except ValueError:
+        return name.replace("-", "_"), value
+
+
+SETTINGS = tuple(field.name for field in dataclasses.fields(Method))

@@ -1,0 +1,104 @@
+"""A method's loss terms, with the classifiers and memories that only training needs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras import losses
+from rcdh_keras.errors import require_choice
+from rcdh_keras.layers import CenterMemory, RankMemory
+from rcdh_keras.losses import baselines
+from rcdh_keras.models.methods import Method
+
+_PER_SAMPLE: dict[str, Any] = {"reduction": None, "dtype": "float32"}
+_MAIN_LOSSES: dict[str, Callable[[Method], keras.losses.Loss]] = {
+    "rank": lambda method: losses.RankConsistencyLoss(
+        method.gamma,
+        method.intervals,
+        method.normalize,
+        method.list_size,
+        with_memory=method.memory_size > 0,
+        **_PER_SAMPLE,
+    ),
+    "listwise": lambda method: losses.ListwiseLoss(
+        method.temperature, method.relevance, method.focus, **_PER_SAMPLE
+    ),
+    "dpsh": lambda method: baselines.DPSHLoss(method.temperature, **_PER_SAMPLE),
+    "dtsh": lambda method: baselines.DTSHLoss(method.margin, **_PER_SAMPLE),
+    "dsrh": lambda method: baselines.DSRHLoss(method.margin, **_PER_SAMPLE),
+    "isdh": lambda method: baselines.ISDHLoss(method.temperature, **_PER_SAMPLE),
+    "csq": lambda _: baselines.CSQLoss(**_PER_SAMPLE),
+}
+
+
+class HeadOutput(NamedTuple):
+    u: tf.Tensor
+    hidden: tf.Tensor
+
+
+class Objective(keras.layers.Layer):
+    """`objective(outputs, labels)` gives each term's value for each sample, before its weight.
+
+    `outputs` has one `HeadOutput` for each head, the query head first.
+    """
+
+    def __init__(self, method: Method, bits: int, num_labels: int) -> None:
+        super().__init__(name="objective", dtype="float32")
+        self.main = method.main
+        others = {
+            "classification": method.classification_weight,
+            "clustering": method.clustering_weight,
+            "quantization": method.quantization_weight,
+            "label": method.label_weight,
+        }
+        weights = {name: weight / method.list_size for name, weight in others.items() if weight}
+        if self.main:
+            require_choice("main", self.main, _MAIN_LOSSES)
+            self._main_loss = _MAIN_LOSSES[self.main](method)
+        self.term_weights = ({self.main: 1.0} if self.main else {}) | weights
+        self.rank_memory = RankMemory(method.memory_size) if method.memory_size else None
+        self.center_memory = (
+            CenterMemory(num_labels, method.alpha) if "clustering" in weights else None
+        )
+        self.classifier = _dense(bits, num_labels) if "classification" in weights else None
+        heads = (1 + method.dual) if "label" in weights else 0
+        self.label_classifiers = [_dense(method.hidden_units, num_labels) for _ in range(heads)]
+        if self.rank_memory:
+            self.rank_memory.build((None, bits), (None, num_labels))
+        if self.center_memory:
+            self.center_memory.build((None, bits))
+        self.built = True
+
+    def call(
+        self, outputs: list[HeadOutput], labels: tf.Tensor, training: bool = False
+    ) -> dict[str, tf.Tensor]:
+        codes = [output.u for output in outputs]
+        u, terms = codes[-1], {}
+        if self.main:
+            ranked = tf.stack(codes, axis=1) if len(codes) > 1 else u
+            if self.rank_memory:
+                ranked = self.rank_memory(u, labels, training=training)
+            terms[self.main] = self._main_loss(labels, ranked)
+        if self.classifier:
+            softmax = losses.MultiLabelSoftmaxLoss(**_PER_SAMPLE)
+            terms["classification"] = softmax(labels, self.classifier(u))
+        if self.center_memory:
+            distances = self.center_memory(u, labels, training=training)
+            terms["clustering"] = losses.MultiLabelClusteringLoss(**_PER_SAMPLE)(labels, distances)
+        if "quantization" in self.term_weights:
+            quantization = losses.QuantizationLoss(**_PER_SAMPLE)
+            terms["quantization"] = quantization(labels, tf.concat(codes, axis=1))
+        if self.label_classifiers:
+            terms["label"] = sum(
+                keras.losses.binary_crossentropy(labels, classify(output.hidden), from_logits=True)
+                for classify, output in zip(self.label_classifiers, outputs, strict=True)
+            )
+        return terms
+
+
+def _dense(inputs: int, outputs: int) -> keras.layers.Dense:
+    layer = keras.layers.Dense(outputs, dtype="float32")
+    layer.build((None, inputs))
+    return layer

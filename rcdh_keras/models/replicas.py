@@ -1,0 +1,75 @@
+"""What training under `tf.distribute` needs. With one device, all of it does nothing."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+
+def count() -> int:
+    return int(tf.distribute.get_strategy().num_replicas_in_sync)
+
+
+def global_batch(rows: tf.Tensor) -> tf.Tensor:
+    """The rows of all replicas, in order, with gradients.
+
+    Built on `all_reduce`, since the gradient of `all_gather` is wrong for uneven batches.
+    """
+    if count() == 1:
+        return rows
+    replica = tf.distribute.get_replica_context()
+    number, size = tf.cast(replica.replica_id_in_sync_group, tf.int32), tf.shape(rows)[0]
+    sizes = replica.all_reduce("SUM", tf.one_hot(number, count()) * tf.cast(size, tf.float32))
+    sizes = tf.cast(sizes, tf.int32)
+    padding = [[tf.reduce_sum(sizes[:number]), tf.reduce_sum(sizes[number + 1 :])]]
+    placed = tf.pad(rows, padding + [[0, 0]] * (len(rows.shape) - 1))
+    return tf.ensure_shape(replica.all_reduce("SUM", placed), [None, *rows.shape[1:]])
+
+
+def share_overflow(gradients: list[Any]) -> list[Any]:
+    """If one replica's gradients overflowed, make all; loss scaling looks at its own only."""
+    if count() == 1:
+        return gradients
+    dense = [at for at, gradient in enumerate(gradients) if isinstance(gradient, tf.Tensor)]
+    finite = tf.reduce_all([tf.reduce_all(tf.math.is_finite(gradients[at])) for at in dense])
+    failures = tf.distribute.get_replica_context().all_reduce("SUM", tf.cast(~finite, tf.float32))
+    poison = tf.where(failures > 0, float("nan"), 0.0)
+    return [g + poison if at == dense[0] else g for at, g in enumerate(gradients)]
+
+
+def is_chief(strategy: tf.distribute.Strategy) -> bool:
+    """Whether this process is the one that writes files."""
+    return not _has_workers(strategy) or bool(strategy.extended.should_checkpoint)
+
+
+def step_logs(logs: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
+    """Across workers, Keras averages each log along axis 0, which a scalar lacks."""
+    if not _has_workers(tf.distribute.get_strategy()):
+        return logs
+    return {name: value[None] for name, value in logs.items()}
+
+
+def _has_workers(strategy: tf.distribute.Strategy) -> bool:
+    return isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy) and (
+        strategy.num_replicas_in_sync > len(strategy.extended.worker_devices)
+    )
+
+
+class DistributableModel(keras.Model):
+    """A model that `fit` can build under any strategy.
+
+    This overrides a private method of Keras. The stock one averages the first batch over the
+    replicas to learn its shape, which raises across workers and for uneven batches, and no public
+    hook runs in its place. tests/training/test_distributed.py fails if the override stops working.
+    """
+
+    def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
+        strategy = self.distribute_strategy
+        with strategy.scope():
+            if not self.built:
+                if iterator is not None:
+                    data_batch = next(next(iter(iterator))[-1])
+                inputs = strategy.experimental_local_results(data_batch[0])[0]
+                self.build((None, *inputs.shape[1:]))
+            if self.optimizer is not None and not self.optimizer.built:
+                self.optimizer.build(self.trainable_variables)

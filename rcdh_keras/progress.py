@@ -1,0 +1,25 @@
+"""Progress bars on standard error, drawn only when that is a terminal."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+
+from rich import progress
+from rich.console import Console
+
+
+@contextlib.contextmanager
+def progress_bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances the bar by a count."""
+    console = Console(stderr=True)
+    with progress.Progress(
+        progress.TextColumn(description),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        console=console,
+        disable=not console.is_terminal,
+        transient=True,
+        redirect_stdout=False,
+    ) as bar:
+        yield functools.partial(bar.advance, bar.add_task(description, total=total))

@@ -1,0 +1,1 @@
+"""Exact Hamming search and its indexes. Nothing here imports TensorFlow."""

@@ -1,0 +1,66 @@
+"""Packed codes: uint8 `[n, ceil(bits / 8)]` in `numpy.packbits` order, 1 where `u > 0`."""
+
+from typing import Any
+
+import numpy as np
+
+from rcdh_keras.errors import InputError
+
+MAX_BITS = 1024
+
+
+def pack(u: Any) -> np.ndarray:
+    """Relaxed codes `[n, bits]` -> packed codes."""
+    return np.packbits(np.asarray(u) > 0, axis=-1)
+
+
+def code_bytes(bits: int) -> int:
+    return (bits + 7) // 8
+
+
+def checked(codes: Any, bits: int | None = None, name: str = "codes") -> np.ndarray:
+    """`codes` as a uint8 matrix (one code counts as one row), or an error that says why not."""
+    codes = np.asarray(codes)
+    if codes.shape == (0,) and bits is not None:
+        return np.zeros((0, code_bytes(bits)), np.uint8)
+    if codes.dtype != np.uint8:
+        if codes.dtype.kind not in "iu" or (
+            codes.size and not 0 <= codes.min() <= codes.max() < 256
+        ):
+            raise InputError(
+                f"`{name}` must be packed bytes; use numpy.packbits(u > 0, axis=1). "
+                f"Received: dtype {codes.dtype}"
+            )
+        codes = codes.astype(np.uint8)
+    codes = codes[None] if codes.ndim == 1 else codes
+    widths = range(1, code_bytes(MAX_BITS) + 1) if bits is None else (code_bytes(bits),)
+    if codes.ndim != 2 or codes.shape[1] not in widths:
+        expected = "[n, 1 to 128]" if bits is None else f"[n, {code_bytes(bits)}] for {bits} bits"
+        raise InputError(f"`{name}` must have shape {expected}. Received: {list(codes.shape)}")
+    if bits is not None and bits % 8 and (codes[:, -1] & (0xFF >> bits % 8)).any():
+        raise InputError(
+            f"`{name}` has ones past bit {bits}. Pack {bits} columns with numpy.packbits."
+        )
+    return codes
+
+
+def as_words(codes: np.ndarray) -> np.ndarray:
+    """Packed codes as the scan takes them: read-only rows of 1, 2, 4 or 8-byte words."""
+    width = codes.shape[1]
+    size = next((size for size in (1, 2, 4) if width <= size), 8)
+    if width % size:
+        codes = np.pad(codes, ((0, 0), (0, -width % size)))
+    words = np.ascontiguousarray(codes).view(f"u{size}")
+    words.flags.writeable = False
+    return words
+
+
+def as_bitmap(flags: np.ndarray) -> np.ndarray:
+    """Booleans `[..., n]` -> uint64 `[..., ceil(n / 64)]`; flag `i` is bit `i % 64` of a word."""
+    packed = np.zeros((*flags.shape[:-1], (flags.shape[-1] + 63) // 64 * 8), np.uint8)
+    packed[..., : code_bytes(flags.shape[-1])] = np.packbits(flags, axis=-1, bitorder="little")
+    return packed.view(np.uint64)
+
+
+def as_flags(bitmap: np.ndarray, count: int) -> np.ndarray:
+    return np.unpackbits(bitmap.view(np.uint8), axis=-1, count=count, bitorder="little").view(bool)

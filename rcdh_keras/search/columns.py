@@ -1,0 +1,83 @@
+"""The ids and file names of a segment, in memory or left on disk until they are asked for."""
+
+import itertools
+import os
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# Up to this size a column is read whole. Past it, only the rows asked for are read, and not
+# through a map: scattered reads would leave most of the mapped file in the process's memory.
+_READ_WHOLE_BYTES = 2**24
+
+
+class _ArrayFile:
+    """A one-dimensional .npy file, kept open so that it outlives its removal by a writer."""
+
+    def __init__(self, path: Path) -> None:
+        mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+        self.dtype, self.nbytes, self._offset = mapped.dtype, mapped.nbytes, mapped.offset
+        self._mapped = mapped
+        self._descriptor = os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor)
+
+    def whole(self) -> np.ndarray:
+        return np.asarray(self._mapped)
+
+    def pieces(self, starts: np.ndarray, counts: Any) -> list[bytes]:
+        size = self.dtype.itemsize
+        offsets = (starts * size + self._offset).tolist()
+        lengths = np.broadcast_to(counts * size, len(starts)).tolist()
+        return list(map(os.pread, itertools.repeat(self._descriptor), lengths, offsets))
+
+    def take(self, starts: np.ndarray, count: int) -> np.ndarray:
+        return np.frombuffer(b"".join(self.pieces(starts, count)), self.dtype).reshape(-1, count)
+
+
+class StoredColumn:
+    """Integers in one file, or texts as UTF-8 in one file with their offsets in another."""
+
+    def __init__(self, values: Path, offsets: Path | None) -> None:
+        self._values = _ArrayFile(values)
+        self._offsets = _ArrayFile(offsets) if offsets else None
+        self._cached: np.ndarray | None = None
+
+    def whole(self) -> np.ndarray:
+        if self._offsets is None:
+            return self._values.whole()
+        text, offsets = self._values.whole().tobytes(), self._offsets.whole().tolist()
+        return _decoded([text[start:end] for start, end in itertools.pairwise(offsets)])
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        # Python strings take about eight times the room of their bytes.
+        if self._values.nbytes * (8 if self._offsets else 1) <= _READ_WHOLE_BYTES:
+            if self._cached is None:
+                self._cached = self.whole()
+            return self._cached.take(rows)
+        if self._offsets is None:
+            return self._values.take(rows.ravel(), 1).reshape(rows.shape).copy()
+        starts, ends = self._offsets.take(rows.ravel(), 2).T
+        return _decoded(self._values.pieces(starts, ends - starts)).reshape(rows.shape)
+
+
+Column = np.ndarray | StoredColumn
+
+
+def whole(column: Column) -> np.ndarray:
+    return column if isinstance(column, np.ndarray) else column.whole()
+
+
+def as_arrays(name: str, column: Column) -> dict[str, np.ndarray]:
+    """The arrays that `StoredColumn` reads back, by the names of their files."""
+    values = whole(column)
+    if values.dtype != object:
+        return {name: values}
+    texts = [text.encode("utf-8", "surrogatepass") for text in values]
+    offsets = np.cumsum([0, *map(len, texts)], dtype=np.int64)
+    return {name: np.frombuffer(b"".join(texts), np.uint8), f"{name}_offsets": offsets}
+
+
+def _decoded(texts: list[bytes]) -> np.ndarray:
+    return np.array([text.decode("utf-8", "surrogatepass") for text in texts], object)

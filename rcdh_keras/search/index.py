@@ -1,0 +1,256 @@
+"""The index for one machine."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from rcdh_keras.errors import InputError
+from rcdh_keras.search import index_folder, scan
+from rcdh_keras.search.codes import as_words
+from rcdh_keras.search.interface import EncoderRecord, Entry, Id, Index, Labels, Matches, PhotoFile
+from rcdh_keras.search.segment import Segment, tidied
+
+Segments = tuple[Segment, ...]
+
+
+class HammingIndex(Index):
+    """Exact search over packed codes. Equal distances rank in the order of insertion.
+
+    Any number of threads may search while another adds or removes.
+
+    Args:
+        bits: The code length, from 1 to 1,024.
+
+    Example:
+        >>> index = HammingIndex(bits=8)
+        >>> index.add(np.array([[0b1111], [0b0001]], np.uint8), ["a.jpg", "b.jpg"])
+        >>> distances, ids = index.search(np.array([[0b0011]], np.uint8), k=2)
+        >>> distances.tolist(), ids.tolist()
+        ([[1, 2]], [['b.jpg', 'a.jpg']])
+    """
+
+    def __init__(self, bits: int) -> None:
+        super().__init__(bits)
+        self._segments: Segments = ()  # Replaced, never changed, so a search needs no lock.
+        self._lock = threading.RLock()
+        self._folder: Path | None = None
+        self._generation: str | None = None
+        self._unsaved: list[Callable[[HammingIndex], object]] = []
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a saved index. Its codes are memory-mapped, and every file is verified."""
+        manifest, segments = index_folder.read(Path(path))
+        index = cls(manifest["bits"])
+        index.encoder = manifest["encoder"] and EncoderRecord(**manifest["encoder"])
+        index.label_names, index._integer_ids = manifest["label_names"], manifest["integer_ids"]
+        index._segments, index._generation = segments, manifest["generation"]
+        index._folder = Path(path).resolve()
+        return index
+
+    @classmethod
+    def open_or_create(cls, path: str | os.PathLike[str], bits: int) -> Self:
+        """Open the index at `path`, or begin one that `commit` writes there."""
+        if (Path(path) / index_folder.MANIFEST).exists():
+            return cls.open(path)
+        index_folder.require_usable(Path(path))
+        index = cls(bits)
+        index._folder = Path(path).resolve()
+        return index
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the index to a folder, whole or not at all.
+
+        In the folder that it came from, only the changes are written, on top of those that other
+        writers saved meanwhile. An index in any other folder is replaced.
+        """
+        folder = Path(path).resolve()
+        with self._lock, index_folder.locked(folder):
+            if folder == self._folder and (folder / index_folder.MANIFEST).exists():
+                self._catch_up()
+            header = {
+                "bits": self.bits,
+                "encoder": self.encoder and self.encoder._asdict(),
+                "integer_ids": self._integer_ids,
+                "label_names": self.label_names,
+            }
+            self._generation = index_folder.write(folder, header, self._segments)
+            self._folder, self._unsaved = folder, []
+
+    def commit(self) -> None:
+        if self._folder is None:
+            raise InputError("This index has no folder yet. Call save(path).")
+        self.save(self._folder)
+
+    def latest(self) -> Self:
+        if self._folder is None:
+            return self
+        unchanged = index_folder.read_manifest(self._folder)["generation"] == self._generation
+        return self if unchanged else self.open(self._folder)
+
+    def __len__(self) -> int:
+        return sum(segment.count for segment in self._segments)
+
+    def remove(self, ids: Any) -> int:
+        ids = self._checked_ids(ids)
+        with self._lock:
+            before = len(self)
+            if len(ids):
+                self._segments = tidied([segment.without(ids) for segment in self._segments])
+                self._remember(functools.partial(HammingIndex.remove, ids=ids))
+            return before - len(self)
+
+    def get(self, ids: Any) -> list[Entry | None]:
+        ids = self._checked_ids(ids)
+        entries: list[Entry | None] = [None] * len(ids)
+        for segment in self._segments if len(ids) else ():
+            positions = segment.find(ids)
+            rows = np.flatnonzero(positions >= 0)
+            found, files = positions[rows], segment.rows.files
+            texts = [""] * len(rows) if files is None else files.take(found)
+            for row, id, at, text in zip(rows, ids[rows].tolist(), found, texts, strict=True):
+                stamp, _, path = text.partition(" ")
+                entries[row] = Entry(
+                    id,
+                    segment.rows.words[at].view(np.uint8)[: self._code_bytes].copy(),
+                    [self.label_names[label] for label in segment.labels_at(at)],
+                    PhotoFile(path, stamp) if path else None,
+                )
+        return entries
+
+    def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
+        wanted = self._label_numbers(self._checked_labels(labels))
+        ids: list[Id] = []
+        for segment in self._segments:
+            positions = np.flatnonzero(segment.flags(wanted))
+            ids += segment.rows.ids.take(positions[start : start + count - len(ids)]).tolist()
+            start = max(start - len(positions), 0)
+        return ids
+
+    def _add(
+        self,
+        codes: np.ndarray,
+        ids: np.ndarray,
+        labels: Labels | None,
+        files: Sequence[PhotoFile] | None,
+    ) -> None:
+        with self._lock:
+            self._integer_ids = ids.dtype != object
+            texts = None
+            if files is not None:
+                texts = np.array([f"{stamp} {path}" for path, stamp in files], object)
+            added = Segment.of(codes, ids, self._label_bitmaps(labels, len(ids)), texts)
+            self._segments = tidied([*(old.without(ids) for old in self._segments), added])
+            if self._folder is not None:
+                labels, files = labels and [list(names) for names in labels], files and list(files)
+                again = {"codes": codes.copy(), "ids": ids, "labels": labels, "files": files}
+                self._remember(lambda index: index.add(**again))
+
+    def _nearest(self, queries: np.ndarray, k: int, labels: list[str]) -> Matches:
+        segments = self._segments
+        distances, positions = self._scan(segments, queries, k, labels)
+        return distances, self._ids_at(segments, positions)
+
+    def _shortlist(
+        self, queries: np.ndarray, k: int, labels: list[str]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        segments = self._segments
+        distances, positions = self._scan(segments, queries, k, labels)
+        codes = np.zeros((*positions.shape, self._code_bytes), np.uint8)
+        for segment, inside, local in _by_segment(segments, positions):
+            codes[inside] = segment.rows.words[local].view(np.uint8)[:, : self._code_bytes]
+        return distances, self._ids_at(segments, positions), codes
+
+    def _within(self, queries: np.ndarray, radius: int, labels: list[str]) -> list[Matches]:
+        segments, k = self._segments, 64
+        matches: dict[int, Matches] = {}
+        rows = np.arange(len(queries))
+        while len(rows):  # Ask again, for more, wherever the last answer was full.
+            distances, positions = self._scan(segments, queries[rows], k, labels, radius)
+            counts = (positions >= 0).sum(axis=1)
+            for at in np.flatnonzero(counts < k):
+                ids = self._ids_at(segments, positions[at, : counts[at]])
+                matches[int(rows[at])] = distances[at, : counts[at]].copy(), ids
+            rows, k = rows[counts == k], 16 * k
+        return [matches[row] for row in range(len(queries))]
+
+    def _scan(
+        self,
+        segments: Segments,
+        queries: np.ndarray,
+        k: int,
+        labels: list[str],
+        radius: int | None = None,
+    ) -> scan.Found:
+        """Distances, and positions that count through all segments."""
+        words, wanted = as_words(queries), self._label_numbers(labels)
+        parts, offset = [], 0
+        for segment in segments:
+            allowed, count = segment.allowed(wanted), segment.count
+            if wanted and allowed is not None:
+                count = int(np.bitwise_count(allowed).sum())
+            found = scan.nearest(words, segment.rows.words, min(k, count), allowed, radius)
+            parts.append((found[0], found[1] + offset * (found[1] >= 0)) if offset else found)
+            offset += segment.size
+        nothing = np.zeros((len(queries), 0), np.int32), np.zeros((len(queries), 0), np.int64)
+        return scan.merge(parts, k) if parts else nothing
+
+    def _ids_at(self, segments: Segments, positions: np.ndarray) -> np.ndarray:
+        if len(segments) == 1:
+            return segments[0].rows.ids.take(positions)
+        ids = np.empty(positions.shape, self._id_dtype)
+        for segment, inside, local in _by_segment(segments, positions):
+            ids[inside] = segment.rows.ids.take(local)
+        return ids
+
+    def _label_numbers(self, labels: list[str]) -> list[int]:
+        return [self.label_names.index(label) for label in labels]
+
+    def _label_bitmaps(self, labels: Labels | None, count: int) -> np.ndarray:
+        numbers = {name: number for number, name in enumerate(self.label_names)}
+        pairs = [
+            (numbers.setdefault(name, len(numbers)), row)
+            for row, names in enumerate(() if labels is None else labels)
+            for name in names
+        ]
+        self.label_names = list(numbers)
+        bitmaps = np.zeros((len(numbers) if pairs else 0, -(-count // 64)), np.uint64)
+        label, row = np.array(pairs, np.uint64).reshape(-1, 2).T
+        np.bitwise_or.at(bitmaps, (label, row // 64), np.uint64(1) << row % 64)
+        return bitmaps
+
+    def _remember(self, change: Callable[["HammingIndex"], object]) -> None:
+        if self._folder is not None:
+            self._unsaved.append(change)
+
+    def _catch_up(self) -> None:
+        """Apply the unsaved changes to what another writer has saved."""
+        stored = self.latest()
+        if stored is self:
+            return
+        if stored.bits != self.bits:
+            raise InputError(f"{self._folder} now holds {stored.bits}-bit codes. Save elsewhere.")
+        if self.encoder is not None:
+            stored.require_encoder(self.encoder.id)
+        for change in self._unsaved:
+            change(stored)
+        self.encoder = self.encoder or stored.encoder
+        self.label_names, self._integer_ids = stored.label_names, stored._integer_ids
+        self._segments, self._generation = stored._segments, stored._generation
+
+
+def _by_segment(
+    segments: Segments, positions: np.ndarray
+) -> list[tuple[Segment, np.ndarray, np.ndarray]]:
+    """For each segment: which of `positions` lie in it, and where in it."""
+    parts, offset = [], 0
+    for segment in segments:
+        inside = (positions >= offset) & (positions < offset + segment.size)
+        parts.append((segment, inside, positions[inside] - offset))
+        offset += segment.size
+    return parts

@@ -1,0 +1,162 @@
+"""An index on disk: files that never change, and `index.json`, which lists and checksums them.
+
+A write adds files and then replaces `index.json` in one rename, so whatever stops it, the folder
+holds the old index or the new one. docs/search.md describes the format.
+"""
+
+import contextlib
+import json
+import re
+import uuid
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import xxhash
+
+from rcdh_keras import storage
+from rcdh_keras.errors import InputError, require_version
+from rcdh_keras.search import columns
+from rcdh_keras.search.segment import Rows, Segment
+
+FORMAT_VERSION = 1
+MANIFEST = "index.json"
+_LOCK = ".lock"
+_OUR_FILES = re.compile(r"[0-9a-f]{32}\.\w+\.npy|\.partial-[0-9a-f]{32}\.json")
+
+
+class DamagedIndexError(InputError):
+    def __init__(self, file: Path, cause: str) -> None:
+        super().__init__(
+            f"{file} is damaged ({cause}). Restore the index from a copy, or build it in a new "
+            "folder with `rcdh index`."
+        )
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    file = folder / MANIFEST
+    if not file.is_file():
+        raise FileNotFoundError(
+            f"{folder} is not an index (no {MANIFEST}). `rcdh index` makes one."
+        )
+    try:
+        manifest = json.loads(file.read_bytes())
+        version, checksum = manifest["format_version"], manifest.pop("checksum", None)
+    except (ValueError, KeyError, TypeError):
+        raise DamagedIndexError(file, "not an index's JSON") from None
+    require_version(folder, version, FORMAT_VERSION)
+    if checksum != _manifest_checksum(manifest):
+        raise DamagedIndexError(file, "wrong checksum")
+    return manifest
+
+
+def read(folder: Path) -> tuple[dict[str, Any], tuple[Segment, ...]]:
+    """Open and verify every file. Takes no lock, so it never waits for a writer."""
+    while True:
+        manifest = read_manifest(folder)
+        try:
+            return manifest, tuple(_read_segment(folder, parts) for parts in manifest["segments"])
+        except FileNotFoundError as error:
+            if read_manifest(folder)["generation"] == manifest["generation"]:
+                raise DamagedIndexError(Path(error.filename), "it is missing") from None
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """One writer at a time. The system frees the lock of a writer that is killed."""
+    require_usable(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(folder / _LOCK):
+        yield
+
+
+def require_usable(folder: Path) -> None:
+    if folder.exists() and (folder.is_file() or not (folder / MANIFEST).exists()):
+        names = [folder.name] if folder.is_file() else [file.name for file in folder.iterdir()]
+        if any(name not in (_LOCK, MANIFEST) and not _OUR_FILES.fullmatch(name) for name in names):
+            raise InputError(f"{folder} exists and is not an index. Choose a new or empty folder.")
+
+
+def write(folder: Path, header: dict[str, Any], segments: Sequence[Segment]) -> str:
+    """Write what the folder lacks, under `locked`. Returns the new generation."""
+    before = {file.name for file in folder.iterdir()}
+    generation = uuid.uuid4().hex
+    try:
+        listed = [_write_segment(folder, segment, before) for segment in segments]
+        manifest = {"format_version": FORMAT_VERSION, "generation": generation}
+        manifest |= header | {"segments": listed}
+        storage.sync(folder)
+    except OSError:
+        _sweep(folder, keep=before)  # On a full disk, give the room back.
+        raise
+    text = json.dumps(manifest | {"checksum": _manifest_checksum(manifest)}, indent=1)
+    storage.write_text(folder / MANIFEST, text)
+    _sweep(folder, keep={name for parts in listed for name, _ in parts.values()})
+    return generation
+
+
+def _write_segment(folder: Path, segment: Segment, present: set[str]) -> dict[str, list[str]]:
+    rows = segment.rows
+    if not rows.stored or not all(name in present for name, _ in rows.stored.values()):
+        arrays = {"codes": rows.words.view(np.uint8), "labels": rows.labels}
+        arrays |= columns.as_arrays("ids", rows.ids)
+        arrays |= {} if rows.files is None else columns.as_arrays("files", rows.files)
+        rows.stored = {part: _write_array(folder, part, array) for part, array in arrays.items()}
+    if segment.alive is None:
+        return rows.stored
+    return rows.stored | {"alive": _write_array(folder, "alive", segment.alive)}
+
+
+def _write_array(folder: Path, part: str, array: np.ndarray) -> list[str]:
+    file = folder / f"{uuid.uuid4().hex}.{part}.npy"
+    with file.open("xb") as stream:
+        # Not numpy.save, which hides the cause of a failed write.
+        np.lib.format.write_array_header_1_0(
+            stream, np.lib.format.header_data_from_array_1_0(array)
+        )
+        stream.write(array.reshape(-1).data)
+    storage.sync(file)
+    return [file.name, _file_checksum(file)]
+
+
+def _read_segment(folder: Path, parts: dict[str, list[str]]) -> Segment:
+    for name, checksum in parts.values():
+        if not _OUR_FILES.fullmatch(name) or _file_checksum(folder / name) != checksum:
+            raise DamagedIndexError(folder / name, "wrong checksum")
+    files = {part: folder / name for part, (name, _) in parts.items()}
+
+    def mapped(part: str) -> np.ndarray:
+        return np.asarray(np.load(files[part], mmap_mode="r", allow_pickle=False))
+
+    def column(part: str) -> columns.StoredColumn:
+        return columns.StoredColumn(files[part], files.get(f"{part}_offsets"))
+
+    codes = mapped("codes")
+    rows = Rows(
+        words=codes.view(f"u{min(codes.shape[1], 8)}"),
+        ids=column("ids"),
+        files=column("files") if "files" in files else None,
+        labels=mapped("labels"),
+        stored={part: entry for part, entry in parts.items() if part != "alive"},
+    )
+    return Segment(rows, np.array(mapped("alive")) if "alive" in files else None)
+
+
+def _sweep(folder: Path, keep: set[str]) -> None:
+    for file in folder.iterdir():
+        if _OUR_FILES.fullmatch(file.name) and file.name not in keep:
+            file.unlink(missing_ok=True)
+
+
+def _file_checksum(file: Path) -> str:
+    digest, buffer = xxhash.xxh3_64(), bytearray(2**18)
+    with file.open("rb", buffering=0) as stream:
+        while size := stream.readinto(buffer):
+            digest.update(memoryview(buffer)[:size])
+    return digest.hexdigest()
+
+
+def _manifest_checksum(manifest: dict[str, Any]) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps(manifest, sort_keys=True).encode())

@@ -1,0 +1,206 @@
+"""What the local index and Milvus have in common."""
+
+import abc
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rcdh_keras.errors import InputError, require_integer
+from rcdh_keras.search.codes import MAX_BITS, checked, code_bytes
+
+Id = str | int
+Labels = Sequence[Sequence[str]]
+Matches = tuple[np.ndarray, np.ndarray]  # Distances and ids.
+
+
+class EncoderRecord(NamedTuple):
+    """The encoder that made an index's codes."""
+
+    id: str
+    location: str
+    dual: bool  # Its query codes differ from its stored codes.
+
+
+class PhotoFile(NamedTuple):
+    path: str
+    stamp: str  # Changes when the file does.
+
+
+class Entry(NamedTuple):
+    id: Id
+    code: np.ndarray
+    labels: list[str]
+    file: PhotoFile | None
+
+
+class Index(abc.ABC):
+    """Codes with ids, searched exactly by Hamming distance."""
+
+    def __init__(self, bits: int) -> None:
+        self.bits = require_integer("bits", bits, 1, MAX_BITS)
+        self.encoder: EncoderRecord | None = None
+        self.label_names: list[str] = []
+        self._integer_ids: bool | None = None
+
+    def add(
+        self,
+        codes: Any,
+        ids: Any,
+        labels: Labels | None = None,
+        files: Sequence[PhotoFile] | None = None,
+    ) -> None:
+        """Add codes. An id that is already there is replaced, and counts as inserted now.
+
+        Args:
+            codes: Packed, uint8 `[n, ceil(bits / 8)]`.
+            ids: `n` strings or `n` integers; an index holds one kind.
+            labels: For each code, the names of its labels.
+            files: For each code, where its photo lies.
+        """
+        codes, ids = checked(codes, self.bits), self._checked_ids(ids)
+        for name, values in (("ids", ids), ("labels", labels), ("files", files)):
+            if values is not None and len(values) != len(codes):
+                raise InputError(f"{len(codes)} codes need as many {name}. Received: {len(values)}")
+        if labels is not None and any(
+            isinstance(names, str) or not all(isinstance(name, str) for name in names)
+            for names in labels
+        ):
+            raise InputError(
+                '`labels` must hold a list of names for each code, like [["cat"], []].'
+            )
+        if len(ids):
+            self._add(codes, ids, labels, files)
+
+    def search(
+        self,
+        codes: Any,
+        k: int = 10,
+        labels: Sequence[str] = (),
+        embeddings: Any = None,
+        shortlist: int | None = None,
+    ) -> Matches:
+        """The `k` nearest to each query: `(distances, ids)`, both `[queries, k]`.
+
+        There are fewer than `k` columns if fewer entries exist or pass the filter.
+
+        Args:
+            codes: The queries' packed codes.
+            labels: Return only entries that have all of these labels.
+            embeddings: The queries' relaxed codes `[queries, bits]`. If given, a shortlist is
+                ranked again by its product with them, so distances no longer always rise.
+            shortlist: How many to rank again; by default `4 * k`. Longer is slower.
+        """
+        queries, k = checked(codes, self.bits), require_integer("k", k, 1)
+        if embeddings is None:
+            return self._nearest(queries, k, self._checked_labels(labels))
+        embeddings = np.atleast_2d(np.asarray(embeddings, np.float32))
+        if embeddings.shape != (len(queries), self.bits):
+            raise InputError(
+                f"`embeddings` must have shape {(len(queries), self.bits)}. "
+                f"Received: {embeddings.shape}"
+            )
+        length = require_integer("shortlist", 4 * k if shortlist is None else shortlist, k)
+        distances, ids, found = self._shortlist(queries, length, self._checked_labels(labels))
+        scores = np.empty(distances.shape, np.float32)
+        for row, embedding in enumerate(embeddings):
+            ones = np.unpackbits(found[row], axis=1, count=self.bits)
+            scores[row] = (ones * embedding).sum(axis=1)  # Ranks as the product with signs does.
+        best = np.argsort(-scores, axis=1, kind="stable")[:, :k]
+        return np.take_along_axis(distances, best, 1), np.take_along_axis(ids, best, 1)
+
+    def search_radius(self, codes: Any, radius: int, labels: Sequence[str] = ()) -> list[Matches]:
+        """For each query, `(distances, ids)` of all entries within `radius`, nearest first."""
+        radius, labels = require_integer("radius", radius, 0), self._checked_labels(labels)
+        return self._within(checked(codes, self.bits), radius, labels)
+
+    def require_encoder(self, encoder_id: str) -> None:
+        """Refuse an encoder whose codes cannot be compared with the stored ones."""
+        if self.encoder is not None and self.encoder.id != encoder_id:
+            raise InputError(
+                f"The index was made by encoder {self.encoder.id[:12]} ({self.encoder.location}), "
+                f"and this one is {encoder_id[:12]}. Use that encoder or version, or build a new "
+                "index with `rcdh index`."
+            )
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    @abc.abstractmethod
+    def remove(self, ids: Any) -> int:
+        """Remove these ids, passing over unknown ones. Returns how many were removed."""
+
+    @abc.abstractmethod
+    def get(self, ids: Any) -> list[Entry | None]:
+        """Each id's entry, or None."""
+
+    @abc.abstractmethod
+    def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
+        """A page of the ids that have all of `labels`."""
+
+    @abc.abstractmethod
+    def commit(self) -> None:
+        """Make all changes last, in the place where the index was opened."""
+
+    @abc.abstractmethod
+    def latest(self) -> "Index":
+        """The index as it is stored now."""
+
+    @abc.abstractmethod
+    def _add(
+        self,
+        codes: np.ndarray,
+        ids: np.ndarray,
+        labels: Labels | None,
+        files: Sequence[PhotoFile] | None,
+    ) -> None: ...
+
+    @abc.abstractmethod
+    def _nearest(self, queries: np.ndarray, k: int, labels: list[str]) -> Matches: ...
+
+    @abc.abstractmethod
+    def _shortlist(
+        self, queries: np.ndarray, k: int, labels: list[str]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`_nearest`, and the codes that it found."""
+
+    @abc.abstractmethod
+    def _within(self, queries: np.ndarray, radius: int, labels: list[str]) -> list[Matches]: ...
+
+    @property
+    def _id_dtype(self) -> Any:
+        return np.int64 if self._integer_ids else object
+
+    @property
+    def _code_bytes(self) -> int:
+        return code_bytes(self.bits)
+
+    def _checked_ids(self, ids: Any) -> np.ndarray:
+        """An int64 array, or an object array of strings."""
+        if isinstance(ids, np.ndarray) and ids.dtype.kind == "i" and ids.ndim == 1:
+            array = ids.astype(np.int64)
+        elif isinstance(ids, range):
+            array = np.arange(ids.start, ids.stop, ids.step, np.int64)
+        else:
+            array = _id_array([ids] if isinstance(ids, str | int | np.integer) else list(ids))
+        if len(array) and self._integer_ids not in (None, array.dtype != object):
+            kind = "integers" if self._integer_ids else "strings"
+            raise InputError(f"The ids of this index are {kind}. Received: {array[:1].tolist()}")
+        return array
+
+    def _checked_labels(self, labels: Sequence[str]) -> list[str]:
+        labels = [labels] if isinstance(labels, str) else list(labels)
+        for label in labels:
+            if label not in self.label_names:
+                known = ", ".join(self.label_names[:20]) or "none"
+                raise InputError(f"The index has no label {label!r}. Its labels: {known}")
+        return labels
+
+
+def _id_array(ids: list[Any]) -> np.ndarray:
+    if all(isinstance(id, str | os.PathLike) for id in ids):
+        return np.array([str(id) for id in ids], object)
+    if all(isinstance(id, int | np.integer) and -(2**63) <= id < 2**63 for id in ids):
+        return np.array(ids, np.int64)
+    raise InputError(f"Ids must be all strings or all 64-bit integers. Received: {ids[:3]}")

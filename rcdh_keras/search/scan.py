@@ -1,0 +1,66 @@
+"""Exact nearest codes, on all cores. Equal distances rank by position."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rcdh_keras.search.kernels import top_k
+from rcdh_keras.search.threads import CORES, run_all
+from rcdh_keras.search.vector_ops import RUN
+
+Found = tuple[np.ndarray, np.ndarray]  # Distances and positions, each [queries, k].
+
+_EVERYTHING = np.zeros(0, np.uint64)
+_QUERIES_A_PASS = 64
+# Waking a thread takes about as long as comparing this many words.
+_WORDS_WORTH_A_THREAD = 200_000
+
+
+def nearest(
+    queries: np.ndarray,
+    codes: np.ndarray,
+    k: int,
+    allowed: np.ndarray | None = None,
+    radius: int | None = None,
+) -> Found:
+    """The `k` nearest `codes` to each query; places that nothing fills have position -1.
+
+    Args:
+        queries, codes: As `as_words` gives them.
+        allowed: A bitmap of the codes that may be returned.
+        radius: The largest distance to return.
+    """
+    count, words = len(queries), codes.shape[1]
+    bits = 8 * words * codes.itemsize
+    limit = 1 + (bits if radius is None else min(radius, bits))
+    allowed = _EVERYTHING if allowed is None else allowed
+    threads = max(min(CORES, count * codes.size // _WORDS_WORTH_A_THREAD), 1)
+    # Threads share out the queries; where those are too few, they share out the codes.
+    by_codes = count < 4 * threads
+    span = max(-(-len(codes) // (RUN * threads if by_codes else RUN)), 1) * RUN
+    group = max(count, 1) if by_codes else min(-(-count // threads), _QUERIES_A_PASS)
+    starts = range(0, max(len(codes), 1), span)
+    distances = np.empty((len(starts), count, k), np.int32)
+    positions = np.empty((len(starts), count, k), np.int64)
+
+    def scan(job: tuple[int, int]) -> None:
+        part, rows = job[0], slice(job[1], job[1] + group)
+        start, stop = starts[part], min(starts[part] + span, len(codes))
+        outputs = distances[part, rows], positions[part, rows]
+        top_k(codes, start, stop, allowed, queries[rows], limit, (0,) * words, *outputs)
+
+    if k:
+        parts = range(len(starts))
+        run_all(scan, [(part, row) for part in parts for row in range(0, count, group)], threads)
+    return merge(list(zip(distances, positions, strict=True)), k)
+
+
+def merge(parts: Sequence[Found], k: int) -> Found:
+    """The best `k` of results over consecutive ranges of codes."""
+    if len(parts) == 1:
+        return parts[0]
+    distances = np.concatenate([part[0] for part in parts], axis=1)
+    positions = np.concatenate([part[1] for part in parts], axis=1)
+    best = distances.argsort(axis=1, kind="stable")[:, :k]
+    rows = np.arange(len(best))[:, None]
+    return distances[rows, best], positions[rows, best]

@@ -1,0 +1,146 @@
+"""A run of entries that never changes. An index is a short list of them."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from rcdh_keras.search import columns
+from rcdh_keras.search.codes import as_bitmap, as_flags, as_words
+
+
+@dataclasses.dataclass(eq=False)
+class Rows:
+    """The data of a segment, which removals share instead of copying."""
+
+    words: np.ndarray
+    ids: columns.Column
+    files: columns.Column | None  # "stamp path", or "" for an entry without a file.
+    labels: np.ndarray  # One bitmap a label, in the index's order; later labels may be missing.
+    stored: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # Part -> file, hash.
+
+    def positions_of(self, ids: np.ndarray) -> np.ndarray:
+        """Where each id stands last, or -1."""
+        keys, order = self._sorted_keys
+        wanted = _keys(ids)
+        at = np.searchsorted(keys, wanted, side="right") - 1
+        positions = np.full(len(ids), -1)
+        # Different texts may share a hash, so walk down each run of equal keys.
+        while len(todo := np.flatnonzero((at >= 0) & (keys[at] == wanted) & (positions < 0))):
+            same = self.ids.take(order[at[todo]]) == ids[todo]
+            positions[todo[same]] = order[at[todo[same]]]
+            at[todo[~same]] -= 1
+        return positions
+
+    @functools.cached_property
+    def _sorted_keys(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = _keys(columns.whole(self.ids))
+        order = np.argsort(keys, kind="stable")
+        return keys[order], order
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Segment:
+    rows: Rows
+    alive: np.ndarray | None = None  # A bitmap; None while nothing is removed.
+
+    @classmethod
+    def of(
+        cls, codes: np.ndarray, ids: np.ndarray, labels: np.ndarray, files: np.ndarray | None
+    ) -> Self:
+        """A segment in which an id that is given twice counts the last time."""
+        rows = Rows(as_words(codes.copy()), ids, files, labels)
+        rising = ids.dtype != object and (ids[1:] > ids[:-1]).all()
+        if rising or (ids.dtype == object and len(set(ids)) == len(ids)):
+            return cls(rows)
+        last = len(ids) - 1 - np.unique(ids[::-1], return_index=True)[1]
+        flags = np.zeros(len(ids), bool)
+        flags[last] = True
+        return cls(rows, None if flags.all() else as_bitmap(flags))
+
+    @property
+    def size(self) -> int:
+        """Rows, removed ones included."""
+        return len(self.rows.words)
+
+    @functools.cached_property
+    def count(self) -> int:
+        return self.size if self.alive is None else int(np.bitwise_count(self.alive).sum())
+
+    def flags(self, labels: Sequence[int] = ()) -> np.ndarray:
+        allowed = self.allowed(labels)
+        return np.ones(self.size, bool) if allowed is None else as_flags(allowed, self.size)
+
+    def allowed(self, labels: Sequence[int]) -> np.ndarray | None:
+        """A bitmap of the entries that have all of `labels`; None stands for all rows."""
+        if not labels:
+            return self.alive
+        if max(labels) >= len(self.rows.labels):
+            return np.zeros(self.rows.labels.shape[1], np.uint64)
+        allowed = np.bitwise_and.reduce(self.rows.labels[list(labels)])
+        return allowed if self.alive is None else allowed & self.alive
+
+    def find(self, ids: np.ndarray) -> np.ndarray:
+        """Each id's position, or -1 if it is absent or removed."""
+        positions = self.rows.positions_of(ids)
+        if self.alive is not None:
+            positions[~_bit(self.alive, positions.clip(0))] = -1
+        return positions
+
+    def labels_at(self, position: int) -> list[int]:
+        return np.flatnonzero(_bit(self.rows.labels, np.int64(position))).tolist()
+
+    def without(self, ids: np.ndarray) -> Self:
+        positions = self.find(ids)
+        if (positions < 0).all():
+            return self
+        flags = self.flags()
+        flags[positions[positions >= 0]] = False
+        return dataclasses.replace(self, alive=as_bitmap(flags))
+
+
+def tidied(segments: Sequence[Segment]) -> tuple[Segment, ...]:
+    """Join neighbours until each is over twice the next, so there are only log(n) of them."""
+    kept: list[Segment] = []
+    for segment in segments:
+        if segment.count:
+            kept.append(_joined([segment]) if 2 * segment.count < segment.size else segment)
+        while len(kept) > 1 and kept[-2].count <= 2 * kept[-1].count:
+            kept[-2:] = [_joined(kept[-2:])]
+    return tuple(kept)
+
+
+def _joined(segments: Sequence[Segment]) -> Segment:
+    parts = [(segment.rows, segment.flags()) for segment in segments]
+    words = np.concatenate([rows.words[kept] for rows, kept in parts])
+    words.flags.writeable = False
+    ids = np.concatenate([columns.whole(rows.ids)[kept] for rows, kept in parts])
+    files = None
+    if any(rows.files is not None for rows, _ in parts):
+        files = np.concatenate([_files(rows)[kept] for rows, kept in parts])
+    labels = np.zeros((max(len(rows.labels) for rows, _ in parts), -(-len(ids) // 64)), np.uint64)
+    for label in range(len(labels)):
+        flags = [_label_flags(rows, label)[kept] for rows, kept in parts]
+        labels[label] = as_bitmap(np.concatenate(flags))
+    return Segment(Rows(words, ids, files, labels))
+
+
+def _files(rows: Rows) -> np.ndarray:
+    return np.full(len(rows.words), "", object) if rows.files is None else columns.whole(rows.files)
+
+
+def _label_flags(rows: Rows, label: int) -> np.ndarray:
+    count = len(rows.words)
+    return (
+        as_flags(rows.labels[label], count) if label < len(rows.labels) else np.zeros(count, bool)
+    )
+
+
+def _bit(bitmap: np.ndarray, positions: np.ndarray | np.int64) -> np.ndarray:
+    return (bitmap[..., positions // 64] >> (positions % 64).astype(np.uint64)) & np.uint64(1) == 1
+
+
+def _keys(ids: np.ndarray) -> np.ndarray:
+    return np.fromiter(map(hash, ids), np.int64, len(ids)) if ids.dtype == object else ids

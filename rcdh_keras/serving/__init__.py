@@ -1,0 +1,1 @@
+"""Exports, and encoders that run them here or on TF Serving."""

@@ -1,0 +1,31 @@
+"""Chooses an encoder by what its address points at."""
+
+import os
+from pathlib import Path
+
+from rcdh_keras.serving import versions
+from rcdh_keras.serving.encoder import Encoder
+
+
+def open_encoder(address: str | os.PathLike[str]) -> Encoder:
+    """Open a run folder, a `.keras` file, an export (its highest version) or TF Serving.
+
+    TF Serving is `grpc://HOST:8500/NAME` or `http://HOST:8501/v1/models/NAME`; `grpcs` and
+    `https` use TLS, and `/versions/N` at the end pins a version.
+    """
+    address = os.fspath(address)
+    if "://" in address:
+        from rcdh_keras.serving.client import ServingEncoder
+
+        return ServingEncoder(address)
+    path = Path(address)
+    if not path.exists():
+        raise FileNotFoundError(
+            f"{path} does not exist. Give a run folder, an export or a TF Serving address."
+        )
+    from rcdh_keras.serving.local import LocalEncoder  # Imports TensorFlow.
+    from rcdh_keras.training.run_folder import load_model
+
+    if version := versions.find(path):
+        return LocalEncoder.from_export(version)
+    return LocalEncoder.from_model(load_model(path), path)

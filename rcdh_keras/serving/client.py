@@ -1,0 +1,87 @@
+"""TF Serving as an encoder."""
+
+import re
+import time
+from collections.abc import Iterator
+
+from rcdh_keras.data import photo_files
+from rcdh_keras.data.batches import Arrays, joined
+from rcdh_keras.errors import InputError, PhotoError, UnavailableError
+from rcdh_keras.serving.encoder import Encoder
+from rcdh_keras.serving.transports import GrpcTransport, RestTransport, Target
+
+MAX_BATCH_SIZE = 32  # The batching file that `rcdh export` writes allows this many.
+# Under the 4 MB that gRPC proxies allow by default, also after base64. A larger photo goes alone.
+_BYTES_A_REQUEST = 3_000_000
+_PAUSES = (0.2, 0.8, 2.0)
+_ADDRESS = re.compile(r"(grpc|http)(s?)://([^/]+)/(?:v1/models/)?([^/:]+)(?:/versions/(\d+))?/?")
+
+
+class EncoderChangedError(InputError):
+    """The server now answers with other weights."""
+
+
+class ServingEncoder(Encoder):
+    """Sends photos to TF Serving. A failed request is tried again up to three times.
+
+    Args:
+        address: As `rk.open_encoder` describes.
+        timeout: Seconds to wait for each answer.
+    """
+
+    def __init__(self, address: str, timeout: float = 30) -> None:
+        parts = _ADDRESS.fullmatch(address)
+        if not parts:
+            raise InputError(
+                f"{address} is not a TF Serving address. Write grpc://HOST:8500/NAME or "
+                "http://HOST:8501/v1/models/NAME, with /versions/N to pin a version."
+            )
+        target = Target(parts[3], parts[4], int(parts[5]) if parts[5] else None, bool(parts[2]))
+        self._transport = (GrpcTransport if parts[1] == "grpc" else RestTransport)(target, timeout)
+        self.location = address
+        try:
+            outputs = self._predict([photo_files.blank_photo()])
+        except PhotoError as error:
+            raise InputError(f"{address} is not an rcdh-keras export: {error}") from None
+        self.id, self.bits = str(outputs["encoder_id"][0]), outputs["embedding"].shape[1]
+
+    def run(self, files: list[bytes]) -> Arrays:
+        for file in files:  # One bad photo would fail every request that the server merges with it.
+            photo_files.check(file)
+        outputs = joined([self._predict(part) for part in _requests(files)])
+        if changed := set(outputs.pop("encoder_id").tolist()) - {self.id}:
+            raise EncoderChangedError(
+                f"{self.location} now serves encoder {min(changed)[:12]} instead of {self.id[:12]}, "
+                "and their codes cannot be compared. Pin the old version with /versions/N, or "
+                "build a new index."
+            )
+        return outputs
+
+    def _predict(self, files: list[bytes]) -> Arrays:
+        pauses = list(_PAUSES)
+        while True:
+            try:
+                return self._transport.predict(files)
+            except PhotoError:
+                if len(pauses) < len(_PAUSES):
+                    raise
+                pauses.pop(0)  # Once more: the bad photo may have been another client's.
+            except UnavailableError as error:
+                if not pauses:
+                    raise UnavailableError(
+                        f"TF Serving at {self.location} does not answer ({error}). Check that it "
+                        "runs and has this model and version."
+                    ) from error
+                time.sleep(pauses.pop(0))
+
+
+def _requests(files: list[bytes]) -> Iterator[list[bytes]]:
+    part: list[bytes] = []
+    for file in files:
+        if part and (
+            len(part) == MAX_BATCH_SIZE or sum(map(len, part)) + len(file) > _BYTES_A_REQUEST
+        ):
+            yield part
+            part = []
+        part.append(file)
+    yield part

@@ -1,0 +1,93 @@
+"""One Predict call to TF Serving, over gRPC or REST."""
+
+import base64
+from typing import NamedTuple
+
+import numpy as np
+import requests
+
+from rcdh_keras.data.batches import Arrays
+from rcdh_keras.errors import InputError, PhotoError, UnavailableError
+
+_SIGNATURE = "serving_default"
+_TYPES = {"code": np.uint8, "query_code": np.uint8, "embedding": np.float32, "encoder_id": str}
+
+
+class Target(NamedTuple):
+    host: str
+    model: str
+    version: int | None
+    secure: bool
+
+
+class RestTransport:
+    def __init__(self, target: Target, timeout: float) -> None:
+        pinned = "" if target.version is None else f"/versions/{target.version}"
+        scheme = "https" if target.secure else "http"
+        self._url = f"{scheme}://{target.host}/v1/models/{target.model}{pinned}:predict"
+        self._timeout, self._session = timeout, requests.Session()
+
+    def predict(self, files: list[bytes]) -> Arrays:
+        inputs = {"image_bytes": [{"b64": base64.b64encode(file).decode()} for file in files]}
+        body = {"signature_name": _SIGNATURE, "inputs": inputs}
+        try:
+            reply = self._session.post(self._url, json=body, timeout=self._timeout)
+        except requests.RequestException as error:
+            raise UnavailableError(type(error).__name__) from error
+        try:
+            if reply.ok:
+                outputs = reply.json()["outputs"]
+                return {name: np.array(outputs[name], kind) for name, kind in _TYPES.items()}
+            cause = reply.json()["error"]
+        except (ValueError, KeyError, TypeError):
+            if reply.ok:
+                raise _not_ours() from None
+            cause = f"HTTP {reply.status_code}"
+        raise _failure(cause, reply.status_code in (400, 413))
+
+
+class GrpcTransport:
+    def __init__(self, target: Target, timeout: float) -> None:
+        import grpc
+        from tensorflow_serving.apis import prediction_service_pb2_grpc  # Imports TensorFlow.
+
+        # By default a channel waits up to two minutes before it tries a server that was down.
+        options = [
+            ("grpc.initial_reconnect_backoff_ms", 200),
+            ("grpc.max_reconnect_backoff_ms", 1000),
+            ("grpc.use_local_subchannel_pool", 1),
+        ]
+        if target.secure:
+            channel = grpc.secure_channel(target.host, grpc.ssl_channel_credentials(), options)
+        else:
+            channel = grpc.insecure_channel(target.host, options)
+        self._stub = prediction_service_pb2_grpc.PredictionServiceStub(channel)
+        self._target, self._timeout = target, timeout
+
+    def predict(self, files: list[bytes]) -> Arrays:
+        import grpc
+        import tensorflow as tf
+        from tensorflow_serving.apis import predict_pb2
+
+        request = predict_pb2.PredictRequest()
+        request.model_spec.name, request.model_spec.signature_name = self._target.model, _SIGNATURE
+        if self._target.version is not None:
+            request.model_spec.version.value = self._target.version
+        request.inputs["image_bytes"].CopyFrom(tf.make_tensor_proto(files, tf.string))
+        try:
+            outputs = self._stub.Predict(request, timeout=self._timeout).outputs
+        except grpc.RpcError as error:
+            refused = error.code() == grpc.StatusCode.INVALID_ARGUMENT
+            raise _failure(str(error.details()), refused) from error
+        if not all(name in outputs for name in _TYPES):
+            raise _not_ours()
+        return {name: tf.make_ndarray(outputs[name]).astype(kind) for name, kind in _TYPES.items()}
+
+
+def _failure(cause: str, refused: bool) -> Exception:
+    cause = " ".join(cause.split())[:200]
+    return PhotoError(f"the server refused it ({cause})") if refused else UnavailableError(cause)
+
+
+def _not_ours() -> InputError:
+    return InputError("The server's model is not an rcdh-keras export. Check the model's name.")

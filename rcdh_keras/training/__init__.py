@@ -1,0 +1,1 @@
+"""What `rcdh train` does round `model.fit`: splits, cached features, checkpoints, run folders."""

@@ -1,0 +1,113 @@
+"""Keeps the best epoch, stops early, and saves all that an interrupted run needs to go on."""
+
+import json
+import math
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from rcdh_keras import storage
+from rcdh_keras.errors import InputError
+
+MONITOR = "val_ndcg@100"
+
+
+class Checkpoint(keras.callbacks.Callback):
+    """Keras's `BackupAndRestore` would lose the best epoch, the history and dropout's random state.
+
+    A run has one or two *stages*, calls of `fit` that each end with the best weights so far.
+    """
+
+    def __init__(self, file: Path, resume: bool, writes: bool) -> None:
+        super().__init__()
+        self._file, self._writes = file, writes
+        self.history: list[dict[str, Any]] = []
+        self.stage, self.best_epoch, self.patience = 0, 0, 0
+        self.stage_start, self._stopped = 0, False
+        self._groups: dict[str, list[np.ndarray]] = {"weights": [], "optimizer": [], "best": []}
+        if resume and file.exists():
+            self._read()
+
+    def begin_stage(self, model: keras.Model, stage: int, patience: int) -> int | None:
+        """Put the model where the run left off. Returns the next epoch; None if it has stopped."""
+        self.set_model(model)
+        self.patience = patience
+        model.optimizer.build(model.trainable_variables)
+        if stage == self.stage:
+            _assign(self._variables(), self._groups["weights"])
+            _assign(model.optimizer.variables, self._groups["optimizer"])
+        else:
+            self.stage, self.stage_start, self._stopped = stage, len(self.history), False
+            self._groups["best"] = [variable.numpy() for variable in self._variables()]
+        return None if self._stopped else len(self.history)
+
+    def restore_best(self) -> None:
+        _assign(self._variables(), self._groups["best"])
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        self._began = time.monotonic()
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        _require_finite(logs["loss"], len(self.history) + 1)
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any]) -> None:
+        _require_finite(logs["loss"], len(self.history) + 1)
+        values = {name: float(value) for name, value in logs.items()}
+        seconds = time.monotonic() - self._began
+        weights = [variable.numpy() for variable in self._variables()]
+        _require_finite(sum(float(np.sum(array)) for array in weights), len(self.history) + 1)
+        best = self.history[self.best_epoch - 1].get(MONITOR, 0) if self.history else 0
+        self.history.append({"epoch": len(self.history) + 1, "seconds": seconds} | values)
+        if values.get(MONITOR, 1) >= best:
+            self.best_epoch, self._groups["best"] = len(self.history), weights
+        self._stopped = len(self.history) - max(self.best_epoch, self.stage_start) >= self.patience
+        self.model.stop_training = self._stopped
+        optimizer = [variable.numpy() for variable in self.model.optimizer.variables]
+        self._groups |= {"weights": weights, "optimizer": optimizer}
+        if self._writes:
+            self._write()
+
+    def _variables(self) -> list[keras.Variable]:
+        """All that training changes, random state included."""
+        layers = [*self.model.heads, self.model.objective]
+        layers += [self.model.backbone] if self.model.backbone.trainable_weights else []
+        return [variable for layer in layers for variable in layer.variables]
+
+    def _write(self) -> None:
+        progress = [self.history, self.stage, self.best_epoch, self.stage_start, self._stopped]
+        arrays: dict[str, Any] = {
+            f"{group}_{number}": array
+            for group, members in self._groups.items()
+            for number, array in enumerate(members)
+        }
+        with storage.replacing(self._file) as partial:
+            np.savez(partial, progress=json.dumps(progress), **arrays)
+
+    def _read(self) -> None:
+        try:
+            with np.load(self._file) as stored:
+                progress = json.loads(str(stored["progress"]))
+                for group in self._groups:
+                    self._groups[group] = [
+                        stored[name] for name in stored if name.startswith(group)
+                    ]
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"{self._file} is damaged. Start again with --overwrite.") from None
+        self.history, self.stage, self.best_epoch, self.stage_start, self._stopped = progress
+
+
+def _assign(variables: list[keras.Variable], values: list[np.ndarray]) -> None:
+    for variable, value in zip(variables, values, strict=True) if values else ():
+        variable.assign(value)
+
+
+def _require_finite(value: float, epoch: int) -> None:
+    if not math.isfinite(value):
+        raise InputError(
+            f"The loss became NaN in epoch {epoch}. Lower --learning-rate (or --fine-tune-rate), "
+            "lower any loss weight that you raised, or turn --mixed-precision off."
+        )

@@ -1,0 +1,31 @@
+"""Shows training as it goes."""
+
+import contextlib
+import sys
+from typing import Any
+
+import keras
+
+from rcdh_keras.progress import progress_bar
+
+
+class EpochLog(keras.callbacks.Callback):
+    """A bar within each epoch and a line after it, on standard error."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.bar = contextlib.ExitStack()
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        self._title = f"Epoch {epoch + 1}/{self.params['epochs']}"
+        self._advance = self.bar.enter_context(progress_bar(self._title, self.params["steps"]))
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        self._advance(1)
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any]) -> None:
+        self.bar.close()
+        shown = [name for name in ("loss", "val_ndcg@100", "val_acg@100") if name in logs]
+        print(
+            self._title, *(f"{name} {logs[name]:.4f}" for name in shown), sep="  ", file=sys.stderr
+        )

@@ -1,0 +1,132 @@
+"""A whole run: train, score, and fill the run folder."""
+
+import contextlib
+import json
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from rcdh_keras import storage
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.models.features import FeatureCache
+from rcdh_keras.evaluation.callback import RetrievalCallback
+from rcdh_keras.evaluation.encoded import all_scores, rank
+from rcdh_keras.evaluation.report import write_report
+from rcdh_keras.models import replicas
+from rcdh_keras.models.backbones import backbone
+from rcdh_keras.models.encoding import ModelEncoder
+from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.training import devices
+from rcdh_keras.training.checkpoint import Checkpoint
+from rcdh_keras.training.epoch_log import EpochLog
+from rcdh_keras.training.run_folder import RunFolder
+from rcdh_keras.training.settings import TrainSettings
+from rcdh_keras.training.split import Split
+from rcdh_keras.training.stages import fit_stages
+
+
+def train(
+    split: Split,
+    out: str | os.PathLike[str],
+    settings: TrainSettings,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Train into the folder `out`, and return what its metrics.json holds.
+
+    Args:
+        resume: Go on with the run in `out`, if there is one. A finished run is left as it is.
+        overwrite: Replace the run in `out`.
+    """
+    run, settings = RunFolder(Path(out)), settings.pinned()
+    strategy = devices.choose_strategy()
+    chief, resume = replicas.is_chief(strategy), resume and run.record.exists()
+    if resume:
+        run.require_same(settings, split)
+        if run.metrics.exists():
+            return dict(json.loads(run.metrics.read_bytes()))
+    elif chief:
+        run.require_free(overwrite)
+    with strategy.scope(), devices.dtype_policy(settings.mixed_precision):
+        model = _new_model(settings, split)
+    with run.locked() if chief else contextlib.nullcontext():
+        if chief and not resume:
+            run.begin(settings, split)
+        skipped = _unreadable(model, split)
+        split = split.without(skipped)
+        checkpoint = Checkpoint(run.checkpoint, resume, writes=chief)
+        log = EpochLog()
+        callbacks = [_watcher(split, run), checkpoint, *([log] if chief else [])]
+        try:
+            with log.bar:
+                fit_stages(model, split, settings, checkpoint, callbacks)
+        except KeyboardInterrupt:
+            if chief and checkpoint.history:
+                run.save_model(model)
+                warnings.warn(
+                    f"{run.model} holds epoch {checkpoint.best_epoch}, the best so far. Go on "
+                    "with --resume.",
+                    stacklevel=2,
+                )
+            raise
+        metrics: dict[str, Any] = {"skipped": sorted(skipped), "best_epoch": checkpoint.best_epoch}
+        metrics["history"] = checkpoint.history
+        if chief:
+            run.save_model(model)
+            metrics = _score(model, split, run, checkpoint) | metrics
+            storage.write_text(run.metrics, json.dumps(metrics, indent=1))
+            run.checkpoint.unlink(missing_ok=True)
+    return metrics
+
+
+def _new_model(settings: TrainSettings, split: Split) -> HashingModel:
+    keras.utils.set_random_seed(settings.seed)
+    network = backbone(settings.backbone, settings.weights, settings.image_size)
+    names = split.train.label_names
+    model = HashingModel(
+        network, settings.bits, len(names), settings.method, names, **settings.overrides
+    )
+    if not model.built:
+        model.build((None, settings.image_size, settings.image_size, 3))
+    return model
+
+
+def _unreadable(model: HashingModel, split: Split) -> set[str]:
+    """Computing the features finds the bad photos, so that they are named once, not each epoch."""
+    paths = split.train.paths + split.validation.paths
+    photos = Collection(paths, paths, np.zeros((len(paths), 0)), [])
+    return set(paths) - set(FeatureCache(model).features(photos).photos.paths)
+
+
+def _watcher(split: Split, run: RunFolder) -> RetrievalCallback:
+    """Without a validation part it shows training photos, which must not choose the epoch."""
+    gallery = split.validation_gallery()
+    if split.validation.labels.any():
+        return RetrievalCallback(split.validation, gallery, log_dir=run.logs)
+    return _TrainingScores(
+        gallery.subset(gallery.labels.any(axis=1)).subset(slice(500)), gallery, log_dir=run.logs
+    )
+
+
+class _TrainingScores(RetrievalCallback):
+    prefix = "train"
+
+
+def _score(
+    model: HashingModel, split: Split, run: RunFolder, checkpoint: Checkpoint
+) -> dict[str, Any]:
+    if not len(split.queries):
+        return {}
+    encode = ModelEncoder(model)
+    queries, gallery = encode(split.queries), encode(split.gallery)
+    ranking = rank(queries, gallery)
+    scores = all_scores(ranking)
+    title = f"{model.method}, {model.bits} bits"
+    write_report(
+        run.report, title, scores, checkpoint.history, ranking, queries.photos, gallery.photos
+    )
+    return scores

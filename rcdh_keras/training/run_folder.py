@@ -1,0 +1,126 @@
+"""The folder that holds a run. docs/training.md lists its files."""
+
+import contextlib
+import dataclasses
+import json
+import shutil
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from rcdh_keras import __version__, storage
+from rcdh_keras.errors import InputError, require_version
+from rcdh_keras.training.settings import TrainSettings
+from rcdh_keras.training.split import Split
+
+FORMAT_VERSION = 1
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.record, self.model = path / "run.json", path / "model.keras"
+        self.metrics, self.report = path / "metrics.json", path / "report.html"
+        self.checkpoint, self.logs, self.split = (
+            path / "checkpoint.npz",
+            path / "logs",
+            path / "split",
+        )
+
+    def require_free(self, overwrite: bool) -> None:
+        if self.record.exists() and not overwrite:
+            raise InputError(
+                f"{self.path} already holds a run. Go on with --resume, replace it with "
+                "--overwrite, or choose another --out."
+            )
+        others = self.path.is_file() or any(
+            not file.name.startswith(".") for file in self.path.glob("*")
+        )
+        if others and not self.record.exists():
+            raise InputError(f"{self.path} exists and is not a run. Choose a new or empty --out.")
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / ".lock")
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(f"Another process is training in {self.path}.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def begin(self, settings: TrainSettings, split: Split) -> None:
+        """Replace any earlier run; files that are not ours stay."""
+        for file in (self.checkpoint, self.model, self.metrics, self.report):
+            file.unlink(missing_ok=True)
+        for folder in (self.logs, self.split):
+            shutil.rmtree(folder, ignore_errors=True)
+        record = {
+            "format_version": FORMAT_VERSION,
+            "written_by": f"rcdh-keras {__version__}",
+            "settings": dataclasses.asdict(settings),
+            "label_names": split.train.label_names,
+            "photos": {name: len(part) for name, part in split._asdict().items()},
+            "split_fingerprint": split.fingerprint(),
+        }
+        storage.write_text(self.record, json.dumps(record, indent=1))
+        for name, part in split._asdict().items():
+            if len(part):
+                part.save(self.split / f"{name}.csv")
+
+    def read_record(self) -> dict[str, Any]:
+        try:
+            record: dict[str, Any] = json.loads(self.record.read_bytes())
+        except ValueError:
+            raise InputError(f"{self.record} is damaged. Train again with --overwrite.") from None
+        require_version(self.path, record.get("format_version"), FORMAT_VERSION)
+        return record
+
+    def settings(self) -> TrainSettings:
+        return TrainSettings(**self.read_record()["settings"])
+
+    def require_same(self, settings: TrainSettings, split: Split) -> None:
+        """A run can only go on with the settings and photos that it began with."""
+        old, new = (dataclasses.asdict(one) for one in (self.settings(), settings))
+        old, new = (values.pop("overrides") | values for values in (old, new))
+        if changed := [f"{key} was {old[key]}" for key in old if old[key] != new.get(key)]:
+            raise InputError(
+                f"{self.path} began with other settings ({', '.join(changed)}). Repeat the first "
+                "command with --resume, or choose another --out."
+            )
+        if self.read_record()["split_fingerprint"] != split.fingerprint():
+            raise InputError(
+                f"{self.path} began with other photos or labels. Give the same DATA, --queries and "
+                "--gallery, or choose another --out."
+            )
+
+    def save_model(self, model: Any) -> None:
+        with storage.replacing(self.model) as partial:
+            model.save(partial)
+
+
+def load_model(path: Path) -> Any:
+    """The `HashingModel` of a run folder or a `.keras` file."""
+    import keras
+
+    run = RunFolder(path)
+    if run.record.is_file():
+        run.read_record()
+        if not run.model.is_file():
+            raise InputError(f"{path} has no model yet. Finish it with `rcdh train --resume`.")
+    file = run.model if path.is_dir() else path
+    if not file.is_file() or file.suffix != ".keras":
+        raise InputError(f"{path} is not a run folder, a .keras file or an export.")
+    try:
+        return keras.saving.load_model(file, compile=False)
+    except (ValueError, TypeError, KeyError, OSError, zipfile.BadZipFile) as error:
+        cause = str(error).splitlines()[-1][:200]
+        raise InputError(
+            f"{file} is damaged or needs code that is not installed: {cause}"
+        ) from None

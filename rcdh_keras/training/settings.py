@@ -1,0 +1,73 @@
+"""The settings of a run. Imports no TensorFlow."""
+
+import dataclasses
+from typing import Any
+
+from rcdh_keras.errors import InputError, require_choice, require_integer, require_number
+from rcdh_keras.models import methods
+from rcdh_keras.search.codes import MAX_BITS
+
+PRECISIONS = ("off", "auto", "float16", "bfloat16")
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainSettings:
+    """What `rcdh train` takes as flags; docs/training.md says what each does."""
+
+    method: str = "c-rcdh"
+    bits: int = 64
+    overrides: dict[str, Any] = dataclasses.field(default_factory=dict)  # Of the method's settings.
+    backbone: str = "efficientnet_lite0"
+    weights: str | None = "imagenet"
+    image_size: int = 224
+    seed: int = 0
+    patience: int | None = None
+    fine_tune: bool = False
+    fine_tune_blocks: int | None = 4  # None is the whole network.
+    fine_tune_epochs: int = 10
+    fine_tune_batch_size: int = 48
+    fine_tune_rate: float = 3e-4
+    backbone_rate: float = 0.3
+    mixed_precision: str = "off"
+    jit_compile: bool = False
+
+    def __post_init__(self) -> None:
+        require_integer("bits", self.bits, 1, MAX_BITS)
+        require_integer("seed", self.seed, 0, 2**31 - 1)
+        require_integer("image_size", self.image_size, 1, 2048)
+        for name, lowest in _COUNTS.items():
+            if getattr(self, name) is not None:
+                require_integer(name, getattr(self, name), lowest)
+        require_number("fine_tune_rate", self.fine_tune_rate, 0)
+        require_number("backbone_rate", self.backbone_rate, 0, 1)
+        require_choice("mixed_precision", self.mixed_precision, PRECISIONS)
+        if self.resolved.closed_form and self.fine_tune:
+            raise InputError(f"{self.method} is a closed-form fit, so --fine-tune does not apply.")
+
+    @property
+    def resolved(self) -> methods.Method:
+        return methods.resolve(self.method, self.bits, **self.overrides)
+
+    def pinned(self) -> "TrainSettings":
+        """With every setting of the method spelled out, so that new defaults cannot change it."""
+        return dataclasses.replace(self, overrides=dataclasses.asdict(self.resolved))
+
+
+_COUNTS = {
+    "patience": 1,
+    "fine_tune_blocks": 1,
+    "fine_tune_epochs": 1,
+    "fine_tune_batch_size": 1,
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    # The paper trains the whole network at one rate. It names no epochs and no optimizer.
+    "paper": {
+        "image_size": 224,
+        "fine_tune": True,
+        "fine_tune_blocks": None,
+        "fine_tune_batch_size": 48,
+        "fine_tune_rate": 1e-4,
+        "backbone_rate": 1.0,
+    },
+}

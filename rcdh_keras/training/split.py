@@ -1,0 +1,89 @@
+"""Which photos a run trains on, validates on and is scored on."""
+
+import hashlib
+import json
+import os
+import warnings
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rcdh_keras.data.collection import Collection, match_labels
+from rcdh_keras.errors import InputError
+
+_MOST_QUERIES, _MOST_VALIDATION = 2000, 500
+_FEWEST_VALIDATION = 50  # Fewer would choose the best epoch by noise.
+_VALIDATION_GALLERY = 5000
+
+
+class Split(NamedTuple):
+    train: Collection
+    validation: Collection
+    queries: Collection
+    gallery: Collection
+
+    @classmethod
+    def of(
+        cls,
+        photos: Collection,
+        queries: Collection | int | None = None,
+        gallery: Collection | None = None,
+        validation: int | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """Cut `photos` up.
+
+        Args:
+            queries: A collection, or how many to hold out: by default a tenth, at most 2,000.
+            gallery: What the queries search; by default all other photos.
+            validation: How many more to hold out for choosing the best epoch: by default a
+                twentieth, at most 500, and none of fewer than 1,000 photos.
+        """
+        if not photos.labels.any():
+            raise InputError(
+                "No photo has a label, so there is nothing to learn. Give a label file, or a "
+                "folder with one folder for each label."
+            )
+        if isinstance(queries, Collection):
+            photos = _without(photos, queries, "training set")
+        else:
+            count = min(len(photos) // 10, _MOST_QUERIES) if queries is None else queries
+            photos, queries = photos.split(count, seed)
+        gallery = photos if gallery is None else _without(gallery, queries, "gallery")
+        if len(queries):
+            queries, gallery = match_labels(queries, gallery)
+        if validation is None:
+            validation = min(len(photos) // 20, _MOST_VALIDATION)
+            validation *= validation >= _FEWEST_VALIDATION
+        if validation >= len(photos):
+            raise InputError(
+                f"--validation {validation} leaves none of {len(photos)} photos to train on."
+            )
+        return cls(*photos.split(validation, seed + 1), queries, gallery)
+
+    def without(self, paths: set[str]) -> "Split":
+        kept = (np.array([path not in paths for path in part.paths], bool) for part in self)
+        return Split(*(part.subset(rows) for part, rows in zip(self, kept, strict=True)))
+
+    def validation_gallery(self) -> Collection:
+        """A sample of the training set, small enough to search after every epoch."""
+        if len(self.train) <= _VALIDATION_GALLERY:
+            return self.train
+        return self.train.split(_VALIDATION_GALLERY)[1]
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for part in self:
+            digest.update(json.dumps([part.ids, part.label_names]).encode() + part.labels.tobytes())
+        return digest.hexdigest()[:32]
+
+
+def _without(photos: Collection, queries: Collection, role: str) -> Collection:
+    asked = set(map(os.path.abspath, queries.paths))
+    kept = np.array([os.path.abspath(path) not in asked for path in photos.paths], bool)
+    if not kept.any():
+        raise InputError(f"Every photo of the {role} is also a query. Give --queries a number.")
+    if kept.all():
+        return photos
+    warnings.warn(f"Left {(~kept).sum():,} queries out of the {role}.", stacklevel=2)
+    return photos.subset(kept)
