@@ -5,7 +5,7 @@ import dataclasses
 import json
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self
@@ -52,7 +52,6 @@ class Collection:
                 f"{expected[0]} ids and {expected[1]} label names need as many paths, and labels "
                 f"of shape {expected}. Received {len(self.paths)} paths and {self.labels.shape}."
             )
-        self._checked = False
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -70,14 +69,15 @@ class Collection:
     def subset(self, rows: Any) -> Self:
         """The photos that a NumPy index (positions, a mask or a slice) picks, in that order."""
         picked = np.arange(len(self))[rows].tolist()
-        part = dataclasses.replace(
+        return dataclasses.replace(
             self,
             ids=[self.ids[row] for row in picked],
             paths=[self.paths[row] for row in picked],
             labels=self.labels[picked],
         )
-        part._checked = self._checked
-        return part
+
+    def without(self, paths: Container[str]) -> Self:
+        return self.subset(np.array([path not in paths for path in self.paths], bool))
 
     def split(self, queries: int, seed: int = 0) -> tuple[Self, Self]:
         """Draw `queries` photos at random. Returns `(gallery, queries)`, each in file order."""
@@ -129,13 +129,9 @@ class Collection:
 
     def readable(self, strict: bool = False) -> Self:
         """Without the photos that cannot be read: a warning names them, or `strict` raises."""
-        if self._checked:
-            return self
         problems = self.problems()
         photo_files.report_skipped(problems, len(self), strict)
-        usable = self.subset(np.array([path not in problems for path in self.paths], bool))
-        usable._checked, self._checked = True, not problems
-        return usable
+        return self.without(problems)
 
     def to_dataset(
         self,
@@ -160,7 +156,7 @@ class Collection:
         require_integer("image_size", image_size, 1)
         if not len(self):
             raise InputError("The collection is empty, so there is nothing to make batches of.")
-        photos = self.readable()
+        photos = pipeline.decodable(self)
         order = pipeline.repeatable_order(len(photos), batch_size, training, seed)
         return pipeline.photo_batches(photos, order, image_size, augment)
 

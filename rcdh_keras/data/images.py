@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import tensorflow as tf
 
@@ -34,17 +34,28 @@ def decode(data: tf.Tensor, size: int) -> tf.Tensor:
 
 def decode_batch(files: tf.Tensor, size: int) -> tf.Tensor:
     """`decode` for a vector of files, several at a time."""
-    return tf.map_fn(
-        functools.partial(decode, size=size),
-        files,
-        fn_output_signature=tf.TensorSpec([size, size, 3]),
-        parallel_iterations=8,
-    )
+    return _traced_decoder(size)(files)
+
+
+@functools.cache
+def _traced_decoder(size: int) -> Callable[[tf.Tensor], tf.Tensor]:
+    """Traced once for each size, since that takes a second."""
+
+    @tf.function(input_signature=[tf.TensorSpec([None], tf.string)], autograph=False)
+    def decode_files(files: tf.Tensor) -> tf.Tensor:
+        one = functools.partial(decode, size=size)
+        return tf.map_fn(
+            one, files, fn_output_signature=tf.TensorSpec([size, size, 3]), parallel_iterations=8
+        )
+
+    decode_files.get_concrete_function()
+    return decode_files
 
 
 def resize(pixels: tf.Tensor, size: int) -> tf.Tensor:
     """Resize one photo or a batch without cropping, to whole grey levels."""
-    return tf.round(tf.image.resize(pixels, (size, size), antialias=True))
+    resized = tf.image.resize(pixels, (size, size), "bicubic", antialias=True)
+    return tf.clip_by_value(tf.round(resized), 0, 255)
 
 
 @contextlib.contextmanager
@@ -75,7 +86,14 @@ def _jpeg(data: tf.Tensor, size: int) -> tf.Tensor:
 def _png(data: tf.Tensor) -> tf.Tensor:
     width, height = (headers.number(data, start, 4, big=True) for start in (16, 20))
     data = _within(data, tf.minimum(width, 2**31) * tf.minimum(height, 2**31), MAX_PIXELS)
-    return _upright(_on_white(tf.io.decode_png(data, channels=4)), headers.after(data, b"eXIf"))
+    behind = [tf.strings.length(headers.after(data, chunk)) for chunk in (b"tRNS", b"IDAT")]
+    # Not always four channels: under 8 bits a pixel, TensorFlow adds an alpha that is nearly clear.
+    pixels = tf.cond(
+        (headers.number(data, 25, 1) >= 4) | (behind[0] > behind[1]),
+        lambda: _on_white(tf.io.decode_png(data, channels=4)),
+        lambda: tf.io.decode_png(data, channels=3),
+    )
+    return _upright(pixels, headers.after(data, b"eXIf"))
 
 
 def _webp(data: tf.Tensor) -> tf.Tensor:

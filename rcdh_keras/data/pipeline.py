@@ -1,12 +1,15 @@
 """tf.data pipelines. An *order* is a dataset of `(rows, seed)`, one element a batch."""
 
+import math
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
 
+from rcdh_keras import storage
 from rcdh_keras.data import images, photo_files
+from rcdh_keras.data.batches import Arrays, map_photos
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import PhotoError
 
@@ -21,29 +24,51 @@ def repeatable_order(count: int, batch_size: int, shuffle: bool, seed: int) -> t
 
 
 def resumable_order(count: int, batch_size: int, seed: int, first_epoch: int) -> tf.data.Dataset:
-    """Endless epochs from `first_epoch` on; each depends only on its number and the seed."""
+    """Endless epochs from `first_epoch` on; each depends only on its number and the seed.
+
+    Batches are evened out, since a last one of a few photos gives a noisy step.
+    """
+    steps = math.ceil(count / batch_size)
 
     def epoch_order(epoch: tf.Tensor) -> tf.data.Dataset:
         epoch_seed = tf.stack([tf.constant(seed, tf.int64), epoch])
         rows = tf.argsort(tf.random.stateless_uniform([count], epoch_seed, dtype=tf.float64))
-        batches = tf.data.Dataset.from_tensor_slices(tf.cast(rows, tf.int64)).batch(batch_size)
-        return batches.enumerate().map(
-            lambda step, batch: (batch, tf.random.fold_in(epoch_seed, step, alg="philox"))
+        return tf.data.Dataset.range(steps).map(
+            lambda step: (rows[step::steps], tf.random.fold_in(epoch_seed, step, alg="philox"))
         )
 
     return tf.data.Dataset.counter(first_epoch).flat_map(epoch_order)
+
+
+def decodable(photos: Collection) -> Collection:
+    """Without the photos that the decoder refuses, so that an epoch's length is known."""
+
+    def decode(files: list[bytes]) -> Arrays:
+        with images.photo_errors():
+            images.decode_batch(tf.constant(files), 1)
+        return {}
+
+    problems: dict[str, str] = {}
+    for batch in map_photos(decode, photos.paths, "Checking photos"):
+        problems |= batch.problems
+    photo_files.report_skipped(problems, len(photos))
+    return photos.without(problems)
 
 
 def photo_batches(
     photos: Collection, order: tf.data.Dataset, size: int, augment: bool
 ) -> tf.data.Dataset:
     """`(images, labels)` for each batch of `order`."""
+    stamps = [storage.file_stamp(path) for path in photos.paths]
 
     def load(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         files = {}
         for row in rows.tolist():
             try:
-                files[row] = photo_files.prepare(photo_files.read_photo(photos.paths[row]))
+                data = photo_files.read_photo(photos.paths[row])
+                if storage.file_stamp(photos.paths[row]) != stamps[row]:
+                    photo_files.check(data)
+                files[row] = photo_files.prepare(data)
             except PhotoError as error:  # It was readable when the work began.
                 warnings.warn(f"Skipped {photos.paths[row]}: {error}", stacklevel=1)
         return np.array(list(files.values()), object), photos.labels[list(files)]

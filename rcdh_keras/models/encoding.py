@@ -34,8 +34,7 @@ class ModelEncoder:
         )
         self._features: dict[Collection, Features] = {}
         self._embed = tf.function(model.embed, reduce_retracing=True)
-        decode = tf.function(images.decode_batch, reduce_retracing=True)
-        self._decode = lambda files: decode(tf.constant(files), model.image_size)
+        self._size = model.image_size
 
     def __call__(self, photos: Collection) -> Encoded:
         if self._cache is None:
@@ -57,7 +56,7 @@ class ModelEncoder:
 
     def _from_files(self, files: list[bytes]) -> Arrays:
         with images.photo_errors():
-            pixels = self._decode(files)
+            pixels = images.decode_batch(tf.constant(files), self._size)
         return self._codes(pixels)
 
     def _codes(self, inputs: tf.Tensor) -> Arrays:

@@ -16,8 +16,13 @@ _OUTPUT_SETTINGS = ("activation", "family", "offset", "padding", "pool_size", "s
 
 def nested_layers(layer: keras.Layer) -> list[keras.Layer]:
     """`layer` and every layer inside it, in order."""
-    # Private in Keras, but only models list their layers in public, and layers nest too.
-    return list(layer._flatten_layers())
+    # Only models list their layers in public, so plain layers need the private method.
+    children = (
+        layer.layers if isinstance(layer, keras.Model) else layer._flatten_layers(False, False)
+    )
+    return list(
+        dict.fromkeys([layer, *(part for child in children for part in nested_layers(child))])
+    )
 
 
 def fingerprint(layers: Sequence[keras.Layer], *settings: object) -> str:

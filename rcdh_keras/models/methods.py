@@ -51,6 +51,7 @@ class Method:
         return self.main in CLOSED_FORMS
 
 
+DEEP_BASELINES = ("dpsh", "dtsh", "dsrh", "isdh", "csq")
 CLOSED_FORMS = ("lsh", "pca-h", "pca-itq", "cca-itq")
 
 _C_RCDH = {

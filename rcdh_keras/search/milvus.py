@@ -23,7 +23,7 @@ _HITS_A_REQUEST = 50_000
 _BYTES_A_REQUEST = 2**21
 _MAX_TEXT_BYTES = 65_535
 _MAX_LABELS_A_PHOTO = 4_096
-_TIMEOUT_SECONDS = 60
+_TIMEOUT_SECONDS = 30
 _SERVER = re.compile(r"milvus(\+https)?://([^/]+)/([A-Za-z_]\w*)", re.ASCII)
 _LITE = re.compile(r"milvus-lite:(.+\.db)(?:/([A-Za-z_]\w*))?", re.ASCII)
 
@@ -78,9 +78,8 @@ class MilvusIndex(Index):
         entries = {}
         for start in range(0, len(keys), _ROWS_A_REQUEST):
             part = keys[start : start + _ROWS_A_REQUEST]
-            for row in self._call("get", self._name, part, output_fields=["entry", "code"]):
-                id, labels, file = json.loads(row["entry"])
-                entries[row["key"]] = Entry(id, _code(row), labels, file and PhotoFile(*file))
+            for row in self._call("get", self._name, part, output_fields=["entry"]):
+                entries[row["key"]] = _entry(row)
         return [entries.get(key) for key in keys]
 
     def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
@@ -96,7 +95,7 @@ class MilvusIndex(Index):
                 break
             rows += sorted(page, key=lambda row: row["key"])
             last = rows[-1]["key"]
-        return [json.loads(row["entry"])[0] for row in rows[start:]]
+        return [_entry(row).id for row in rows[start:]]
 
     def commit(self) -> None:
         """Store the facts about the index that changed; one row each, so writers do not clash."""
@@ -129,7 +128,9 @@ class MilvusIndex(Index):
         rows, now = {}, time.time_ns()
         for row, id in enumerate(ids.tolist()):
             names = [] if labels is None else list(dict.fromkeys(labels[row]))
-            entry = json.dumps([id, names, None if files is None else files[row]])
+            # The code is in here too, since milvus-lite garbles binary vectors in its answers.
+            code, file = codes[row].tobytes().hex(), None if files is None else files[row]
+            entry = json.dumps([id, code, names, file])
             if len(entry) > _MAX_TEXT_BYTES or len(names) > _MAX_LABELS_A_PHOTO:
                 raise InputError(
                     f"The id, path and labels of {str(id)[:80]!r} are too long for Milvus."
@@ -159,7 +160,7 @@ class MilvusIndex(Index):
                 [query.tobytes() for query in queries[start : start + step]],
                 filter=_filter(labels),
                 limit=k,
-                output_fields=["entry", "code", "added"],
+                output_fields=["entry", "added"],
                 search_params={"metric_type": "HAMMING"},
             )
         width = min((len(hits) for hits in lists), default=0)
@@ -169,8 +170,8 @@ class MilvusIndex(Index):
         for row, hits in enumerate(lists):
             ranked = sorted(hits, key=lambda hit: (hit["distance"], hit["entity"]["added"]))
             for at, hit in enumerate(ranked[:width]):
-                distances[row, at], codes[row, at] = hit["distance"], _code(hit["entity"])
-                ids[row, at] = json.loads(hit["entity"]["entry"])[0]
+                distances[row, at] = hit["distance"]
+                ids[row, at], codes[row, at] = _entry(hit["entity"])[:2]
         return distances, ids, codes
 
     def _within(self, queries: np.ndarray, radius: int, labels: list[str]) -> list[Matches]:
@@ -264,6 +265,8 @@ def _filter(labels: list[str]) -> str:
     return " and ".join(f"array_contains(labels, {_label_hash(label)})" for label in labels)
 
 
-def _code(row: Any) -> np.ndarray:
-    value = row["code"]
-    return np.frombuffer(value[0] if isinstance(value, list) else value, np.uint8)
+def _entry(row: Any) -> Entry:
+    id, code, labels, file = json.loads(row["entry"])
+    return Entry(
+        id, np.frombuffer(bytes.fromhex(code), np.uint8), labels, file and PhotoFile(*file)
+    )

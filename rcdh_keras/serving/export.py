@@ -78,7 +78,7 @@ def _write_extras(version: Path, model: HashingModel, probes: list[bytes]) -> No
 def _check(version: Path, model: HashingModel, probes: list[bytes]) -> None:
     loaded = tf.saved_model.load(str(version))
     served = loaded.signatures["serving_default"](image_bytes=tf.constant(probes))
-    pixels = tf.function(images.decode_batch)(tf.constant(probes), model.image_size)
+    pixels = images.decode_batch(tf.constant(probes), model.image_size)
     with in_float32(model):
         stored, query = (u.numpy() for u in model.embed(pixels))
     if not np.isfinite([stored, query]).all():

@@ -12,13 +12,13 @@ import numpy as np
 
 from rcdh_keras import storage
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.models.features import FeatureCache
 from rcdh_keras.evaluation.callback import RetrievalCallback
 from rcdh_keras.evaluation.encoded import all_scores, rank
 from rcdh_keras.evaluation.report import write_report
 from rcdh_keras.models import replicas
 from rcdh_keras.models.backbones import backbone
 from rcdh_keras.models.encoding import ModelEncoder
+from rcdh_keras.models.features import FeatureCache
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.training import devices
 from rcdh_keras.training.checkpoint import Checkpoint
@@ -42,37 +42,23 @@ def train(
         resume: Go on with the run in `out`, if there is one. A finished run is left as it is.
         overwrite: Replace the run in `out`.
     """
-    run, settings = RunFolder(Path(out)), settings.pinned()
-    strategy = devices.choose_strategy()
-    chief, resume = replicas.is_chief(strategy), resume and run.record.exists()
-    if resume:
-        run.require_same(settings, split)
-        if run.metrics.exists():
-            return dict(json.loads(run.metrics.read_bytes()))
-    elif chief:
-        run.require_free(overwrite)
-    with strategy.scope(), devices.dtype_policy(settings.mixed_precision):
-        model = _new_model(settings, split)
+    run, settings, strategy = RunFolder(Path(out)), settings.pinned(), devices.choose_strategy()
+    chief = replicas.is_chief(strategy)
+    if chief:
+        run.require_free(replace=resume or overwrite)
     with run.locked() if chief else contextlib.nullcontext():
+        resume = resume and run.has_progress()
+        if resume:
+            run.require_same(settings, split)
+            if run.metrics.exists():
+                return dict(json.loads(run.metrics.read_bytes()))
+        with strategy.scope(), devices.dtype_policy(settings.mixed_precision):
+            model = _new_model(settings, split)
+        skipped = _unreadable(model, split)
         if chief and not resume:
             run.begin(settings, split)
-        skipped = _unreadable(model, split)
-        split = split.without(skipped)
-        checkpoint = Checkpoint(run.checkpoint, resume, writes=chief)
-        log = EpochLog()
-        callbacks = [_watcher(split, run), checkpoint, *([log] if chief else [])]
-        try:
-            with log.bar:
-                fit_stages(model, split, settings, checkpoint, callbacks)
-        except KeyboardInterrupt:
-            if chief and checkpoint.history:
-                run.save_model(model)
-                warnings.warn(
-                    f"{run.model} holds epoch {checkpoint.best_epoch}, the best so far. Go on "
-                    "with --resume.",
-                    stacklevel=2,
-                )
-            raise
+        split, checkpoint = split.without(skipped), Checkpoint(run.checkpoint, resume, writes=chief)
+        _fit(model, split, settings, checkpoint, run, chief)
         metrics: dict[str, Any] = {"skipped": sorted(skipped), "best_epoch": checkpoint.best_epoch}
         metrics["history"] = checkpoint.history
         if chief:
@@ -81,6 +67,29 @@ def train(
             storage.write_text(run.metrics, json.dumps(metrics, indent=1))
             run.checkpoint.unlink(missing_ok=True)
     return metrics
+
+
+def _fit(
+    model: HashingModel,
+    split: Split,
+    settings: TrainSettings,
+    checkpoint: Checkpoint,
+    run: RunFolder,
+    chief: bool,
+) -> None:
+    log = EpochLog()
+    callbacks = [_watcher(split, run), checkpoint, *([log] if chief else [])]
+    try:
+        with log.bar:
+            fit_stages(model, split, settings, checkpoint, callbacks)
+    except KeyboardInterrupt:
+        if chief and checkpoint.history:
+            run.save_model(model)
+            warnings.warn(
+                f"{run.model} holds epoch {checkpoint.best_epoch}, the best so far. Go on with --resume.",
+                stacklevel=2,
+            )
+        raise
 
 
 def _new_model(settings: TrainSettings, split: Split) -> HashingModel:

@@ -19,6 +19,10 @@ from rcdh_keras.training.split import Split
 FORMAT_VERSION = 1
 
 
+class RunBusyError(InputError):
+    """Another process holds the run folder."""
+
+
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -30,8 +34,12 @@ class RunFolder:
             path / "split",
         )
 
-    def require_free(self, overwrite: bool) -> None:
-        if self.record.exists() and not overwrite:
+    def has_progress(self) -> bool:
+        """Whether the folder holds a run that got as far as its first epoch's end."""
+        return self.record.exists() and (self.checkpoint.exists() or self.model.exists())
+
+    def require_free(self, replace: bool) -> None:
+        if self.has_progress() and not replace:
             raise InputError(
                 f"{self.path} already holds a run. Go on with --resume, replace it with "
                 "--overwrite, or choose another --out."
@@ -49,7 +57,7 @@ class RunFolder:
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
-            raise InputError(f"Another process is training in {self.path}.") from None
+            raise RunBusyError(f"Another process is training in {self.path}.") from None
         try:
             yield
         finally:

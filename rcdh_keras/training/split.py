@@ -62,8 +62,7 @@ class Split(NamedTuple):
         return cls(*photos.split(validation, seed + 1), queries, gallery)
 
     def without(self, paths: set[str]) -> "Split":
-        kept = (np.array([path not in paths for path in part.paths], bool) for part in self)
-        return Split(*(part.subset(rows) for part, rows in zip(self, kept, strict=True)))
+        return Split(*(part.without(paths) for part in self))
 
     def validation_gallery(self) -> Collection:
         """A sample of the training set, small enough to search after every epoch."""

@@ -1,0 +1,29 @@
+"""Train with model.fit, export, index and search: python fit_your_photos.py LABELS.csv"""
+
+import sys
+
+import keras
+
+import rcdh_keras as rk
+
+photos = rk.data.load(sys.argv[1]).readable()
+gallery, queries = photos.split(queries=len(photos) // 10, seed=0)
+
+backbone = rk.backbone("efficientnet_lite0", image_size=128)
+model = rk.HashingModel(backbone, bits=64, num_labels=photos.num_labels)
+model.compile(optimizer="adam")
+model.fit(
+    gallery.to_dataset(batch_size=48, training=True, image_size=128),
+    epochs=5,
+    shuffle=False,  # The dataset shuffles itself.
+    callbacks=[
+        rk.RetrievalCallback(queries, gallery, log_dir="logs"),
+        keras.callbacks.EarlyStopping("val_ndcg@100", mode="max", patience=2),
+    ],
+)
+
+encoder = rk.open_encoder(rk.export(model, "savedmodels/photos"))
+index = rk.HammingIndex(bits=64)
+index.add(encoder.encode(gallery).code, gallery.ids)
+distances, ids = index.search(encoder.encode_photo(queries.paths[0])["query_code"], k=5)
+print(f"Nearest to {queries.ids[0]}:", dict(zip(ids[0], distances[0].tolist(), strict=True)))

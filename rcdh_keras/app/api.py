@@ -1,0 +1,137 @@
+"""The routes."""
+
+import contextlib
+import functools
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import anyio.to_thread
+import prometheus_client
+from fastapi import FastAPI, Query, Request, UploadFile
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, JSONResponse, Response
+from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
+from pydantic import BaseModel
+
+from rcdh_keras import __version__
+from rcdh_keras.app.guard import MAX_WAITING_SEARCHES, Guard
+from rcdh_keras.app.metrics import Measured, Metrics
+from rcdh_keras.app.service import NotIndexedError, SearchService
+from rcdh_keras.data.photo_files import TooManyPixelsError
+from rcdh_keras.errors import InputError, PhotoError, UnavailableError
+from rcdh_keras.search.interface import Index
+
+MAX_K = 1000
+_PAGE = Path(__file__).parent / "page"
+_POLICY = "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'"
+_STATUSES = {TooManyPixelsError: 413, InputError: 422, NotIndexedError: 404, UnavailableError: 503}
+
+K = Annotated[int, Query(ge=1, le=MAX_K, description="How many photos to return.")]
+Id = Annotated[str, Query(description="An indexed photo's id.")]
+Labels = Annotated[
+    tuple[str, ...], Query(max_length=100, description="Only photos that have all of these labels.")
+]
+
+
+class Photo(BaseModel):
+    id: str | int
+    labels: list[str]
+
+
+class Result(Photo):
+    distance: int
+
+
+class Info(BaseModel):
+    photos: int
+    bits: int
+    labels: list[str]
+
+
+def create_app(index: Index, encoder: str | None = None, token: str | None = None) -> FastAPI:
+    """The search service for `index`, with its own encoder or the one at the address `encoder`."""
+    metrics = Metrics()
+    service = SearchService(index, encoder, metrics.batch_size.observe)
+    app: FastAPI = FastAPIOffline(
+        title="rcdh search", version=__version__, redoc_url=None, lifespan=_with_enough_threads
+    )
+    app.add_middleware(Guard, token=token)
+    app.add_middleware(Measured, metrics=metrics)
+    for kind, status in _STATUSES.items():
+        app.add_exception_handler(kind, functools.partial(_refuse, status))
+    app.add_exception_handler(RequestValidationError, functools.partial(_refuse, 422))
+    app.mount("/page", StaticFiles(directory=_PAGE))
+
+    @app.get("/", include_in_schema=False)
+    def page() -> FileResponse:
+        return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": _POLICY})
+
+    @app.post("/search", response_model=list[Result])
+    def search_by_upload(image: UploadFile, k: K = 10, label: Labels = ()) -> Any:
+        """The indexed photos nearest to an uploaded one. The upload is not kept."""
+        return service.search_photo(image.file.read(), k, label)
+
+    @app.get("/search", response_model=list[Result])
+    def search_by_id(id: Id, k: K = 10, label: Labels = ()) -> Any:
+        """The photos nearest to an indexed one, which may be among them."""
+        return service.search_id(id, k, label)
+
+    @app.get("/photos", response_model=list[Photo])
+    def photos(
+        start: Annotated[int, Query(ge=0, le=2**40)] = 0, k: K = 48, label: Labels = ()
+    ) -> Any:
+        """A page of the gallery."""
+        current = service.index
+        return [entry._asdict() for entry in current.get(current.browse(start, k, label)) if entry]
+
+    @app.get("/photo", response_model=Photo)
+    def photo(id: Id) -> Any:
+        return service.entry(id, service.index)._asdict()
+
+    @app.get(
+        "/thumbnail", response_class=Response, responses={200: {"content": {"image/jpeg": {}}}}
+    )
+    def thumbnail(id: Id) -> Response:
+        headers = {"Cache-Control": "private, max-age=300"}
+        return Response(service.thumbnail(id), headers=headers, media_type="image/jpeg")
+
+    @app.get("/info")
+    def info() -> Info:
+        current = service.index
+        return Info(photos=len(current), bits=current.bits, labels=sorted(current.label_names))
+
+    @app.get("/health")
+    def health() -> JSONResponse:
+        """Needs no token, so it gives no details."""
+        try:
+            service.require_healthy()
+        except UnavailableError:
+            return JSONResponse({"status": "unavailable"}, 503)
+        return JSONResponse({"status": "ok"})
+
+    @app.get("/metrics", response_class=Response)
+    def prometheus_metrics() -> Response:
+        with contextlib.suppress(UnavailableError):
+            metrics.photos.set(len(service.index))
+        text = prometheus_client.generate_latest(metrics.registry)
+        return Response(text, media_type=prometheus_client.CONTENT_TYPE_LATEST)
+
+    return app
+
+
+@contextlib.asynccontextmanager
+async def _with_enough_threads(_app: FastAPI) -> AsyncIterator[None]:
+    """Each waiting search holds a thread, and health checks must still get one."""
+    anyio.to_thread.current_default_thread_limiter().total_tokens = MAX_WAITING_SEARCHES + 32
+    yield
+
+
+def _refuse(status: int, _request: Request, error: Exception) -> JSONResponse:
+    detail = str(error)
+    if isinstance(error, RequestValidationError):
+        detail = "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
+    elif isinstance(error, PhotoError):
+        detail = f"This photo cannot be used: {error}."
+    return JSONResponse({"detail": detail}, status, {"Retry-After": "2"} if status == 503 else None)

@@ -1,0 +1,136 @@
+"""Trains a grid of methods, code lengths and seeds on one split, and makes tables of the scores."""
+
+import dataclasses
+import json
+import statistics
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rcdh_keras import storage
+from rcdh_keras.errors import InputError, require_choice
+from rcdh_keras.models import methods
+from rcdh_keras.training.run_folder import RunBusyError, RunFolder
+from rcdh_keras.training.settings import TrainSettings
+from rcdh_keras.training.split import Split
+
+# How the paper prepares each of its data sets.
+PROTOCOLS: dict[str, dict[str, Any]] = {
+    "mirflickr": {"queries": 2000},
+    "iaprtc12": {"queries": 5000, "top_labels": 22, "drop_unlabelled": True},
+    "nuswide": {"queries": 5000, "drop_unlabelled": True},
+}
+_SWEPT = {"classification_weight": 20, "clustering_weight": 20, "quantization_weight": 50}
+# A table's rows, each a method with any settings after a colon, and its code lengths.
+TABLES: dict[str, tuple[list[str], tuple[int, ...]]] = {
+    "main": (["c-rcdh", "listwise", "listwise-dual"], (16, 32, 48, 64, 128)),
+    "ablation": ([name for name in methods.METHODS if "rcdh" in name], (16, 64)),
+    "baselines": ([*methods.DEEP_BASELINES, *methods.CLOSED_FORMS], (16, 64)),
+    "sweep": (
+        ["c-rcdh"]
+        + [
+            f"c-rcdh:{name}={value * by:g}"
+            for name, value in _SWEPT.items()
+            for by in (0.01, 0.1, 10)
+        ],
+        (16, 32, 48, 64),
+    ),
+}
+_METRICS = {"ndcg": "NDCG@100", "acg": "ACG@100", "jaccard": "Jaccard@100", "coverage": "Coverage"}
+
+
+class Cell(NamedTuple):
+    row: str
+    bits: int
+    seed: int
+
+    def folder(self, out: Path) -> Path:
+        return out / self.row.replace(":", ",") / f"{self.bits}-bits-seed-{self.seed}"
+
+    def settings(self, shared: TrainSettings) -> TrainSettings:
+        method, _, listed = self.row.partition(":")
+        overrides = shared.overrides | dict(
+            map(methods.parse_setting, filter(None, listed.split(",")))
+        )
+        return dataclasses.replace(
+            shared,
+            method=methods.method_name(method),
+            bits=self.bits,
+            seed=self.seed,
+            overrides=overrides,
+        )
+
+
+def plan(
+    tables: Sequence[str], rows: Sequence[str], lengths: Sequence[int], seeds: int
+) -> list[Cell]:
+    """The cells of `tables`, and of the further `rows`; `lengths` replaces the tables' own."""
+    for table in tables:
+        require_choice("--table", table, TABLES)
+    grids = [TABLES[table] for table in tables or ([] if rows else ["main"])] + [
+        (list(rows), (64,))
+    ]
+    cells = (
+        Cell(row, bits, seed)
+        for seed in range(seeds)
+        for names, usual in grids
+        for row in names
+        for bits in lengths or usual
+    )
+    return list(dict.fromkeys(cells))
+
+
+def run_benchmark(split: Split, out: Path, cells: Sequence[Cell], shared: TrainSettings) -> str:
+    """Train the cells that are not finished, and write `tables.md` of all runs in `out`.
+
+    Several processes may share `out`: each passes over the cells that another is training.
+    """
+    from rcdh_keras.training.run import train
+
+    if not len(split.queries):
+        raise InputError("A benchmark needs queries. Give --queries.")
+    planned = [cell.settings(shared) for cell in cells]  # A mistake shows before the first run.
+    for number, (cell, settings) in enumerate(zip(cells, planned, strict=True), 1):
+        print(f"Run {number} of {len(cells)}: {cell.folder(out)}", file=sys.stderr)
+        try:
+            train(split, cell.folder(out), settings, resume=True)
+        except RunBusyError:
+            continue
+        storage.write_text(out / "tables.md", tables_of(out))
+    return tables_of(out)
+
+
+def tables_of(out: Path) -> str:
+    """Markdown: one table for each code length. Several seeds give a mean and its deviation."""
+    scores: dict[int, dict[str, list[dict[str, Any]]]] = {}
+    for run in _finished(out):
+        rows = scores.setdefault(run.settings().bits, {})
+        rows.setdefault(run.path.parent.name, []).append(json.loads(run.metrics.read_bytes()))
+    order, lines = list(methods.METHODS), []
+    for bits, rows in sorted(scores.items()):
+        lines += [
+            f"### {bits} bits\n",
+            _line(["Method", *_METRICS.values(), "Seeds"]),
+            "|---" * 6 + "|",
+        ]
+        for name in sorted(
+            rows, key=lambda row: (order.index(methods.method_name(row.split(",")[0])), row)
+        ):
+            figures = [_figure([run[metric] for run in rows[name]]) for metric in _METRICS]
+            lines.append(_line([f"`{name.replace(',', ':', 1)}`", *figures, str(len(rows[name]))]))
+        lines.append("")
+    return "\n".join(lines)
+
+
+def _finished(out: Path) -> Iterator[RunFolder]:
+    return (RunFolder(file.parent) for file in sorted(out.glob("*/*-bits-seed-*/metrics.json")))
+
+
+def _figure(values: list[float]) -> str:
+    spread = f" ± {statistics.stdev(values):.3f}" if len(values) > 1 else ""
+    return f"{statistics.mean(values):.3f}{spread}"
+
+
+def _line(cells: list[str]) -> str:
+    return f"| {' | '.join(cells)} |"

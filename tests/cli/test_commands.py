@@ -1,0 +1,126 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from rcdh_keras.cli.train_flags import TrainFlags
+from tests import samples
+from tests.samples import rcdh
+
+
+def test_from_labels_to_search(labels_file, backbone_file, photos, tmp_path):
+    run, export, index = tmp_path / "run", tmp_path / "savedmodels/colours", tmp_path / "index"
+    flags = f"--backbone {backbone_file} --bits 24 --queries 20 --epochs 8 --batch-size 20 --set hidden_units=32"
+    assert "NDCG@100" in rcdh("train", labels_file, "--out", run, *flags.split()).out
+    assert {"model.keras", "run.json", "split", "metrics.json", "logs", "report.html"} == {
+        f.name for f in run.glob("[!.]*")
+    }
+    assert rcdh("export", run, "--to", export).out == f"{export / '1'}\n"
+
+    split = ["--queries", run / "split/queries.csv", "--gallery", run / "split/gallery.csv"]
+    scores = json.loads(rcdh("evaluate", export, *split, "--json").out)
+    assert scores["ndcg"] == pytest.approx(json.loads((run / "metrics.json").read_text())["ndcg"])
+    assert scores["ndcg"] > 0.9
+
+    assert rcdh("encode", run, labels_file.parent, "--out", tmp_path / "codes.npz").status == 0
+    codes = np.load(tmp_path / "codes.npz")
+    assert codes["ids"].tolist() == photos.ids and codes["code"].shape == codes[
+        "query_code"
+    ].shape == (120, 3)
+
+    assert "120 encoded" in rcdh("index", export, labels_file, "--out", index).out
+    assert "0 encoded, 120 unchanged" in rcdh("index", run, labels_file, "--out", index).out
+    distances = np.bitwise_count(codes["code"] ^ codes["query_code"][7]).sum(1)
+    found = json.loads(rcdh("search", index, photos.paths[7], "-k", 500, "--json").out)
+    assert [hit["id"] for hit in found] == codes["ids"][distances.argsort(kind="stable")].tolist()
+    near = rcdh("search", index, photos.paths[7], "--radius", 9, "--label", "red").out
+    assert len(near.splitlines()) == ((distances <= 9) & (photos.labels[:, 2] == 1)).sum() > 0
+    assert len(rcdh("search", index, photos.paths[7], "--rerank").out.splitlines()) == 10
+
+
+def test_inspect(tmp_path):
+    file = samples.write_photos(tmp_path, 3)
+    file.write_text("image,labels\n000.jpg,cat|Cat\n001.jpg,\ngone.jpg,cat\n")
+    summary = json.loads(rcdh("inspect", file, "--json").out)
+    assert (summary["images"], summary["labels"], summary["unlabelled"]) == (
+        3,
+        {"Cat": 1, "cat": 2},
+        1,
+    )
+    assert summary["problems"] == [{"path": str(tmp_path / "gone.jpg"), "cause": "no such file"}]
+    assert "different labels: Cat, cat" in rcdh("inspect", file).out
+    assert rcdh("inspect", file, "--strict").status == 2
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("inspect {tmp}/nothing.csv", "nothing.csv does not exist"),
+        ("inspect {tmp}", "holds no photos"),
+        ("inspect {labels} --format excel", "xlsx"),
+        ("inspect {labels} --images {tmp}/nothing", "--images"),
+        ("train {labels} --out {tmp}/run --bits 2000", "bits=2000"),
+        ("train {labels} --out {tmp}/run --method best", "listwise"),
+        ("train {labels} --out {tmp}/run --queries 500", "500 of 120"),
+        ("train {labels} --out {tmp}/run --fine-tune-epochs 2", "needs --fine-tune"),
+        ("train {labels} --out {tmp}/run --set depth=3", "not a setting"),
+        ("train {folder} --out {tmp}/run", "No photo has a label"),
+        ("export {tmp} --to {tmp}/out", "not a run folder"),
+        ("encode {tmp}/nothing {labels} --out {tmp}/codes.npz", "does not exist"),
+        ("encode {export} {labels} --images {tmp} --out {tmp}/codes.npz", "--images"),
+        ("encode ftp://127.0.0.1/model {labels} --out {tmp}/codes.npz", "grpc://HOST"),
+        ("evaluate {export} --queries {folder} --gallery {labels}", "scores need labels"),
+        ("search {tmp} {labels}", "not an index"),
+        ("demo --out {folder}", "holds other files"),
+    ],
+)
+def test_a_mistake_gets_one_line(command, message, labels_file, exported, tmp_path):
+    outcome = rcdh(
+        *command.format(
+            tmp=tmp_path, labels=labels_file, folder=labels_file.parent, export=exported
+        ).split()
+    )
+    assert (
+        (outcome.status, outcome.out) == (2, "")
+        and message in outcome.err
+        and outcome.err.count("\n") == 1
+    )
+
+
+def test_the_papers_preset_and_flags_over_it():
+    settings = TrainFlags(preset="paper", fine_tune_epochs=3, gamma=8).settings()
+    assert (settings.image_size, settings.fine_tune_batch_size, settings.fine_tune_rate) == (
+        224,
+        48,
+        1e-4,
+    )
+    assert (settings.fine_tune_blocks, settings.fine_tune_epochs, settings.resolved.gamma) == (
+        None,
+        3,
+        8,
+    )
+    assert settings.resolved.list_size == 10_000
+
+
+@pytest.mark.parametrize("arguments", ["--help", "train --help", "inspect {}"])
+def test_help_and_inspect_do_not_import_tensorflow(arguments, labels_file):
+    imported = samples.python(
+        "-X", "importtime", "-m", "rcdh_keras", *arguments.format(labels_file).split()
+    ).stderr
+    assert " rcdh_keras.cli.main" in imported and " tensorflow\n" not in imported
+
+
+def test_the_demo(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-m", "rcdh_keras", "demo"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert all(
+        line.startswith(("Epoch", "Training", "Exporting")) for line in done.stderr.splitlines()
+    )
+    untrained, trained = map(float, done.stdout.split("NDCG@100")[1].split()[:2])
+    assert trained > untrained + 0.2 and done.stdout.endswith("rcdh serve rcdh-demo/index\n")
+    assert Image.open(tmp_path / "rcdh-demo/results.png").width > 500

@@ -1,0 +1,72 @@
+import itertools
+
+import numpy as np
+import pytest
+import tensorflow_datasets as tfds
+
+import rcdh_keras as rk
+
+NUMBERS = itertools.count()
+NAMES = ["cat", "dog", "owl"]
+LABEL = tfds.features.ClassLabel(names=NAMES)
+# The label features of a one-label set, of voc and of coco.
+SHAPES = {
+    "single": ({"kind": LABEL}, lambda labels: {"kind": labels[0]}),
+    "voc": ({"labels": tfds.features.Sequence(LABEL)}, lambda labels: {"labels": labels}),
+    "coco": (
+        {"objects": tfds.features.Sequence({"label": LABEL, "area": np.int64})},
+        lambda labels: {"objects": [{"label": label, "area": 1} for label in labels]},
+    ),
+}
+
+
+def build(folder, shape, file_format="tfrecord"):
+    """A real TFDS set of six grey photos. Photo n has the grey level n."""
+    features, labelled = SHAPES[shape]
+
+    class Greys(tfds.core.GeneratorBasedBuilder):
+        name = f"greys_{next(NUMBERS)}"  # TFDS registers each name once.
+        VERSION = tfds.core.Version("1.0.0")
+
+        def _info(self):
+            fields = features | {
+                "image": tfds.features.Image(),
+                "image/filename": tfds.features.Text(),
+            }
+            return tfds.core.DatasetInfo(builder=self, features=tfds.features.FeaturesDict(fields))
+
+        def _split_generators(self, manager):
+            return {"train": self._generate_examples(6), "test": self._generate_examples(2)}
+
+        def _generate_examples(self, count):
+            for n in range(count):
+                yield (
+                    n,
+                    labelled([n % 3, 2])
+                    | {"image": np.full((8, 8, 3), n, np.uint8), "image/filename": ""},
+                )
+
+    builder = Greys(data_dir=folder, file_format=file_format)
+    builder.download_and_prepare(
+        download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+    )
+    return builder.data_dir
+
+
+@pytest.mark.parametrize(
+    ("shape", "file_format"),
+    [("single", "array_record"), ("voc", "tfrecord"), ("coco", "tfrecord")],
+)
+def test_photos_keep_their_labels(tmp_path, shape, file_format):
+    folder = build(tmp_path, shape, file_format)
+    photos = rk.data.load(f"tfds:{folder}")
+    images, _ = next(iter(photos.to_dataset(image_size=32)))
+    assert photos.label_names == NAMES and len(photos) == 6
+    for row, grey in enumerate(images.numpy()[:, 0, 0, 0].astype(int)):
+        assert set(photos.labels_of(row)) == {
+            NAMES[grey % 3],
+            *(["owl"] if shape != "single" else []),
+        }
+    assert len(rk.data.load(f"tfds:{folder}@test")) == 2
+    with pytest.raises(ValueError, match="valid"):
+        rk.data.load(f"tfds:{folder}@valid")

@@ -1,0 +1,86 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from sklearn.metrics import average_precision_score, ndcg_score
+
+import rcdh_keras as rk
+
+
+def codes(*values):
+    return np.array(values, np.uint8)[:, None]
+
+
+def test_worked_example():
+    gallery_labels = [[1, 0, 0], [0, 0, 1], [1, 1, 0], [1, 1, 1]]
+    scores = rk.evaluate(codes(0), codes(0, 1, 2, 255), [[1, 1, 0]], gallery_labels, k=3)
+    assert scores["acg"] == pytest.approx((1 + 0 + 2) / 3)
+    assert scores["ndcg"] == pytest.approx((1 + 3 / 2) / (3 + 3 / np.log2(3) + 1 / 2))
+    assert scores["map"] == pytest.approx((1 + 2 / 3) / 2)
+    assert scores["jaccard"] == pytest.approx((1 / 2 + 0 + 1) / 3)
+    assert scores["coverage"] == 3 / 4
+
+
+@given(
+    st.integers(0, 999),
+    st.integers(2, 200),
+    st.sampled_from([1, 3, 8]),
+    st.sampled_from([4, 70]),
+    st.integers(1, 220),
+)
+def test_against_scikit_learn(seed, size, width, num_labels, k):
+    random = np.random.default_rng(seed)
+    q, g = (random.integers(0, 256, (n, width), np.uint8) for n in (6, size))
+    yq, yg = ((random.random((n, num_labels)) < num_labels**-0.7).astype(int) for n in (6, size))
+    kept = (yq @ yg.T).any(1)
+    assume(kept.any())
+    common, distances = (yq @ yg.T)[kept], np.bitwise_count(q[kept, None] ^ g).sum(2).astype(float)
+    in_order = -(distances + np.arange(size) / size)
+    scores = rk.evaluate(q, g, yq, yg, k, whole_gallery=True)
+    assert (scores["left_out"], scores["k"]) == ((~kept).sum(), min(k, size))
+    assert scores["ndcg"] == pytest.approx(ndcg_score(2.0**common - 1, in_order, k=k))
+    assert scores["tie_aware_ndcg"] == pytest.approx(ndcg_score(2.0**common - 1, -distances, k=k))
+    assert scores["acg"] == pytest.approx(
+        np.take_along_axis(common, np.argsort(-in_order)[:, :k], 1).mean()
+    )
+    precisions = [
+        average_precision_score(row > 0, order) for row, order in zip(common, in_order, strict=True)
+    ]
+    assert scores["map_all"] == pytest.approx(np.mean(precisions))
+    inside = distances <= 4 * width
+    hits = (inside & (common > 0)).sum(1)
+    assert scores["precision_by_radius"][4 * width] == pytest.approx(
+        (hits / inside.sum(1).clip(1)).mean()
+    )
+    assert scores["recall_by_radius"][4 * width] == pytest.approx(
+        (hits / (common > 0).sum(1)).mean()
+    )
+
+
+def test_tie_aware_acg_is_the_mean_over_gallery_orders():
+    g, labels = codes(0, 1, 2, 4), np.array([[0, 1], [1, 1], [0, 0], [1, 0]])
+    orders = map(list, itertools.permutations(range(4)))
+    plain = [rk.evaluate(codes(0), g[order], [[1, 1]], labels[order], 2)["acg"] for order in orders]
+    assert rk.evaluate(codes(0), g, [[1, 1]], labels, 2, True)["tie_aware_acg"] == pytest.approx(
+        np.mean(plain)
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((codes(0), codes(), [[1]], np.zeros((0, 1))), "gallery_codes` is empty"),
+        ((codes(0), codes(0), [[1]], [[1, 0]]), "1 label columns and the gallery 2"),
+        ((codes(0), np.zeros((1, 2), np.uint8), [[1]], [[1]]), "1 bytes a code"),
+        ((np.ones((1, 8)), codes(0), [[1]], [[1]]), "packbits"),
+        ((codes(0), codes(0, 1), [[1]], [[1]]), "one row for each code"),
+        ((codes(0), codes(0), [[3]], [[1]]), "multi-hot"),
+        ((codes(0), codes(0), [[0]], [[1]]), "No query shares a label"),
+        ((codes(0), codes(0), [[1]], [[1]], 0), "k=0"),
+    ],
+)
+def test_mistakes_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        rk.evaluate(*arguments)

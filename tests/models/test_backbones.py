@@ -1,0 +1,78 @@
+import hashlib
+import io
+import pickle
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from matplotlib import cbook
+
+import rcdh_keras as rk
+from rcdh_keras.data.images import decode
+from rcdh_keras.models import backbones, efficientnet_lite
+from rcdh_keras.models.freezing import freeze, nested_layers
+from rcdh_keras.models.torch_weights import read_state_dict
+from tests import samples
+
+MILITARY_UNIFORM = 652
+
+
+@pytest.mark.parametrize("name", list(efficientnet_lite.VARIANTS))
+def test_packaged_weights_recognise_a_photo(name):
+    with cbook.get_sample_data("grace_hopper.jpg") as file:
+        features = rk.backbone(name)(decode(file.read(), 224)[None]).numpy()
+    weights = efficientnet_lite.packaged_weights(name)
+    assert (features @ weights["_fc.weight"].T + weights["_fc.bias"]).argmax() == MILITARY_UNIFORM
+
+
+def test_a_weights_file_cannot_run_code(tmp_path):
+    data = pickle.dumps(io.StringIO)
+    (tmp_path / "w.pth").write_bytes(data)
+    with pytest.raises(ValueError, match="SHA-256"):
+        read_state_dict(tmp_path / "w.pth", "0" * 64)
+    with pytest.raises(ValueError, match="not a tensor"):
+        read_state_dict(tmp_path / "w.pth", hashlib.sha256(data).hexdigest())
+
+
+def test_an_application_gets_its_own_preprocessing_and_weights(tmp_path):
+    stock = keras.applications.VGG16(
+        include_top=False, weights=None, input_shape=(32, 32, 3), pooling="avg"
+    )
+    stock.save_weights(tmp_path / "vgg.weights.h5")
+    ours = rk.backbone("vgg16", tmp_path / "vgg.weights.h5", image_size=32)
+    pixels = np.random.default_rng(0).uniform(0, 255, (2, 32, 32, 3)).astype(np.float32)
+    expected = stock(keras.applications.vgg16.preprocess_input(pixels.copy()))
+    np.testing.assert_allclose(ours(pixels), expected, atol=1e-5)
+    assert not ours.trainable_weights
+    backbones.unfreeze(ours, 1)
+    assert {weight.path[:6] for weight in ours.trainable_weights} == {"block5"}
+    with pytest.raises(ValueError, match="does not fit efficientnet_lite0"):
+        rk.backbone("efficientnet_lite0", tmp_path / "vgg.weights.h5", image_size=32)
+
+
+def test_never_falls_back_to_random_weights(monkeypatch):
+    def offline(*args, **kwargs):
+        raise Exception("URL fetch failure")
+
+    monkeypatch.setattr("keras.src.utils.file_utils.get_file", offline)
+    with pytest.raises(ValueError, match="--weights"):
+        rk.backbone("VGG16", image_size=32)
+    with pytest.raises(FileNotFoundError, match=r"nowhere\.h5"):
+        rk.backbone("VGG16", "nowhere.h5")
+    with pytest.raises(ValueError, match="no backbone 'alexnet'"):
+        rk.backbone("alexnet")
+
+
+def test_layers_inside_plain_layers_are_found():
+    head = rk.layers.HashHead(8)
+    assert head.hidden in nested_layers(keras.Sequential([head]))
+
+
+def test_folding_leaves_alone_a_convolution_that_has_two_readers():
+    pixels, tiny = keras.Input((32, 32, 3)), samples.tiny_backbone()
+    shared = keras.layers.Conv2D(4, 1)(tiny(pixels))
+    norm = keras.layers.BatchNormalization(gamma_initializer="random_normal")
+    model = keras.Model(pixels, keras.layers.Add()([norm(shared), shared]))
+    x = tf.random.stateless_uniform((2, 32, 32, 3), (0, 0), maxval=255)
+    np.testing.assert_allclose(freeze(model, model, tf.TensorSpec(x.shape))(x), model(x), atol=1e-5)

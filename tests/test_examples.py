@@ -1,0 +1,65 @@
+"""The examples, the README's example and the docstrings' examples all run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+
+import rcdh_keras as rk
+from tests.data.readers.test_tfds import build
+from tests.training.test_distributed import two_workers
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name))
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_fit_your_photos(run, labels_file):
+    assert re.search(r"Nearest to \d+\.jpg: {'\d+\.jpg'", run("fit_your_photos.py", labels_file))
+
+
+def test_own_functional_model(run):
+    assert float(run("own_functional_model.py").split()[-1]) > 0.7
+
+
+def test_tensorflow_datasets_set(run, tmp_path):
+    assert "val_ndcg@100" in run("tensorflow_datasets_set.py", build(tmp_path, "voc"))
+
+
+def test_several_machines(labels_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    two_workers(lambda number: [ROOT / "examples/several_machines.py", labels_file])
+    assert [version.name for version in (tmp_path / "savedmodels/photos").iterdir()] == ["1"]
+
+
+def test_the_readmes_example(labels_file, tmp_path, monkeypatch):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    shutil.copytree(labels_file.parent, tmp_path / "photos")
+    monkeypatch.chdir(tmp_path)
+    exec(code.replace("queries=2000", "queries=70").replace("epochs=10", "epochs=1"), {})
+    assert rk.open_encoder("savedmodels/photos").label_names == ["blue", "green", "red", "yellow"]
+
+
+def test_docstring_examples():
+    names = [found.name for found in pkgutil.walk_packages(rk.__path__, "rcdh_keras.")]
+    results = [
+        doctest.testmod(importlib.import_module(name)) for name in names if "__main__" not in name
+    ]
+    assert sum(result.attempted for result in results) > 10 and not any(
+        result.failed for result in results
+    )

@@ -1,0 +1,41 @@
+"""Trains on fixed global batches and saves the outcome: `replica_script.py MODE OUT.npz`."""
+
+import sys
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+import rcdh_keras as rk
+from rcdh_keras.training.devices import choose_strategy
+from tests import samples
+
+if sys.argv[1] == "mirrored":
+    cpu = tf.config.list_physical_devices("CPU")[0]
+    tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+    strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+else:
+    strategy = choose_strategy()
+
+random = np.random.default_rng(0)
+images = random.uniform(0, 255, (47, 32, 32, 3)).astype(np.float32)
+labels = (random.random((47, 4)) < 0.4).astype(np.float32)
+outcome = {"replicas": strategy.num_replicas_in_sync}
+# The last batch splits unevenly in the first, and leaves one replica empty in the second.
+for batch_size, dtype in ((18, "float32"), (23, "mixed_float16")):
+    with strategy.scope():
+        model = rk.HashingModel(
+            samples.tiny_backbone(), 16, 4, hidden_units=16, dropout=0, memory_size=20, dtype=dtype
+        )
+        model.unfreeze(rate=0.5)
+        model.compile(keras.optimizers.SGD(0.05))
+    batches = tf.data.Dataset.from_tensor_slices((images, labels)).batch(batch_size)
+    history = model.fit(
+        batches, epochs=2, validation_data=batches, shuffle=False, verbose=0
+    ).history
+    outcome |= {f"{dtype} {name}": values for name, values in history.items()}
+    for number, weight in enumerate(model.weights):
+        copies = [copy.numpy() for copy in strategy.experimental_local_results(weight.value)]
+        assert all(np.array_equal(copy, copies[0]) for copy in copies), weight.path
+        outcome[f"{dtype} {number} {weight.name}"] = copies[0]
+np.savez(sys.argv[2], **outcome)

@@ -1,0 +1,199 @@
+import json
+import re
+import shutil
+import signal
+import subprocess
+import sys
+
+import keras
+import numpy as np
+import pytest
+
+import rcdh_keras as rk
+from rcdh_keras.training import devices
+from rcdh_keras.training.run import train
+from rcdh_keras.training.run_folder import RunFolder
+from rcdh_keras.training.settings import TrainSettings
+from rcdh_keras.training.split import Split
+from tests import samples
+
+# Sends itself a signal in the middle of the given epoch, as a scheduler or a user would.
+INTERRUPTED = """
+import os, sys
+from rcdh_keras.cli.main import main
+from rcdh_keras.training.checkpoint import Checkpoint
+epoch, signal = int(sys.argv.pop(1)), int(sys.argv.pop(1))
+def on_train_batch_begin(self, batch, logs=None):
+    if (len(self.history) + 1, batch) == (epoch, 1):
+        os.kill(os.getpid(), signal)
+Checkpoint.on_train_batch_begin = on_train_batch_begin
+main()
+"""
+
+
+@pytest.fixture
+def quick(labels_file, backbone_file):
+    flags = f"--backbone {backbone_file} --bits 16 --batch-size 25 --set hidden_units=16"
+    return ["train", labels_file, *flags.split()]
+
+
+def outcome(folder):
+    model = keras.saving.load_model(folder / "model.keras")
+    metrics = json.loads((folder / "metrics.json").read_text())
+    for entry in metrics["history"]:
+        del entry["seconds"]
+    return (
+        metrics,
+        model.get_weights(),
+        [variable.numpy() for variable in model.optimizer.variables],
+    )
+
+
+def test_a_killed_and_an_interrupted_run_end_where_an_unbroken_one_does(quick, tmp_path):
+    flags = "--epochs 3 --memory-size 30 --validation 20 --fine-tune --fine-tune-epochs 3"
+    command = [*quick, *flags.split(), "--resume", "--out"]
+    # In processes of their own, like the others, since settings of TensorFlow's change rounding.
+    samples.python("-c", INTERRUPTED, 0, 0, *command, tmp_path / "whole")
+
+    def run_until(epoch, signal):
+        arguments = [
+            sys.executable,
+            "-c",
+            INTERRUPTED,
+            epoch,
+            int(signal),
+            *command,
+            tmp_path / "broken",
+        ]
+        return subprocess.run(
+            list(map(str, arguments)), capture_output=True, text=True, timeout=300
+        )
+
+    assert run_until(3, signal.SIGKILL).returncode == -signal.SIGKILL
+    interrupted = run_until(5, signal.SIGINT)
+    assert interrupted.returncode == 130 and "Traceback" not in interrupted.stderr
+    assert "Epoch 2" not in interrupted.stderr and "--resume" in interrupted.stderr
+    assert rk.open_encoder(tmp_path / "broken").bits == 16
+    assert re.findall(r"Epoch (\d)", run_until(0, 0).stderr) == ["5", "6"]
+    np.testing.assert_equal(outcome(tmp_path / "broken"), outcome(tmp_path / "whole"))
+
+
+def test_the_best_epoch_is_kept_and_training_stops_early(quick, tmp_path, monkeypatch):
+    scores, biases = iter([0.1, 0.5, 0.2, 0.3, 0.9]), []
+
+    def scripted(self, epoch, logs):
+        logs["val_ndcg@100"] = next(scores)
+        biases.append(self.model.heads[0].bias.numpy())
+
+    monkeypatch.setattr(rk.RetrievalCallback, "on_epoch_end", scripted)
+    assert samples.rcdh(*quick, "--validation", 20, "--patience", 2, "--out", tmp_path).status == 0
+    assert (
+        json.loads((tmp_path / "metrics.json").read_text())["best_epoch"] == 2 and len(biases) == 4
+    )
+    np.testing.assert_array_equal(
+        keras.saving.load_model(tmp_path / "model.keras").heads[0].bias, biases[1]
+    )
+
+
+def test_a_run_is_never_overwritten_unasked(quick, tmp_path):
+    command = [*quick, "--method", "pca-itq", "--out", tmp_path / "run"]
+    assert samples.rcdh(*command).status == 0
+    model = (tmp_path / "run/model.keras").read_bytes()
+    for flags, message in [
+        ([], "--overwrite"),
+        (["--resume", "--bits", 8], "bits was 16"),
+        (["--resume", "--queries", 5], "other photos"),
+        (["--overwrite", "--backbone", "nothing"], "no backbone"),
+        (["--overwrite", "--out", tmp_path], "not a run"),
+    ]:
+        refused = samples.rcdh(*command, *flags)
+        assert refused.status == 2 and message in refused.err
+    with RunFolder(tmp_path / "run").locked():
+        assert "Another process" in samples.rcdh(*command, "--overwrite").err
+    assert (tmp_path / "run/model.keras").read_bytes() == model
+    assert samples.rcdh(*command, "--overwrite", "--bits", 8).status == 0
+
+
+def test_a_loss_that_turns_nan_stops_the_run(quick, tmp_path):
+    refused = samples.rcdh(*quick, "--learning-rate", "1e30", "--out", tmp_path)
+    assert refused.status == 2 and "NaN" in refused.err and "--learning-rate" in refused.err
+
+
+def test_bad_photos_are_named_once_or_refused_at_the_start(quick, labels_file, tmp_path):
+    quick[1] = shutil.copytree(labels_file.parent, tmp_path / "photos") / "labels.csv"
+    (tmp_path / "photos/007.jpg").write_bytes(b"")
+    refused = samples.rcdh(*quick, "--strict", "--out", tmp_path / "run")
+    assert refused.status == 2 and "007.jpg" in refused.err and not (tmp_path / "run").exists()
+    done = samples.rcdh(
+        *quick, "--epochs", 2, "--mixed-precision", "bfloat16", "--out", tmp_path / "run"
+    )
+    assert done.status == 0 and done.err.count("007.jpg") == 1
+
+
+def test_the_report_keeps_names_as_text(photos, backbone_file, tmp_path):
+    ids, names = (
+        [f"<i>{id}" for id in photos.ids],
+        [f"<script>{name}" for name in photos.label_names],
+    )
+    split = Split.of(rk.data.Collection(ids, photos.paths, photos.labels, names))
+    train(split, tmp_path, TrainSettings("lsh", backbone=str(backbone_file)))
+    page = (tmp_path / "report.html").read_text()
+    assert (
+        "&lt;script&gt;red" in page
+        and "&lt;i&gt;" in page
+        and not re.search('<script|<i>|src="(?!data:)', page)
+    )
+
+
+def test_queries_are_kept_out_of_training(photos):
+    with pytest.warns(UserWarning, match="Left 10 queries out"):
+        split = Split.of(photos, photos.subset(slice(10)), validation=5)
+    assert sorted(split.train.ids + split.validation.ids) == split.gallery.ids == photos.ids[10:]
+
+
+@pytest.mark.parametrize(
+    ("capability", "policy"),
+    [(None, "float32"), (6, "float32"), (7, "mixed_float16"), (9, "mixed_bfloat16")],
+)
+def test_automatic_precision_follows_the_device(capability, policy, monkeypatch):
+    monkeypatch.setattr(
+        "tensorflow.config.list_physical_devices", lambda kind: ["gpu"] if capability else []
+    )
+    monkeypatch.setattr(
+        "tensorflow.config.experimental.get_device_details",
+        lambda gpu: {"compute_capability": (capability, 0)},
+    )
+    assert devices.policy_name("auto") == policy
+
+
+def test_the_benchmark_makes_tables_and_goes_on_where_it_stopped(
+    labels_file, backbone_file, tmp_path
+):
+    command = [
+        "benchmark",
+        labels_file,
+        "--backbone",
+        backbone_file,
+        "--out",
+        tmp_path,
+        "--bits",
+        8,
+        "--epochs",
+        1,
+    ]
+    assert (
+        samples.rcdh(*command, "--method", "listwise:relevance=jaccard,hidden_units=8").status == 0
+    )
+    again = samples.rcdh(*command, "--method", "listwise:relevance=jaccard,hidden_units=8")
+    assert "Epoch" not in again.err
+    table = samples.rcdh(*command, "--method", "lsh", "--seeds", 2).out
+    scores = [json.loads(file.read_text())["ndcg"] for file in tmp_path.glob("lsh/*/metrics.json")]
+    assert f"| `lsh` | {np.mean(scores):.3f} ± {np.std(scores, ddof=1):.3f} |" in table
+    assert "`listwise:relevance=jaccard,hidden_units=8`" in (tmp_path / "tables.md").read_text()
+
+
+def test_every_benchmark_table_has_valid_settings():
+    from rcdh_keras.training.benchmark import TABLES, plan
+
+    settings = [cell.settings(TrainSettings()).resolved for cell in plan(list(TABLES), [], [], 1)]
+    assert {one.clustering_weight for one in settings} == {0, 0.2, 2, 20, 200}
