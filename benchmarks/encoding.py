@@ -44,8 +44,10 @@ if __name__ == "__main__":
     rates = {name: len(files) / taken for name, taken in seconds.items()}
     print(f"stock model.export, given decoded pixels: {rates['stock']:.0f} photos/s")
     print(
-        f"rk.export, given files: {rates['export']:.0f} photos/s, {rates['export'] / rates['stock']:.2f}x"
+        f"rk.export, given files: {rates['export']:.0f} photos/s, "
+        f"{rates['export'] / rates['stock']:.2f}x"
     )
     print(
-        f"indexing: {rates['index']:.0f} photos/s, {rates['index'] / rates['export']:.0%} of the bare encoder"
+        f"indexing: {rates['index']:.0f} photos/s, {rates['index'] / rates['export']:.0%} of "
+        "the bare encoder"
     )

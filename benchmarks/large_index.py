@@ -21,7 +21,8 @@ def measure(folder: str, kind: str) -> None:
     opened = time.perf_counter()
     index.search(queries, 100)
     print(
-        f"{kind} ids: opens in {opened - began:.2f} s; 256 queries take {time.perf_counter() - opened:.2f} s "
+        f"{kind} ids: opens in {opened - began:.2f} s; 256 queries take "
+        f"{time.perf_counter() - opened:.2f} s "
         f"and {peak_megabytes() - base:.0f} MB over a base of {base:.0f} MB; the codes are 80 MB"
     )
 

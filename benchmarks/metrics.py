@@ -42,7 +42,8 @@ if __name__ == "__main__":
     assert np.allclose([scores[name] for name in ("ndcg", "acg", "map")], by_sorting(*small))
     seconds = side_by_side(5, ours=lambda: rk.evaluate(*small), numpy=lambda: by_sorting(*small))
     print(
-        f"2,000 x 23,000: {seconds['ours']:.3f} s, NumPy {seconds['numpy']:.2f} s: {seconds['numpy'] / seconds['ours']:.0f}x"
+        f"2,000 x 23,000: {seconds['ours']:.3f} s, NumPy {seconds['numpy']:.2f} s: "
+        f"{seconds['numpy'] / seconds['ours']:.0f}x"
     )
     large, began = problem(5000, 217_000, 81), time.perf_counter()
     rk.evaluate(*large)

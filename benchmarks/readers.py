@@ -36,7 +36,8 @@ def measure(file: str, reader: str) -> None:
     began = time.perf_counter()
     count = len(load(file))
     print(
-        f"| {Path(file).name} | {reader} | {count:,} | {time.perf_counter() - began:.2f} s | {peak_megabytes():.0f} MB |"
+        f"| {Path(file).name} | {reader} | {count:,} | {time.perf_counter() - began:.2f} s | "
+        f"{peak_megabytes():.0f} MB |"
     )
 
 

@@ -33,7 +33,7 @@ def count_ones(words: np.ndarray, passes: int) -> int:
 
 
 def machine_limits() -> tuple[float, float]:
-    """Bytes a second that all cores can popcount from the first-level cache, and read from memory."""
+    """Bytes a second that all cores can popcount in cache, and can read from memory."""
     small, large = np.arange(2048, dtype=np.uint64), np.arange(50_000_000, dtype=np.uint64)
     seconds = side_by_side(
         7,
@@ -78,7 +78,8 @@ if __name__ == "__main__":
         f"{CORES} threads; popcount {limits[0] / 1e9:.0f} GB/s; memory {limits[1] / 1e9:.0f} GB/s"
     )
     print(
-        "| Codes | Bits | Batch | FAISS | Ratio | Of popcount | Single | FAISS | Ratio | Of memory |"
+        "| Codes | Bits | Batch | FAISS | Ratio | Of popcount | Single | FAISS | Ratio | Of "
+        "memory |"
     )
     for case in CASES:
         compare(*case, limits)

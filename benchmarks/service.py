@@ -57,7 +57,8 @@ def load(url: str, files: list[bytes], count: int) -> str:
         [1000 * taken for kind, _, taken in outcomes if kind == "good"], [50, 99]
     )
     statuses = dict(collections.Counter(f"{kind} {status}" for kind, status, _ in outcomes))
-    return f"{count / (time.perf_counter() - began):.0f}/s, p50 {p50:.0f} ms, p99 {p99:.0f} ms, {statuses}"
+    rate = count / (time.perf_counter() - began)
+    return f"{rate:.0f}/s, p50 {p50:.0f} ms, p99 {p99:.0f} ms, {statuses}"
 
 
 if __name__ == "__main__":
@@ -68,7 +69,8 @@ if __name__ == "__main__":
         with serving(f"{folder}/index") as (url, process):
             for _ in range(ROUNDS):
                 print(
-                    f"{load(url, files, UPLOADS_A_ROUND)}, {process.memory_info().rss / 1e6:.0f} MB",
+                    f"{load(url, files, UPLOADS_A_ROUND)}, "
+                    f"{process.memory_info().rss / 1e6:.0f} MB",
                     flush=True,
                 )
         shutil.copytree(encoder.location, f"{folder}/photos/1")

@@ -45,7 +45,8 @@ def steps(photos: rk.data.Collection) -> None:
         )
         print(
             f"blocks {blocks or 'all'}: step {1000 * seconds['step']:.0f} ms, of which losses "
-            f"{seconds['losses'] / seconds['step']:.1%}; the network takes {BATCH / seconds['step']:.0f} "
+            f"{seconds['losses'] / seconds['step']:.1%}; the network takes "
+            f"{BATCH / seconds['step']:.0f} "
             f"photos/s and the pipeline gives {10 * BATCH / seconds['pipeline']:.0f}",
             flush=True,
         )
@@ -68,7 +69,8 @@ def whole_run(photos: rk.data.Collection) -> None:
     print(
         f"{len(photos):,} photos: {time.perf_counter() - began:.0f} s in all; an epoch of the head "
         f"{history[1]['seconds']:.1f} s, of fine-tuning {history[2]['seconds']:.1f} s; peak "
-        f"{peak_megabytes():.0f} MB with mapped files, {(memory.rss - memory.shared) / 1e6:.0f} MB its own at the end"
+        f"{peak_megabytes():.0f} MB with mapped files, "
+        f"{(memory.rss - memory.shared) / 1e6:.0f} MB its own at the end"
     )
 
 

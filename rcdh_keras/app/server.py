@@ -21,7 +21,8 @@ def serve(index: str, encoder: str | None, host: str, port: int) -> None:
         listener = socket.create_server((host, port), family=family, backlog=512)
     except OSError as error:
         raise InputError(
-            f"Cannot listen on {host}:{port} ({os.strerror(error.errno or 0)}). Give another --port or --host."
+            f"Cannot listen on {host}:{port} ({os.strerror(error.errno or 0)}). Give another "
+            "--port or --host."
         ) from None
     with listener:
         # Accepted connections inherit this; without it each answer waits 40 ms for an ACK.

@@ -19,5 +19,6 @@ def run(
     encoded = rk.open_encoder(encoder).encode(photos)
     encoded.save(out)
     print(
-        f"Wrote {len(encoded.photos):,} codes to {out}; skipped {len(photos) - len(encoded.photos):,}."
+        f"Wrote {len(encoded.photos):,} codes to {out}; skipped "
+        f"{len(photos) - len(encoded.photos):,}."
     )

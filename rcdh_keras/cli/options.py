@@ -48,7 +48,7 @@ class DataFlags:
     ] = False
 
     def load(self, source: str, like: Collection | None = None) -> Collection:
-        """Read `source`. Under --top-labels, a second file keeps the labels of the first, `like`."""
+        """Under --top-labels, a second file keeps the labels of the first, `like`."""
         follows = like if self.top_labels else None
         photos = data.load(
             source,

@@ -1,4 +1,4 @@
-"""Keeps TensorFlow's start-up chatter off the terminal, without importing it before it is needed."""
+"""Keeps TensorFlow's start-up chatter off the terminal, without importing it early."""
 
 import importlib.util
 import logging

@@ -73,7 +73,8 @@ class RetrievalCallback(keras.callbacks.Callback):
         if stuck > 0.75 * len(ones) and len(gallery.code) > 1 and not self._warned:
             self._warned = True
             warnings.warn(
-                f"The codes have collapsed after epoch {epoch + 1}: {stuck} of {len(ones)} bits are "
+                f"The codes have collapsed after epoch {epoch + 1}: {stuck} of {len(ones)} "
+                "bits are "
                 "the same for nearly all photos. Lower the learning rate or the clustering and "
                 "quantization weights, and check that the backbone has pretrained weights.",
                 stacklevel=2,

@@ -35,7 +35,7 @@ class CenterMemory(keras.layers.Layer):
         self.num_labels = require_integer("num_labels", num_labels, 1)
         self.alpha = require_number("alpha", alpha, 0, 1)
 
-    def build(self, u_shape: tuple[int, ...]) -> None:
+    def build(self, u_shape: tuple[Any, ...]) -> None:
         self.centers = self.add_weight(
             (self.num_labels, u_shape[-1]),
             "zeros",
@@ -62,7 +62,7 @@ class CenterMemory(keras.layers.Layer):
         moved = centers - self.alpha * (counts * centers - sums) / (counts + keras.config.epsilon())
         self.centers.assign(tf.where(tf.reduce_all(tf.math.is_finite(moved)), moved, centers))
 
-    def compute_output_shape(self, u_shape: tuple[int, ...]) -> tuple[int, ...]:
+    def compute_output_shape(self, u_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return (u_shape[0], self.num_labels)
 
     def get_config(self) -> dict[str, Any]:

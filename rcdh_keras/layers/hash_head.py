@@ -13,14 +13,15 @@ class HashHead(keras.layers.Layer):
     """Turns features `[batch, width]` into relaxed codes `u`, float32 `[batch, bits]`.
 
     `u = tanh(sharpness * (batch_norm(W relu(V standardize(x))) + b))`. The batch norm keeps every
-    bit in use, so that codes do not collapse. `sharpness` is a non-trainable weight that starts at
-    one; it changes no bit.
+    bit in use, so that codes do not collapse.
 
     Args:
         bits: The code length, from 1 to 1,024. Longer codes rank better and take more room.
         hidden_units: The hidden layer's width. Wider fits more photos and trains more slowly.
         dropout: The share of features dropped in training. Raise it if codes overfit.
         hidden_dropout: Likewise for the hidden layer.
+        sharpness: Higher brings `u` nearer to -1 and 1. It is kept in a non-trainable weight of
+            that name, which a callback may raise during training.
 
     Example:
         >>> HashHead(bits=16)(keras.ops.ones((2, 1280))).shape
@@ -33,6 +34,7 @@ class HashHead(keras.layers.Layer):
         hidden_units: int = 1024,
         dropout: float = 0.2,
         hidden_dropout: float = 0.0,
+        sharpness: float = 3.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(autocast=False, **kwargs)
@@ -40,6 +42,7 @@ class HashHead(keras.layers.Layer):
         self.hidden_units = require_integer("hidden_units", hidden_units, 1)
         self.dropout = require_number("dropout", dropout, 0, 0.99)
         self.hidden_dropout = require_number("hidden_dropout", hidden_dropout, 0, 0.99)
+        self._first_sharpness = require_number("sharpness", sharpness, 1e-3)
         self.feature_norm = Standardize(decay=0.99, per_unit=False)
         self.drop_features = keras.layers.Dropout(dropout, dtype="float32")
         self.hidden = keras.layers.Dense(hidden_units, "relu", dtype=self.dtype_policy)
@@ -47,7 +50,7 @@ class HashHead(keras.layers.Layer):
         self.code = keras.layers.Dense(bits, use_bias=False, dtype="float32")
         self.code_norm = Standardize(decay=0.9, per_unit=True)
 
-    def build(self, features_shape: tuple[int, ...]) -> None:
+    def build(self, features_shape: tuple[Any, ...]) -> None:
         if len(features_shape) != 2:
             raise InputError(
                 "HashHead takes features of shape [batch, width]; pool feature maps first. "
@@ -59,7 +62,11 @@ class HashHead(keras.layers.Layer):
         self.code_norm.build((None, self.bits))
         self.bias = self.add_weight((self.bits,), "zeros", autocast=False, name="bias")
         self.sharpness = self.add_weight(
-            (), "ones", trainable=False, autocast=False, name="sharpness"
+            (),
+            keras.initializers.Constant(self._first_sharpness),
+            trainable=False,
+            autocast=False,
+            name="sharpness",
         )
 
     def call(self, features: tf.Tensor, training: bool = False, with_hidden: bool = False) -> Any:
@@ -73,4 +80,5 @@ class HashHead(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         names = ("bits", "hidden_units", "dropout", "hidden_dropout")
-        return super().get_config() | {name: getattr(self, name) for name in names}
+        config = {name: getattr(self, name) for name in names}
+        return super().get_config() | config | {"sharpness": self._first_sharpness}

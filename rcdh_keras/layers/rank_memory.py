@@ -27,7 +27,7 @@ class RankMemory(keras.layers.Layer):
         super().__init__(**kwargs | {"dtype": "float32"})
         self.size = require_integer("size", size, 1)
 
-    def build(self, u_shape: tuple[int, ...], labels_shape: tuple[int, ...]) -> None:
+    def build(self, u_shape: tuple[Any, ...], labels_shape: tuple[Any, ...]) -> None:
         self.entries = self.add_weight(
             (self.size, u_shape[-1] + labels_shape[-1] + 1),
             "zeros",
@@ -47,7 +47,7 @@ class RankMemory(keras.layers.Layer):
         return entries
 
     def compute_output_shape(
-        self, u_shape: tuple[int, ...], labels_shape: tuple[int, ...]
+        self, u_shape: tuple[Any, ...], labels_shape: tuple[Any, ...]
     ) -> tuple[int | None, int]:
         return (None, u_shape[-1] + labels_shape[-1] + 1)
 

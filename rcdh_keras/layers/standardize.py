@@ -23,7 +23,7 @@ class Standardize(keras.layers.Layer):
         super().__init__(**kwargs | {"dtype": "float32"})
         self.decay, self.per_unit = decay, per_unit
 
-    def build(self, input_shape: tuple[int, ...]) -> None:
+    def build(self, input_shape: tuple[Any, ...]) -> None:
         state = {"trainable": False, "aggregation": "mean"}
         self.mean = self.add_weight(input_shape[-1:], "zeros", name="mean", **state)
         self.variance = self.add_weight(input_shape[-1:], "ones", name="variance", **state)
@@ -50,7 +50,7 @@ class Standardize(keras.layers.Layer):
         variance = variance + 1e-3 if self.per_unit else tf.reduce_mean(variance)
         return (inputs - mean) * tf.math.rsqrt(tf.where(variance > 0, variance, 1.0))
 
-    def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+    def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return input_shape
 
     def get_config(self) -> dict[str, Any]:

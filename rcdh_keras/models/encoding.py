@@ -17,7 +17,7 @@ _FEATURES_A_BATCH = 2048
 
 
 class ModelEncoder:
-    """Encodes with the model's current weights; through the feature cache if its backbone is frozen.
+    """Encodes with a model's current weights, from cached features if its backbone is frozen.
 
     Make a new one after the backbone is frozen, unfrozen or given other weights.
     """

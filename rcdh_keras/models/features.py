@@ -95,7 +95,7 @@ class FeatureCache:
 
 
 def _extractor(model: HashingModel) -> Callable[[list[bytes]], Arrays]:
-    size = int(model.image_size or 0)
+    size = model.image_size
     network = freeze(model, model.features, tf.TensorSpec([None, size, size, 3]))
     graph = tf.function(lambda files: network(images.decode_batch(files, size)), autograph=False)
     traced = graph.get_concrete_function(tf.TensorSpec([None], tf.string))

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -32,7 +33,7 @@ def fingerprint(layers: Sequence[keras.Layer], *settings: object) -> str:
         for weight in layer.weights:
             digest.update(np.ascontiguousarray(weight.numpy()).tobytes())
         for part in nested_layers(layer):
-            values = (getattr(part, name, None) for name in _OUTPUT_SETTINGS)
+            values: list[Any] = [getattr(part, name, None) for name in _OUTPUT_SETTINGS]
             named = [
                 getattr(value, "__name__", None) or np.ravel(value).tolist() for value in values
             ]
@@ -51,7 +52,7 @@ def freeze(model: keras.Model, call: Callable[[tf.Tensor], Any], spec: tf.Tensor
         with keras.StatelessScope(constants):
             return call(inputs)
 
-    with in_float32(model), _nested_functions_inlined():
+    with in_float32(model), _without_grouped_convolutions(model):
         return tf.function(with_constants, input_signature=[spec]).get_concrete_function()
 
 
@@ -73,14 +74,31 @@ def in_float32(model: keras.Model) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _nested_functions_inlined() -> Iterator[None]:
-    """Keras wraps grouped convolutions in an XLA function, which stock TF Serving cannot run."""
-    before = tf.config.functions_run_eagerly()
-    tf.config.run_functions_eagerly(True)
+def _without_grouped_convolutions(model: keras.Model) -> Iterator[None]:
+    """Keras runs those through XLA, which stock TF Serving has switched off."""
+    grouped = [
+        layer
+        for layer in nested_layers(model)
+        if isinstance(layer, keras.layers.Conv2D)
+        and layer.groups > 1
+        and layer.data_format == "channels_last"
+    ]
+    for layer in grouped:
+        layer.convolution_op = functools.partial(_convolve_each_group, layer)
     try:
         yield
     finally:
-        tf.config.run_functions_eagerly(before)
+        for layer in grouped:
+            del layer.convolution_op
+
+
+def _convolve_each_group(layer: keras.Layer, inputs: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    options = (layer.strides, layer.padding, "channels_last", layer.dilation_rate)
+    if kernel.shape[2] == 1:
+        kernel = keras.ops.reshape(kernel, (*kernel.shape[:2], layer.groups, -1))
+        return keras.ops.depthwise_conv(inputs, kernel, *options)
+    parts = (keras.ops.split(whole, layer.groups, axis=3) for whole in (inputs, kernel))
+    return tf.concat([keras.ops.conv(*pair, *options) for pair in zip(*parts, strict=True)], 3)
 
 
 def _foldable_pairs(model: keras.Model) -> Iterator[tuple[keras.Layer, keras.Layer]]:

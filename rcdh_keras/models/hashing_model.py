@@ -72,7 +72,7 @@ class HashingModel(replicas.DistributableModel):
             )
         self.label_names = None if label_names is None else list(label_names)
         self.backbone_rate = 1.0
-        self.image_size: int | None = None
+        self.image_size = 0  # Stays zero if the inputs are not images.
         self._inputs_shape: tuple[int | None, ...] = ()
         self._make_layers()
         shape = getattr(backbone, "input_shape", None)
@@ -89,7 +89,13 @@ class HashingModel(replicas.DistributableModel):
             (method.stored_dropout, method.stored_hidden_dropout),
         ]
         self.heads = [
-            HashHead(self.bits, method.hidden_units, *rates, dtype=self.dtype_policy)
+            HashHead(
+                self.bits,
+                method.hidden_units,
+                *rates,
+                method.first_sharpness,
+                dtype=self.dtype_policy,
+            )
             for rates in dropouts[: 1 + method.dual]
         ]
         self.objective = Objective(method, self.bits, self.num_labels)
@@ -110,7 +116,7 @@ class HashingModel(replicas.DistributableModel):
             )
         if self.backbone is not None:
             width = self.backbone(tf.zeros((1, *(size or 224 for size in shape[1:])))).shape[-1]
-            self.image_size = (shape[1] or 224) if len(shape) == 4 else None
+            self.image_size = (shape[1] or 224) if len(shape) == 4 else 0
         elif len(shape) != 2:
             raise InputError(
                 f"Without a backbone, inputs must be [batch, width]. Received: {shape}"

@@ -37,14 +37,14 @@ class Method:
     dropout: float = 0.2
     hidden_dropout: float = 0
     stored_dropout: float = 0.1
-    stored_hidden_dropout: float = 0.1
-    first_sharpness: float = 2
-    last_sharpness: float = 4
+    stored_hidden_dropout: float = 0
+    first_sharpness: float = 3
+    last_sharpness: float = 3
     # What `rcdh train` does with it.
-    epochs: int = 30
-    batch_size: int = 256
-    learning_rate: float = 3e-3
-    weight_decay: float = 0.05
+    epochs: int = 50
+    batch_size: int = 512
+    learning_rate: float = 1e-2
+    weight_decay: float = 0.2
 
     @property
     def closed_form(self) -> bool:
@@ -64,20 +64,31 @@ _NO_CLA, _NO_CLU = {"classification_weight": 0}, {"clustering_weight": 0}
 _RCDH = _C_RCDH | _NO_CLU | {"intervals": "partition", "normalize": False}
 _LISTWISE = {
     "main": "listwise",
-    "label_weight": 10,
+    "label_weight": 2,
     "quantization_weight": lambda bits: 0.1 / bits,
+    "temperature": lambda bits: 10 * (bits / 64) ** 0.25,
     "focus": 5,
+    "dropout": 0.15,
     "first_sharpness": 1,
     "last_sharpness": 4,
-    "batch_size": 512,
-    "learning_rate": 3e-3,
+    "epochs": 40,
+    "learning_rate": 5e-3,
+}
+# The query head is held back so that it generalises; the stored head may fit its photos closely.
+_DUAL = _LISTWISE | {
+    "dual": True,
+    "label_weight": 3,
+    "temperature": lambda bits: 8 * (bits / 64) ** 0.25,
+    "hidden_units": 512,
+    "dropout": 0.3,
+    "hidden_dropout": 0.3,
+    "weight_decay": 0.3,
 }
 
 METHODS: dict[str, dict[str, Any]] = {
     "c-rcdh": _C_RCDH,
     "listwise": _LISTWISE,
-    "listwise-dual": _LISTWISE
-    | {"dual": True, "hidden_units": 512, "dropout": 0.5, "hidden_dropout": 0.3},
+    "listwise-dual": _DUAL,
     # The paper's ablation.
     "rcdh": _RCDH,
     "rcdh-norm": _RCDH | {"normalize": True},

@@ -148,8 +148,8 @@ class HammingIndex(Index):
             self._segments = tidied([*(old.without(ids) for old in self._segments), added])
             if self._folder is not None:
                 labels, files = labels and [list(names) for names in labels], files and list(files)
-                again = {"codes": codes.copy(), "ids": ids, "labels": labels, "files": files}
-                self._remember(lambda index: index.add(**again))
+                codes = codes.copy()
+                self._remember(lambda index: index.add(codes, ids, labels, files))
 
     def _nearest(self, queries: np.ndarray, k: int, labels: list[str]) -> Matches:
         segments = self._segments

@@ -181,7 +181,7 @@ class Index(abc.ABC):
         if isinstance(ids, np.ndarray) and ids.dtype.kind == "i" and ids.ndim == 1:
             array = ids.astype(np.int64)
         elif isinstance(ids, range):
-            array = np.arange(ids.start, ids.stop, ids.step, np.int64)
+            array = np.arange(ids.start, ids.stop, ids.step, dtype=np.int64)
         else:
             array = _id_array([ids] if isinstance(ids, str | int | np.integer) else list(ids))
         if len(array) and self._integer_ids not in (None, array.dtype != object):

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+intrinsic: Any = extending.intrinsic  # Its types do not drop the first argument, as Numba does.
 
 RUN = 64  # Codes compared in one step; one bit each in a uint64.
 _VECTOR_BITS = 256

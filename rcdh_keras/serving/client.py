@@ -51,7 +51,8 @@ class ServingEncoder(Encoder):
         outputs = joined([self._predict(part) for part in _requests(files)])
         if changed := set(outputs.pop("encoder_id").tolist()) - {self.id}:
             raise EncoderChangedError(
-                f"{self.location} now serves encoder {min(changed)[:12]} instead of {self.id[:12]}, "
+                f"{self.location} now serves encoder {min(changed)[:12]} instead of "
+                f"{self.id[:12]}, "
                 "and their codes cannot be compared. Pin the old version with /versions/N, or "
                 "build a new index."
             )

@@ -43,7 +43,8 @@ class Encoder(abc.ABC):
         """The codes of those photos that can be read, in order; a warning names the others."""
         if not len(photos):
             raise InputError("The collection is empty, so there is nothing to encode.")
-        rows, parts, problems = [], [], {}
+        rows, parts = [], []
+        problems: dict[str, str] = {}
         for batch in self.batches(photos.paths):
             rows += batch.rows
             parts.append(

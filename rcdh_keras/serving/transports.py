@@ -1,7 +1,7 @@
 """One Predict call to TF Serving, over gRPC or REST."""
 
 import base64
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import requests
@@ -29,7 +29,7 @@ class RestTransport:
 
     def predict(self, files: list[bytes]) -> Arrays:
         inputs = {"image_bytes": [{"b64": base64.b64encode(file).decode()} for file in files]}
-        body = {"signature_name": _SIGNATURE, "inputs": inputs}
+        body: dict[str, Any] = {"signature_name": _SIGNATURE, "inputs": inputs}
         try:
             reply = self._session.post(self._url, json=body, timeout=self._timeout)
         except requests.RequestException as error:

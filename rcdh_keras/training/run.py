@@ -86,7 +86,8 @@ def _fit(
         if chief and checkpoint.history:
             run.save_model(model)
             warnings.warn(
-                f"{run.model} holds epoch {checkpoint.best_epoch}, the best so far. Go on with --resume.",
+                f"{run.model} holds epoch {checkpoint.best_epoch}, the best so far. Go on "
+                "with --resume.",
                 stacklevel=2,
             )
         raise

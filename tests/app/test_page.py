@@ -23,7 +23,9 @@ pytestmark = [
 SEND_FILE = """([type, bytes]) => {
   const data = new DataTransfer();
   data.items.add(new File([new Uint8Array(bytes)], `${type}.jpg`));
-  dispatchEvent(type === "drop" ? new DragEvent(type, {dataTransfer: data}) : new ClipboardEvent(type, {clipboardData: data}));
+  dispatchEvent(type === "drop"
+    ? new DragEvent(type, {dataTransfer: data})
+    : new ClipboardEvent(type, {clipboardData: data}));
 }"""
 
 

@@ -13,7 +13,10 @@ from tests.samples import rcdh
 
 def test_from_labels_to_search(labels_file, backbone_file, photos, tmp_path):
     run, export, index = tmp_path / "run", tmp_path / "savedmodels/colours", tmp_path / "index"
-    flags = f"--backbone {backbone_file} --bits 24 --queries 20 --epochs 8 --batch-size 20 --set hidden_units=32"
+    flags = (
+        f"--backbone {backbone_file} --bits 24 --queries 20 --epochs 8 --batch-size 20 --set "
+        "hidden_units=32"
+    )
     assert "NDCG@100" in rcdh("train", labels_file, "--out", run, *flags.split()).out
     assert {"model.keras", "run.json", "split", "metrics.json", "logs", "report.html"} == {
         f.name for f in run.glob("[!.]*")

@@ -179,7 +179,7 @@ class RestHandler(BaseHTTPRequestHandler):
             key: (v.astype(str) if v.dtype == object else v).tolist() for key, v in outputs.items()
         }
         by_row = [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
-        self.reply(200, {"outputs": lists} if rows is None else {"predictions": by_row})
+        return self.reply(200, {"outputs": lists} if rows is None else {"predictions": by_row})
 
     def reply(self, status, body):
         self.send_response(status)

@@ -57,6 +57,7 @@ def test_mixed_precision_with_a_grouped_convolution(photos, tmp_path):
             keras.Input((32, 32, 3)),
             keras.layers.Rescaling(1 / 255),
             keras.layers.Conv2D(6, 3, groups=3),
+            keras.layers.Conv2D(4, 3, strides=2, groups=2),
             keras.layers.Dropout(0.5),
         ]
         model = after_a_step(keras.Sequential(layers), photos)

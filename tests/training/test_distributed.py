@@ -67,7 +67,10 @@ def test_two_workers_match_one_device(one_device, tmp_path):
 
 
 def test_only_the_chief_writes(labels_file, backbone_file, tmp_path):
-    flags = f"--backbone {backbone_file} --epochs 2 --set hidden_units=8 --validation 21 --fine-tune --fine-tune-epochs 1"
+    flags = (
+        f"--backbone {backbone_file} --epochs 2 --set hidden_units=8 --validation 21 --fine-tune "
+        "--fine-tune-epochs 1"
+    )
     two_workers(
         lambda number: [
             "-m",

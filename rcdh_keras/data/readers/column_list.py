@@ -24,7 +24,8 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Tagging:
-    paths, flags, lines = [], [], []
+    paths: list[str] = []
+    flags, lines = [], []
     heading: list[str] = []
     for number, line in numbered_lines(source.text):
         path, rest = _cut(line)

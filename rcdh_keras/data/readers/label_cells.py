@@ -85,7 +85,8 @@ def _space_or_none(source: Source, cells: dict[str, int], spaced: list[str], hea
         return "none"
     if len(shared) == 1 and shared[0] not in cells:
         raise source.error(
-            f"{spaced[0]!r} may be one label or several. Give --separator space or --separator none.",
+            f"{spaced[0]!r} may be one label or several. Give --separator space or "
+            "--separator none.",
             cells[spaced[0]],
         )
     choice, other = ("space", "none") if shared else ("none", "space")

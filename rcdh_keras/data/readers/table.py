@@ -153,7 +153,8 @@ class _Table:
             return flags
         if len(texts) > 1:
             raise self.source.error(
-                f"cannot tell which column holds the labels. Give --label-column, from {self._all()}."
+                "cannot tell which column holds the labels. Give --label-column, from "
+                f"{self._all()}."
             )
         return texts
 
