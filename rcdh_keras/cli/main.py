@@ -1,5 +1,6 @@
 """Gathers the commands, and turns a user's mistake into a short message."""
 
+import io
 import os
 import sys
 import warnings
@@ -51,6 +52,8 @@ def _options(
 
 def main() -> None:
     startup.configure_tensorflow()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For names that the terminal lacks.
     warnings.showwarning = _show_warning
     try:
         app()

@@ -42,7 +42,11 @@ def train(
         resume: Go on with the run in `out`, if there is one. A finished run is left as it is.
         overwrite: Replace the run in `out`.
     """
-    run, settings, strategy = RunFolder(Path(out)), settings.pinned(), devices.choose_strategy()
+    run, settings, strategy = (
+        RunFolder(Path(out)),
+        settings.pinned(len(split.train)),
+        devices.choose_strategy(),
+    )
     chief = replicas.is_chief(strategy)
     if chief:
         run.require_free(replace=resume or overwrite)

@@ -48,9 +48,14 @@ class TrainSettings:
     def resolved(self) -> methods.Method:
         return methods.resolve(self.method, self.bits, **self.overrides)
 
-    def pinned(self) -> "TrainSettings":
-        """With every setting of the method spelled out, so that new defaults cannot change it."""
-        return dataclasses.replace(self, overrides=dataclasses.asdict(self.resolved))
+    def pinned(self, photos: int) -> "TrainSettings":
+        """With every setting of the method spelled out, for a training set of `photos`."""
+        values = dataclasses.asdict(self.resolved)
+        # A small set gets smaller batches, or it would see too few steps.
+        values["batch_size"] = min(values["batch_size"], max(photos // 16, 64))
+        # The top 100 is a large share of a small gallery, so more than the best matches count.
+        values["focus"] = min(values["focus"], max(photos / 1800, 2))
+        return dataclasses.replace(self, overrides=values | self.overrides)
 
 
 _COUNTS = {

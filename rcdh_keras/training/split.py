@@ -65,10 +65,10 @@ class Split(NamedTuple):
         return Split(*(part.without(paths) for part in self))
 
     def validation_gallery(self) -> Collection:
-        """A sample of the training set, small enough to search after every epoch."""
-        if len(self.train) <= _VALIDATION_GALLERY:
-            return self.train
-        return self.train.split(_VALIDATION_GALLERY)[1]
+        """A sample of the gallery, small enough to search after every epoch."""
+        labelled = self.gallery if self.gallery.labels.any() else self.train
+        photos = labelled.without(set(self.validation.paths))
+        return photos.split(_VALIDATION_GALLERY)[1] if len(photos) > _VALIDATION_GALLERY else photos
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

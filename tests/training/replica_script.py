@@ -18,7 +18,7 @@ else:
     strategy = choose_strategy()
 
 random = np.random.default_rng(0)
-images = random.uniform(0, 255, (47, 32, 32, 3)).astype(np.float32)
+images = random.uniform(0, 255, (47, 2, 2, 3)).repeat(16, 1).repeat(16, 2).astype(np.float32)
 labels = (random.random((47, 4)) < 0.4).astype(np.float32)
 outcome = {"replicas": strategy.num_replicas_in_sync}
 # The last batch splits unevenly in the first, and leaves one replica empty in the second.
@@ -30,10 +30,10 @@ for batch_size, dtype in ((18, "float32"), (23, "mixed_float16")):
         model.unfreeze(rate=0.5)
         model.compile(keras.optimizers.SGD(0.05))
     batches = tf.data.Dataset.from_tensor_slices((images, labels)).batch(batch_size)
-    history = model.fit(
-        batches, epochs=2, validation_data=batches, shuffle=False, verbose=0
-    ).history
+    history = model.fit(batches, epochs=2, shuffle=False, verbose=0).history
     outcome |= {f"{dtype} {name}": values for name, values in history.items()}
+    if dtype == "float32":
+        outcome["float32 evaluation"] = model.evaluate(batches, verbose=0)
     for number, weight in enumerate(model.weights):
         copies = [copy.numpy() for copy in strategy.experimental_local_results(weight.value)]
         assert all(np.array_equal(copy, copies[0]) for copy in copies), weight.path

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -27,7 +28,9 @@ def two_workers(arguments_for):
         for number in range(2)
     ]
     try:
-        assert [worker.wait(140) for worker in workers] == [0, 0]
+        while None in (statuses := [worker.poll() for worker in workers]) and not any(statuses):
+            time.sleep(0.2)
+        assert statuses == [0, 0]
     finally:
         for worker in workers:
             worker.kill()

@@ -25,8 +25,8 @@ def read(source: Source) -> Tagging:
     except json.JSONDecodeError as error:
         raise source.error(f"not valid JSON ({error.msg}).", error.lineno) from None
     try:
-        names = {str(entry["id"]): str(entry["name"]) for entry in document["categories"]}
-        files = {str(entry["id"]): str(entry["file_name"]) for entry in document["images"]}
+        names = {str(entry["id"]): entry["name"].strip() for entry in document["categories"]}
+        files = {str(entry["id"]): entry["file_name"].strip() for entry in document["images"]}
         pairs = [
             (str(entry["image_id"]), str(part["category_id"]))
             for entry in document.get("annotations") or []

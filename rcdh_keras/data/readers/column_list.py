@@ -13,7 +13,8 @@ from rcdh_keras.data.readers.text import numbered_lines, read_names
 
 _SUFFIX = "|".join(map(re.escape, SUFFIXES))
 _LINE = re.compile(rf'"?(.*(?:{_SUFFIX})|\S+?)"?(?:\s+(.*))?', re.IGNORECASE)
-_ROW = re.compile(r"[^\t]*[^,;|\s]( +[01](\.0)?)+")
+_DECIMALS = re.compile(r"\.0+(e\+00)?")  # As numpy.savetxt writes them.
+_ROW = re.compile(rf"[^\t]*[^,;|\s]( +[01]({_DECIMALS.pattern})?)+")
 
 
 def recognises(source: Source) -> bool:
@@ -29,7 +30,7 @@ def read(source: Source) -> Tagging:
     heading: list[str] = []
     for number, line in numbered_lines(source.text):
         path, rest = _cut(line)
-        values = rest.replace(".0", "").split()
+        values = (_DECIMALS.sub("", rest) if "." in rest else rest).split()
         digits = "".join(values)
         if digits.strip("01") or len(digits) != len(values) or not values:
             if line.startswith("#") or not (paths or looks_like_photo(path)):

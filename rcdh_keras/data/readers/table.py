@@ -25,8 +25,8 @@ _IMAGE_NAMES = (
 _LABEL_NAMES = (*label_cells.PLURAL_NAMES, "label", "tag", "class", "category", "labelname")
 _INDEX_NAMES = ("", "index", "idx", "unnamed0", "id", "row", "rowid", "imageid")
 _FLAGS = {
-    **dict.fromkeys(["1", "1.0", "1,0", "true", "yes", "y", "x", "wahr", "vrai"], 1),
-    **dict.fromkeys(["0", "0.0", "0,0", "false", "no", "n", "", "falsch", "faux"], 0),
+    **dict.fromkeys(["true", "yes", "y", "x", "wahr", "vrai"], 1),
+    **dict.fromkeys(["false", "no", "n", "", "falsch", "faux"], 0),
 }
 _HEADER_WITHIN = 50
 
@@ -60,6 +60,13 @@ def read(source: Source, rows: Iterable[Row]) -> Tagging:
 def is_header(source: Source, cells: list[str]) -> bool:
     known = (source.image_column,) if source.image_column else _IMAGE_NAMES + _LABEL_NAMES
     return not any(map(looks_like_photo, cells)) and bool({*map(_key, cells)} & {*map(_key, known)})
+
+
+def _flag(value: str) -> int:
+    """0 or 1, or -1 for anything else."""
+    if re.fullmatch(r"[01]([.,]0+)?(e[-+]?0+)?", value := value.lower()):
+        return int(value[0])
+    return _FLAGS.get(value, -1)
 
 
 def _key(name: str) -> str:
@@ -102,7 +109,7 @@ class _Table:
         self.cells = np.zeros((len(widths), width), np.int32)
         self.cells[np.arange(width) < self.widths[:, None]] = flat
         self.names = [clean(name) for name in header] + [""] * (width - len(header))
-        self.flag_of = np.array([_FLAGS.get(value.lower(), -1) for value in self.values], np.int8)
+        self.flag_of = np.array([*map(_flag, self.values)], np.int8)
         self.filled = np.array([bool(value) for value in self.values])
 
     def texts(self, column: int) -> list[str]:

@@ -23,7 +23,7 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp93
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with every line ending as a line feed."""
     data = path.read_bytes()
-    encoding = _unicode_encoding(data) or encoding or _guessed_code_page(data, path)
+    encoding = _unicode_encoding(data, encoding) or encoding or _guessed_code_page(data, path)
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -49,7 +49,7 @@ def read_names(path: Path, encoding: str | None = None) -> list[str]:
     return [line for _, line in numbered_lines(read_text(path, encoding))]
 
 
-def _unicode_encoding(data: bytes) -> str | None:
+def _unicode_encoding(data: bytes, given: str | None) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -59,7 +59,11 @@ def _unicode_encoding(data: bytes) -> str | None:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        return None
+        # UTF-8 with a few stray bytes is damaged; reading it as a code page would garble it all.
+        text = data.decode("utf-8", "replace")
+        stray = text.count("\ufffd")
+        if given or len(text) - len(text.encode("ascii", "ignore")) - stray < 2 * stray:
+            return None
     return "utf-8"
 
 

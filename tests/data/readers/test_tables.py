@@ -58,6 +58,7 @@ LAYOUTS = {
     "flags": FLAGS,
     "true and false": FLAGS.replace(",1", ",TRUE").replace(",0", ",false"),
     "floats": FLAGS.replace(",1", ",1.0").replace(",0", ",0.0"),
+    "exponents": FLAGS.replace(",1", ",1.00E+00"),
     "crosses": FLAGS.replace(",1", ",x").replace(",0", ","),
     "one row a label": "file,label\n"
     + "".join(f"{id},{tag}\n" for id in TAGS for tag in TAGS[id] or [""]),
@@ -187,10 +188,11 @@ def test_flags_name_the_columns(tmp_path):
         ('{"image": "a.jpg"}\n\n{"image": oops}\n', "line 3: not valid JSON"),
         ("image,labels\n", "no photos"),
         ("", "no photos"),
+        (CLEAN.encode() + b"e.jpg,d\xf6g", "line 6: not valid utf-8"),
         (bytes(range(256)), "not a text file"),
         ("image,labels\na.jpg," + "|".join(map(str, range(20_001))), "--top-labels"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_damage_is_named(tmp_path, text, message):
     with pytest.raises(rk.InputError, match=rf"labels\.csv.*{message}"):
