@@ -22,7 +22,7 @@ BATCH, LIST = 48, 10_000
 
 
 def steps(photos: rk.data.Collection) -> None:
-    batches = photos.subset(slice(10 * BATCH)).to_dataset(BATCH, training=True, augment=True)
+    batches = photos.subset(slice(40 * BATCH)).to_dataset(BATCH, training=True, augment=True)
     images, labels = next(iter(batches))
     for blocks in (TrainSettings().fine_tune_blocks, None):
         model = rk.HashingModel(rk.backbone(), 64, photos.num_labels, memory_size=LIST - BATCH)
@@ -47,7 +47,7 @@ def steps(photos: rk.data.Collection) -> None:
             f"blocks {blocks or 'all'}: step {1000 * seconds['step']:.0f} ms, of which losses "
             f"{seconds['losses'] / seconds['step']:.1%}; the network takes "
             f"{BATCH / seconds['step']:.0f} "
-            f"photos/s and the pipeline gives {10 * BATCH / seconds['pipeline']:.0f}",
+            f"photos/s and the pipeline gives {40 * BATCH / seconds['pipeline']:.0f}",
             flush=True,
         )
 

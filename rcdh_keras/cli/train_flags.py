@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from rcdh_keras.cli import startup
 from rcdh_keras.cli.options import DataFlags
 from rcdh_keras.errors import InputError, require_choice
 from rcdh_keras.models import methods
@@ -81,7 +82,7 @@ class TrainFlags:
     fine_tune_epochs: Annotated[int | None, Option(help="[default: 10]")] = None
     fine_tune_batch_size: Annotated[int | None, Option(help="[default: 48]")] = None
     fine_tune_rate: Annotated[
-        float | None, Option(help="The head's peak rate. [default: 3e-4]")
+        float | None, Option(help="The head's peak rate. [default: 1e-3]")
     ] = None
     backbone_rate: Annotated[
         float | None, Option(help="The backbone's share of that rate. [default: 0.3]")
@@ -110,4 +111,6 @@ class TrainFlags:
             given["fine_tune_blocks"] = None if blocks == "all" else number
         if given.get("weights") == "none":
             given["weights"] = None
+        if given.get("fine_tune"):
+            startup.prepare_for_fine_tuning()
         return TrainSettings(overrides=overrides, **given, **fixed)

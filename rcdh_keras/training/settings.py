@@ -26,7 +26,7 @@ class TrainSettings:
     fine_tune_blocks: int | None = 4  # None is the whole network.
     fine_tune_epochs: int = 10
     fine_tune_batch_size: int = 48
-    fine_tune_rate: float = 3e-4
+    fine_tune_rate: float = 1e-3
     backbone_rate: float = 0.3
     mixed_precision: str = "off"
     jit_compile: bool = False

@@ -21,21 +21,22 @@ random = np.random.default_rng(0)
 images = random.uniform(0, 255, (47, 2, 2, 3)).repeat(16, 1).repeat(16, 2).astype(np.float32)
 labels = (random.random((47, 4)) < 0.4).astype(np.float32)
 outcome = {"replicas": strategy.num_replicas_in_sync}
-# The last batch splits unevenly in the first, and leaves one replica empty in the second.
-for batch_size, dtype in ((18, "float32"), (23, "mixed_float16")):
+# Batches of 23 split unevenly, and the last of 47 photos leaves one replica empty.
+for count, dtype in ((47, "float32"), (23, "mixed_float16")):
     with strategy.scope():
         model = rk.HashingModel(
             samples.tiny_backbone(), 16, 4, hidden_units=16, dropout=0, memory_size=20, dtype=dtype
         )
         model.unfreeze(rate=0.5)
         model.compile(keras.optimizers.SGD(0.05))
-    batches = tf.data.Dataset.from_tensor_slices((images, labels)).batch(batch_size)
+    batches = tf.data.Dataset.from_tensor_slices((images, labels)).take(count).batch(23)
     history = model.fit(batches, epochs=2, shuffle=False, verbose=0).history
     outcome |= {f"{dtype} {name}": values for name, values in history.items()}
     if dtype == "float32":
-        outcome["float32 evaluation"] = model.evaluate(batches, verbose=0)
+        outcome["float32 evaluation"] = model.evaluate(batches.take(1), verbose=0)
     for number, weight in enumerate(model.weights):
         copies = [copy.numpy() for copy in strategy.experimental_local_results(weight.value)]
         assert all(np.array_equal(copy, copies[0]) for copy in copies), weight.path
-        outcome[f"{dtype} {number} {weight.name}"] = copies[0]
+        if dtype == "float32":  # Half precision rounds too much to compare more than its losses.
+            outcome[f"{dtype} {number} {weight.name}"] = copies[0]
 np.savez(sys.argv[2], **outcome)

@@ -49,13 +49,8 @@ def assert_same_outcome(file, expected):
         found[name].any() for name in found if "centers" in name
     )
     for name, values in found.items():
-        np.testing.assert_allclose(
-            values,
-            expected[name],
-            atol=1e-4 if "float32" in name else 3e-2,
-            rtol=1e-4 if "float32" in name else 1e-2,
-            err_msg=name,
-        )
+        tolerance = 1e-4 if "float32" in name else 1e-2
+        np.testing.assert_allclose(values, expected[name], tolerance, tolerance, err_msg=name)
 
 
 def test_two_devices_match_one(one_device, tmp_path):

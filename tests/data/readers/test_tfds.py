@@ -1,4 +1,5 @@
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -70,3 +71,9 @@ def test_photos_keep_their_labels(tmp_path, shape, file_format):
     assert len(rk.data.load(f"tfds:{folder}@test")) == 2
     with pytest.raises(ValueError, match="valid"):
         rk.data.load(f"tfds:{folder}@valid")
+
+
+def test_a_set_is_found_by_name(tmp_path, monkeypatch):
+    name = Path(build(tmp_path, "single")).parent.name
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path))
+    assert len(rk.data.load(f"tfds:{name}")) == 6
