@@ -63,7 +63,7 @@ class PathFinder:
             folder = os.path.normpath(literal if os.path.isdir(literal) else self.find(parent))
             self._folders[parent] = folder
         listing = self._listing(folder)
-        return os.path.join(folder, listing.get(leaf) or listing.get(leaf.casefold(), leaf))
+        return f"{folder.rstrip('/')}/{listing.get(leaf) or listing.get(leaf.casefold(), leaf)}"
 
     def _listing(self, folder: str) -> dict[str, str]:
         if folder not in self._listings:

@@ -9,6 +9,7 @@ from typing import Any
 from rcdh_keras.data.readers import table
 from rcdh_keras.data.readers.source import Source, Tagging
 
+_as_json = json.JSONEncoder(check_circular=False).encode
 _BETWEEN_RECORDS = re.compile(r"[\s,\[\]]*")
 
 
@@ -17,10 +18,13 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Tagging:
-    # Two passes, since any record may bring a new key, and the records would not fit in memory.
-    keys = list(dict.fromkeys(key for _, record in _records(source) for key in record))
-    rows = ((line, [_text(record.get(key)) for key in keys]) for line, record in _records(source))
-    return table.read(source, itertools.chain([(0, keys)], rows))
+    keys: dict[str, Any] = {}
+    rows = []
+    for line, record in _records(source):
+        keys |= record  # Any record may bring a new key.
+        rows.append((line, tuple(map(_text, map(record.get, keys)))))
+    padded = ((line, [*cells, *[""] * (len(keys) - len(cells))]) for line, cells in rows)
+    return table.read(source, itertools.chain([(0, list(keys))], padded))
 
 
 def _records(source: Source) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -39,5 +43,5 @@ def _records(source: Source) -> Iterator[tuple[int, dict[str, Any]]]:
 
 def _text(value: Any) -> str:
     if isinstance(value, list):
-        return json.dumps(value)
+        return _as_json(value)
     return "" if value is None or value != value else str(value)  # NaN is pandas's empty cell.

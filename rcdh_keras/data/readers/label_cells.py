@@ -46,8 +46,8 @@ def _list_items(source: Source, cell: str, line: int) -> list[str]:
         return []
     try:
         items = json.loads(cell)
-        if all(isinstance(item, str | int) for item in items):
-            return [str(item) for item in items]
+        if set(map(type, items)) <= {str, int}:
+            return list(map(str, items))
     except (ValueError, RecursionError):
         inside = cell[1:-1]
         if cell[-1] in "])}" and not _QUOTED.sub("", inside).strip(", \n"):

@@ -63,12 +63,12 @@ class Tagging(NamedTuple):
     ) -> Self:
         """From `(photo, labels)` pairs. Labels come in the order of `names`, then sorted."""
         ids: dict[str, int] = {}
-        rows, tags = [], []
+        rows: list[int] = []
+        tags: list[str] = []
         for photo, labels in photos:
             row = ids.setdefault(photo_id(photo), len(ids))
-            for label in labels:
-                rows.append(row)
-                tags.append(label)
+            tags += labels
+            rows += [row] * (len(tags) - len(rows))
         cleaned = {tag: clean(tag) for tag in set(tags)}
         ordered = list(dict.fromkeys([*map(clean, names), *sorted(cleaned.values())]))
         position = {name: column for column, name in enumerate(ordered)}

@@ -28,6 +28,7 @@ _FLAGS = {
     **dict.fromkeys(["true", "yes", "y", "x", "wahr", "vrai"], 1),
     **dict.fromkeys(["false", "no", "n", "", "falsch", "faux"], 0),
 }
+_ZERO_OR_ONE = re.compile(r"[01]([.,]0+)?([eE][-+]?0+)?")
 _HEADER_WITHIN = 50
 
 
@@ -51,9 +52,7 @@ def read(source: Source, rows: Iterable[Row]) -> Tagging:
         label_cells.split(source, table.texts(at), table.lines, _key(table.names[at]), repeated)
         for at in columns
     ]
-    labels = (
-        [tag for cell in cells for tag in cell] for _, *cells in zip(photos, *lists, strict=True)
-    )
+    labels = map(itertools.chain, [()] * len(photos), *lists)
     return Tagging.from_lists(source.path.parent, zip(photos, labels, strict=True))
 
 
@@ -64,9 +63,7 @@ def is_header(source: Source, cells: list[str]) -> bool:
 
 def _flag(value: str) -> int:
     """0 or 1, or -1 for anything else."""
-    if re.fullmatch(r"[01]([.,]0+)?(e[-+]?0+)?", value := value.lower()):
-        return int(value[0])
-    return _FLAGS.get(value, -1)
+    return int(value[0]) if _ZERO_OR_ONE.fullmatch(value) else _FLAGS.get(value.lower(), -1)
 
 
 def _key(name: str) -> str:
@@ -100,13 +97,13 @@ class _Table:
         vocabulary[""]
         flat, widths, self.lines = array.array("i"), array.array("i"), array.array("i")
         for line, cells in rows:
-            flat.extend(map(vocabulary.__getitem__, cells))
+            flat.fromlist([*map(vocabulary.__getitem__, cells)])
             widths.append(len(cells))
             self.lines.append(line)
         self.values = [clean(value) for value in vocabulary]
         self.widths = np.array(widths)
         width = max(len(header), max(widths, default=0))
-        self.cells = np.zeros((len(widths), width), np.int32)
+        self.cells = np.zeros((len(widths), width), np.int32, order="F")  # Read by column.
         self.cells[np.arange(width) < self.widths[:, None]] = flat
         self.names = [clean(name) for name in header] + [""] * (width - len(header))
         self.flag_of = np.array([*map(_flag, self.values)], np.int8)
@@ -178,7 +175,7 @@ class _Table:
         names = collections.Counter(self.names[at] for at in columns)
         if self.has_header and names.most_common(1)[0][1] > 1:
             raise self.source.error(f"two columns are named {names.most_common(1)[0][0]!r}.")
-        matrix = self.flag_of[self.cells][:, columns]
+        matrix = np.stack([self.flag_of.take(self.cells[:, at]) for at in columns], axis=1)
         for row, at in np.argwhere(matrix < 0)[:1]:
             column = columns[at]
             raise self.source.error(
@@ -191,6 +188,8 @@ class _Table:
     def _is_flag(self, column: int) -> bool:
         """Mostly 0 or 1: the rest is then reported as damage, not taken for another layout."""
         codes = self.cells[:, column]
+        if (self.flag_of.take(codes) >= 0).all() and self.filled.take(codes).any():
+            return True
         flags = self.flag_of[codes[self.filled[codes]]]
         others = len(np.unique(codes[self.flag_of[codes] < 0]))
         if _key(self.names[column]) in _LABEL_NAMES:
