@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import rcdh_keras as rk
+from rcdh_keras.data import Collection
 from rcdh_keras.demo.emoji import write_emoji
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.encoded import rank
@@ -19,7 +20,7 @@ from rcdh_keras.training.run_folder import load_model
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
-_SETTINGS = TrainSettings(image_size=128)
+_SETTINGS = TrainSettings(image_size=128, overrides={"epochs": 25})
 _MARKER = ".rcdh-demo"
 
 
@@ -50,11 +51,20 @@ def run_demo(out: Path) -> Demo:
     update_index(index, encoder, split.gallery)
 
     trained = rank(encoder.encode(split.queries), ModelEncoder(model)(split.gallery))
-    shown = np.linspace(0, len(split.queries) - 1, 8).astype(int)[1:-1].tolist()
+    shown = _varied_rows(split.queries, 6)
     result_grid(trained, split.queries, split.gallery, shown).save(out / "results.png")
     query = out / split.queries.ids[shown[1]]
     results = results_for(index, encoder.encode_photo(query), k=5)
     return Demo(untrained.scores(), trained.scores(), query, results)
+
+
+def _varied_rows(queries: Collection, count: int) -> list[int]:
+    """The queries with most labels that share none with each other, whatever their results."""
+    rows: list[int] = []
+    for row in np.argsort(-queries.labels.sum(axis=1, dtype=int), kind="stable").tolist():
+        if not (queries.labels[rows] & queries.labels[row]).any():
+            rows.append(row)
+    return rows[:count]
 
 
 def _say(text: str) -> None:
