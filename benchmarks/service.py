@@ -25,7 +25,7 @@ from rcdh_keras.serving.indexing import update_index
 from rcdh_keras.serving.server_config import register
 from tests.serving.servers import StandIn
 
-CLIENTS, ROUNDS, UPLOADS_A_ROUND = 16, 5, 640
+CLIENTS, ROUNDS, UPLOADS_A_ROUND = 16, 5, 480
 
 
 @contextlib.contextmanager

@@ -14,8 +14,7 @@ model = rk.HashingModel(backbone, bits=64, num_labels=photos.num_labels)
 model.compile(optimizer="adam")
 model.fit(
     gallery.to_dataset(batch_size=48, training=True, image_size=128),
-    epochs=5,
-    shuffle=False,  # The dataset shuffles itself.
+    epochs=3,
     callbacks=[
         rk.RetrievalCallback(queries, gallery, log_dir="logs"),
         keras.callbacks.EarlyStopping("val_ndcg@100", mode="max", patience=2),

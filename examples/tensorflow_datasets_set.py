@@ -12,6 +12,5 @@ model.compile(optimizer="adam")
 model.fit(
     gallery.to_dataset(batch_size=128, training=True, image_size=128),
     epochs=3,
-    shuffle=False,  # The dataset shuffles itself.
     callbacks=[rk.RetrievalCallback(queries, gallery)],
 )

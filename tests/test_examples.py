@@ -41,9 +41,10 @@ def test_tensorflow_datasets_set(run, tmp_path):
     assert "val_ndcg@100" in run("tensorflow_datasets_set.py", build(tmp_path, "voc"))
 
 
-def test_several_machines(labels_file, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_several_machines(labels_file, backbone_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    two_workers(lambda number: [ROOT / "examples/several_machines.py", labels_file])
+    two_workers(lambda number: [ROOT / "examples/several_machines.py", labels_file, backbone_file])
     assert [version.name for version in (tmp_path / "savedmodels/photos").iterdir()] == ["1"]
 
 

@@ -54,6 +54,7 @@ def main() -> None:
     startup.configure_tensorflow()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the terminal lacks.
+    warnings.filterwarnings("ignore", module=r"PIL\.")  # On odd metadata, without a file's name.
     warnings.showwarning = _show_warning
     try:
         app()

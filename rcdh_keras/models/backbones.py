@@ -3,6 +3,7 @@
 import inspect
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -119,7 +120,8 @@ def _with_weights(makers: list[Any], name: str, file: str) -> keras.Model:
     for make in makers:
         network = make()
         try:
-            network.load_weights(file)
+            with warnings.catch_warnings(action="ignore"):  # One a layer, before the error.
+                network.load_weights(file)
         except (ValueError, OSError, KeyError) as error:
             causes.append(str(error).splitlines()[0][:200])
         else:

@@ -178,6 +178,8 @@ class HashingModel(replicas.DistributableModel):
             _Sharpening(),
             *keras.tree.flatten(arguments.get("callbacks") or []),
         ]
+        if isinstance(arguments.get("x"), tf.data.Dataset):
+            arguments.setdefault("shuffle", False)  # Or Keras warns that it cannot shuffle it.
         return super().fit(**arguments)
 
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:

@@ -89,7 +89,6 @@ def _fit(
                 epochs=last,
                 steps_per_epoch=steps,
                 callbacks=callbacks,
-                shuffle=False,
                 verbose=0,
             )
     finally:

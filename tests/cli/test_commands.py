@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -116,14 +117,14 @@ def test_help_and_inspect_do_not_import_tensorflow(arguments, labels_file):
     assert " rcdh_keras.cli.main" in imported and " tensorflow\n" not in imported
 
 
-def test_the_demo(tmp_path):
+@pytest.mark.slow
+def test_the_demo(tmp_path, monkeypatch):
+    monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)
     done = subprocess.run(
         [sys.executable, "-m", "rcdh_keras", "demo"], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert all(
-        line.startswith(("Epoch", "Training", "Exporting")) for line in done.stderr.splitlines()
-    )
+    assert not re.sub(r"(?m)^(Epoch|Training|Exporting).*\n", "", done.stderr)
     untrained, trained = map(float, done.stdout.split("NDCG@100")[1].split()[:2])
     assert trained > untrained + 0.2 and done.stdout.endswith("rcdh serve rcdh-demo/index\n")
     assert Image.open(tmp_path / "rcdh-demo/results.png").width > 500

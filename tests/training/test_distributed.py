@@ -10,6 +10,7 @@ import pytest
 from tests import samples
 from tests.serving.servers import free_port
 
+pytestmark = pytest.mark.slow
 SCRIPT = ("-m", "tests.training.replica_script")
 
 

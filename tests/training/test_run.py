@@ -19,13 +19,14 @@ from tests import samples
 
 # Sends itself a signal in the middle of the given epoch, as a scheduler or a user would.
 INTERRUPTED = """
-import os, sys
+import os, signal, sys
 from rcdh_keras.cli.main import main
 from rcdh_keras.training.checkpoint import Checkpoint
-epoch, signal = int(sys.argv.pop(1)), int(sys.argv.pop(1))
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+epoch, number = int(sys.argv.pop(1)), int(sys.argv.pop(1))
 def on_train_batch_begin(self, batch, logs=None):
     if (len(self.history) + 1, batch) == (epoch, 1):
-        os.kill(os.getpid(), signal)
+        os.kill(os.getpid(), number)
 Checkpoint.on_train_batch_begin = on_train_batch_begin
 main()
 """
@@ -49,6 +50,7 @@ def outcome(folder):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_and_an_interrupted_run_end_where_an_unbroken_one_does(quick, tmp_path):
     flags = "--epochs 3 --memory-size 30 --validation 20 --fine-tune --fine-tune-epochs 3"
     command = [*quick, *flags.split(), "--resume", "--out"]
