@@ -15,7 +15,7 @@ from benchmarks.measuring import side_by_side
 from rcdh_keras.data.images import decode_batch
 from rcdh_keras.serving.indexing import update_index
 
-COUNT, BATCH = 512, 32
+COUNT, BATCH = 256, 32
 
 if __name__ == "__main__":
     model = keras.saving.load_model(Path(sys.argv[1], "model.keras"))
@@ -33,21 +33,22 @@ if __name__ == "__main__":
             tf.saved_model.load(f"{folder}/stock"),
             rk.open_encoder(rk.export(model, f"{folder}/ours")),
         )
+        from_pixels = tf.saved_model.load(encoder.location).signatures["pixels"]
         seconds = side_by_side(
             3,
-            stock=lambda: [stock.serve(batch) for batch in pixels],
-            export=lambda: [encoder.run(batch) for batch in batches],
+            stock_pixels=lambda: [stock.serve(batch) for batch in pixels],
+            pixels=lambda: [from_pixels(tf.cast(batch, tf.uint8)) for batch in pixels],
+            # The stock export has no decoder, so it borrows ours.
+            stock_files=lambda: [
+                stock.serve(decode_batch(tf.constant(batch), model.image_size)) for batch in batches
+            ],
+            files=lambda: [encoder.run(batch) for batch in batches],
             index=lambda: update_index(
                 rk.open_index(tempfile.mkdtemp(dir=folder), model.bits), encoder, photos
             ),
         )
     rates = {name: len(files) / taken for name, taken in seconds.items()}
-    print(f"stock model.export, given decoded pixels: {rates['stock']:.0f} photos/s")
-    print(
-        f"rk.export, given files: {rates['export']:.0f} photos/s, "
-        f"{rates['export'] / rates['stock']:.2f}x"
-    )
-    print(
-        f"indexing: {rates['index']:.0f} photos/s, {rates['index'] / rates['export']:.0%} of "
-        "the bare encoder"
-    )
+    for given in ("pixels", "files"):
+        ours, theirs = rates[given], rates[f"stock_{given}"]
+        print(f"from {given}: {ours:.0f} photos/s, stock {theirs:.0f}: {ours / theirs:.2f}x")
+    print(f"indexing: {rates['index']:.0f} photos/s, {rates['index'] / rates['files']:.0%} of that")

@@ -59,7 +59,11 @@ def signatures(model: HashingModel) -> dict[str, tf.types.experimental.ConcreteF
 
     @tf.function(input_signature=[tf.TensorSpec([None, None, None, 3], tf.uint8, "pixels")])
     def from_pixels(pixels: tf.Tensor) -> dict[str, tf.Tensor]:
-        return outputs(images.resize(pixels, size))
+        fits = tf.reduce_all(tf.shape(pixels)[1:3] == size)
+        sized = tf.cond(
+            fits, lambda: tf.cast(pixels, tf.float32), lambda: images.resize(pixels, size)
+        )
+        return outputs(tf.ensure_shape(sized, [None, size, size, 3]))
 
     return {
         "serving_default": from_files.get_concrete_function(),
