@@ -1,6 +1,7 @@
 """tf.data pipelines. An *order* is a dataset of `(rows, seed)`, one element a batch."""
 
 import math
+import os
 import warnings
 from collections.abc import Callable
 
@@ -12,6 +13,8 @@ from rcdh_keras.data import images, photo_files
 from rcdh_keras.data.batches import Arrays, map_photos
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import PhotoError
+
+_BATCHES_AT_ONCE = min(os.cpu_count() or 1, 8)
 
 
 def repeatable_order(count: int, batch_size: int, shuffle: bool, seed: int) -> tf.data.Dataset:
@@ -79,7 +82,7 @@ def photo_batches(
         labels = tf.cast(tf.ensure_shape(labels, [None, photos.num_labels]), tf.float32)
         return _augmented(pixels, seed, size) if augment else pixels, labels
 
-    return _finished(order.map(batch, num_parallel_calls=tf.data.AUTOTUNE))
+    return _finished(order.map(batch, num_parallel_calls=_BATCHES_AT_ONCE))
 
 
 def feature_batches(
@@ -106,7 +109,8 @@ def _finished(batches: tf.data.Dataset) -> tf.data.Dataset:
     options = tf.data.Options()
     # Every worker reads the same batches and keeps its share of each.
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.DATA
-    options.autotune.ram_budget = 2**29
+    # Closing an iterator waits for the autotuner to wake, which can take as long as the epoch did.
+    options.autotune.enabled = False
     return batches.prefetch(2).with_options(options)
 
 
