@@ -22,6 +22,8 @@ class HashHead(keras.layers.Layer):
         hidden_dropout: Likewise for the hidden layer.
         sharpness: Higher brings `u` nearer to -1 and 1. It is kept in a non-trainable weight of
             that name, which a callback may raise during training.
+        equal_length: Scale each `u` to the length of a binary code. A loss can then not be met by
+            shortening a code, which its signs would not show. One bit alone then cannot train.
 
     Example:
         >>> HashHead(bits=16)(keras.ops.ones((2, 1280))).shape
@@ -35,6 +37,7 @@ class HashHead(keras.layers.Layer):
         dropout: float = 0.2,
         hidden_dropout: float = 0.0,
         sharpness: float = 3.0,
+        equal_length: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(autocast=False, **kwargs)
@@ -43,6 +46,7 @@ class HashHead(keras.layers.Layer):
         self.dropout = require_number("dropout", dropout, 0, 0.99)
         self.hidden_dropout = require_number("hidden_dropout", hidden_dropout, 0, 0.99)
         self._first_sharpness = require_number("sharpness", sharpness, 1e-3)
+        self.equal_length = equal_length
         self.feature_norm = Standardize(decay=0.99, per_unit=False)
         self.drop_features = keras.layers.Dropout(dropout, dtype="float32")
         self.hidden = keras.layers.Dense(hidden_units, "relu", dtype=self.dtype_policy)
@@ -76,9 +80,11 @@ class HashHead(keras.layers.Layer):
         hidden = self.drop_hidden(hidden, training=training)
         u = self.code_norm(self.code(hidden), training=training)
         u = tf.tanh(self.sharpness * (u + self.bias))
+        if self.equal_length:
+            u *= tf.math.rsqrt(tf.reduce_mean(u**2, -1, keepdims=True) + 1e-4)
         return (u, hidden) if with_hidden else u
 
     def get_config(self) -> dict[str, Any]:
-        names = ("bits", "hidden_units", "dropout", "hidden_dropout")
+        names = ("bits", "hidden_units", "dropout", "hidden_dropout", "equal_length")
         config = {name: getattr(self, name) for name in names}
         return super().get_config() | config | {"sharpness": self._first_sharpness}

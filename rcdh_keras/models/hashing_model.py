@@ -94,6 +94,7 @@ class HashingModel(replicas.DistributableModel):
                 method.hidden_units,
                 *rates,
                 method.first_sharpness,
+                method.equal_length,
                 dtype=self.dtype_policy,
             )
             for rates in dropouts[: 1 + method.dual]

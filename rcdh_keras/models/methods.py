@@ -38,10 +38,11 @@ class Method:
     hidden_dropout: float = 0
     stored_dropout: float = 0.1
     stored_hidden_dropout: float = 0
-    first_sharpness: float = 3
-    last_sharpness: float = 3
+    first_sharpness: float = 2
+    last_sharpness: float = 2
+    equal_length: bool = False
     # What `rcdh train` does with it.
-    epochs: int = 50
+    epochs: int = 70
     batch_size: int = 512
     learning_rate: float = 1e-2
     weight_decay: float = 0.2
@@ -54,7 +55,8 @@ class Method:
 DEEP_BASELINES = ("dpsh", "dtsh", "dsrh", "isdh", "csq")
 CLOSED_FORMS = ("lsh", "pca-h", "pca-itq", "cca-itq")
 
-_C_RCDH = {
+_EQUAL_LENGTH = {"equal_length": lambda bits: bits > 1}
+_C_RCDH = _EQUAL_LENGTH | {
     "classification_weight": 20,
     "clustering_weight": 20,
     "quantization_weight": 50,
@@ -99,12 +101,12 @@ METHODS: dict[str, dict[str, Any]] = {
     "c-rcdh-r+cla": _C_RCDH | _NO_CLU,
     "c-rcdh-r+clu": _C_RCDH | _NO_CLA,
     "c-rcdh-nq": _C_RCDH | {"quantization_weight": 0},
-    # Baselines.
-    "dpsh": {"main": "dpsh"},
-    "dtsh": {"main": "dtsh"},
-    "dsrh": {"main": "dsrh"},
-    "isdh": {"main": "isdh"},
-    "csq": {"main": "csq"},
+    # Baselines, tuned for this head; docs/benchmarks.md says how.
+    "dpsh": _EQUAL_LENGTH | {"main": "dpsh", "temperature": 20},
+    "dtsh": _EQUAL_LENGTH | {"main": "dtsh", "margin": 0.03},
+    "dsrh": _EQUAL_LENGTH | {"main": "dsrh", "margin": 0.05},
+    "isdh": _EQUAL_LENGTH | {"main": "isdh", "temperature": lambda bits: 0.75 * bits},
+    "csq": {"main": "csq", "dropout": 0.3},
     **{name: {"main": name} for name in CLOSED_FORMS},
 }
 

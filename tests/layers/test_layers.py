@@ -14,6 +14,17 @@ def test_head_gives_float32_codes(bits, policy):
     assert u.shape == (10, bits) and u.dtype == "float32" and np.abs(u).max() <= 1
 
 
+def test_equal_length_scales_codes_and_keeps_their_signs():
+    features, plain = samples.feature_set(10)[0], rk.layers.HashHead(16, 8)
+    scaled = rk.layers.HashHead.from_config(plain.get_config() | {"equal_length": True})
+    u = plain(features).numpy()
+    scaled.build(features.shape)
+    scaled.set_weights(plain.get_weights())
+    expected = u * 4 / np.linalg.norm(u, axis=1, keepdims=True)
+    np.testing.assert_allclose(scaled(features), expected, rtol=1e-3)
+    assert scaled.get_config()["equal_length"]
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -19,9 +19,9 @@ def ndcg(model):
     return rk.evaluate(query[200:], stored[:200], Y[200:], Y[:200], 20)["ndcg"]
 
 
-def fitted(method="c-rcdh", epochs=12, jit_compile=False, **options):
+def fitted(method="c-rcdh", epochs=12, jit_compile=False, bits=16, **options):
     keras.utils.set_random_seed(0)
-    model = rk.HashingModel(None, 16, 6, method, hidden_units=64, **options)
+    model = rk.HashingModel(None, bits, 6, method, hidden_units=64, **options)
     model.compile(keras.optimizers.Adam(1e-2), jit_compile=jit_compile)
     model.fit(X[:200], Y[:200], 50, epochs, verbose=0)
     return model
@@ -30,6 +30,11 @@ def fitted(method="c-rcdh", epochs=12, jit_compile=False, **options):
 @pytest.mark.parametrize("method", ["c-rcdh", "rcdh", "listwise", "listwise-dual", *DEEP_BASELINES])
 def test_methods_learn(method):
     assert ndcg(fitted(method)) > CHANCE + 0.3
+
+
+@pytest.mark.parametrize("bits", [1, 2])
+def test_the_shortest_codes_learn(bits):
+    assert ndcg(fitted(bits=bits)) > CHANCE + 0.05
 
 
 @pytest.mark.parametrize("method", CLOSED_FORMS)
