@@ -58,7 +58,7 @@ def create_app(index: Index, encoder: str | None = None, token: str | None = Non
         title="rcdh search", version=__version__, redoc_url=None, lifespan=_with_enough_threads
     )
     app.add_middleware(Guard, token=token)
-    app.add_middleware(Measured, metrics=metrics)
+    app.add_middleware(Measured, metrics=metrics, routes=app.routes)
     for kind, status in _STATUSES.items():
         app.add_exception_handler(kind, functools.partial(_refuse, status))
     app.add_exception_handler(RequestValidationError, functools.partial(_refuse, 422))

@@ -1,11 +1,11 @@
 """Prometheus metrics."""
 
 import time
+from collections.abc import Iterable
 
 import prometheus_client as prometheus
+from starlette.routing import BaseRoute, Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
-
-_ROUTES = ("/", "/search", "/photos", "/photo", "/thumbnail", "/info", "/health", "/metrics")
 
 
 class Metrics:
@@ -32,14 +32,14 @@ class Metrics:
 class Measured:
     """Counts and times every request, refused ones too."""
 
-    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
+    def __init__(self, app: ASGIApp, metrics: Metrics, routes: Iterable[BaseRoute]) -> None:
         self._app, self._metrics = app, metrics
+        # Any other path is counted as "other", or a client could make labels without end.
+        self._paths = {route.path for route in routes if isinstance(route, Route)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        route, began = (
-            scope.get("path") if scope.get("path") in _ROUTES else "other",
-            time.monotonic(),
-        )
+        route = scope["path"] if scope.get("path") in self._paths else "other"
+        began = time.monotonic()
 
         async def noting(message: Message) -> None:
             if message["type"] == "http.response.start":

@@ -21,7 +21,7 @@ PROTOCOLS: dict[str, dict[str, Any]] = {
     "iaprtc12": {"queries": 5000, "top_labels": 22, "drop_unlabelled": True},
     "nuswide": {"queries": 5000, "drop_unlabelled": True},
 }
-_SWEPT = {"classification_weight": 20, "clustering_weight": 20, "quantization_weight": 50}
+_SWEPT = ("classification_weight", "clustering_weight", "quantization_weight")
 # A table's rows, each a method with any settings after a colon, and its code lengths.
 TABLES: dict[str, tuple[list[str], tuple[int, ...]]] = {
     "main": (["c-rcdh", "listwise", "listwise-dual"], (16, 32, 48, 64, 128)),
@@ -30,8 +30,8 @@ TABLES: dict[str, tuple[list[str], tuple[int, ...]]] = {
     "sweep": (
         ["c-rcdh"]
         + [
-            f"c-rcdh:{name}={value * by:g}"
-            for name, value in _SWEPT.items()
+            f"c-rcdh:{name}={methods.METHODS['c-rcdh'][name] * by:g}"
+            for name in _SWEPT
             for by in (0.01, 0.1, 10)
         ],
         (16, 32, 48, 64),
