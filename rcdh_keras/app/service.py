@@ -22,6 +22,7 @@ from rcdh_keras.serving.lookup import encoder_for, results_for
 MAX_UPLOAD_PIXELS = 64_000_000
 _SECONDS_BETWEEN_REFRESHES = 1.0
 _THUMBNAIL_SIZE = 320
+_LONGEST_INTEGER_ID = len(str(-(2**63)))
 
 
 class NotIndexedError(LookupError):
@@ -63,10 +64,10 @@ class SearchService:
         return results_for(index, query, k, labels)
 
     def entry(self, id: str, index: Index) -> Entry:
-        for candidate in (
-            id,
-            *([int(id)] if id.removeprefix("-").isdecimal() and len(id) < 21 else []),
-        ):
+        candidates: list[str | int] = [id]
+        if id.removeprefix("-").isdecimal() and len(id) <= _LONGEST_INTEGER_ID:
+            candidates.append(int(id))
+        for candidate in candidates:
             with contextlib.suppress(InputError):  # The index has the other kind of id.
                 if entry := index.get([candidate])[0]:
                     return entry

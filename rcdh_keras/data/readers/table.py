@@ -52,7 +52,8 @@ def read(source: Source, rows: Iterable[Row]) -> Tagging:
         label_cells.split(source, table.texts(at), table.lines, _key(table.names[at]), repeated)
         for at in columns
     ]
-    labels = map(itertools.chain, [()] * len(photos), *lists)
+    by_row = zip(*lists, strict=True) if lists else [()] * len(photos)
+    labels = map(itertools.chain.from_iterable, by_row)
     return Tagging.from_lists(source.path.parent, zip(photos, labels, strict=True))
 
 
@@ -189,7 +190,7 @@ class _Table:
         """Mostly 0 or 1: the rest is then reported as damage, not taken for another layout."""
         codes = self.cells[:, column]
         if (self.flag_of.take(codes) >= 0).all() and self.filled.take(codes).any():
-            return True
+            return True  # The usual column; the counts below would say the same, more slowly.
         flags = self.flag_of[codes[self.filled[codes]]]
         others = len(np.unique(codes[self.flag_of[codes] < 0]))
         if _key(self.names[column]) in _LABEL_NAMES:
