@@ -20,9 +20,9 @@ def serve(index: str, encoder: str | None, host: str, port: int) -> None:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family, backlog=512)
     except OSError as error:
+        cause = str(error.strerror).partition(" (while")[0]  # The rest repeats the address.
         raise InputError(
-            f"Cannot listen on {host}:{port} ({os.strerror(error.errno or 0)}). Give another "
-            "--port or --host."
+            f"Cannot listen on {host}:{port} ({cause}). Give another --port or --host."
         ) from None
     with listener:
         # Accepted connections inherit this; without it each answer waits 40 ms for an ACK.
