@@ -1,13 +1,13 @@
 """Runs a function over photo files in batches, skipping the photos that fail."""
 
 import collections
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
-from rcdh_keras.data.photo_files import prepare, read_photo
+from rcdh_keras.data.photo_files import prepare, read_photo, report_skipped
 from rcdh_keras.errors import PhotoError
 from rcdh_keras.progress import progress_bar
 
@@ -40,6 +40,15 @@ def map_photos(
                 batch = running.popleft().result()
                 advance(len(batch.rows) + len(batch.problems))
                 yield batch
+
+
+def gathered(batches: Iterable[Batch]) -> Batch:
+    """All of `batches` as one. A warning names the photos that failed."""
+    parts = list(batches)
+    rows = [row for part in parts for row in part.rows]
+    problems = {path: cause for part in parts for path, cause in part.problems.items()}
+    report_skipped(problems, len(rows) + len(problems))
+    return Batch(rows, joined([part.outputs for part in parts]), problems)
 
 
 def joined(parts: Sequence[Arrays]) -> Arrays:

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from rcdh_keras import storage
 from rcdh_keras.data import images, photo_files
-from rcdh_keras.data.batches import Arrays, map_photos
+from rcdh_keras.data.batches import Arrays, gathered, map_photos
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import PhotoError
 
@@ -51,11 +51,7 @@ def decodable(photos: Collection) -> Collection:
             images.decode_batch(tf.constant(files), 1)
         return {}
 
-    problems: dict[str, str] = {}
-    for batch in map_photos(decode, photos.paths, "Checking photos"):
-        problems |= batch.problems
-    photo_files.report_skipped(problems, len(photos))
-    return photos.without(problems)
+    return photos.without(gathered(map_photos(decode, photos.paths, "Checking photos")).problems)
 
 
 def photo_batches(

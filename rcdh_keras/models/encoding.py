@@ -4,9 +4,8 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.data import images
-from rcdh_keras.data.batches import Arrays, joined, map_photos
+from rcdh_keras.data.batches import Arrays, gathered, joined, map_photos
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.photo_files import report_skipped
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.encoded import Encoded
 from rcdh_keras.models.features import FeatureCache, Features
@@ -38,19 +37,15 @@ class ModelEncoder:
 
     def __call__(self, photos: Collection) -> Encoded:
         if self._cache is None:
-            batches = list(map_photos(self._from_files, photos.paths, "Encoding"))
-            report_skipped(
-                {k: v for batch in batches for k, v in batch.problems.items()}, len(photos)
-            )
-            photos = photos.subset([row for batch in batches for row in batch.rows])
-            return Encoded(photos, **joined([batch.outputs for batch in batches]))
+            rows, codes, _ = gathered(map_photos(self._from_files, photos.paths, "Encoding"))
+            return Encoded(photos.subset(rows), **codes)
         if photos not in self._features:
             self._features[photos] = self._cache.features(photos)
         features = self._features[photos]
-        rows = np.arange(len(features.photos))
+        every = np.arange(len(features.photos))
         parts = [
-            self._codes(tf.constant(features(rows[start : start + _FEATURES_A_BATCH])))
-            for start in range(0, len(rows), _FEATURES_A_BATCH)
+            self._codes(tf.constant(features(every[start : start + _FEATURES_A_BATCH])))
+            for start in range(0, len(every), _FEATURES_A_BATCH)
         ]
         return Encoded(features.photos, **joined(parts))
 

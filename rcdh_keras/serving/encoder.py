@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 
 from rcdh_keras.data import photo_files
-from rcdh_keras.data.batches import Arrays, Batch, joined, map_photos
+from rcdh_keras.data.batches import Arrays, Batch, gathered, map_photos
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError, PhotoError
 from rcdh_keras.evaluation.encoded import Encoded
@@ -43,16 +43,11 @@ class Encoder(abc.ABC):
         """The codes of those photos that can be read, in order; a warning names the others."""
         if not len(photos):
             raise InputError("The collection is empty, so there is nothing to encode.")
-        rows, parts = [], []
-        problems: dict[str, str] = {}
-        for batch in self.batches(photos.paths):
-            rows += batch.rows
-            parts.append(
-                {name: value for name, value in batch.outputs.items() if name != "embedding"}
-            )
-            problems |= batch.problems
-        photo_files.report_skipped(problems, len(photos))
-        return Encoded(photos.subset(rows), **joined(parts))
+        rows, codes, _ = gathered(map_photos(self._codes, photos.paths, "Encoding"))
+        return Encoded(photos.subset(rows), **codes)
+
+    def _codes(self, files: list[bytes]) -> Arrays:
+        return {name: value for name, value in self.run(files).items() if name != "embedding"}
 
     def batches(self, paths: Sequence[str]) -> Iterator[Batch]:
         return map_photos(self.run, paths, "Encoding")
