@@ -1,5 +1,6 @@
 import io
 import shutil
+import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -12,7 +13,7 @@ from PIL import Image
 import rcdh_keras as rk
 from rcdh_keras.app import guard, service
 from rcdh_keras.app.api import create_app
-from rcdh_keras.app.server import trusted_hosts
+from rcdh_keras.app.server import serve, trusted_hosts
 from rcdh_keras.serving import client as serving_client
 from rcdh_keras.serving.indexing import update_index
 from rcdh_keras.serving.local import LocalEncoder
@@ -177,3 +178,13 @@ def test_the_service_recovers_when_its_encoder_comes_back(
     assert any(client.get("/health").status_code == 200 or time.sleep(0.1) for _ in range(100))
     assert search(client, photo).status_code == 200
     server.stop()
+
+
+def test_an_unknown_host_is_named_as_the_cause(monkeypatch):
+    def refuse(*args, **kwargs):
+        raise OSError(socket.EAI_NONAME, "Name not known (while attempting to bind on address)")
+
+    monkeypatch.setattr("rcdh_keras.app.server.open_index", lambda address: None)
+    monkeypatch.setattr(socket, "create_server", refuse)
+    with pytest.raises(ValueError, match=r"nowhere:80 \(Name not known\)\. Give"):
+        serve("index", None, "nowhere", 80)
