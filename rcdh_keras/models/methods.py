@@ -55,8 +55,9 @@ class Method:
 DEEP_BASELINES = ("dpsh", "dtsh", "dsrh", "isdh", "csq")
 CLOSED_FORMS = ("lsh", "pca-h", "pca-itq", "cca-itq")
 
-_EQUAL_LENGTH = {"equal_length": lambda bits: bits > 1}
-_C_RCDH = _EQUAL_LENGTH | {
+# What C-RCDH shares with the models that it is compared with. Short codes settle slowly.
+_SHARED = {"equal_length": lambda bits: bits > 1, "epochs": lambda bits: 140 if bits <= 16 else 70}
+_C_RCDH = _SHARED | {
     "classification_weight": 20,
     "clustering_weight": 20,
     "quantization_weight": 50,
@@ -101,12 +102,12 @@ METHODS: dict[str, dict[str, Any]] = {
     "c-rcdh-r+cla": _C_RCDH | _NO_CLU,
     "c-rcdh-r+clu": _C_RCDH | _NO_CLA,
     "c-rcdh-nq": _C_RCDH | {"quantization_weight": 0},
-    # Baselines, tuned for this head; docs/benchmarks.md says how.
-    "dpsh": _EQUAL_LENGTH | {"main": "dpsh", "temperature": 20},
-    "dtsh": _EQUAL_LENGTH | {"main": "dtsh", "margin": 0.03},
-    "dsrh": _EQUAL_LENGTH | {"main": "dsrh", "margin": 0.05},
-    "isdh": _EQUAL_LENGTH | {"main": "isdh", "temperature": lambda bits: 0.75 * bits},
-    "csq": {"main": "csq", "dropout": 0.3},
+    # Baselines, tuned for this head; docs/retrieval.md says how.
+    "dpsh": _SHARED | {"main": "dpsh", "temperature": 20},
+    "dtsh": _SHARED | {"main": "dtsh", "margin": 0.03},
+    "dsrh": _SHARED | {"main": "dsrh", "margin": 0.05},
+    "isdh": _SHARED | {"main": "isdh", "temperature": lambda bits: 0.75 * bits},
+    "csq": _SHARED | {"main": "csq", "equal_length": False, "dropout": 0.3},
     **{name: {"main": name} for name in CLOSED_FORMS},
 }
 
