@@ -40,8 +40,9 @@ def test_from_labels_to_search(labels_file, backbone_file, photos, tmp_path):
     distances = np.bitwise_count(codes["code"] ^ codes["query_code"][7]).sum(1)
     found = json.loads(rcdh("search", index, photos.paths[7], "-k", 500, "--json").out)
     assert [hit["id"] for hit in found] == codes["ids"][distances.argsort(kind="stable")].tolist()
-    near = rcdh("search", index, photos.paths[7], "--radius", 9, "--label", "red").out
-    assert len(near.splitlines()) == ((distances <= 9) & (photos.labels[:, 2] == 1)).sum() > 0
+    red = distances[photos.labels[:, 2] == 1]
+    near = rcdh("search", index, photos.paths[7], "--radius", red.min(), "--label", "red").out
+    assert len(near.splitlines()) == (red == red.min()).sum() < len(red)
     assert len(rcdh("search", index, photos.paths[7], "--rerank").out.splitlines()) == 10
 
 
