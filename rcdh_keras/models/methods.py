@@ -132,6 +132,8 @@ def resolve(name: str, bits: int, **overrides: Any) -> Method:
             require_integer(key, value, 0 if key == "memory_size" else 1)
         elif kind is float:
             require_number(key, value, 0)
+        elif kind is bool and value not in (True, False):
+            raise InputError(f"`{key}` must be true or false. Received: {key}={value!r}")
     if method.memory_size and method.main != "rank":
         raise InputError(f"`memory_size` belongs to the rank-consistency loss, which {name} lacks.")
     if method.dual and method.main != "listwise":

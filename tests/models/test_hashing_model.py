@@ -68,6 +68,11 @@ def test_ablation_rows_are_the_papers(method, terms, intervals, normalize):
     assert (model.settings.intervals, model.settings.normalize) == (intervals, normalize)
 
 
+def test_a_switch_is_not_turned_on_by_any_word():
+    with pytest.raises(ValueError, match="true or false"):
+        resolve("c-rcdh", 16, equal_length="no")
+
+
 def test_every_method_has_settings_for_every_length():
     assert all(resolve(name, bits).temperature > 0 for name in METHODS for bits in (1, 48, 1024))
 
