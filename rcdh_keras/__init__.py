@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from rcdh_keras import _registration
+from rcdh_keras._version import __version__ as __version__
 from rcdh_keras.errors import InputError, UnavailableError
 
 if TYPE_CHECKING:
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from rcdh_keras.serving.address import open_encoder
     from rcdh_keras.serving.export import export
 
-__version__ = "0.1.0"
 __all__ = [
     "HammingIndex",
     "HashingModel",

@@ -11,10 +11,18 @@ from typing import Any
 import wrapt
 
 CLASSES = {
-    "layers": ("CenterMemory", "HashHead", "RankMemory"),
+    "layers": (
+        "CenterMemory",
+        "HashHead",
+        "LabelClassifier",
+        "LabelHash",
+        "LookHash",
+        "RankMemory",
+    ),
     "layers.application_preprocessing": ("ApplicationPreprocessing",),
     "layers.standardize": ("Standardize",),
     "losses": (
+        "ExpectedGainLoss",
         "ListwiseLoss",
         "MultiLabelClusteringLoss",
         "MultiLabelSoftmaxLoss",

@@ -53,6 +53,30 @@ def encoder(exported):
 
 
 @pytest.fixture(scope="session")
+def label_run(labels_file, backbone_file, tmp_path_factory):
+    """A `label-first` run of `rcdh train`, so it has a look code too."""
+    run = tmp_path_factory.mktemp("label-first") / "run"
+    flags = (
+        f"--method label-first --backbone {backbone_file} --bits 20 --queries 20 --epochs 6 "
+        "--batch-size 10 --learning-rate 0.01 --set hidden_units=32 --set code_units=32"
+    )
+    done = samples.rcdh("train", labels_file, "--out", run, *flags.split())
+    assert done.status == 0, done.err
+    return run
+
+
+@pytest.fixture(scope="session")
+def label_export(label_run):
+    assert samples.rcdh("export", label_run, "--to", label_run.with_name("labels")).status == 0
+    return label_run.with_name("labels") / "1"
+
+
+@pytest.fixture(scope="session")
+def label_encoder(label_export):
+    return rk.open_encoder(label_export)
+
+
+@pytest.fixture(scope="session")
 def real_data():
     if not os.environ.get("RCDH_DATA"):
         pytest.skip("RCDH_DATA is not set")

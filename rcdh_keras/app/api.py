@@ -33,6 +33,12 @@ Id = Annotated[str, Query(description="An indexed photo's id.")]
 Labels = Annotated[
     tuple[str, ...], Query(max_length=100, description="Only photos that have all of these labels.")
 ]
+Look = Annotated[
+    float, Query(ge=0, le=1, description="From 0, the same labels, to 1, looks alike.")
+]
+Words = Annotated[
+    tuple[str, ...], Query(max_length=100, description="Names of labels to search by.")
+]
 
 
 class Photo(BaseModel):
@@ -42,6 +48,12 @@ class Photo(BaseModel):
 
 class Result(Photo):
     distance: int
+    look_distance: int | None = None
+
+
+class Tag(BaseModel):
+    label: str
+    score: float
 
 
 class Info(BaseModel):
@@ -68,15 +80,40 @@ def create_app(index: Index, encoder: str | None = None, token: str | None = Non
     def page() -> FileResponse:
         return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": _POLICY})
 
-    @app.post("/search", response_model=list[Result])
-    def search_by_upload(image: UploadFile, k: K = 10, label: Labels = ()) -> Any:
-        """The indexed photos nearest to an uploaded one. The upload is not kept."""
-        return service.search_photo(image.file.read(), k, label)
+    results: dict[str, Any] = {"response_model": list[Result], "response_model_exclude_none": True}
 
-    @app.get("/search", response_model=list[Result])
-    def search_by_id(id: Id, k: K = 10, label: Labels = ()) -> Any:
-        """The photos nearest to an indexed one, which may be among them."""
-        return service.search_id(id, k, label)
+    @app.post("/search", **results)
+    def search_by_upload(
+        image: UploadFile,
+        k: K = 10,
+        label: Labels = (),
+        look: Look = 0,
+        word: Annotated[tuple[str, ...], Query(include_in_schema=False)] = (),
+    ) -> Any:
+        """The indexed photos nearest to an uploaded one. The upload is not kept."""
+        if word:
+            raise InputError("Give either a photo or `word`. Search by words with GET.")
+        return service.search_photo(image.file.read(), k, label, look)
+
+    @app.get("/search", **results)
+    def search_by_id(
+        id: Annotated[str | None, Query(description="An indexed photo's id.")] = None,
+        k: K = 10,
+        label: Labels = (),
+        look: Look = 0,
+        word: Words = (),
+    ) -> Any:
+        """The photos nearest to an indexed one, which may be among them; or to words."""
+        if (id is None) != bool(word):
+            raise InputError("Give either `id` or `word`.")
+        if id is None:
+            return service.search_words(word, k, label, look)
+        return service.search_id(id, k, label, look)
+
+    @app.post("/tags", response_model=list[Tag])
+    def suggest_tags(image: UploadFile) -> Any:
+        """The labels that a `label-first` encoder suggests for an upload, which is not kept."""
+        return service.suggest_tags(image.file.read())
 
     @app.get("/photos", response_model=list[Photo])
     def photos(

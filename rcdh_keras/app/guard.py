@@ -10,6 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 MAX_UPLOAD_BYTES = 32 * 2**20
 MAX_WAITING_SEARCHES = 64
+_QUEUED = ("/search", "/tags")  # These wait for the encoder.
 _TOO_LARGE = f"The upload is larger than the limit of {MAX_UPLOAD_BYTES // 2**20} MiB."
 
 
@@ -23,7 +24,7 @@ class Guard:
             return await self._app(scope, receive, send)
         if refusal := self._refusal(scope["path"], Headers(scope=scope)):
             return await refusal(scope, receive, send)
-        received, is_search = 0, scope["path"] == "/search"
+        received, is_search = 0, scope["path"] in _QUEUED
 
         async def counted() -> Message:  # A chunked body does not say its length.
             nonlocal received
@@ -50,7 +51,7 @@ class Guard:
         length = headers.get("content-length", "")
         if length.isdecimal() and int(length) > MAX_UPLOAD_BYTES:
             return JSONResponse({"detail": _TOO_LARGE}, 413)
-        if path == "/search" and self._searches >= MAX_WAITING_SEARCHES:
+        if path in _QUEUED and self._searches >= MAX_WAITING_SEARCHES:
             detail = f"{MAX_WAITING_SEARCHES} searches are waiting already. Try again shortly."
             return JSONResponse({"detail": detail}, 503, {"Retry-After": "1"})
         return None

@@ -7,13 +7,16 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from rcdh_keras.app.batcher import Batcher
 from rcdh_keras.data import photo_files
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
+from rcdh_keras.evaluation.tags import suggested
 from rcdh_keras.search.interface import Entry, Index, PhotoFile
 from rcdh_keras.serving.client import EncoderChangedError
 from rcdh_keras.serving.encoder import Encoder
@@ -46,22 +49,44 @@ class SearchService:
     def index(self) -> Index:
         return self._refresh()[0]
 
-    def search_photo(self, data: bytes, k: int, labels: Sequence[str]) -> list[dict[str, Any]]:
+    def search_photo(
+        self, data: bytes, k: int, labels: Sequence[str], look: float = 0
+    ) -> list[dict[str, Any]]:
         index, encoder = self._refresh()
-        with self._decoding:
-            photo_files.check(data, MAX_UPLOAD_PIXELS)
-            file = photo_files.prepare(data)
-        return results_for(index, self._encode(encoder, file), k, labels)
+        return results_for(index, self._encode_upload(encoder, data), k, labels, look=look)
 
-    def search_id(self, id: str, k: int, labels: Sequence[str]) -> list[dict[str, Any]]:
+    def search_id(
+        self, id: str, k: int, labels: Sequence[str], look: float = 0
+    ) -> list[dict[str, Any]]:
         index, encoder = self._refresh()
         entry = self.entry(id, index)
         query = {"query_code": entry.code[None]}
-        if index.encoder and index.encoder.dual:  # Only the stored code is in the index.
+        if entry.prediction:
+            scores = entry.prediction.scores(len(encoder.require_labels("This index")))
+            with self._watching_encoder():
+                query = encoder.hash_labels(scores[None])
+        elif index.encoder and index.encoder.dual:  # Only the stored code is in the index.
             with self._decoding:
                 file = photo_files.prepare(_read(entry.file))
             query = self._encode(encoder, file)
-        return results_for(index, query, k, labels)
+        query |= {} if entry.look_code is None else {"look_code": entry.look_code[None]}
+        return results_for(index, query, k, labels, look=look)
+
+    def search_words(
+        self, words: Sequence[str], k: int, labels: Sequence[str], look: float = 0
+    ) -> list[dict[str, Any]]:
+        index, encoder = self._refresh()
+        with self._watching_encoder():
+            query = encoder.encode_words(words)
+        return results_for(index, query, k, labels, look=look)
+
+    def suggest_tags(self, data: bytes) -> list[dict[str, Any]]:
+        """Each suggested label with its probability, the likeliest first."""
+        encoder = self._refresh()[1]
+        names = encoder.require_labels("Suggesting tags")
+        (scores,) = self._encode_upload(encoder, data)["label_scores"]
+        columns = sorted(np.flatnonzero(suggested(scores)), key=lambda column: -scores[column])
+        return [{"label": names[column], "score": float(scores[column])} for column in columns]
 
     def entry(self, id: str, index: Index) -> Entry:
         candidates: list[str | int] = [id]
@@ -84,14 +109,24 @@ class SearchService:
         if self._encoder_failed:
             self._encode(encoder, photo_files.blank_photo())
 
+    def _encode_upload(self, encoder: Encoder, data: bytes) -> Arrays:
+        with self._decoding:
+            photo_files.check(data, MAX_UPLOAD_PIXELS)
+            file = photo_files.prepare(data)
+        return self._encode(encoder, file)
+
     def _encode(self, encoder: Encoder, file: bytes) -> Arrays:
+        with self._watching_encoder():
+            return self._batcher.encode(encoder, file)
+
+    @contextlib.contextmanager
+    def _watching_encoder(self) -> Iterator[None]:
         try:
-            outputs = self._batcher.encode(encoder, file)
+            yield
         except (UnavailableError, EncoderChangedError) as error:
             self._encoder_failed = True
             raise UnavailableError(str(error)) from error
         self._encoder_failed = False
-        return outputs
 
     def _refresh(self) -> tuple[Index, Encoder]:
         due = time.monotonic() - self._refreshed > _SECONDS_BETWEEN_REFRESHES

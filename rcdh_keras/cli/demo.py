@@ -17,12 +17,22 @@ def run(
     from rcdh_keras.demo.walkthrough import run_demo
 
     demo = run_demo(out)
-    print(f"\n{'':<12} {'untrained':>9} {'trained':>9}")
+    columns = {
+        "untrained": demo.untrained,
+        "c-rcdh": demo.trained,
+        "label-first": demo.label_first,
+        "with tags": demo.label_first["with_tags"],
+    }
+    print(f"\n{'':<9}", *(f"{name:>11}" for name in columns))
     for name, title in (("ndcg", "NDCG@100"), ("acg", "ACG@100"), ("map", "mAP@100")):
-        print(f"{title:<12} {demo.untrained[name]:>9.3f} {demo.trained[name]:>9.3f}")
+        print(f"{title:<9}", *(f"{scores[name]:>11.3f}" for scores in columns.values()))
+    print("Only in the last column, also label-first, did the gallery's tags make its codes.")
     print(f"\nNearest to {demo.query.name}, which training did not see:")
     for result in demo.results:
         print(f"{result['distance']:>4}  {result['id']:<44} {', '.join(result['labels'])}")
+    print(f'\nThe word "{demo.word}", among the untagged emoji that training did not see:')
+    for result in demo.word_results:
+        print(f"{result['distance']:>4}  {result['id']}")
     print(
         f"\nA picture of results: {out / 'results.png'}\nThe report: {out / 'run' / 'report.html'}"
     )
@@ -32,7 +42,9 @@ def run(
         shlex.quote(str(path)) for path in (out / "index", out / "run/logs", demo.query)
     )
     print(
-        f"\nNext:\n  {tools}rcdh search {index} {query}\n  {tools}tensorboard --logdir {logs}\n"
-        f"  {tools}rcdh train YOUR_LABELS.csv --out runs/first\n"
+        f"\nNext:\n  {tools}rcdh search {index} {query} --look 0.33\n"
+        f"  {tools}rcdh search {index} --word cat --word face\n"
+        f"  {tools}tensorboard --logdir {logs}\n"
+        f"  {tools}rcdh train YOUR_LABELS.csv --method label-first --out runs/first\n"
         f"Open the search page (extra `serve`):\n  {tools}rcdh serve {index}"
     )

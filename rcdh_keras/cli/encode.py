@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Option
 
 import rcdh_keras as rk
-from rcdh_keras.cli.options import Data, DataFlags, EncoderAddress
+from rcdh_keras.cli.options import Data, DataFlags, EncoderAddress, Tags
 
 
 def run(
@@ -12,12 +12,14 @@ def run(
     data: Data,
     out: Annotated[Path, Option(metavar="codes.npz", dir_okay=False, help="The file to write.")],
     reading: DataFlags,
+    tags: Tags = "ignore",
 ) -> None:
-    """Write the arrays ids, code and query_code, in the order of DATA."""
+    """Write the arrays ids, code, query_code, look_code and label_scores, in DATA's order."""
     photos = reading.load(data)
     out.parent.mkdir(parents=True, exist_ok=True)
-    encoded = rk.open_encoder(encoder).encode(photos)
-    encoded.save(out)
+    opened = rk.open_encoder(encoder)
+    encoded = opened.encode(photos, tags)
+    encoded.save(out, opened.label_names)
     print(
         f"Wrote {len(encoded.photos):,} codes to {out}; skipped "
         f"{len(photos) - len(encoded.photos):,}."

@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Option
 
 import rcdh_keras as rk
-from rcdh_keras.cli.options import DATA_HELP, DataFlags, EncoderAddress, Json
+from rcdh_keras.cli.options import DATA_HELP, DataFlags, EncoderAddress, Json, Tags
 from rcdh_keras.cli.output import print_scores
 
 
@@ -15,14 +15,20 @@ def run(
     reading: DataFlags,
     k: Annotated[int, Option("-k", min=1, help="How many results to score.")] = 100,
     as_json: Json = False,
+    tags: Tags = "ignore",
+    look: Annotated[
+        float | None,
+        Option(min=0, max=1, help="Rank as `search --look` does. [default: by Hamming distance]"),
+    ] = None,
 ) -> None:
     """Score an encoder: how many labels do its results share with the queries?"""
-    from rcdh_keras.evaluation.encoded import all_scores, rank
+    from rcdh_keras.evaluation.scoring import score
 
     searched = reading.load(gallery)
     asked, searched = rk.data.match_labels(reading.load(queries, searched), searched)
-    encode = rk.open_encoder(encoder).encode
-    scores = all_scores(rank(encode(asked), encode(searched), k))
+    opened = rk.open_encoder(encoder)
+    opened.require_tag_use(tags)
+    scores = score(opened, opened.encode(asked), opened.encode(searched), k, tags, look).scores
     if as_json:
         print(json.dumps(scores, indent=1))
     else:

@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Option
 
 import rcdh_keras as rk
-from rcdh_keras.cli.options import Data, DataFlags, EncoderAddress
+from rcdh_keras.cli.options import TAGS_HELP, Data, DataFlags, EncoderAddress
 
 
 def run(
@@ -14,12 +14,16 @@ def run(
     ],
     reading: DataFlags,
     prune: Annotated[bool, Option("--prune", help="Remove entries that DATA lacks.")] = False,
+    tags: Annotated[
+        str | None, Option(metavar="all|some|ignore", help=f"{TAGS_HELP} [default: all]")
+    ] = None,
 ) -> None:
     """Build or update an index. Only new and changed photos are encoded."""
     from rcdh_keras.serving.indexing import update_index
 
     photos, opened = reading.load(data), rk.open_encoder(encoder)
+    opened.require_tag_use(tags or "ignore")  # Before Milvus makes a collection.
     index = rk.open_index(out, opened.bits)
-    changes = update_index(index, opened, photos, prune)
+    changes = update_index(index, opened, photos, prune, tags)
     counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
     print(f"{out} holds {len(index):,} photos: {counts}.")

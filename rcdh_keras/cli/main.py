@@ -20,6 +20,7 @@ from rcdh_keras.cli import (
     search,
     serve,
     startup,
+    tag,
     train,
 )
 from rcdh_keras.cli.options import with_flag_groups
@@ -31,7 +32,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, inspect, train, evaluate, export, encode, index, search, serve, benchmark):
+for command in (
+    demo,
+    inspect,
+    train,
+    evaluate,
+    export,
+    encode,
+    index,
+    search,
+    tag,
+    serve,
+    benchmark,
+):
     app.command(command.__name__.rpartition(".")[2])(with_flag_groups(command.run))
 
 

@@ -22,6 +22,11 @@ IndexAddress = Annotated[
 OtherEncoder = Annotated[
     str | None, Option("--encoder", help="Where the index's encoder is now, if it has moved.")
 ]
+TAGS_HELP = (
+    "How a photo's labels shape its stored code, with label-first: all (they are complete), some "
+    "(predicted ones join them) or ignore."
+)
+Tags = Annotated[str, Option(metavar="all|some|ignore", help=TAGS_HELP)]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 

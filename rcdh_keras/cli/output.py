@@ -2,18 +2,24 @@
 
 from typing import Any
 
-_TITLES = {"ndcg": "NDCG@{k}", "acg": "ACG@{k}", "map": "mAP@{k}", "jaccard": "Jaccard@{k}"}
+from rcdh_keras.evaluation.titles import FINDING_TITLES, TAG_NOTES, TITLES
 
 
 def print_scores(scores: dict[str, Any]) -> None:
-    titles = _TITLES | {
-        "coverage": "Coverage",
-        "tie_aware_ndcg": "Tie-aware NDCG",
-        "map_all": "mAP, all",
-    }
-    for name, title in titles.items():
-        print(f"{title.format(k=scores['k']):<15} {scores[name]:.4f}")
+    unhashed = scores.get("without_hashing", {})
+    for name, title in TITLES.items():
+        if name in scores and name != "tie_aware_acg":
+            beside = f"  (without hashing {unhashed[name]:.4f})" if name in unhashed else ""
+            print(f"{title.format(k=scores['k']):<15} {scores[name]:.4f}{beside}")
+    for name, title in FINDING_TITLES.items():
+        if shares := [f"{share:.1%} at --look {w}" for w, share in scores.get(name, {}).items()]:
+            print(f"{title} first: {', '.join(shares)}.")
     left_out = f"; {scores['left_out']:,} more share no label with the gallery" * bool(
         scores["left_out"]
     )
-    print(f"Over {scores['queries']:,} queries{left_out}.")
+    ranked = f", ranked with --look {scores['look']:g}" if "look" in scores else ""
+    print(f"Over {scores['queries']:,} queries{ranked}{left_out}.")
+    print(TAG_NOTES[scores.get("tags", "ignore")])
+    if "with_tags" in scores:
+        print()
+        print_scores(scores["with_tags"])

@@ -6,11 +6,17 @@ from typer import Argument, Option
 
 import rcdh_keras as rk
 from rcdh_keras.cli.options import IndexAddress, Json, OtherEncoder
+from rcdh_keras.errors import InputError
 
 
 def run(
     index: IndexAddress,
-    image: Annotated[Path, Argument(metavar="IMAGE", help="The photo to search with.")],
+    images: Annotated[
+        list[Path] | None, Argument(metavar="IMAGE...", help="The photos to search with.")
+    ] = None,
+    word: Annotated[
+        list[str] | None, Option(help="Search by a label's name instead. May be repeated.")
+    ] = None,
     k: Annotated[int | None, Option("-k", min=1, help="How many results. [default: 10]")] = None,
     radius: Annotated[
         int | None, Option(min=0, help="Give all results within this distance, or -k of them.")
@@ -18,18 +24,31 @@ def run(
     label: Annotated[
         list[str] | None, Option(help="Only results with this label. May be repeated.")
     ] = None,
-    rerank: Annotated[bool, Option("--rerank", help="Reorder by the relaxed query code.")] = False,
+    look: Annotated[
+        float, Option(min=0, max=1, help="From 0, the same labels, to 1, looks alike.")
+    ] = 0,
+    rerank: Annotated[
+        bool, Option("--rerank", help="Reorder by tags and label scores, or by the relaxed code.")
+    ] = False,
     encoder: OtherEncoder = None,
     as_json: Json = False,
 ) -> None:
-    """Find the indexed photos that are nearest to IMAGE."""
+    """Find the indexed photos that are nearest to each IMAGE, or that best match the words."""
     from rcdh_keras.serving.lookup import encoder_for, results_for
 
+    if bool(images) == bool(word):
+        raise InputError("Give either photos to search with, or --word. --label filters both.")
     opened = rk.open_index(index)
-    query = encoder_for(opened, encoder).encode_photo(image)
-    results = results_for(opened, query, k, label or (), radius, rerank)
+    coder = encoder_for(opened, encoder)
+    queries = [coder.encode_words(word)] if word else list(map(coder.encode_photo, images or ()))
+    lists = [
+        results_for(opened, query, k, label or (), radius, rerank, look, coder) for query in queries
+    ]
     if as_json:
-        print(json.dumps(results, indent=1))
-    else:
+        print(json.dumps(lists if len(lists) > 1 else lists[0], indent=1))
+        return
+    for number, results in enumerate(lists):
+        if images and len(images) > 1:
+            print(f"{images[number]}:")
         for result in results:
             print(result["distance"], result["id"], ", ".join(result["labels"]), sep="\t")

@@ -67,9 +67,10 @@ class TrainFlags:
     memory_size: Annotated[
         int | None, Option(help="Earlier codes in the rank list. [default: 0]")
     ] = None
-    relevance: Annotated[str | None, Option(help="For listwise methods: overlap or jaccard.")] = (
-        None
-    )
+    relevance: Annotated[
+        str | None,
+        Option(help="overlap or jaccard, for listwise methods; label-first also takes any."),
+    ] = None
     set: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="Any other setting of the method.")
     ] = None

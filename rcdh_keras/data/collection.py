@@ -160,8 +160,13 @@ class Collection:
         order = pipeline.repeatable_order(len(photos), batch_size, training, seed)
         return pipeline.photo_batches(photos, order, image_size, augment)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a CSV file of absolute paths and label lists that `rk.data.load` reads."""
+    def save(self, path: str | os.PathLike[str], relative: bool = False) -> None:
+        """Write a CSV file of absolute paths and label lists that `rk.data.load` reads.
+
+        Args:
+            relative: Shorten the paths that lie under the file's own folder.
+        """
+        start = os.path.join(os.path.dirname(os.path.abspath(path)), "") if relative else ""
         with (
             storage.replacing(Path(path)) as partial,
             partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
@@ -170,7 +175,7 @@ class Collection:
             writer.writerow(["path", "labels"])
             for row, photo in enumerate(self.paths):
                 labels = json.dumps(self.labels_of(row), ensure_ascii=False)
-                writer.writerow([os.path.abspath(photo), labels])
+                writer.writerow([os.path.abspath(photo).removeprefix(start), labels])
 
 
 def match_labels(queries: Collection, gallery: Collection) -> tuple[Collection, Collection]:

@@ -10,8 +10,9 @@ import rcdh_keras as rk
 from rcdh_keras.data import Collection
 from rcdh_keras.demo.emoji import write_emoji
 from rcdh_keras.errors import InputError
+from rcdh_keras.evaluation import grid
 from rcdh_keras.evaluation.encoded import rank
-from rcdh_keras.evaluation.grid import result_grid
+from rcdh_keras.evaluation.scoring import score
 from rcdh_keras.models.encoding import ModelEncoder
 from rcdh_keras.serving.indexing import update_index
 from rcdh_keras.serving.lookup import results_for
@@ -20,15 +21,23 @@ from rcdh_keras.training.run_folder import load_model
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
-_SETTINGS = TrainSettings(image_size=128, overrides={"epochs": 25})
+# Each method's folder and settings. Both read four stages, so the features are computed once.
+_RUNS = {
+    "c-rcdh": ("run-c-rcdh", {"stages": 4, "epochs": 20}),
+    "label-first": ("run", {"stages": 4, "epochs": 20, "code_steps": 1000}),
+}
+_WORDS = ("food & drink", "animals & nature")
 _MARKER = ".rcdh-demo"
 
 
 class Demo(NamedTuple):
     untrained: dict[str, Any]  # The same pretrained backbone under a random head.
-    trained: dict[str, Any]
+    trained: dict[str, Any]  # C-RCDH.
     query: Path
     results: list[dict[str, Any]]
+    label_first: dict[str, Any]
+    word: str
+    word_results: list[dict[str, Any]]
 
 
 def run_demo(out: Path) -> Demo:
@@ -37,12 +46,14 @@ def run_demo(out: Path) -> Demo:
     out.mkdir(parents=True, exist_ok=True)
     (out / _MARKER).touch()
     photos = write_emoji(out)
-    split = Split.of(photos)
-    _say(f"Training on {len(split.train):,} emoji with {photos.num_labels} labels.")
-    train(split, out / "run", _SETTINGS, overwrite=True)
+    split, metrics = Split.of(photos), {}
+    for method, (folder, overrides) in _RUNS.items():
+        _say(f"Training {method} on {len(split.train):,} emoji with {photos.num_labels} labels.")
+        settings = TrainSettings(method, image_size=128, overrides=overrides)
+        metrics[method] = train(split, out / folder, settings, overwrite=True)
     model = load_model(out / "run")
-    fresh = ModelEncoder(rk.HashingModel(model.backbone, model.bits, model.num_labels))
-    untrained = rank(fresh(split.queries), fresh(split.gallery))
+    fresh = ModelEncoder(rk.HashingModel(model.backbone, model.bits, model.num_labels, stages=4))
+    untrained = rank(fresh(split.queries), fresh(split.gallery)).scores()
 
     _say("Exporting and indexing.")
     encoder = rk.open_encoder(rk.export(model, out / "savedmodels" / "emoji"))
@@ -50,12 +61,32 @@ def run_demo(out: Path) -> Demo:
     index = rk.HammingIndex.open(out / "index")
     update_index(index, encoder, split.gallery)
 
-    trained = rank(encoder.encode(split.queries), ModelEncoder(model)(split.gallery))
-    shown = _varied_rows(split.queries, 6)
-    result_grid(trained, split.queries, split.gallery, shown).save(out / "results.png")
+    held_out, shown = encoder.encode(split.queries), _varied_rows(split.queries, 4)
+    ranking = score(
+        encoder, held_out, ModelEncoder(model)(split.gallery), tags="all", look=0
+    ).ranking
+    lines = [grid.photo_line(ranking, split.queries, split.gallery, row) for row in shown]
+    untagged = rk.HammingIndex(model.bits)
+    untagged.add(held_out.code, held_out.photos.ids)
+    by_word = [results_for(untagged, encoder.encode_words([word]), grid.RESULTS) for word in _WORDS]
+    lines += [_word_line(*search, split.queries) for search in zip(_WORDS, by_word, strict=True)]
+    grid.grid(lines).save(out / "results.png")
     query = out / split.queries.ids[shown[1]]
     results = results_for(index, encoder.encode_photo(query), k=5)
-    return Demo(untrained.scores(), trained.scores(), query, results)
+    return Demo(
+        untrained,
+        metrics["c-rcdh"],
+        query,
+        results,
+        metrics["label-first"],
+        _WORDS[0],
+        by_word[0][:5],
+    )
+
+
+def _word_line(word: str, results: list[dict[str, Any]], photos: Collection) -> list[grid.Tile]:
+    found = photos.subset([photos.ids.index(result["id"]) for result in results])
+    return grid.word_line(word, found.paths, found.labels[:, photos.label_names.index(word)])
 
 
 def _varied_rows(queries: Collection, count: int) -> list[int]:

@@ -1,25 +1,9 @@
-"""Photos together with their codes."""
+"""Ranks and scores photos that have been encoded."""
 
-import os
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from rcdh_keras import storage
-from rcdh_keras.data.collection import Collection
+from rcdh_keras.codes import Encoded as Encoded
 from rcdh_keras.evaluation.metrics import Ranking
-
-
-class Encoded(NamedTuple):
-    photos: Collection  # Those that could be read, one for each row of the codes.
-    code: np.ndarray
-    query_code: np.ndarray
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an .npz file with the arrays `ids`, `code` and `query_code`."""
-        with storage.replacing(Path(path)) as partial, partial.open("wb") as file:
-            np.savez(file, ids=self.photos.ids, code=self.code, query_code=self.query_code)
 
 
 def rank(queries: Encoded, gallery: Encoded, k: int = 100) -> Ranking:

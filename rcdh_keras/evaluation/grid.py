@@ -1,6 +1,8 @@
 """A picture of queries and their results."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
@@ -10,32 +12,54 @@ from rcdh_keras.errors import PhotoError
 from rcdh_keras.evaluation.metrics import Ranking
 
 _TILE, _GAP, _CAPTION, _AFTER_QUERY = 96, 8, 20, 16
-_RESULTS = 8
+RESULTS = 8
+
+
+class Tile(NamedTuple):
+    picture: Image.Image
+    caption: str
+    colour: str = "black"
 
 
 def result_grid(
     ranking: Ranking, queries: Collection, gallery: Collection, rows: Sequence[int]
 ) -> Image.Image:
     """One line for each of the query `rows`: the query, then results with their common labels."""
-    count, step = min(_RESULTS, ranking.k), _TILE + _GAP
-    size = (_GAP + (count + 1) * step + _AFTER_QUERY, _GAP + len(rows) * (step + _CAPTION))
-    picture = Image.new("RGB", size, "white")
+    return grid([photo_line(ranking, queries, gallery, row) for row in rows])
+
+
+def photo_line(ranking: Ranking, queries: Collection, gallery: Collection, row: int) -> list[Tile]:
+    labels = int(queries.labels[row].sum())
+    query = Tile(tile(queries.paths[row], _TILE), f"query, {labels} label{'s' * (labels != 1)}")
+    paths = [gallery.paths[at] for at in ranking.results[row, :RESULTS]]
+    return [query, *_results(paths, ranking.common[row], labels)]
+
+
+def word_line(word: str, paths: Sequence[str], hits: Sequence[int]) -> list[Tile]:
+    """A search by one word; `hits` says which of the photos have it."""
+    card = Image.new("RGB", (_TILE, _TILE), "#e7f0fb")
+    text, font = "\n".join(textwrap.wrap(word, 10)), ImageFont.load_default(16)
+    ImageDraw.Draw(card).text((_TILE / 2,) * 2, text, "#1a5fb4", font, "mm", align="center")
+    return [Tile(card, "query, a word"), *_results(paths, hits, 1)]
+
+
+def grid(lines: Sequence[Sequence[Tile]]) -> Image.Image:
+    step = _TILE + _GAP
+    width = _GAP + max(map(len, lines), default=0) * step + _AFTER_QUERY
+    picture = Image.new("RGB", (width, _GAP + len(lines) * (step + _CAPTION)), "white")
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(13)
-
-    def place(path: str, left: int, top: int, caption: str, colour: str) -> None:
-        picture.paste(tile(path, _TILE), (left, top))
-        draw.text((left + _TILE // 2, top + _TILE + 4), caption, colour, font, anchor="ma")
-
-    for line, row in enumerate(rows):
-        top, labels = _GAP + line * (step + _CAPTION), int(queries.labels[row].sum())
-        place(queries.paths[row], _GAP, top, f"query, {labels} label{'s' * (labels != 1)}", "black")
-        for rank in range(count):
-            common, left = ranking.common[row, rank], _GAP + _AFTER_QUERY + (rank + 1) * step
-            colour = "#146c2e" if common == labels else "#555555" if common else "#b3261e"
-            place(
-                gallery.paths[ranking.results[row, rank]], left, top, f"{common} in common", colour
-            )
+    for row, line in enumerate(lines):
+        for at, (photo, caption, colour) in enumerate(line):
+            left, top = _GAP + _AFTER_QUERY * (at > 0) + at * step, _GAP + row * (step + _CAPTION)
+            picture.paste(photo, (left, top))
+            draw.text((left + _TILE // 2, top + _TILE + 4), caption, colour, font, anchor="ma")
     return picture
+
+
+def _results(paths: Sequence[str], common: Sequence[int], most: int) -> Iterator[Tile]:
+    for path, count in zip(paths, common, strict=False):
+        colour = "#146c2e" if count == most else "#555555" if count else "#b3261e"
+        yield Tile(tile(path, _TILE), f"{count} in common", colour)
 
 
 def tile(path: str, size: int) -> Image.Image:

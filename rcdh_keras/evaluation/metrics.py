@@ -4,8 +4,9 @@ Ties rank in gallery order. A query that shares no label with any gallery photo 
 ranking, so it is left out of every mean and counted in `"left_out"`.
 """
 
+import copy
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from rcdh_keras.search.codes import as_bitmap, as_words, checked
 from rcdh_keras.search.threads import run_all
 
 _QUERIES_A_JOB = 128
+RECALLS = np.array([0.01, 0.02, *np.arange(1, 21) / 20])
 
 
 class Ranking:
@@ -51,6 +53,17 @@ class Ranking:
         self._discounts = 1 / np.log2(np.arange(2, self.k + 2))
         self._gains = 2.0 ** np.minimum(np.arange(best.max() + 1), 900) - 1
         self._ideal = np.where(self.scored, self._discounted(self._gains[best]), np.nan)
+
+    def of(self, results: np.ndarray) -> Self:
+        """The same queries and gallery with other `results`, for `per_query` and `scores`."""
+        other = copy.copy(self)
+        for stale in ("per_query", "distances"):
+            vars(other).pop(stale, None)
+        other.results = results
+        other.common = label_overlap.common_with_results(
+            self._queries.labels, self._gallery.labels, results
+        )
+        return other
 
     @functools.cached_property
     def per_query(self) -> dict[str, np.ndarray]:
@@ -104,6 +117,7 @@ class Ranking:
             "map_all": self._mean(precisions),
             "precision_by_radius": self._mean(hits_within / np.maximum(within, 1)),
             "recall_by_radius": self._mean(recall),
+            "precision_by_recall": self._mean(_precision_at_recalls(within, hits_within)),
         }
 
     def _mean(self, values: np.ndarray) -> Any:
@@ -138,7 +152,8 @@ def evaluate(
         query_labels, gallery_labels: Multi-hot `[n, labels]`.
         k: A smaller gallery is scored whole; `"k"` in the result says what was used.
         whole_gallery: Add the slower metrics that look at every photo: `"tie_aware_ndcg"`,
-            `"tie_aware_acg"`, `"map_all"`, `"precision_by_radius"` and `"recall_by_radius"`.
+            `"tie_aware_acg"`, `"map_all"`, `"precision_by_radius"`, `"recall_by_radius"` and
+            `"precision_by_recall"` (at a recall of 0.01, 0.02, 0.05, 0.1, 0.15, ..., 1).
 
     Returns:
         `"ndcg"`, `"acg"`, `"map"` (divided by the hits in the top `k`), `"jaccard"`, `"coverage"`
@@ -151,6 +166,19 @@ def evaluate(
     """
     ranking = Ranking(query_codes, gallery_codes, query_labels, gallery_labels, k)
     return ranking.scores() | (ranking.whole_gallery_scores() if whole_gallery else {})
+
+
+def _precision_at_recalls(within: np.ndarray, hits_within: np.ndarray) -> np.ndarray:
+    """Down each query's ranking, where it reaches each of `RECALLS`. A tie's hits spread evenly."""
+    within, hits_within = (np.pad(counts, ((0, 0), (1, 0))) for counts in (within, hits_within))
+    rows, precisions = np.arange(len(within)), []
+    for recall in RECALLS:
+        needed = np.maximum(np.ceil(recall * hits_within[:, -1] - 1e-9), 1)
+        tie = np.maximum((hits_within >= needed[:, None]).argmax(axis=1), 1)
+        before, hits_before = within[rows, tie - 1], hits_within[rows, tie - 1]
+        share = (needed - hits_before) / np.maximum(hits_within[rows, tie] - hits_before, 1)
+        precisions.append(needed / np.maximum(before + share * (within[rows, tie] - before), 1))
+    return np.stack(precisions, axis=1)
 
 
 class _Side(NamedTuple):

@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from rcdh_keras import storage
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.evaluation.grid import tile
-from rcdh_keras.evaluation.metrics import Ranking
+from rcdh_keras.evaluation.metrics import RECALLS, Ranking
+from rcdh_keras.evaluation.titles import FINDING_TITLES, TAG_NOTES, TITLES
 
 _QUERIES_SHOWN, _RESULTS_SHOWN = 5, 7
 
@@ -30,13 +31,16 @@ def write_report(
     scored = np.flatnonzero(ranking.scored)
     ordered = scored[np.argsort(-ranking.per_query["ndcg"][scored], kind="stable")]
     examples = {
-        "Best queries": ordered[:_QUERIES_SHOWN],
-        "Worst queries": ordered[::-1][:_QUERIES_SHOWN],
+        "Best queries": _varied(ordered, ranking, queries),
+        "Worst queries": _varied(ordered[::-1], ranking, queries),
     }
     pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
     page = pages.get_template("report.html").render(
         title=title,
         scores=scores,
+        titles=TITLES,
+        finding_titles=FINDING_TITLES,
+        tag_notes=TAG_NOTES,
         gallery_size=len(gallery),
         charts=_charts(history, scores),
         labels=_label_scores(ranking, queries, gallery),
@@ -46,6 +50,22 @@ def write_report(
         },
     )
     storage.write_text(path, page.encode("utf-8", "replace").decode())
+
+
+def _varied(rows: np.ndarray, ranking: Ranking, queries: Collection) -> list[int]:
+    """The first of `rows` whose labels and results differ from those of each one before."""
+    picked: list[int] = []
+    shown: set[int] = set()
+    for row in rows.tolist():
+        results = ranking.results[row, :_RESULTS_SHOWN].tolist()
+        common = (queries.labels[picked] & queries.labels[row]).sum(axis=1)
+        either = (queries.labels[picked] | queries.labels[row]).sum(axis=1)
+        if shown.isdisjoint(results) and (2 * common <= either).all():
+            picked.append(row)
+            shown.update(results)
+        if len(picked) == _QUERIES_SHOWN:
+            break
+    return picked
 
 
 def _charts(history: list[dict[str, Any]], scores: dict[str, Any]) -> dict[str, str]:
@@ -61,21 +81,23 @@ def _charts(history: list[dict[str, Any]], scores: dict[str, Any]) -> dict[str, 
     radii = list(range(len(recall)))
     by_radius = {"precision": (radii, precision), "recall": (radii, recall)}
     charts["Precision and recall by Hamming radius"] = _chart(by_radius, "radius")
-    charts["Precision against recall"] = _chart({"precision": (recall, precision)}, "recall")
+    charts["Precision against recall, down the ranking"] = _chart(
+        {"precision": (RECALLS.tolist(), scores["precision_by_recall"])}, "recall"
+    )
     return charts
 
 
 def _chart(
     curves: dict[str, tuple[list[Any], list[Any]]], x_label: str, scale: str = "linear"
 ) -> str:
-    figure = Figure(figsize=(5.2, 3.2), layout="constrained")
+    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
     axes = figure.subplots()
     for name, (x, y) in curves.items():
         axes.plot(x, y, marker=".", markersize=4, label=name)
     axes.set(xlabel=x_label, yscale=scale)
     axes.xaxis.set_major_locator(MaxNLocator(integer=x_label != "recall"))
     axes.grid(alpha=0.3)
-    axes.legend(fontsize=8)
+    figure.legend(loc="outside lower center", ncols=2, fontsize=8, frameon=False)
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=130)
     return _data_url("png", file)

@@ -2,6 +2,9 @@
 
 from rcdh_keras.layers.center_memory import CenterMemory
 from rcdh_keras.layers.hash_head import HashHead
+from rcdh_keras.layers.label_classifier import LabelClassifier
+from rcdh_keras.layers.label_hash import LabelHash
+from rcdh_keras.layers.look_hash import LookHash
 from rcdh_keras.layers.rank_memory import RankMemory
 
-__all__ = ["CenterMemory", "HashHead", "RankMemory"]
+__all__ = ["CenterMemory", "HashHead", "LabelClassifier", "LabelHash", "LookHash", "RankMemory"]

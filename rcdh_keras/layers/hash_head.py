@@ -3,9 +3,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers.standardize import Standardize
-from rcdh_keras.search.codes import MAX_BITS
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")

@@ -6,6 +6,11 @@ import tensorflow as tf
 _SMALLEST_BATCH_WITH_STATISTICS = 8
 
 
+def signed_root(features: tf.Tensor) -> tf.Tensor:
+    """The square root with the sign kept, smooth at zero. It tames a few very large features."""
+    return features * tf.math.rsqrt(tf.abs(features) + 1e-3)
+
+
 @keras.saving.register_keras_serializable("rcdh_keras")
 class Standardize(keras.layers.Layer):
     """Centres and scales by running statistics, in float32.

@@ -1,6 +1,7 @@
 """Stateless losses. Each is called as `loss(labels, predictions)` and has one value a sample."""
 
 from rcdh_keras.losses import baselines
+from rcdh_keras.losses.expected_gain_loss import ExpectedGainLoss
 from rcdh_keras.losses.listwise_loss import ListwiseLoss
 from rcdh_keras.losses.multi_label_clustering_loss import MultiLabelClusteringLoss
 from rcdh_keras.losses.multi_label_softmax_loss import MultiLabelSoftmaxLoss
@@ -8,6 +9,7 @@ from rcdh_keras.losses.quantization_loss import QuantizationLoss
 from rcdh_keras.losses.rank_consistency_loss import RankConsistencyLoss
 
 __all__ = [
+    "ExpectedGainLoss",
     "ListwiseLoss",
     "MultiLabelClusteringLoss",
     "MultiLabelSoftmaxLoss",

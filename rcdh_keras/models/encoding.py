@@ -3,14 +3,15 @@
 import numpy as np
 import tensorflow as tf
 
+from rcdh_keras.codes import Encoded
 from rcdh_keras.data import images
 from rcdh_keras.data.batches import Arrays, gathered, joined, map_photos
-from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.collection import Collection, positional_names
+from rcdh_keras.data.edits import Edit
 from rcdh_keras.errors import InputError
-from rcdh_keras.evaluation.encoded import Encoded
 from rcdh_keras.models.features import FeatureCache, Features
 from rcdh_keras.models.hashing_model import HashingModel
-from rcdh_keras.search.codes import pack
+from rcdh_keras.models.inference import as_arrays
 
 _FEATURES_A_BATCH = 2048
 
@@ -18,7 +19,8 @@ _FEATURES_A_BATCH = 2048
 class ModelEncoder:
     """Encodes with a model's current weights, from cached features if its backbone is frozen.
 
-    Make a new one after the backbone is frozen, unfrozen or given other weights.
+    Make a new one after `fit_look`, and after the backbone is frozen, unfrozen or given other
+    weights.
     """
 
     def __init__(self, model: HashingModel) -> None:
@@ -31,23 +33,31 @@ class ModelEncoder:
         self._cache = (
             FeatureCache(model) if model.backbone and not model.backbone.trainable_weights else None
         )
-        self._features: dict[Collection, Features] = {}
-        self._embed = tf.function(model.embed, reduce_retracing=True)
-        self._size = model.image_size
+        self._features: dict[tuple[Collection, Edit | None], Features] = {}
+        self._relaxed = tf.function(model.relaxed, reduce_retracing=True)
+        self._size, self.bits = model.image_size, model.bits
+        self.label_names: list[str] | None = model.label_names or positional_names(model.num_labels)
+        self.relevance = model.scheme.relevance
 
-    def __call__(self, photos: Collection) -> Encoded:
+    def __call__(self, photos: Collection, edit: Edit | None = None) -> Encoded:
+        """The photos' codes; with `edit`, those of edited copies."""
         if self._cache is None:
-            rows, codes, _ = gathered(map_photos(self._from_files, photos.paths, "Encoding"))
-            return Encoded(photos.subset(rows), **codes)
-        if photos not in self._features:
-            self._features[photos] = self._cache.features(photos)
-        features = self._features[photos]
+            encode = edit.before(self._from_files) if edit else self._from_files
+            rows, codes, _ = gathered(map_photos(encode, photos.paths, "Encoding"))
+            return Encoded.of(photos.subset(rows), codes)
+        if (photos, edit) not in self._features:
+            self._features[photos, edit] = self._cache.features(photos, edit)
+        features = self._features[photos, edit]
         every = np.arange(len(features.photos))
         parts = [
             self._codes(tf.constant(features(every[start : start + _FEATURES_A_BATCH])))
             for start in range(0, len(every), _FEATURES_A_BATCH)
         ]
-        return Encoded(features.photos, **joined(parts))
+        return Encoded.of(features.photos, joined(parts))
+
+    def hash_labels(self, scores: np.ndarray) -> Arrays:
+        """As `Encoder.hash_labels`."""
+        return as_arrays(self._model.scheme.hash_labels(tf.constant(scores, tf.float32)))
 
     def _from_files(self, files: list[bytes]) -> Arrays:
         with images.photo_errors():
@@ -55,5 +65,6 @@ class ModelEncoder:
         return self._codes(pixels)
 
     def _codes(self, inputs: tf.Tensor) -> Arrays:
-        stored, query = self._embed(inputs)
-        return {"code": pack(stored), "query_code": pack(query)}
+        outputs = as_arrays(self._relaxed(inputs))
+        del outputs["embedding"]
+        return outputs

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Callable
 from pathlib import Path
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -13,9 +14,9 @@ from rcdh_keras import storage
 from rcdh_keras.data import images
 from rcdh_keras.data.batches import Arrays, Batch, joined, map_photos
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.edits import Edit
 from rcdh_keras.data.photo_files import report_skipped
 from rcdh_keras.models.freezing import fingerprint, freeze
-from rcdh_keras.models.hashing_model import HashingModel
 
 _PHOTOS_A_SHARD = 4096
 _KEY = np.dtype("S16")
@@ -36,24 +37,27 @@ class Features:
 
 
 class FeatureCache:
-    """Features keyed by the backbone's weights and layers, the image size, and each file's stamp.
+    """A `HashingModel`'s features, keyed by its backbone, image size and stages, and by each file.
 
     A shard is a pair of files, vectors and then keys, that never change. So an interrupted run
     keeps its work, and several runs can share the cache.
     """
 
-    def __init__(self, model: HashingModel) -> None:
+    def __init__(self, model: keras.Model) -> None:
         self._model = model
-        key = fingerprint([model.backbone], model.image_size, images.DECODER_VERSION)
+        key = fingerprint([model.backbone], *model.feature_settings(), images.DECODER_VERSION)
         self._folder = storage.cache_folder() / "features" / key
         self._extract: Callable[[list[bytes]], Arrays] | None = None
 
-    def features(self, photos: Collection) -> Features:
-        """The features of those photos that can be read; a warning names the others."""
-        keys = np.array([_file_key(path) for path in photos.paths], _KEY)
+    def features(self, photos: Collection, edit: Edit | None = None) -> Features:
+        """The features of those photos that can be read; a warning names the others.
+
+        With `edit`, they are the features of edited copies.
+        """
+        keys = np.array([_file_key(path, edit) for path in photos.paths], _KEY)
         shards, places = self._look_up(keys)
         if len(missing := np.flatnonzero(places[:, 0] < 0)):
-            problems = self._compute([photos.paths[row] for row in missing], keys[missing])
+            problems = self._compute([photos.paths[row] for row in missing], keys[missing], edit)
             report_skipped(problems, len(photos))
             shards, places = self._look_up(keys)
         found = places[:, 0] >= 0
@@ -78,12 +82,13 @@ class FeatureCache:
                 shards.append(np.asarray(vectors))
         return shards, places
 
-    def _compute(self, paths: list[str], keys: np.ndarray) -> dict[str, str]:
+    def _compute(self, paths: list[str], keys: np.ndarray, edit: Edit | None) -> dict[str, str]:
         self._extract = self._extract or _extractor(self._model)
+        extract = edit.before(self._extract) if edit else self._extract
         problems: dict[str, str] = {}
         pending: list[Batch] = []
         try:
-            for batch in map_photos(self._extract, paths, "Computing features"):
+            for batch in map_photos(extract, paths, "Computing features"):
                 problems |= batch.problems
                 pending.append(batch)
                 if sum(len(batch.rows) for batch in pending) >= _PHOTOS_A_SHARD:
@@ -94,7 +99,7 @@ class FeatureCache:
         return problems
 
 
-def _extractor(model: HashingModel) -> Callable[[list[bytes]], Arrays]:
+def _extractor(model: keras.Model) -> Callable[[list[bytes]], Arrays]:
     size = model.image_size
     network = freeze(model, model.features, tf.TensorSpec([None, size, size, 3]))
     graph = tf.function(lambda files: network(images.decode_batch(files, size)), autograph=False)
@@ -115,6 +120,6 @@ def _write_shard(folder: Path, batches: list[Batch], keys: np.ndarray) -> None:
                 np.save(partial, array)
 
 
-def _file_key(path: str) -> bytes:
-    text = os.fsencode(f"{os.path.abspath(path)} {storage.file_stamp(path)}")
+def _file_key(path: str, edit: Edit | None) -> bytes:
+    text = os.fsencode(f"{os.path.abspath(path)} {storage.file_stamp(path)}{edit or ''}")
     return hashlib.blake2b(text, digest_size=_KEY.itemsize).digest()

@@ -41,17 +41,26 @@ def fingerprint(layers: Sequence[keras.Layer], *settings: object) -> str:
     return digest.hexdigest()[:32]
 
 
-def freeze(model: keras.Model, call: Callable[[tf.Tensor], Any], spec: tf.TensorSpec) -> Any:
-    """Trace `call`, which uses `model`, with constant weights and batch norm folded away."""
+def freeze(
+    model: keras.Model,
+    call: Callable[[tf.Tensor], Any],
+    spec: tf.TensorSpec,
+    variables: Sequence[keras.Variable] = (),
+) -> Any:
+    """Trace `call`, which uses `model`, with constant weights and batch norm folded away.
+
+    The graph holds all of the model's variables, or only `variables` if `call` needs no others.
+    """
     values = {id(variable): variable.numpy() for variable in model.variables}
     for convolution, norm in _foldable_pairs(model):
         values.update(_folded(convolution, norm))
 
     def with_constants(inputs: tf.Tensor) -> Any:
-        constants = [(variable, tf.constant(values[id(variable)])) for variable in model.variables]
+        constants = [(variable, tf.constant(values[id(variable)])) for variable in used]
         with keras.StatelessScope(constants):
             return call(inputs)
 
+    used = variables or model.variables
     with in_float32(model), _without_grouped_convolutions(model):
         return tf.function(with_constants, input_signature=[spec]).get_concrete_function()
 

@@ -7,15 +7,17 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.data.images import resize
 from rcdh_keras.errors import InputError, require_integer, require_number, require_version
-from rcdh_keras.layers import HashHead
-from rcdh_keras.models import backbones, methods, replicas
-from rcdh_keras.models.objective import HeadOutput, Objective
-from rcdh_keras.models.projections import fit_projection
-from rcdh_keras.search.codes import MAX_BITS
+from rcdh_keras.layers import LookHash
+from rcdh_keras.layers.standardize import signed_root
+from rcdh_keras.models import backbones, inference, methods, replicas
+from rcdh_keras.models.projections import fit_look_projection
+from rcdh_keras.models.schemes import scheme_for
+from rcdh_keras.models.stages import StageReader
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -74,78 +76,92 @@ class HashingModel(replicas.DistributableModel):
         self.backbone_rate = 1.0
         self.image_size = 0  # Stays zero if the inputs are not images.
         self._inputs_shape: tuple[int | None, ...] = ()
-        self._make_layers()
+        self.scheme = scheme_for(self.settings, self.bits, self.num_labels, self.dtype_policy)
+        self.heads, self.objective = self.scheme.heads, self.scheme.objective
+        self.term_means = [keras.metrics.Mean(f"{term}_loss") for term in self.scheme.term_weights]
+        self.look: Any = LookHash(self.settings.look_bits) if self.settings.look_bits else None
         shape = getattr(backbone, "input_shape", None)
         if isinstance(shape, tuple) and None not in shape[1:]:
             self.build(shape)
-
-    def _make_layers(self) -> None:
-        method = self.settings
-        if method.closed_form:
-            self.heads = [keras.layers.Dense(self.bits, dtype="float32")]
-            return
-        dropouts = [
-            (method.dropout, method.hidden_dropout),
-            (method.stored_dropout, method.stored_hidden_dropout),
-        ]
-        self.heads = [
-            HashHead(
-                self.bits,
-                method.hidden_units,
-                *rates,
-                method.first_sharpness,
-                method.equal_length,
-                dtype=self.dtype_policy,
-            )
-            for rates in dropouts[: 1 + method.dual]
-        ]
-        self.objective = Objective(method, self.bits, self.num_labels)
-        if not self.objective.term_weights:
-            raise InputError("All loss weights are zero, so there is nothing to train.")
-        self.term_means = [
-            keras.metrics.Mean(f"{term}_loss") for term in self.objective.term_weights
-        ]
 
     def build(self, inputs_shape: Sequence[int | None]) -> None:
         if self._inputs_shape:
             return
         shape = (None, *inputs_shape[1:])
-        width = shape[-1]
+        width: Any = shape[-1]
         if len(shape) == 4 and (shape[1] != shape[2] or shape[3] != 3):
             raise InputError(
                 f"Images must be square and RGB, [batch, size, size, 3]. Received: {shape}"
             )
         if self.backbone is not None:
-            width = self.backbone(tf.zeros((1, *(size or 224 for size in shape[1:])))).shape[-1]
             self.image_size = (shape[1] or 224) if len(shape) == 4 else 0
+            blank = tf.zeros((1, *(size or 224 for size in shape[1:])))
+            self.backbone(blank)  # Builds it.
+            self._stages = StageReader(self.backbone, self.image_size, self.settings.stages)
+            width = self.features(blank).shape[-1]
         elif len(shape) != 2:
             raise InputError(
                 f"Without a backbone, inputs must be [batch, width]. Received: {shape}"
             )
-        for head in self.heads:
-            head.build((None, width))
+        self.scheme.build(width)
         self._inputs_shape = shape
 
     def call(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
-        return self.heads[-1](self.features(inputs, training), training=training)
+        return self.scheme.outputs(self.features(inputs, training), training)["code"]
 
     def features(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
-        """The backbone's output, float32 `[batch, width]`."""
+        """The backbone's pooled output, after that of any earlier stages: `[batch, width]`."""
         x = tf.cast(inputs, tf.float32)
         if self.backbone is None or (self.image_size and len(x.shape) == 2):
             return x
         if self.image_size and x.shape[1:3] != (self.image_size,) * 2:
             x = resize(x, self.image_size)
-        x = tf.cast(self.backbone(x, training=training), tf.float32)
-        return tf.reduce_mean(x, list(range(1, len(x.shape) - 1))) if len(x.shape) > 2 else x
+        return self._stages(x, training)
 
-    def embed(self, inputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The relaxed `(stored, query)` codes of a batch. They differ only for `listwise-dual`."""
+    def feature_settings(self) -> tuple[int, ...]:
+        """What the features depend on besides the backbone. One stage adds nothing to an id."""
+        return (self.image_size,) + (self._stages.count,) * (self._stages.count > 1)
+
+    def relaxed(self, inputs: tf.Tensor) -> dict[str, tf.Tensor]:
+        """An encoder's outputs for a batch, before the codes are cut to their signs."""
         if not self.built:
             self.build(inputs.shape)
         features = self.features(inputs)
-        codes = [head(features, training=False) for head in self.heads]
-        return codes[-1], codes[0]
+        looks = {"look_code": self.look(features)} if self.has_look else {}
+        return self.scheme.outputs(features) | looks
+
+    def embed(self, inputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The relaxed `(stored, query)` codes of a batch. With two heads, they differ."""
+        outputs = self.relaxed(inputs)
+        return outputs["code"], outputs["query_code"]
+
+    def encode(self, inputs: Any) -> dict[str, np.ndarray]:
+        """What an export gives: `code` to store, `query_code` to search with, and so on.
+
+        Args:
+            inputs: An array of images or features, or a `tf.data.Dataset` of batches.
+        """
+        return inference.encode(self, inputs)
+
+    @property
+    def has_look(self) -> bool:
+        return self.look is not None and bool(self.look.built)
+
+    def fit_look(self, photos: Any, seed: int = 0) -> None:
+        """Fit the look code, which tells photos with the same labels apart. It takes seconds.
+
+        Call it after `fit` and before you export; it changes the encoder's id.
+
+        Args:
+            photos: A `Collection`, or what `encode` takes. Up to 10,000 are used, without labels.
+        """
+        if self.look is None:
+            raise InputError("This model was made with look_bits=0, so it has no look code.")
+        features = inference.sample_of_features(self, photos, seed)
+        fitted = fit_look_projection(signed_root(features).numpy(), self.look.bits, seed)
+        if not self.look.built:
+            self.look.build(features.shape)
+        self.look.set_weights(fitted)
 
     def unfreeze(self, blocks: int | None = None, rate: float = 0.1) -> None:
         """Train the backbone too, from the next `compile` on. Its batch norm stays frozen.
@@ -161,24 +177,16 @@ class HashingModel(replicas.DistributableModel):
 
     def solve(self, features: np.ndarray, labels: np.ndarray, seed: int = 0) -> None:
         """Fit a closed-form method (LSH, PCA-H, PCA-ITQ, CCA-ITQ) to the backbone's features."""
-        if not self.settings.closed_form:
-            raise InputError(f"{self.method} has no closed form. Train it with fit().")
         self.build(features.shape)
-        self.heads[0].set_weights(fit_projection(self.method, features, labels, self.bits, seed))
+        self.scheme.solve(features, labels, seed)
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
-        """Stock `fit`, during which the codes sharpen as the method says."""
-        if self.settings.closed_form:
-            raise InputError(
-                f"{self.method} is not trained by steps. Call solve(features, labels)."
-            )
+        """Stock `fit`, with the method's own callback ahead of yours."""
+        own = self.scheme.callback()
         if self.compiled and self.loss is not None:
             raise InputError("HashingModel has its losses built in. Compile it without `loss`.")
         arguments = dict(zip(_FIT_ARGUMENTS, args, strict=False)) | kwargs
-        arguments["callbacks"] = [
-            _Sharpening(),
-            *keras.tree.flatten(arguments.get("callbacks") or []),
-        ]
+        arguments["callbacks"] = [own, *keras.tree.flatten(arguments.get("callbacks") or [])]
         if isinstance(arguments.get("x"), tf.data.Dataset):
             arguments.setdefault("shuffle", False)  # Or Keras warns that it cannot shuffle it.
         return super().fit(**arguments)
@@ -196,7 +204,10 @@ class HashingModel(replicas.DistributableModel):
             self.backbone.trainable_variables if self.backbone and self.backbone_rate < 1 else []
         )
         before = [tf.identity(variable) for variable in slowed]
-        self.optimizer.apply(gradients, variables)
+        # A scheme may train some weights in its callback instead.
+        self.optimizer.apply_gradients(
+            [pair for pair in zip(gradients, variables, strict=True) if pair[0] is not None]
+        )
         # Adam undoes a scaled gradient, so scale the step instead; this suits any optimizer.
         for variable, old in zip(slowed, before, strict=True):
             variable.assign(old + self.backbone_rate * (variable - old))
@@ -216,18 +227,15 @@ class HashingModel(replicas.DistributableModel):
         features = replicas.global_batch(self.features(inputs, training))
         labels = replicas.global_batch(tf.cast(labels, tf.float32))
         weights = 1 if weights is None else replicas.global_batch(tf.cast(weights, tf.float32))
-        outputs = [
-            HeadOutput(*head(features, training=training, with_hidden=True)) for head in self.heads
-        ]
-        terms = self.objective(outputs, labels, training=training)
+        terms, u = self.scheme.terms(features, labels, training)
         means = {name: tf.reduce_mean(values * weights) for name, values in terms.items()}
-        total = sum(weight * means[name] for name, weight in self.objective.term_weights.items())
+        total = sum(weight * means[name] for name, weight in self.scheme.term_weights.items())
         total += sum(tf.cast(penalty, tf.float32) for penalty in self.losses)
         values = {"loss": total} | {f"{name}_loss": mean for name, mean in means.items()}
         for metric in self.metrics:
             if metric.name in values:
                 self._record(metric, values[metric.name], tf.shape(labels)[0])
-        return total, replicas.step_logs(self.compute_metrics(inputs, labels, outputs[-1].u))
+        return total, replicas.step_logs(self.compute_metrics(inputs, labels, u))
 
     def _record(self, metric: keras.metrics.Mean, value: tf.Tensor, count: tf.Tensor) -> None:
         if isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer):
@@ -265,12 +273,3 @@ class HashingModel(replicas.DistributableModel):
 
 
 _FIT_ARGUMENTS = tuple(inspect.signature(keras.Model.fit).parameters)[1:]
-
-
-class _Sharpening(keras.callbacks.Callback):
-    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        method, progress = self.model.settings, (epoch + 0.5) / self.params["epochs"]
-        for head in self.model.heads:
-            planned = np.interp(progress, (0, 1), (method.first_sharpness, method.last_sharpness))
-            # A second fit, such as fine-tuning, goes on from where the first ended.
-            head.sharpness.assign(max(float(planned), float(head.sharpness.numpy())))

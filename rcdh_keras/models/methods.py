@@ -5,15 +5,38 @@ import json
 from typing import Any
 
 from rcdh_keras.errors import InputError, require_choice, require_integer, require_number
+from rcdh_keras.search.relevance import RELEVANCES
 
 
-@dataclasses.dataclass(frozen=True)
-class Method:
-    """A method's settings. `HashingModel(..., name=value)` overrides any of them.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Settings:
+    """What every method has. `HashingModel(..., name=value)` overrides any setting.
 
     A saved model holds all of its values, so later changes to the table do not reach it.
     docs/methods.md says what each does.
     """
+
+    stages: int = 1
+    look_bits: int = 128
+    # What `rcdh train` does with it.
+    epochs: int = 70
+    batch_size: int = 512
+    learning_rate: float = 1e-2
+    weight_decay: float = 0.2
+
+    @property
+    def closed_form(self) -> bool:
+        return False
+
+    def for_data(self, photos: int, labels: int) -> dict[str, Any]:
+        """The settings that `rcdh train` changes for a training set of this size."""
+        # A small set gets smaller batches, or it would see too few steps.
+        return {"batch_size": min(self.batch_size, max(photos // 16, 64))}
+
+
+@dataclasses.dataclass(frozen=True)
+class Method(_Settings):
+    """The settings of a method that hashes features directly."""
 
     # The objective. `main` is a loss, or a closed-form fit; a weight of zero drops its term.
     main: str | None = "rank"
@@ -41,15 +64,49 @@ class Method:
     first_sharpness: float = 2
     last_sharpness: float = 2
     equal_length: bool = False
-    # What `rcdh train` does with it.
-    epochs: int = 70
-    batch_size: int = 512
-    learning_rate: float = 1e-2
-    weight_decay: float = 0.2
 
     @property
     def closed_form(self) -> bool:
         return self.main in CLOSED_FORMS
+
+    def for_data(self, photos: int, labels: int) -> dict[str, Any]:
+        # The top 100 is a large share of a small gallery, so more than the best matches count.
+        return super().for_data(photos, labels) | {"focus": min(self.focus, max(photos / 1800, 2))}
+
+    def check(self, name: str) -> None:
+        if self.memory_size and self.main != "rank":
+            raise InputError(
+                f"`memory_size` belongs to the rank-consistency loss, which {name} lacks."
+            )
+        if self.dual and self.main != "listwise":
+            raise InputError(f"`dual` belongs to the listwise loss, which {name} lacks.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LabelFirst(_Settings):
+    """The settings of `label-first`."""
+
+    # The classifier.
+    hidden_units: int = 1024
+    dropout: float = 0.4
+    hidden_dropout: float = 0.5
+    # The hashing of its scores.
+    relevance: str = "overlap"
+    temperature: float = 13
+    focus: float = 14
+    code_units: int = 256
+    code_steps: int = 4000
+
+    def for_data(self, photos: int, labels: int) -> dict[str, Any]:
+        sized = super().for_data(photos, labels)
+        # The classifier loses its calibration after some hundreds of steps; rare labels want more.
+        steps = min(600 * max(labels / 40, 1) ** 0.25, 1500)
+        epochs = min(max(round(steps * sized["batch_size"] / photos), 10), 60)
+        # The top 100 is a large share of a small gallery, so more than the best matches count.
+        return sized | {"epochs": epochs, "focus": min(self.focus, max(photos / 500, 4))}
+
+    def check(self, name: str) -> None:
+        require_choice("relevance", self.relevance, RELEVANCES)
 
 
 DEEP_BASELINES = ("dpsh", "dtsh", "dsrh", "isdh", "csq")
@@ -88,10 +145,24 @@ _DUAL = _LISTWISE | {
     "weight_decay": 0.3,
 }
 
+_LABEL_FIRST = {
+    "stages": 4,
+    "epochs": 15,
+    "batch_size": 256,
+    "learning_rate": 1e-3,
+    "weight_decay": 1,
+    "temperature": lambda bits: 13 * (bits / 64) ** 0.35,
+}
+_LABEL_FIRST_BY_RELEVANCE: dict[str, dict[str, Any]] = {
+    "jaccard": {"temperature": lambda bits: 17 * (bits / 64) ** 0.35, "focus": 8},
+    "any": {"temperature": 6, "focus": 3},
+}
+
 METHODS: dict[str, dict[str, Any]] = {
     "c-rcdh": _C_RCDH,
     "listwise": _LISTWISE,
     "listwise-dual": _DUAL,
+    "label-first": _LABEL_FIRST,
     # The paper's ablation.
     "rcdh": _RCDH,
     "rcdh-norm": _RCDH | {"normalize": True},
@@ -119,26 +190,36 @@ def method_name(name: str) -> str:
     return key
 
 
-def resolve(name: str, bits: int, **overrides: Any) -> Method:
+def settings_of(name: str) -> tuple[str, ...]:
+    """The names of a method's settings."""
+    return tuple(field.name for field in dataclasses.fields(_kind(name)))
+
+
+def resolve(name: str, bits: int, **overrides: Any) -> Method | LabelFirst:
     """The settings of method `name` for codes of `bits`."""
-    if unknown := overrides.keys() - set(SETTINGS):
-        raise InputError(f"{min(unknown)!r} is not a setting. The settings: {', '.join(SETTINGS)}")
+    if unknown := overrides.keys() - set(known := settings_of(name)):
+        raise InputError(
+            f"{min(unknown)!r} is not a setting of {name}. Its settings: {', '.join(known)}"
+        )
     row = METHODS[method_name(name)]
+    if _kind(name) is LabelFirst:
+        row = row | _LABEL_FIRST_BY_RELEVANCE.get(str(overrides.get("relevance")), {})
     by_length = {key: value(bits) if callable(value) else value for key, value in row.items()}
-    method = Method(**by_length | overrides)
-    for key, value in dataclasses.asdict(method).items():
-        kind = Method.__annotations__[key]
-        if kind is int:
-            require_integer(key, value, 0 if key == "memory_size" else 1)
-        elif kind is float:
+    method = _kind(name)(**by_length | overrides)
+    for field in dataclasses.fields(method):
+        key, value = field.name, getattr(method, field.name)
+        if field.type is int:
+            require_integer(key, value, 0 if key in ("memory_size", "look_bits") else 1)
+        elif field.type is float:
             require_number(key, value, 0)
-        elif kind is bool and value not in (True, False):
+        elif field.type is bool and value not in (True, False):
             raise InputError(f"`{key}` must be true or false. Received: {key}={value!r}")
-    if method.memory_size and method.main != "rank":
-        raise InputError(f"`memory_size` belongs to the rank-consistency loss, which {name} lacks.")
-    if method.dual and method.main != "listwise":
-        raise InputError(f"`dual` belongs to the listwise loss, which {name} lacks.")
+    method.check(name)
     return method
+
+
+def _kind(name: str) -> type[Method] | type[LabelFirst]:
+    return LabelFirst if method_name(name) == "label-first" else Method
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -152,4 +233,4 @@ def parse_setting(text: str) -> tuple[str, Any]:
         return name.replace("-", "_"), value
 
 
-SETTINGS = tuple(field.name for field in dataclasses.fields(Method))
+SETTINGS = tuple(dict.fromkeys(setting for name in METHODS for setting in settings_of(name)))

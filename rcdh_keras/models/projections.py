@@ -9,6 +9,7 @@ import numpy as np
 from rcdh_keras.errors import InputError
 
 _ITQ_ROUNDS = 50
+_LOOK_WHITENING = 0.4
 _CCA_RIDGE = 1e-2  # As a share of the mean variance.
 
 
@@ -32,6 +33,27 @@ def fit_projection(
     if name.endswith("itq"):
         kernel = kernel @ _itq_rotation(centred @ kernel, random)
     return kernel, -mean @ kernel
+
+
+def fit_look_projection(features: np.ndarray, bits: int, seed: int) -> list[np.ndarray]:
+    """The mean and the kernel of a look code: PCA-ITQ, with the axes nearly whitened.
+
+    Whitening lets small details count, which tell a photo's copy from its neighbours.
+    """
+    random, mean = np.random.default_rng(seed), features.mean(axis=0)
+    centred = features - mean
+    # A random range finder, since the whole covariance of wide features is slow to solve.
+    basis = random.standard_normal((features.shape[1], 2 * bits), np.float32)
+    for _ in range(3):
+        basis = np.linalg.qr(centred.T @ (centred @ basis))[0]
+    _, spreads, axes = np.linalg.svd(centred @ basis, full_matrices=False)
+    if not spreads[0] > 1e-5 * np.linalg.norm(features):
+        raise InputError("A look code needs at least two photos that differ. Give more photos.")
+    kept = np.flatnonzero(spreads[:bits] > 1e-3 * spreads[0])
+    kernel = basis @ axes[kept].T / spreads[kept] ** (2 * _LOOK_WHITENING)
+    kernel = np.pad(kernel, ((0, 0), (0, bits - len(kept))))
+    kernel = kernel @ _itq_rotation(centred @ kernel, random)
+    return [mean, kernel / (centred @ kernel).std()]
 
 
 def _canonical_directions(x: np.ndarray, y: np.ndarray, bits: int) -> np.ndarray:

@@ -1,21 +1,12 @@
-"""Packed codes: uint8 `[n, ceil(bits / 8)]` in `numpy.packbits` order, 1 where `u > 0`."""
+"""Checks packed codes, and lays them out as the scan takes them."""
 
 from typing import Any
 
 import numpy as np
 
+from rcdh_keras.codes import MAX_BITS, code_bytes
+from rcdh_keras.codes import pack as pack
 from rcdh_keras.errors import InputError
-
-MAX_BITS = 1024
-
-
-def pack(u: Any) -> np.ndarray:
-    """Relaxed codes `[n, bits]` -> packed codes."""
-    return np.packbits(np.asarray(u) > 0, axis=-1)
-
-
-def code_bytes(bits: int) -> int:
-    return (bits + 7) // 8
 
 
 def checked(codes: Any, bits: int | None = None, name: str = "codes") -> np.ndarray:
@@ -46,10 +37,17 @@ def checked(codes: Any, bits: int | None = None, name: str = "codes") -> np.ndar
 
 def as_words(codes: np.ndarray) -> np.ndarray:
     """Packed codes as the scan takes them: read-only rows of 1, 2, 4 or 8-byte words."""
-    width = codes.shape[1]
-    size = next((size for size in (1, 2, 4) if width <= size), 8)
-    if width % size:
-        codes = np.pad(codes, ((0, 0), (0, -width % size)))
+    return _words(codes, next((size for size in (1, 2, 4) if codes.shape[1] <= size), 8))
+
+
+def as_long_words(codes: np.ndarray) -> np.ndarray:
+    """Always in 8-byte words, as look codes are kept."""
+    return _words(codes, 8)
+
+
+def _words(codes: np.ndarray, size: int) -> np.ndarray:
+    if padding := -codes.shape[1] % size:
+        codes = np.pad(codes, ((0, 0), (0, padding)))
     words = np.ascontiguousarray(codes).view(f"u{size}")
     words.flags.writeable = False
     return words

@@ -3,23 +3,34 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.search import index_folder, scan
-from rcdh_keras.search.codes import as_words
-from rcdh_keras.search.interface import EncoderRecord, Entry, Id, Index, Labels, Matches, PhotoFile
-from rcdh_keras.search.segment import Segment, tidied
+from rcdh_keras.search import index_folder, look_scan, scan
+from rcdh_keras.search.codes import as_long_words, as_words
+from rcdh_keras.search.interface import (
+    Additions,
+    EncoderRecord,
+    Entry,
+    Id,
+    Index,
+    Labels,
+    Matches,
+    PhotoFile,
+)
+from rcdh_keras.search.look import Look
+from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.search.segment import Rows, Segment, tidied
 
 Segments = tuple[Segment, ...]
 
 
 class HammingIndex(Index):
-    """Exact search over packed codes. Equal distances rank in the order of insertion.
+    """Exact search over packed codes. Equal distances rank by look code, then as inserted.
 
     Any number of threads may search while another adds or removes.
 
@@ -47,6 +58,7 @@ class HammingIndex(Index):
         """Open a saved index. Its codes are memory-mapped, and every file is verified."""
         manifest, segments = index_folder.read(Path(path))
         index = cls(manifest["bits"])
+        index.look_bits = manifest.get("look_bits", 0)
         index.encoder = manifest["encoder"] and EncoderRecord(**manifest["encoder"])
         index.label_names, index._integer_ids = manifest["label_names"], manifest["integer_ids"]
         index._segments, index._generation = segments, manifest["generation"]
@@ -75,6 +87,7 @@ class HammingIndex(Index):
                 self._catch_up()
             header = {
                 "bits": self.bits,
+                "look_bits": self.look_bits,
                 "encoder": self.encoder and self.encoder._asdict(),
                 "integer_ids": self._integer_ids,
                 "label_names": self.label_names,
@@ -111,16 +124,9 @@ class HammingIndex(Index):
         for segment in self._segments if len(ids) else ():
             positions = segment.find(ids)
             rows = np.flatnonzero(positions >= 0)
-            found, files = positions[rows], segment.rows.files
-            texts = [""] * len(rows) if files is None else files.take(found)
-            for row, id, at, text in zip(rows, ids[rows].tolist(), found, texts, strict=True):
-                stamp, _, path = text.partition(" ")
-                entries[row] = Entry(
-                    id,
-                    segment.rows.words[at].view(np.uint8)[: self._code_bytes].copy(),
-                    [self.label_names[label] for label in segment.labels_at(at)],
-                    PhotoFile(path, stamp) if path else None,
-                )
+            found = self._entries(segment, positions[rows], ids[rows].tolist())
+            for row, entry in zip(rows, found, strict=True):
+                entries[row] = entry
         return entries
 
     def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
@@ -132,46 +138,67 @@ class HammingIndex(Index):
             start = max(start - len(positions), 0)
         return ids
 
-    def _add(
-        self,
-        codes: np.ndarray,
-        ids: np.ndarray,
-        labels: Labels | None,
-        files: Sequence[PhotoFile] | None,
-    ) -> None:
+    def _entries(self, segment: Segment, positions: np.ndarray, ids: list[Id]) -> Iterator[Entry]:
+        files, predictions = (
+            [""] * len(ids) if column is None else column.take(positions)
+            for column in (segment.rows.files, segment.rows.predictions)
+        )
+        for id, at, file, prediction in zip(ids, positions, files, predictions, strict=True):
+            (stamp, _, path), look = file.partition(" "), segment.rows.look_at(at)
+            yield Entry(
+                id,
+                segment.rows.words[at].view(np.uint8)[: self._code_bytes].copy(),
+                [self.label_names[label] for label in segment.labels_at(at)],
+                PhotoFile(path, stamp) if path else None,
+            ).having(
+                None if look is None else look[: self.look_bits // 8].copy(),
+                Prediction(*prediction.split(" ")) if prediction else None,
+            )
+
+    def _add(self, added: Additions) -> None:
+        codes, ids, labels, files, looks, predictions = added
+        codes, looks = codes.copy(), None if looks is None else looks.copy()
         with self._lock:
             self._integer_ids = ids.dtype != object
-            texts = None
+            rows = Rows(as_words(codes), ids, None, self._label_bitmaps(labels, len(ids)))
             if files is not None:
-                texts = np.array([f"{stamp} {path}" for path, stamp in files], object)
-            added = Segment.of(codes, ids, self._label_bitmaps(labels, len(ids)), texts)
-            self._segments = tidied([*(old.without(ids) for old in self._segments), added])
+                rows.files = np.array([f"{stamp} {path}" for path, stamp in files], object)
+            if looks is not None:
+                rows.looks, self.look_bits = as_long_words(looks), 8 * looks.shape[1]
+            if predictions is not None:
+                rows.predictions = np.array(list(map(" ".join, predictions)), object)
+            kept = [old.without(ids) for old in self._segments]
+            self._segments = tidied([*kept, Segment.of(rows)])
             if self._folder is not None:
                 labels, files = labels and [list(names) for names in labels], files and list(files)
-                codes = codes.copy()
-                self._remember(lambda index: index.add(codes, ids, labels, files))
+                predictions = predictions and list(predictions)
+                self._remember(
+                    lambda index: index.add(codes, ids, labels, files, looks, predictions)
+                )
 
-    def _nearest(self, queries: np.ndarray, k: int, labels: list[str]) -> Matches:
+    def _nearest(
+        self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
+    ) -> Matches:
         segments = self._segments
-        distances, positions = self._scan(segments, queries, k, labels)
+        distances, positions = self._scan(segments, queries, k, labels, look)
         return distances, self._ids_at(segments, positions)
 
     def _shortlist(
-        self, queries: np.ndarray, k: int, labels: list[str]
+        self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         segments = self._segments
-        distances, positions = self._scan(segments, queries, k, labels)
-        codes = np.zeros((*positions.shape, self._code_bytes), np.uint8)
-        for segment, inside, local in _by_segment(segments, positions):
-            codes[inside] = segment.rows.words[local].view(np.uint8)[:, : self._code_bytes]
-        return distances, self._ids_at(segments, positions), codes
+        distances, positions = self._scan(segments, queries, k, labels, look)
+        return distances, self._ids_at(segments, positions), self._codes_at(segments, positions)
 
-    def _within(self, queries: np.ndarray, radius: int, labels: list[str]) -> list[Matches]:
+    def _within(
+        self, queries: np.ndarray, radius: int, labels: list[str], look: Look | None
+    ) -> list[Matches]:
         segments, k = self._segments, 64
         matches: dict[int, Matches] = {}
         rows = np.arange(len(queries))
         while len(rows):  # Ask again, for more, wherever the last answer was full.
-            distances, positions = self._scan(segments, queries[rows], k, labels, radius)
+            asked = queries[rows], k, labels, look and look.rows(rows)
+            distances, positions = self._scan(segments, *asked, radius)
             counts = (positions >= 0).sum(axis=1)
             for at in np.flatnonzero(counts < k):
                 ids = self._ids_at(segments, positions[at, : counts[at]])
@@ -185,6 +212,7 @@ class HammingIndex(Index):
         queries: np.ndarray,
         k: int,
         labels: list[str],
+        look: Look | None,
         radius: int | None = None,
     ) -> scan.Found:
         """Distances, and positions that count through all segments."""
@@ -194,11 +222,27 @@ class HammingIndex(Index):
             allowed, count = segment.allowed(wanted), segment.count
             if wanted and allowed is not None:
                 count = int(np.bitwise_count(allowed).sum())
-            found = scan.nearest(words, segment.rows.words, min(k, count), allowed, radius)
+            asked = words, segment.rows.words, min(k, count)
+            if look is None:
+                found = scan.nearest(*asked, allowed, radius)
+            else:
+                looks = segment.rows.looks_or_blanks(-(-self.look_bits // 64))
+                found = look_scan.nearest(*asked, self.bits, look, *looks, allowed, radius)
             parts.append((found[0], found[1] + offset * (found[1] >= 0)) if offset else found)
             offset += segment.size
-        nothing = np.zeros((len(queries), 0), np.int32), np.zeros((len(queries), 0), np.int64)
-        return scan.merge(parts, k) if parts else nothing
+        if not parts:
+            return np.zeros((len(queries), 0), np.int32), np.zeros((len(queries), 0), np.int64)
+        distances, positions = scan.merge(parts, k)
+        if look is not None:  # That scan gave ranks.
+            differing = self._codes_at(segments, positions) ^ queries[:, None]
+            distances = np.bitwise_count(differing).sum(axis=2, dtype=np.int32)
+        return distances, positions
+
+    def _codes_at(self, segments: Segments, positions: np.ndarray) -> np.ndarray:
+        codes = np.zeros((*positions.shape, self._code_bytes), np.uint8)
+        for segment, inside, local in _by_segment(segments, positions):
+            codes[inside] = segment.rows.words[local].view(np.uint8)[:, : self._code_bytes]
+        return codes
 
     def _ids_at(self, segments: Segments, positions: np.ndarray) -> np.ndarray:
         if len(segments) == 1:
@@ -241,6 +285,7 @@ class HammingIndex(Index):
             change(stored)
         self.encoder = self.encoder or stored.encoder
         self.label_names, self._integer_ids = stored.label_names, stored._integer_ids
+        self.look_bits = stored.look_bits
         self._segments, self._generation = stored._segments, stored._generation
 
 

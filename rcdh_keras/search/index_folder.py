@@ -1,7 +1,7 @@
 """An index on disk: files that never change, and `index.json`, which lists and checksums them.
 
 A write adds files and then replaces `index.json` in one rename, so whatever stops it, the folder
-holds the old index or the new one. docs/search.md describes the format.
+holds the old index or the new one. docs/formats.md describes the format.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ from rcdh_keras.errors import InputError, require_version
 from rcdh_keras.search import columns
 from rcdh_keras.search.segment import Rows, Segment
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "index.json"
 _LOCK = ".lock"
 _OUR_FILES = re.compile(r"[0-9a-f]{32}\.\w+\.npy|\.partial-[0-9a-f]{32}\.json")
@@ -101,8 +101,11 @@ def _write_segment(folder: Path, segment: Segment, present: set[str]) -> dict[st
     rows = segment.rows
     if not rows.stored or not all(name in present for name, _ in rows.stored.values()):
         arrays = {"codes": rows.words.view(np.uint8), "labels": rows.labels}
-        arrays |= columns.as_arrays("ids", rows.ids)
-        arrays |= {} if rows.files is None else columns.as_arrays("files", rows.files)
+        arrays |= {} if rows.looks is None else {"looks": rows.looks.view(np.uint8)}
+        arrays |= {} if rows.has_look is None else {"has_look": rows.has_look}
+        for part in ("ids", "files", "predictions"):
+            if (column := getattr(rows, part)) is not None:
+                arrays |= columns.as_arrays(part, column)
         rows.stored = {part: _write_array(folder, part, array) for part, array in arrays.items()}
     if segment.alive is None:
         return rows.stored
@@ -139,6 +142,9 @@ def _read_segment(folder: Path, parts: dict[str, list[str]]) -> Segment:
         ids=column("ids"),
         files=column("files") if "files" in files else None,
         labels=mapped("labels"),
+        looks=mapped("looks").view(np.uint64) if "looks" in files else None,
+        has_look=np.array(mapped("has_look")) if "has_look" in files else None,
+        predictions=column("predictions") if "predictions" in files else None,
         stored={part: entry for part, entry in parts.items() if part != "alive"},
     )
     return Segment(rows, np.array(mapped("alive")) if "alive" in files else None)

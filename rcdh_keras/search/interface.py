@@ -3,12 +3,15 @@
 import abc
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcdh_keras.errors import InputError, require_integer
-from rcdh_keras.search.codes import MAX_BITS, checked, code_bytes
+from rcdh_keras.codes import MAX_BITS, code_bytes
+from rcdh_keras.errors import InputError, require_integer, require_number
+from rcdh_keras.search.codes import checked
+from rcdh_keras.search.look import Look
+from rcdh_keras.search.prediction import Prediction
 
 Id = str | int
 Labels = Sequence[Sequence[str]]
@@ -28,11 +31,33 @@ class PhotoFile(NamedTuple):
     stamp: str  # Changes when the file does.
 
 
-class Entry(NamedTuple):
+class _EntryTuple(NamedTuple):
     id: Id
     code: np.ndarray
     labels: list[str]
     file: PhotoFile | None
+
+
+class Entry(_EntryTuple):
+    """It unpacks as `id, code, labels, file`. The other two are None unless they were added."""
+
+    look_code: np.ndarray | None = None
+    prediction: Prediction | None = None
+
+    def having(self, look_code: np.ndarray | None, prediction: Prediction | None) -> Self:
+        self.look_code, self.prediction = look_code, prediction
+        return self
+
+
+class Additions(NamedTuple):
+    """The checked arguments of `Index.add`."""
+
+    codes: np.ndarray
+    ids: np.ndarray
+    labels: Labels | None
+    files: Sequence[PhotoFile] | None
+    look_codes: np.ndarray | None
+    predictions: Sequence[Prediction] | None
 
 
 class Index(abc.ABC):
@@ -40,6 +65,7 @@ class Index(abc.ABC):
 
     def __init__(self, bits: int) -> None:
         self.bits = require_integer("bits", bits, 1, MAX_BITS)
+        self.look_bits = 0  # Until a look code is added.
         self.encoder: EncoderRecord | None = None
         self.label_names: list[str] = []
         self._integer_ids: bool | None = None
@@ -50,6 +76,8 @@ class Index(abc.ABC):
         ids: Any,
         labels: Labels | None = None,
         files: Sequence[PhotoFile] | None = None,
+        look_codes: Any = None,
+        predictions: Sequence[Prediction] | None = None,
     ) -> None:
         """Add codes. An id that is already there is replaced, and counts as inserted now.
 
@@ -58,9 +86,13 @@ class Index(abc.ABC):
             ids: `n` strings or `n` integers; an index holds one kind.
             labels: For each code, the names of its labels.
             files: For each code, where its photo lies.
+            look_codes: Packed, uint8 `[n, bytes]`, of one length in an index.
+            predictions: For each code, what a `label-first` encoder made of its photo.
         """
         codes, ids = checked(codes, self.bits), self._checked_ids(ids)
-        for name, values in (("ids", ids), ("labels", labels), ("files", files)):
+        look_codes = None if look_codes is None else self._checked_look_codes(look_codes)
+        added = Additions(codes, ids, labels, files, look_codes, predictions)
+        for name, values in added._asdict().items():
             if values is not None and len(values) != len(codes):
                 raise InputError(f"{len(codes)} codes need as many {name}. Received: {len(values)}")
         if labels is not None and any(
@@ -71,7 +103,7 @@ class Index(abc.ABC):
                 '`labels` must hold a list of names for each code, like [["cat"], []].'
             )
         if len(ids):
-            self._add(codes, ids, labels, files)
+            self._add(added)
 
     def search(
         self,
@@ -80,6 +112,8 @@ class Index(abc.ABC):
         labels: Sequence[str] = (),
         embeddings: Any = None,
         shortlist: int | None = None,
+        look_codes: Any = None,
+        look: float = 0,
     ) -> Matches:
         """The `k` nearest to each query: `(distances, ids)`, both `[queries, k]`.
 
@@ -91,10 +125,16 @@ class Index(abc.ABC):
             embeddings: The queries' relaxed codes `[queries, bits]`. If given, a shortlist is
                 ranked again by its product with them, so distances no longer always rise.
             shortlist: How many to rank again; by default `4 * k`. Longer is slower.
+            look_codes: The queries' look codes. They order ties, if the index has look codes.
+            look: From 0 to 1. Ranks by `(1 - look) * distance / bits + look * look_distance /
+                look_bits`, so higher puts look-alikes before photos with the same labels.
         """
         queries, k = checked(codes, self.bits), require_integer("k", k, 1)
+        labels, looks = self._checked_labels(labels), self._look(len(queries), look_codes, look)
         if embeddings is None:
-            return self._nearest(queries, k, self._checked_labels(labels))
+            return self._nearest(queries, k, labels, looks)
+        if look:
+            raise InputError("Ranking again would undo the look weight. Drop --rerank or --look.")
         embeddings = np.atleast_2d(np.asarray(embeddings, np.float32))
         if embeddings.shape != (len(queries), self.bits):
             raise InputError(
@@ -102,7 +142,7 @@ class Index(abc.ABC):
                 f"Received: {embeddings.shape}"
             )
         length = require_integer("shortlist", 4 * k if shortlist is None else shortlist, k)
-        distances, ids, found = self._shortlist(queries, length, self._checked_labels(labels))
+        distances, ids, found = self._shortlist(queries, length, labels, looks)
         scores = np.empty(distances.shape, np.float32)
         for row, embedding in enumerate(embeddings):
             ones = np.unpackbits(found[row], axis=1, count=self.bits)
@@ -110,10 +150,18 @@ class Index(abc.ABC):
         best = np.argsort(-scores, axis=1, kind="stable")[:, :k]
         return np.take_along_axis(distances, best, 1), np.take_along_axis(ids, best, 1)
 
-    def search_radius(self, codes: Any, radius: int, labels: Sequence[str] = ()) -> list[Matches]:
-        """For each query, `(distances, ids)` of all entries within `radius`, nearest first."""
+    def search_radius(
+        self,
+        codes: Any,
+        radius: int,
+        labels: Sequence[str] = (),
+        look_codes: Any = None,
+        look: float = 0,
+    ) -> list[Matches]:
+        """For each query, `(distances, ids)` of all within `radius`, ranked as `search` does."""
         radius, labels = require_integer("radius", radius, 0), self._checked_labels(labels)
-        return self._within(checked(codes, self.bits), radius, labels)
+        queries = checked(codes, self.bits)
+        return self._within(queries, radius, labels, self._look(len(queries), look_codes, look))
 
     def require_encoder(self, encoder_id: str) -> None:
         """Refuse an encoder whose codes cannot be compared with the stored ones."""
@@ -148,25 +196,23 @@ class Index(abc.ABC):
         """The index as it is stored now."""
 
     @abc.abstractmethod
-    def _add(
-        self,
-        codes: np.ndarray,
-        ids: np.ndarray,
-        labels: Labels | None,
-        files: Sequence[PhotoFile] | None,
-    ) -> None: ...
+    def _add(self, added: Additions) -> None: ...
 
-    @abc.abstractmethod
-    def _nearest(self, queries: np.ndarray, k: int, labels: list[str]) -> Matches: ...
+    def _nearest(
+        self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
+    ) -> Matches:
+        return self._shortlist(queries, k, labels, look)[:2]
 
     @abc.abstractmethod
     def _shortlist(
-        self, queries: np.ndarray, k: int, labels: list[str]
+        self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`_nearest`, and the codes that it found."""
 
     @abc.abstractmethod
-    def _within(self, queries: np.ndarray, radius: int, labels: list[str]) -> list[Matches]: ...
+    def _within(
+        self, queries: np.ndarray, radius: int, labels: list[str], look: Look | None
+    ) -> list[Matches]: ...
 
     @property
     def _id_dtype(self) -> Any:
@@ -175,6 +221,26 @@ class Index(abc.ABC):
     @property
     def _code_bytes(self) -> int:
         return code_bytes(self.bits)
+
+    def _checked_look_codes(self, look_codes: Any) -> np.ndarray:
+        return checked(look_codes, self.look_bits or None, "look_codes")
+
+    def _look(self, queries: int, look_codes: Any, weight: float) -> Look | None:
+        weight = require_number("look", weight, 0, 1)
+        if weight and (look_codes is None or (not self.look_bits and len(self))):
+            raise InputError(
+                f"A look weight needs look codes, and the {'query' if self.look_bits else 'index'} "
+                "has none. Encoders from `rcdh train` give them for photos; after model.fit, call "
+                "model.fit_look(photos) before you export and index."
+            )
+        if look_codes is None or not self.look_bits:
+            return None
+        look_codes = self._checked_look_codes(look_codes)
+        if len(look_codes) != queries:
+            raise InputError(
+                f"{queries} codes need as many look_codes. Received: {len(look_codes)}"
+            )
+        return Look(look_codes, weight)
 
     def _checked_ids(self, ids: Any) -> np.ndarray:
         """An int64 array, or an object array of strings."""

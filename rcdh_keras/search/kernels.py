@@ -6,7 +6,7 @@ import numpy as np
 from rcdh_keras.search.vector_ops import RUN, any_closer, lowest_bit, popcount, which_closer
 
 # A tile stays in the first-level cache while every query of a group passes over it.
-_TILE_BYTES = 16384
+TILE_BYTES = 16384
 
 
 @numba.njit(nogil=True, cache=True, inline="always")
@@ -44,7 +44,7 @@ def top_k(
     histograms = np.zeros((count, limit + 1), np.int64)
     bounds, sizes = np.full(count, limit), np.zeros(count, np.int64)
     belows = np.zeros(count, np.int64)  # How many hits are closer than the bound; under k.
-    tile = max(_TILE_BYTES // (words * codes.itemsize) // RUN, 1) * RUN
+    tile = max(TILE_BYTES // (words * codes.itemsize) // RUN, 1) * RUN
     for first in range(start, stop, tile):
         last = min(first + tile, stop)
         for row in range(count):

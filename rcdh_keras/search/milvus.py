@@ -1,28 +1,35 @@
 """The index for many machines: a Milvus collection behind the same interface."""
 
 import contextlib
-import hashlib
 import json
 import os
 import re
-import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from rcdh_keras.errors import InputError, UnavailableError, import_extra, require_version
-from rcdh_keras.search.interface import EncoderRecord, Entry, Id, Index, Labels, Matches, PhotoFile
+from rcdh_keras.search.interface import Additions, EncoderRecord, Entry, Id, Index, Matches
+from rcdh_keras.search.look import Look, look_distance
+from rcdh_keras.search.milvus_rows import (
+    MAX_LABELS_A_PHOTO,
+    MAX_TEXT_BYTES,
+    Row,
+    entry_of,
+    key_of,
+    label_filter,
+    rows_of,
+)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_K = 16_384  # Milvus's limit on k, and on offset + limit.
 _ROWS_A_REQUEST = 1_000
 _HITS_A_REQUEST = 50_000
 _BYTES_A_REQUEST = 2**21
-_MAX_TEXT_BYTES = 65_535
-_MAX_LABELS_A_PHOTO = 4_096
+_FIELDS = ["key", "entry", "added"]
 _TIMEOUT_SECONDS = 30
 _SERVER = re.compile(r"milvus(\+https)?://([^/]+)/([A-Za-z_]\w*)", re.ASCII)
 _LITE = re.compile(r"milvus-lite:(.+\.db)(?:/([A-Za-z_]\w*))?", re.ASCII)
@@ -30,8 +37,6 @@ _LITE = re.compile(r"milvus-lite:(.+\.db)(?:/([A-Za-z_]\w*))?", re.ASCII)
 
 class MilvusIndex(Index):
     """Codes in a Milvus collection. Changes are stored as they are made.
-
-    Ids and label names reach filter expressions only as hashes, so they can hold any text.
 
     Args:
         address: `milvus://HOST:PORT/COLLECTION`, `milvus+https://...` or
@@ -42,18 +47,22 @@ class MilvusIndex(Index):
     def __init__(self, address: str, bits: int | None = None) -> None:
         self._address = address
         uri, self._name = _parse(address)
-        self._info_name = f"{self._name}_info"
+        self._info_name, self._look_name = f"{self._name}_info", f"{self._name}_look_codes"
         if bits is None and address.startswith("milvus-lite:") and not Path(uri).exists():
             raise FileNotFoundError(f"{uri} does not exist. `rcdh index` makes an index.")
         self._pymilvus = import_extra("pymilvus", "milvus")
         with self._errors(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "pkg_resources is deprecated")
             token = os.environ.get("MILVUS_TOKEN", "")
-            self._client = self._pymilvus.MilvusClient(uri, token=token, timeout=10)
+            # milvus-lite hangs up on an idle client that pings it, as pymilvus does by default.
+            options = {} if "://" in uri else {"grpc.keepalive_time_ms": 2**31 - 1}
+            self._client = self._pymilvus.MilvusClient(
+                uri, token=token, timeout=10, grpc_options=options
+            )
+        self._stored_info: dict[str, str] = {}
         if self._call("has_collection", self._info_name):
             for name in (self._info_name, self._name):
                 self._call("load_collection", name)
-            self._stored_info: dict[str, str] = {}
             super().__init__(self._read_info()["bits"])
             self.latest()
         elif bits is None:
@@ -62,29 +71,28 @@ class MilvusIndex(Index):
             raise InputError(f"{address} exists and is not an index. Choose another collection.")
         else:
             super().__init__(bits)
-            self._create()
+            self._create(self._name, 8 * self._code_bytes)
+            self._create(self._info_name, 8)  # Every collection needs a vector, so a dummy.
+            self.commit()
 
     def __len__(self) -> int:
         return int(self._call("query", self._name, "", output_fields=["count(*)"])[0]["count(*)"])
 
     def remove(self, ids: Any) -> int:
-        keys = list({_key(entry.id) for entry in self.get(ids) if entry})
+        keys = list({key_of(entry.id) for entry in self.get(ids) if entry})
         for start in range(0, len(keys), _ROWS_A_REQUEST):
-            self._call("delete", self._name, ids=keys[start : start + _ROWS_A_REQUEST])
+            for name in (self._name, self._look_name) if self.look_bits else (self._name,):
+                self._call("delete", name, ids=keys[start : start + _ROWS_A_REQUEST])
         return len(keys)
 
     def get(self, ids: Any) -> list[Entry | None]:
-        keys = [_key(id) for id in self._checked_ids(ids).tolist()]
-        entries = {}
-        for start in range(0, len(keys), _ROWS_A_REQUEST):
-            part = keys[start : start + _ROWS_A_REQUEST]
-            for row in self._call("get", self._name, part, output_fields=["entry"]):
-                entries[row["key"]] = _entry(row)
-        return [entries.get(key) for key in keys]
+        keys = [key_of(id) for id in self._checked_ids(ids).tolist()]
+        rows = self._rows(keys)
+        return [entry_of(rows[key]) if key in rows else None for key in keys]
 
     def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
         """A page of ids, in the order of their hashes."""
-        condition = _filter(self._checked_labels(labels))
+        condition = label_filter(self._checked_labels(labels))
         rows: list[Any] = []
         last = ""
         while len(rows) < start + count:
@@ -95,13 +103,14 @@ class MilvusIndex(Index):
                 break
             rows += sorted(page, key=lambda row: row["key"])
             last = rows[-1]["key"]
-        return [_entry(row).id for row in rows[start:]]
+        return [entry_of(row).id for row in rows[start:]]
 
     def commit(self) -> None:
         """Store the facts about the index that changed; one row each, so writers do not clash."""
         facts: dict[str, Any] = {"format_version": FORMAT_VERSION, "bits": self.bits}
         facts |= {"integer_ids": self._integer_ids, "encoder": self.encoder}
-        facts |= {f"label {_key(name)}": name for name in self.label_names}
+        facts |= {"look_bits": self.look_bits or None}
+        facts |= {f"label {key_of(name)}": name for name in self.label_names}
         texts = {key: json.dumps(value) for key, value in facts.items() if value is not None}
         rows = [
             {"key": key, "entry": text, "code": b"\x00"}
@@ -113,106 +122,125 @@ class MilvusIndex(Index):
 
     def latest(self) -> Self:
         facts = self._read_info()
-        self._integer_ids = facts.get("integer_ids")
+        if facts.get("look_bits") and not self.look_bits:
+            self._call("load_collection", self._look_name)
+        self._integer_ids, self.look_bits = facts.get("integer_ids"), facts.get("look_bits", 0)
         self.encoder = EncoderRecord(*facts["encoder"]) if "encoder" in facts else None
         self.label_names = sorted(name for key, name in facts.items() if key.startswith("label "))
         return self
 
-    def _add(
-        self,
-        codes: np.ndarray,
-        ids: np.ndarray,
-        labels: Labels | None,
-        files: Sequence[PhotoFile] | None,
-    ) -> None:
-        rows, now = {}, time.time_ns()
-        for row, id in enumerate(ids.tolist()):
-            names = [] if labels is None else list(dict.fromkeys(labels[row]))
-            # The code is in here too, since milvus-lite garbles binary vectors in its answers.
-            code, file = codes[row].tobytes().hex(), None if files is None else files[row]
-            entry = json.dumps([id, code, names, file])
-            if len(entry) > _MAX_TEXT_BYTES or len(names) > _MAX_LABELS_A_PHOTO:
-                raise InputError(
-                    f"The id, path and labels of {str(id)[:80]!r} are too long for Milvus."
-                )
-            fields = {"key": _key(id), "entry": entry, "code": codes[row].tobytes()}
-            rows[id] = fields | {"labels": [*map(_label_hash, names)], "added": now + row}
-        self._integer_ids = ids.dtype != object
-        added = (name for names in (() if labels is None else labels) for name in names)
-        self.label_names = list(dict.fromkeys([*self.label_names, *added]))
+    def _add(self, added: Additions) -> None:
+        rows, look_rows = rows_of(added)
+        if added.look_codes is not None and not self.look_bits:
+            self.look_bits = 8 * added.look_codes.shape[1]
+            self._create(self._look_name, self.look_bits)
+        self._integer_ids = added.ids.dtype != object
+        names = (name for names in (() if added.labels is None else added.labels) for name in names)
+        self.label_names = list(dict.fromkeys([*self.label_names, *names]))
         self.commit()
-        self._upsert(self._name, list(rows.values()))
-
-    def _nearest(self, queries: np.ndarray, k: int, labels: list[str]) -> Matches:
-        return self._shortlist(queries, k, labels)[:2]
+        # A look row only proposes its entry, so one that is left over does no harm.
+        self._upsert(self._look_name, look_rows)
+        self._upsert(self._name, rows)
 
     def _shortlist(
-        self, queries: np.ndarray, k: int, labels: list[str]
+        self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if k > MAX_K and len(self) > MAX_K:
             raise InputError(f"Milvus returns at most {MAX_K:,} results a query. Ask for fewer.")
-        k, lists = min(k, MAX_K), []
-        step = min(max(_HITS_A_REQUEST // k, 1), _ROWS_A_REQUEST)
-        for start in range(0, len(queries), step):
-            lists += self._call(
-                "search",
-                self._name,
-                [query.tobytes() for query in queries[start : start + step]],
-                filter=_filter(labels),
-                limit=k,
-                output_fields=["entry", "added"],
-                search_params={"metric_type": "HAMMING"},
-            )
-        width = min((len(hits) for hits in lists), default=0)
-        distances = np.zeros((len(queries), width), np.int32)
-        ids = np.zeros(distances.shape, self._id_dtype)
-        codes = np.zeros((*distances.shape, self._code_bytes), np.uint8)
-        for row, hits in enumerate(lists):
-            ranked = sorted(hits, key=lambda hit: (hit["distance"], hit["entity"]["added"]))
-            for at, hit in enumerate(ranked[:width]):
-                distances[row, at] = hit["distance"]
-                ids[row, at], codes[row, at] = _entry(hit["entity"])[:2]
-        return distances, ids, codes
+        k = min(k, MAX_K)
+        if look is None:
+            lists = [_in_order(hits) for hits in self._search(self._name, queries, k, labels)]
+        else:
+            lists = [
+                self._with_look(query, look.rows(slice(row, row + 1)), k, labels)
+                for row, query in enumerate(queries)
+            ]
+        width = min(map(len, lists), default=0)
+        ids = np.zeros((len(queries), width), self._id_dtype)
+        codes = np.zeros((*ids.shape, self._code_bytes), np.uint8)
+        for row, entries in enumerate(lists):
+            for at, entry in enumerate(entries[:width]):
+                ids[row, at], codes[row, at] = entry.id, entry.code
+        return np.bitwise_count(codes ^ queries[:, None]).sum(2, dtype=np.int32), ids, codes
 
-    def _within(self, queries: np.ndarray, radius: int, labels: list[str]) -> list[Matches]:
+    def _with_look(self, query: np.ndarray, look: Look, k: int, labels: list[str]) -> list[Entry]:
+        """Milvus ranks by one code, so ask for more by each until no other entry can win."""
+        ranks, count = look.ranks(self.bits), min(max(4 * k, 64), MAX_K)
+        while True:
+            (near,) = self._search(self._name, query[None], count, labels)
+            rows, least_look = {hit["entity"]["key"]: hit["entity"] for hit in near}, 0
+            if len(near) == count and (look.weight or count == MAX_K):
+                (alike,) = self._search(self._look_name, look.codes, count, labels)
+                rows |= self._rows([*{hit["entity"]["key"] for hit in alike} - rows.keys()])
+                least_look = _furthest(alike) if len(alike) == count else self.look_bits
+            best = _ranked(rows.values(), labels, query, look, ranks)[:k]
+            if len(near) < count or best[-1][0] < ranks[_furthest(near), least_look]:
+                break
+            if count == MAX_K:
+                warnings.warn(
+                    f"Milvus returns at most {MAX_K:,} photos by each code, and a better match may "
+                    "lie past them. A local index is exact.",
+                    stacklevel=2,
+                )
+                break
+            count = min(8 * count, MAX_K)
+        return [entry for _, entry in best]
+
+    def _within(
+        self, queries: np.ndarray, radius: int, labels: list[str], look: Look | None
+    ) -> list[Matches]:
         matches = []
-        for query in queries:
+        for row, query in enumerate(queries):
             for k in (64, 1024, MAX_K):
-                (distances,), (ids,) = self._nearest(query[None], k, labels)
-                if (inside := distances <= radius).sum() < k:
+                (hits,) = self._search(self._name, query[None], k, labels)
+                if len(hits := [hit for hit in hits if hit["distance"] <= radius]) < k:
                     break
             else:
                 raise InputError(f"Milvus returns at most {MAX_K:,} results. Use a smaller radius.")
-            matches.append((distances[inside], ids[inside]))
+            if look is None:
+                entries = _in_order(hits)
+            else:
+                rows, own = (hit["entity"] for hit in hits), look.rows(slice(row, row + 1))
+                entries = [e for _, e in _ranked(rows, labels, query, own, look.ranks(self.bits))]
+            distances = [np.bitwise_count(entry.code ^ query).sum() for entry in entries]
+            ids = np.array([entry.id for entry in entries], self._id_dtype)
+            matches.append((np.array(distances, np.int32), ids))
         return matches
 
-    def _create(self) -> None:
-        types = self._pymilvus.DataType
-        # Every collection needs a vector, so the one for facts has a dummy.
-        for name, bits in ((self._name, 8 * self._code_bytes), (self._info_name, 8)):
-            schema = self._client.create_schema()
-            schema.add_field("key", types.VARCHAR, max_length=64, is_primary=True)
-            schema.add_field("entry", types.VARCHAR, max_length=_MAX_TEXT_BYTES)
-            schema.add_field("code", types.BINARY_VECTOR, dim=bits)
-            if name == self._name:
-                schema.add_field("added", types.INT64)
-                schema.add_field(
-                    "labels",
-                    types.ARRAY,
-                    element_type=types.INT64,
-                    max_capacity=_MAX_LABELS_A_PHOTO,
-                )
-            index = self._client.prepare_index_params()
-            index.add_index("code", index_type="BIN_FLAT", metric_type="HAMMING")
-            self._call(
-                "create_collection",
+    def _search(self, name: str, queries: np.ndarray, k: int, labels: list[str]) -> list[Any]:
+        lists, step = [], min(max(_HITS_A_REQUEST // k, 1), _ROWS_A_REQUEST)
+        for start in range(0, len(queries), step):
+            lists += self._call(
+                "search",
                 name,
-                schema=schema,
-                index_params=index,
-                consistency_level="Strong",
+                [query.tobytes() for query in queries[start : start + step]],
+                filter=label_filter(labels),
+                limit=k,
+                output_fields=_FIELDS,
+                search_params={"metric_type": "HAMMING"},
             )
-        self._stored_info = {}
-        self.commit()
+        return lists
+
+    def _rows(self, keys: list[str]) -> dict[str, Row]:
+        parts = (keys[at : at + _ROWS_A_REQUEST] for at in range(0, len(keys), _ROWS_A_REQUEST))
+        found = (self._call("get", self._name, part, output_fields=_FIELDS) for part in parts)
+        return {row["key"]: row for rows in found for row in rows}
+
+    def _create(self, name: str, bits: int) -> None:
+        types, schema = self._pymilvus.DataType, self._client.create_schema()
+        schema.add_field("key", types.VARCHAR, max_length=64, is_primary=True)
+        schema.add_field("entry", types.VARCHAR, max_length=MAX_TEXT_BYTES)
+        schema.add_field("code", types.BINARY_VECTOR, dim=bits)
+        if name != self._info_name:
+            schema.add_field("added", types.INT64)
+            schema.add_field(
+                "labels", types.ARRAY, element_type=types.INT64, max_capacity=MAX_LABELS_A_PHOTO
+            )
+        index = self._client.prepare_index_params()
+        index.add_index("code", index_type="BIN_FLAT", metric_type="HAMMING")
+        self._call(
+            "create_collection", name, schema=schema, index_params=index, consistency_level="Strong"
+        )
 
     def _read_info(self) -> dict[str, Any]:
         rows = self._call("query", self._info_name, 'key != ""', output_fields=["entry"])
@@ -221,7 +249,7 @@ class MilvusIndex(Index):
         require_version(self._address, facts.get("format_version"), FORMAT_VERSION)
         return facts
 
-    def _upsert(self, name: str, rows: list[dict[str, Any]]) -> None:
+    def _upsert(self, name: str, rows: list[Row]) -> None:
         batch, size = [], 0
         for number, row in enumerate(rows, 1):
             batch.append(row)
@@ -242,6 +270,27 @@ class MilvusIndex(Index):
             raise UnavailableError(f"Milvus at {self._address} failed: {error.message}") from error
 
 
+def _in_order(hits: list[Any]) -> list[Entry]:
+    ranked = sorted(hits, key=lambda hit: (hit["distance"], hit["entity"]["added"]))
+    return [entry_of(hit["entity"]) for hit in ranked]
+
+
+def _furthest(hits: list[Any]) -> int:
+    return int(max(hit["distance"] for hit in hits))
+
+
+def _ranked(
+    rows: Iterable[Row], labels: list[str], query: np.ndarray, look: Look, ranks: np.ndarray
+) -> list[tuple[int, Entry]]:
+    """The rows that have `labels`, each after its rank, the best first."""
+    found = []
+    for entry in map(entry_of, sorted(rows, key=lambda row: row["added"])):
+        if set(labels) <= set(entry.labels):
+            distance = np.bitwise_count(entry.code ^ query).sum()
+            found.append((ranks[distance, look_distance(look.codes[0], entry.look_code)], entry))
+    return sorted(found, key=lambda pair: pair[0])
+
+
 def _parse(address: str) -> tuple[str, str]:
     if server := _SERVER.fullmatch(address):
         return f"{'https' if server[1] else 'http'}://{server[2]}", server[3]
@@ -250,23 +299,4 @@ def _parse(address: str) -> tuple[str, str]:
     raise InputError(
         f"{address} is not a Milvus address. Write milvus://HOST:PORT/COLLECTION or "
         "milvus-lite:FILE.db."
-    )
-
-
-def _key(id: Id) -> str:
-    return hashlib.blake2b(json.dumps(id).encode(), digest_size=16).hexdigest()
-
-
-def _label_hash(name: str) -> int:
-    return int(_key(name)[:15], 16)
-
-
-def _filter(labels: list[str]) -> str:
-    return " and ".join(f"array_contains(labels, {_label_hash(label)})" for label in labels)
-
-
-def _entry(row: Any) -> Entry:
-    id, code, labels, file = json.loads(row["entry"])
-    return Entry(
-        id, np.frombuffer(bytes.fromhex(code), np.uint8), labels, file and PhotoFile(*file)
     )

@@ -1,6 +1,6 @@
 """Exact nearest codes, on all cores. Equal distances rank by position."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -30,10 +30,26 @@ def nearest(
         allowed: A bitmap of the codes that may be returned.
         radius: The largest distance to return.
     """
-    count, words = len(queries), codes.shape[1]
+    words = codes.shape[1]
     bits = 8 * words * codes.itemsize
     limit = 1 + (bits if radius is None else min(radius, bits))
-    allowed = _EVERYTHING if allowed is None else allowed
+    bitmap = or_everything(allowed)
+
+    def work(start: int, stop: int, rows: slice, *outputs: np.ndarray) -> None:
+        top_k(codes, start, stop, bitmap, queries[rows], limit, (0,) * words, *outputs)
+
+    return on_all_cores(work, len(queries), codes, k)
+
+
+def or_everything(bitmap: np.ndarray | None) -> np.ndarray:
+    return _EVERYTHING if bitmap is None else bitmap
+
+
+def on_all_cores(work: Callable[..., None], count: int, codes: np.ndarray, k: int) -> Found:
+    """Share out a search for `count` queries, and merge its parts.
+
+    `work(start, stop, rows, distances, positions)` searches those codes for those queries.
+    """
     threads = max(min(CORES, count * codes.size // _WORDS_WORTH_A_THREAD), 1)
     # Threads share out the queries; where those are too few, they share out the codes.
     by_codes = count < 4 * threads
@@ -46,8 +62,7 @@ def nearest(
     def scan(job: tuple[int, int]) -> None:
         part, rows = job[0], slice(job[1], job[1] + group)
         start, stop = starts[part], min(starts[part] + span, len(codes))
-        outputs = distances[part, rows], positions[part, rows]
-        top_k(codes, start, stop, allowed, queries[rows], limit, (0,) * words, *outputs)
+        work(start, stop, rows, distances[part, rows], positions[part, rows])
 
     if k:
         parts = range(len(starts))

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from rcdh_keras.search import columns
-from rcdh_keras.search.codes import as_bitmap, as_flags, as_words
+from rcdh_keras.search.codes import as_bitmap, as_flags
 
 
 @dataclasses.dataclass(eq=False)
@@ -19,7 +19,23 @@ class Rows:
     ids: columns.Column
     files: columns.Column | None  # "stamp path", or "" for an entry without a file.
     labels: np.ndarray  # One bitmap a label, in the index's order; later labels may be missing.
+    looks: np.ndarray | None = None  # In 8-byte words.
+    has_look: np.ndarray | None = None  # A bitmap, if only some rows of `looks` are filled.
+    predictions: columns.Column | None = None  # "tags scores", or "".
     stored: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # Part -> file, hash.
+
+    def looks_or_blanks(self, words: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """`looks` and `has_look`, also for rows that were added without look codes."""
+        if self.looks is not None:
+            return self.looks, self.has_look
+        blanks = np.zeros((len(self.words), words), np.uint64)
+        blanks.flags.writeable = False
+        return blanks, np.zeros(-(-len(blanks) // 64), np.uint64)
+
+    def look_at(self, position: np.int64) -> np.ndarray | None:
+        if self.looks is None or (self.has_look is not None and not _bit(self.has_look, position)):
+            return None
+        return self.looks[position].view(np.uint8)
 
     def positions_of(self, ids: np.ndarray) -> np.ndarray:
         """Where each id stands last, or -1."""
@@ -47,11 +63,9 @@ class Segment:
     alive: np.ndarray | None = None  # A bitmap; None while nothing is removed.
 
     @classmethod
-    def of(
-        cls, codes: np.ndarray, ids: np.ndarray, labels: np.ndarray, files: np.ndarray | None
-    ) -> Self:
+    def of(cls, rows: Rows) -> Self:
         """A segment in which an id that is given twice counts the last time."""
-        rows = Rows(as_words(codes.copy()), ids, files, labels)
+        ids = columns.whole(rows.ids)
         rising = ids.dtype != object and (ids[1:] > ids[:-1]).all()
         if rising or (ids.dtype == object and len(set(ids)) == len(ids)):
             return cls(rows)
@@ -117,18 +131,40 @@ def _joined(segments: Sequence[Segment]) -> Segment:
     words = np.concatenate([rows.words[kept] for rows, kept in parts])
     words.flags.writeable = False
     ids = np.concatenate([columns.whole(rows.ids)[kept] for rows, kept in parts])
-    files = None
-    if any(rows.files is not None for rows, _ in parts):
-        files = np.concatenate([_files(rows)[kept] for rows, kept in parts])
+    files = _joined_texts([(rows.files, kept) for rows, kept in parts])
+    predictions = _joined_texts([(rows.predictions, kept) for rows, kept in parts])
     labels = np.zeros((max(len(rows.labels) for rows, _ in parts), -(-len(ids) // 64)), np.uint64)
     for label in range(len(labels)):
         flags = [_label_flags(rows, label)[kept] for rows, kept in parts]
         labels[label] = as_bitmap(np.concatenate(flags))
-    return Segment(Rows(words, ids, files, labels))
+    return Segment(Rows(words, ids, files, labels, *_joined_looks(parts), predictions))
 
 
-def _files(rows: Rows) -> np.ndarray:
-    return np.full(len(rows.words), "", object) if rows.files is None else columns.whole(rows.files)
+def _joined_texts(parts: list[tuple[columns.Column | None, np.ndarray]]) -> np.ndarray | None:
+    if all(column is None for column, _ in parts):
+        return None
+    return np.concatenate(
+        [
+            np.full(kept.sum(), "", object) if column is None else columns.whole(column)[kept]
+            for column, kept in parts
+        ]
+    )
+
+
+def _joined_looks(
+    parts: list[tuple[Rows, np.ndarray]],
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    words = max(0 if rows.looks is None else rows.looks.shape[1] for rows, _ in parts)
+    if not words:
+        return None, None
+    codes, flags = [], []
+    for rows, kept in parts:
+        looks, has_look = rows.looks_or_blanks(words)
+        codes.append(looks[kept])
+        flags.append(kept[kept] if has_look is None else as_flags(has_look, len(kept))[kept])
+    joined, filled = np.concatenate(codes), np.concatenate(flags)
+    joined.flags.writeable = False
+    return joined, None if filled.all() else as_bitmap(filled)
 
 
 def _label_flags(rows: Rows, label: int) -> np.ndarray:

@@ -41,16 +41,8 @@ def any_closer(
     """Whether one of the `RUN` codes from `start` is closer than `bound` to `queries[row]`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vectors = list(_distances(context, builder, signature, args))
-        words = vectors[0].type
-        # AVX2 has no minimum of 64-bit lanes. Their high halves are zero, so 32-bit ones serve.
-        lane = min(words.element.width, 32)
-        lanes = ir.VectorType(ir.IntType(lane), _VECTOR_BITS // lane)
-        least, *others = (builder.bitcast(vector, lanes) for vector in vectors)
-        for vector in others:
-            least = _call(builder, "umin", least, vector)
-        closer = _below(builder, builder.bitcast(least, words), args[4])
-        return builder.icmp_unsigned("!=", closer, closer.type(0))
+        vectors = list(_distances(context, builder, *_plain(signature, args)))
+        return _any_below(builder, vectors, args[4])
 
     return types.boolean(codes, types.int64, queries, types.int64, types.int64, layout), emit
 
@@ -62,29 +54,66 @@ def which_closer(
     """Like `any_closer`, as a mask with one bit for each code of the run."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        mask = ir.IntType(RUN)(0)
-        for number, vector in enumerate(_distances(context, builder, signature, args)):
-            closer = builder.zext(_below(builder, vector, args[4]), mask.type)
-            mask = builder.or_(mask, builder.shl(closer, mask.type(number * vector.type.count)))
-        return mask
+        vectors = list(_distances(context, builder, *_plain(signature, args)))
+        return _which_below(builder, vectors, args[4])
 
     return types.uint64(codes, types.int64, queries, types.int64, types.int64, layout), emit
 
 
-def _distances(context: Any, builder: Any, signature: Any, args: Any) -> Iterator[Any]:
-    """The run's distances, a vector at a time."""
-    word = ir.IntType(signature.args[0].dtype.bitwidth)
-    words, lanes = signature.args[5].count, _VECTOR_BITS // word.width
+@intrinsic
+def which_blend_below(
+    _typing: Any, first: Any, second: Any, start: Any, row: Any, bound: Any
+) -> Any:
+    """A mask of the run's entries whose weighted sum of two distances is below `bound`.
 
-    def load(array: int, row: Any, count: int) -> Any:
-        data = context.make_array(signature.args[array])(context, builder, args[array]).data
+    `first` and `second` are each `(codes, queries, layout, weight)`. Sums must fit 31 bits.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def weighted(side: int) -> Iterator[Any]:
+            codes, queries, _, weight = cgutils.unpack_tuple(builder, args[side])
+            kinds = signature.args[side].types[:3]
+            longs = ir.VectorType(ir.IntType(64), _VECTOR_BITS // 64)
+            # AVX2 cannot multiply 64-bit lanes. Their high halves are zero, so 32-bit ones serve.
+            halves = ir.VectorType(ir.IntType(32), _VECTOR_BITS // 32)
+            factor = _repeated(builder, builder.and_(weight, weight.type(0x7FFF)), halves)
+            for vector in _distances(context, builder, kinds, (codes, args[2], queries, args[3])):
+                for at in range(0, vector.type.count, longs.count):
+                    part = builder.zext(_pick(builder, vector, range(at, at + longs.count)), longs)
+                    yield builder.bitcast(builder.mul(builder.bitcast(part, halves), factor), longs)
+
+        sums = list(map(builder.add, weighted(0), weighted(1)))
+        mask = cgutils.alloca_once_value(builder, ir.IntType(RUN)(0))
+        with builder.if_then(_any_below(builder, sums, args[4]), likely=False):
+            builder.store(_which_below(builder, sums, args[4]), mask)
+        return builder.load(mask)
+
+    return types.uint64(first, second, types.int64, types.int64, types.int64), emit
+
+
+def _plain(signature: Any, args: Any) -> tuple[Any, Any]:
+    """The arguments of `any_closer` or `which_closer`, as `_distances` takes them."""
+    return [signature.args[at] for at in (0, 2, 5)], args[:4]
+
+
+def _distances(context: Any, builder: Any, kinds: Any, values: Any) -> Iterator[Any]:
+    """The run's distances, a vector at a time.
+
+    `kinds` are the types of codes, queries and layout; `values` are codes, start, queries and row.
+    """
+    word = ir.IntType(kinds[0].dtype.bitwidth)
+    words, lanes = kinds[2].count, _VECTOR_BITS // word.width
+    stored, start, queries, row = values
+
+    def load(kind: Any, array: Any, row: Any, count: int) -> Any:
+        data = context.make_array(kind)(context, builder, array).data
         address = builder.gep(data, [builder.mul(row, row.type(words))])
         pointer = builder.bitcast(address, ir.VectorType(word, count).as_pointer())
         return builder.load(pointer, align=1)
 
-    query = _pick(builder, load(2, args[3], words), list(range(words)) * lanes)
+    query = _pick(builder, load(kinds[1], queries, row, words), list(range(words)) * lanes)
     for first in range(0, RUN, lanes):
-        codes = load(0, builder.add(args[1], args[1].type(first)), lanes * words)
+        codes = load(kinds[0], stored, builder.add(start, start.type(first)), lanes * words)
         counts = _call(builder, "ctpop", builder.xor(codes, query))
         yield _sum_of_words(builder, counts, words, lanes)
 
@@ -102,14 +131,36 @@ def _sum_of_words(builder: Any, counts: Any, words: int, lanes: int) -> Any:
     return functools.reduce(builder.add, [_pick(builder, pairs, place) for place in places])
 
 
+def _any_below(builder: Any, vectors: list[Any], bound: Any) -> Any:
+    words = vectors[0].type
+    # AVX2 has no minimum of 64-bit lanes. Their high halves are zero, so 32-bit ones serve.
+    lane = min(words.element.width, 32)
+    lanes = ir.VectorType(ir.IntType(lane), _VECTOR_BITS // lane)
+    least, *others = (builder.bitcast(vector, lanes) for vector in vectors)
+    for vector in others:
+        least = _call(builder, "umin", least, vector)
+    below = _below(builder, builder.bitcast(least, words), bound)
+    return builder.icmp_unsigned("!=", below, below.type(0))
+
+
+def _which_below(builder: Any, vectors: list[Any], bound: Any) -> Any:
+    mask = ir.IntType(RUN)(0)
+    for number, vector in enumerate(vectors):
+        below = builder.zext(_below(builder, vector, bound), mask.type)
+        mask = builder.or_(mask, builder.shl(below, mask.type(number * vector.type.count)))
+    return mask
+
+
 def _below(builder: Any, vector: Any, bound: Any) -> Any:
     """An integer with one bit a lane, set where the lane is below `bound`."""
-    single = ir.VectorType(vector.type.element, 1)(ir.Undefined)
-    single = builder.insert_element(
-        single, builder.trunc(bound, vector.type.element), bound.type(0)
-    )
-    below = builder.icmp_signed("<", vector, _pick(builder, single, [0] * vector.type.count))
+    below = builder.icmp_signed("<", vector, _repeated(builder, bound, vector.type))
     return builder.bitcast(below, ir.IntType(vector.type.count))
+
+
+def _repeated(builder: Any, number: Any, kind: Any) -> Any:
+    single = ir.VectorType(kind.element, 1)(ir.Undefined)
+    single = builder.insert_element(single, builder.trunc(number, kind.element), number.type(0))
+    return _pick(builder, single, [0] * kind.count)
 
 
 def _pick(builder: Any, vector: Any, lanes: Any) -> Any:

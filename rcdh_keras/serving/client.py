@@ -1,14 +1,17 @@
 """TF Serving as an encoder."""
 
+import json
 import re
 import time
 from collections.abc import Iterator
 
+import numpy as np
+
 from rcdh_keras.data import photo_files
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
-from rcdh_keras.serving.encoder import Encoder
-from rcdh_keras.serving.transports import GrpcTransport, RestTransport, Target
+from rcdh_keras.serving.encoder import ARRAYS, Encoder
+from rcdh_keras.serving.transports import GrpcTransport, RestTransport, Rows, Target
 
 MAX_BATCH_SIZE = 32  # The batching file that `rcdh export` writes allows this many.
 # Under the 4 MB that gRPC proxies allow by default, also after base64. A larger photo goes alone.
@@ -43,26 +46,40 @@ class ServingEncoder(Encoder):
             outputs = self._predict([photo_files.blank_photo()])
         except PhotoError as error:
             raise InputError(f"{address} is not an rcdh-keras export: {error}") from None
+        if not all(name in outputs for name in ARRAYS):
+            raise InputError(f"{address} is not an rcdh-keras export. Check the model's name.")
         self.id, self.bits = str(outputs["encoder_id"][0]), outputs["embedding"].shape[1]
+        if "label_scores" in outputs:
+            self._describe(json.loads(self._ours([self._predict([b"?"], "info")])["info"][0]))
 
     def run(self, files: list[bytes]) -> Arrays:
         for file in files:  # One bad photo would fail every request that the server merges with it.
             photo_files.check(file)
-        outputs = joined([self._predict(part) for part in _requests(files)])
-        if changed := set(outputs.pop("encoder_id").tolist()) - {self.id}:
+        return self._ours([self._predict(part) for part in _requests(files)])
+
+    def _hash_labels(self, scores: np.ndarray) -> Arrays:
+        starts = range(0, len(scores), MAX_BATCH_SIZE)
+        return self._ours(
+            [self._predict(scores[at : at + MAX_BATCH_SIZE], "labels") for at in starts]
+        )
+
+    def _ours(self, answers: list[Arrays]) -> Arrays:
+        """The answers as one, if this encoder gave them all."""
+        ids = {id for answer in answers for id in answer.pop("encoder_id").tolist()}
+        if changed := ids - {self.id}:
             raise EncoderChangedError(
                 f"{self.location} now serves encoder {min(changed)[:12]} instead of "
                 f"{self.id[:12]}, "
                 "and their codes cannot be compared. Pin the old version with /versions/N, or "
                 "build a new index."
             )
-        return outputs
+        return joined(answers)
 
-    def _predict(self, files: list[bytes]) -> Arrays:
+    def _predict(self, rows: Rows, signature: str = "serving_default") -> Arrays:
         pauses = list(_PAUSES)
         while True:
             try:
-                return self._transport.predict(files)
+                return self._transport.predict(rows, signature)
             except PhotoError:
                 if len(pauses) < len(_PAUSES):
                     raise

@@ -76,21 +76,30 @@ def _write_extras(version: Path, model: HashingModel, probes: list[bytes]) -> No
 
 
 def _check(version: Path, model: HashingModel, probes: list[bytes]) -> None:
-    loaded = tf.saved_model.load(str(version))
-    served = loaded.signatures["serving_default"](image_bytes=tf.constant(probes))
-    pixels = images.decode_batch(tf.constant(probes), model.image_size)
+    signatures = tf.saved_model.load(str(version)).signatures
+    served = signatures["serving_default"](image_bytes=tf.constant(probes))
     with in_float32(model):
-        stored, query = (u.numpy() for u in model.embed(pixels))
-    if not np.isfinite([stored, query]).all():
+        relaxed = model.relaxed(images.decode_batch(tf.constant(probes), model.image_size))
+    if not all(np.isfinite(values).all() for values in relaxed.values()):
         raise InputError("The model's outputs are NaN, so nothing was exported. Train it again.")
-    agree = np.abs(served["embedding"].numpy() - query).max() <= _TOLERANCE * max(
-        np.abs(query).max(), 1
-    )
-    for name, u in (("code", stored), ("query_code", query)):
-        ones = np.unpackbits(served[name].numpy(), axis=1, count=model.bits)
-        agree &= ((ones == (u > 0)) | (np.abs(u) < _TOLERANCE)).all()
+    agree = _agree(served, relaxed)
+    if (scores := relaxed.get("label_scores")) is not None:
+        agree &= _agree(signatures["labels"](label_scores=scores), model.scheme.hash_labels(scores))
     if not agree:
         raise InputError(
             "The export's codes differ from the model's, so it was not published. Check that the "
             "backbone gives one result for one photo when it is not training."
         )
+
+
+def _agree(served: dict[str, tf.Tensor], relaxed: dict[str, tf.Tensor]) -> bool:
+    for name, values in (relaxed | {"embedding": relaxed["query_code"]}).items():
+        u, found = values.numpy(), served[name].numpy()
+        tolerance = _TOLERANCE * max(np.abs(u).max(), 1)
+        if name.endswith("code"):
+            close = (np.unpackbits(found, 1, u.shape[1]) == (u > 0)) | (np.abs(u) < tolerance)
+        else:
+            close = np.abs(found - u) <= tolerance
+        if not close.all():
+            return False
+    return True

@@ -1,13 +1,16 @@
 """The graph that is served: the decoder and the encoder, as float32 constants."""
 
 import dataclasses
+import json
 from typing import Any
 
 import tensorflow as tf
 
-from rcdh_keras import __version__
+from rcdh_keras._version import __version__
+from rcdh_keras.codes import packed
 from rcdh_keras.data import images
 from rcdh_keras.errors import InputError
+from rcdh_keras.layers import LabelHash
 from rcdh_keras.models.freezing import fingerprint, freeze
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.serving import versions
@@ -17,7 +20,8 @@ _STATE_OPS = {"VarHandleOp", "ReadVariableOp", "AssignVariableOp", "RandomUnifor
 
 
 def encoder_id(model: HashingModel) -> str:
-    return fingerprint([model.backbone, *model.heads], model.image_size)
+    look = [model.look] if model.has_look else []
+    return fingerprint([model.backbone, *model.heads, *look], *model.feature_settings())
 
 
 def info(model: HashingModel) -> dict[str, Any]:
@@ -27,6 +31,8 @@ def info(model: HashingModel) -> dict[str, Any]:
         "written_by": f"rcdh-keras {__version__}",
         "encoder_id": encoder_id(model),
         "bits": model.bits,
+        "look_bits": model.settings.look_bits if model.has_look else 0,
+        "num_labels": model.num_labels,
         "image_size": model.image_size,
         "method": model.method,
         "settings": dataclasses.asdict(model.settings),
@@ -40,18 +46,13 @@ def signatures(model: HashingModel) -> dict[str, tf.types.experimental.ConcreteF
             "Only a built HashingModel with an image backbone can be exported, since an export "
             "takes photo files. Train the model with its backbone."
         )
+    model.scheme.check_trained()
     size, identity = model.image_size, encoder_id(model)
-    network = freeze(model, model.embed, tf.TensorSpec([None, size, size, 3]))
+    network = freeze(model, model.relaxed, tf.TensorSpec([None, size, size, 3]))
     _require_servable(network.graph.as_graph_def())
 
     def outputs(pixels: tf.Tensor) -> dict[str, tf.Tensor]:
-        stored, query = network(pixels)
-        return {
-            "code": _packed(stored),
-            "query_code": _packed(query),
-            "embedding": query,
-            "encoder_id": tf.fill(tf.shape(query)[:1], identity),
-        }
+        return _served(network(pixels), identity)
 
     @tf.function(input_signature=[tf.TensorSpec([None], tf.string, "image_bytes")])
     def from_files(image_bytes: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -65,10 +66,33 @@ def signatures(model: HashingModel) -> dict[str, tf.types.experimental.ConcreteF
         )
         return outputs(tf.ensure_shape(sized, [None, size, size, 3]))
 
-    return {
-        "serving_default": from_files.get_concrete_function(),
-        "pixels": from_pixels.get_concrete_function(),
-    }
+    made = {"serving_default": from_files, "pixels": from_pixels}
+    made |= _label_functions(model, identity) if model.scheme.relevance else {}
+    return {name: function.get_concrete_function() for name, function in made.items()}
+
+
+def _label_functions(model: HashingModel, identity: str) -> dict[str, Any]:
+    scores = tf.TensorSpec([None, model.num_labels], tf.float32, "label_scores")
+    needed = [v for head in model.heads if isinstance(head, LabelHash) for v in head.variables]
+    network = freeze(model, model.scheme.hash_labels, scores, needed)
+    described = json.dumps(info(model))
+
+    @tf.function(input_signature=[scores])
+    def from_labels(label_scores: tf.Tensor) -> dict[str, tf.Tensor]:
+        return _served(network(label_scores), identity)
+
+    # TF Serving does not hand out an export's files, and its clients need the label names.
+    @tf.function(input_signature=[tf.TensorSpec([None], tf.string, "ignored")])
+    def about(ignored: tf.Tensor) -> dict[str, tf.Tensor]:
+        rows = tf.shape(ignored)
+        return {"info": tf.fill(rows, described), "encoder_id": tf.fill(rows, identity)}
+
+    return {"labels": from_labels, "info": about}
+
+
+def _served(relaxed: dict[str, tf.Tensor], identity: str) -> dict[str, tf.Tensor]:
+    rows = tf.shape(relaxed["code"])[:1]
+    return packed(relaxed, _packed) | {"encoder_id": tf.fill(rows, identity)}
 
 
 def _packed(u: tf.Tensor) -> tf.Tensor:

@@ -2,76 +2,70 @@
 
 import filecmp
 import os
-import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from rcdh_keras import storage
+from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection, is_positional
 from rcdh_keras.data.photo_files import report_skipped
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.interface import EncoderRecord, Entry, Index, PhotoFile
+from rcdh_keras.search.interface import Entry, Index, PhotoFile
+from rcdh_keras.search.prediction import Prediction
 from rcdh_keras.serving.encoder import Encoder
+from rcdh_keras.serving.index_writer import Coded, IndexWriter
 
-_SECONDS_BETWEEN_COMMITS = 10.0
 _IDS_A_LOOKUP = 10_000
 
 
 class Changes(NamedTuple):
     encoded: int
     unchanged: int
-    relabelled: int  # Or moved: the entry changed and the code did not.
+    relabelled: int  # Or moved: the entry changed, and the photo was not read.
     skipped: int
     removed: int
 
 
 def update_index(
-    index: Index, encoder: Encoder, photos: Collection, prune: bool = False
+    index: Index, encoder: Encoder, photos: Collection, prune: bool = False, tags: str | None = None
 ) -> Changes:
     """Encode the photos that are new or changed. Work is committed as it goes, so a rerun resumes.
 
+    If `photos` has no label columns, as a plain folder has none, entries keep their labels.
+
     Args:
         prune: Also remove the entries that `photos` does not list.
+        tags: As in `Encoder.encode`, but for `label-first` the default is `"all"`.
     """
     index.require_encoder(encoder.id)
     if index.bits != encoder.bits:
         raise InputError(f"The index has {index.bits}-bit codes and the encoder {encoder.bits}.")
-    if is_positional(photos.label_names) and len(encoder.label_names or ()) == photos.num_labels:
+    encoder.require_tag_use("ignore" if tags is None else tags)
+    uses = [tags or "all"] * len(photos)
+    if not photos.num_labels and index.label_names:
+        photos, stored_uses = _as_stored(index, photos)
+        uses = uses if tags else stored_uses
+    elif is_positional(photos.label_names) and len(encoder.label_names or ()) == photos.num_labels:
         photos = photos.with_labels(encoder.label_names or ())
     files = [PhotoFile(os.path.abspath(path), storage.file_stamp(path)) for path in photos.paths]
-    todo, known = _compare(index, photos, files)
-    record = EncoderRecord(encoder.id, encoder.location, bool(index.encoder and index.encoder.dual))
-    pending = dict(known)
+    todo, known = _compare(index, encoder, photos, files, uses)
+    writer = IndexWriter(index, encoder, photos, files)
     problems: dict[str, str] = {}
-
-    def commit() -> None:
-        if pending:
-            index.encoder, rows = record, list(pending)
-            codes = np.stack([pending.pop(row) for row in rows])
-            labels = [photos.labels_of(row) for row in rows]
-            index.add(
-                codes, [photos.ids[row] for row in rows], labels, [files[row] for row in rows]
-            )
-        if len(index):
-            index.encoder = record
-            index.commit()
-
-    last_commit = time.monotonic()
+    for row, coded in known.items():
+        writer.put(row, coded)
     try:
+        writer.commit()
         for batch in encoder.batches([photos.paths[row] for row in todo]):
             problems |= batch.problems
-            if batch.rows:
-                dual = bool((batch.outputs["code"] != batch.outputs["query_code"]).any())
-                record = record._replace(dual=record.dual or dual)
-                pending.update(
-                    zip((todo[at] for at in batch.rows), batch.outputs["code"], strict=True)
+            for at, row in enumerate(todo[number] for number in batch.rows):
+                writer.dual |= bool(
+                    (batch.outputs["code"][at] != batch.outputs["query_code"][at]).any()
                 )
-            if time.monotonic() - last_commit > _SECONDS_BETWEEN_COMMITS:
-                commit()
-                last_commit = time.monotonic()
+                writer.put(row, _coded(batch.outputs, at, uses[row]))
     finally:
-        commit()
+        writer.commit()
     report_skipped(problems, len(photos))
     removed = 0
     if prune:
@@ -81,21 +75,50 @@ def update_index(
     return Changes(len(todo) - len(problems), unchanged, len(known), len(problems), removed)
 
 
-def _compare(
-    index: Index, photos: Collection, files: list[PhotoFile]
-) -> tuple[list[int], dict[int, np.ndarray]]:
-    """The rows to encode; and the stored codes of rows whose labels or path changed."""
-    todo, known = [], {}
+def _coded(outputs: Arrays, at: int, tags: str) -> Coded:
+    looks, scores = outputs.get("look_code"), outputs.get("label_scores")
+    return Coded(
+        outputs["code"][at],
+        None if looks is None else looks[at],
+        None if scores is None else Prediction.of(tags, scores[at]),
+    )
+
+
+def _entries(index: Index, photos: Collection) -> Iterator[tuple[int, Entry | None]]:
     for start in range(0, len(photos), _IDS_A_LOOKUP):
-        for row, entry in enumerate(index.get(photos.ids[start : start + _IDS_A_LOOKUP]), start):
-            if (
-                entry is None
-                or entry.file is None
-                or not _same_photo(entry, entry.file, files[row])
-            ):
-                todo.append(row)
-            elif entry.file != files[row] or set(entry.labels) != set(photos.labels_of(row)):
-                known[row] = entry.code
+        yield from enumerate(index.get(photos.ids[start : start + _IDS_A_LOOKUP]), start)
+
+
+def _as_stored(index: Index, photos: Collection) -> tuple[Collection, list[str]]:
+    """`photos` with the labels that the index has for them, and how those shaped each code."""
+    columns = {name: column for column, name in enumerate(index.label_names)}
+    labels, uses = np.zeros((len(photos), len(columns)), np.uint8), ["all"] * len(photos)
+    for row, entry in _entries(index, photos):
+        if entry:
+            labels[row, [columns[name] for name in entry.labels]] = 1
+            uses[row] = entry.prediction.tags if entry.prediction else "all"
+    return Collection(photos.ids, photos.paths, labels, list(columns)), uses
+
+
+def _compare(
+    index: Index, encoder: Encoder, photos: Collection, files: list[PhotoFile], uses: list[str]
+) -> tuple[list[int], dict[int, Coded]]:
+    """The rows to encode; and what is stored of rows whose labels, path or use of tags changed."""
+    todo, known = [], {}
+    for row, entry in _entries(index, photos):
+        if (
+            entry is None
+            or entry.file is None
+            or not _same_photo(entry, entry.file, files[row])
+            or (index.look_bits and entry.look_code is None)
+            or (encoder.relevance and not entry.prediction)
+        ):
+            todo.append(row)
+            continue
+        prediction = entry.prediction and entry.prediction._replace(tags=uses[row])
+        now = files[row], set(photos.labels_of(row)), prediction
+        if now != (entry.file, set(entry.labels), entry.prediction):
+            known[row] = Coded(entry.code, entry.look_code, prediction)
     return todo, known
 
 

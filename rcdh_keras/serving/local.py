@@ -1,9 +1,10 @@
 """The encoder that runs in this process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.data.batches import Arrays
@@ -11,32 +12,49 @@ from rcdh_keras.data.images import photo_errors
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.serving import graph, versions
-from rcdh_keras.serving.encoder import ARRAYS, Encoder
+from rcdh_keras.serving.encoder import Encoder
+
+Signature = Callable[..., Mapping[str, tf.Tensor]]
 
 
 class LocalEncoder(Encoder):
-    def __init__(self, signature: Callable[..., Any], info: dict[str, Any], location: Path) -> None:
-        self._signature, self.id, self.bits = signature, info["encoder_id"], info["bits"]
-        self.label_names = info["label_names"]
+    def __init__(
+        self,
+        signature: Signature,
+        info: dict[str, Any],
+        location: Path,
+        labels_signature: Signature | None = None,
+    ) -> None:
+        self._signature, self._labels_signature = signature, labels_signature
+        self._describe(info)
         self.location = str(location.resolve())
 
     @classmethod
     def from_export(cls, version: Path) -> Self:
         info = versions.read_info(version)
         try:
-            signature = tf.saved_model.load(str(version)).signatures["serving_default"]
+            signatures = tf.saved_model.load(str(version)).signatures
+            return cls(signatures["serving_default"], info, version, signatures.get("labels"))
         except (OSError, KeyError, tf.errors.OpError) as error:
             raise InputError(
                 f"{version} is damaged ({str(error)[:120]}). Export it again."
             ) from None
-        return cls(signature, info, version)
 
     @classmethod
     def from_model(cls, model: HashingModel, location: Path) -> Self:
         """Through the very graph that an export of `model` would hold."""
-        return cls(graph.signatures(model)["serving_default"], graph.info(model), location)
+        made = graph.signatures(model)
+        return cls(made["serving_default"], graph.info(model), location, made.get("labels"))
 
     def run(self, files: list[bytes]) -> Arrays:
         with photo_errors():
-            outputs = self._signature(image_bytes=tf.constant(files))
-        return {name: outputs[name].numpy() for name in ARRAYS}
+            return _arrays(self._signature(image_bytes=tf.constant(files)))
+
+    def _hash_labels(self, scores: np.ndarray) -> Arrays:
+        if self._labels_signature is None:
+            raise InputError(f"{self.location} lacks its `labels` signature. Export it again.")
+        return _arrays(self._labels_signature(label_scores=tf.constant(scores)))
+
+
+def _arrays(outputs: Mapping[str, tf.Tensor]) -> Arrays:
+    return {name: value.numpy() for name, value in outputs.items() if name != "encoder_id"}

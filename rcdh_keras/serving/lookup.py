@@ -1,14 +1,21 @@
-"""Searches an index with a photo."""
+"""Searches an index with a photo or with words."""
 
 import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.interface import Index
+from rcdh_keras.evaluation.tags import scores_with_tags
+from rcdh_keras.search.interface import Entry, Index
+from rcdh_keras.search.look import look_distance
+from rcdh_keras.search.relevance import log_gains
 from rcdh_keras.serving.address import open_encoder
 from rcdh_keras.serving.encoder import Encoder
+
+_FEWEST_RANKED_BY_LABELS = 400
 
 
 def encoder_for(index: Index, address: str | None = None) -> Encoder:
@@ -31,19 +38,75 @@ def results_for(
     labels: Sequence[str] = (),
     radius: int | None = None,
     rerank: bool = False,
+    look: float = 0,
+    encoder: Encoder | None = None,
 ) -> list[dict[str, Any]]:
-    """The `id`, `distance` and `labels` of each result, for one row of an encoder's outputs."""
-    if radius is None:
-        embeddings = query["embedding"] if rerank else None
-        (distances,), (ids,) = index.search(query["query_code"], k or 10, labels, embeddings)
-    elif rerank:
+    """The `id`, `distance` and `labels` of each result, for one row of an encoder's outputs.
+
+    A result also has `look_distance` if both it and the query have a look code.
+
+    Args:
+        rerank: Reorder a shortlist by the relaxed query code. If `encoder` is given and predicts
+            labels, then by the entries' tags, or their label scores where they have no tags.
+        look: As in `Index.search`.
+    """
+    looks: dict[str, Any] = {"look_codes": query.get("look_code"), "look": look}
+    if radius is not None and rerank:
         raise InputError("A search by radius cannot be ranked again. Drop --rerank or --radius.")
-    else:
-        distances, ids = (
-            found[:k] for found in index.search_radius(query["query_code"], radius, labels)[0]
+    if radius is not None:
+        ((distances, ids),) = index.search_radius(query["query_code"], radius, labels, **looks)
+        found = _entries(index, distances[:k], ids[:k])
+    elif rerank and encoder and encoder.relevance:
+        k = k or 10
+        count = max(4 * k, _FEWEST_RANKED_BY_LABELS)
+        (distances,), (ids,) = index.search(
+            query["query_code"], count, labels, query["embedding"], count, **looks
         )
-    return [
-        {"id": entry.id, "distance": distance, "labels": entry.labels}
-        for distance, entry in zip(distances.tolist(), index.get(ids), strict=True)
-        if entry
-    ]
+        found = _by_labels(_entries(index, distances, ids), query, encoder)[:k]
+    else:
+        embeddings = query["embedding"] if rerank else None
+        (distances,), (ids,) = index.search(
+            query["query_code"], k or 10, labels, embeddings, **looks
+        )
+        found = _entries(index, distances, ids)
+    return [_result(distance, entry, query) for distance, entry in found]
+
+
+def _entries(index: Index, distances: np.ndarray, ids: np.ndarray) -> list[tuple[int, Entry]]:
+    pairs = zip(distances.tolist(), index.get(ids), strict=True)
+    return [(distance, entry) for distance, entry in pairs if entry]
+
+
+def _result(distance: int, entry: Entry, query: Arrays) -> dict[str, Any]:
+    result = {"id": entry.id, "distance": distance, "labels": entry.labels}
+    if "look_code" in query and entry.look_code is not None:
+        result["look_distance"] = look_distance(query["look_code"][0], entry.look_code)
+    return result
+
+
+def _by_labels(
+    found: list[tuple[int, Entry]], query: Arrays, encoder: Encoder
+) -> list[tuple[int, Entry]]:
+    """The most relevant first, then by look. An entry without tags or scores keeps its place."""
+    columns = {name: column for column, name in enumerate(encoder.require_labels("--rerank"))}
+    places, rows, unlike = [], [], []
+    for place, (distance, entry) in enumerate(found):
+        scores, tags = np.zeros((2, 1, len(columns)), np.float32)
+        tags[0, [columns[name] for name in entry.labels if name in columns]] = 1
+        if entry.prediction:
+            scores[0] = entry.prediction.scores(len(columns))
+        elif not tags.any():
+            continue
+        partial = entry.prediction and entry.prediction.tags == "some"
+        places.append(place)
+        rows.append(scores_with_tags(scores, tags, "some" if partial else "all")[0])
+        unlike.append(_result(distance, entry, query).get("look_distance", np.inf))
+    if not places:
+        return found
+    # Equal rows must tie exactly, which a matrix product does not promise.
+    distinct, back = np.unique(rows, axis=0, return_inverse=True)
+    gains = log_gains(str(encoder.relevance), query["label_scores"], distinct)[0, back.ravel()]
+    ranked = list(found)
+    for place, at in zip(places, np.lexsort((unlike, -gains)), strict=True):
+        ranked[place] = found[places[at]]
+    return ranked

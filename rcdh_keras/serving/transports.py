@@ -9,8 +9,13 @@ import requests
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
 
-_SIGNATURE = "serving_default"
-_TYPES = {"code": np.uint8, "query_code": np.uint8, "embedding": np.float32, "encoder_id": str}
+_INPUTS = {"serving_default": "image_bytes", "labels": "label_scores", "info": "ignored"}
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("code", "query_code", "look_code"), np.uint8),
+    **dict.fromkeys(("embedding", "label_scores"), np.float32),
+    **dict.fromkeys(("encoder_id", "info"), str),
+}
+Rows = list[bytes] | np.ndarray
 
 
 class Target(NamedTuple):
@@ -27,17 +32,19 @@ class RestTransport:
         self._url = f"{scheme}://{target.host}/v1/models/{target.model}{pinned}:predict"
         self._timeout, self._session = timeout, requests.Session()
 
-    def predict(self, files: list[bytes]) -> Arrays:
-        inputs = {"image_bytes": [{"b64": base64.b64encode(file).decode()} for file in files]}
-        body: dict[str, Any] = {"signature_name": _SIGNATURE, "inputs": inputs}
+    def predict(self, rows: Rows, signature: str = "serving_default") -> Arrays:
+        if isinstance(rows, np.ndarray):
+            values = rows.tolist()
+        else:
+            values = [{"b64": base64.b64encode(file).decode()} for file in rows]
+        body: dict[str, Any] = {"signature_name": signature, "inputs": {_INPUTS[signature]: values}}
         try:
             reply = self._session.post(self._url, json=body, timeout=self._timeout)
         except requests.RequestException as error:
             raise UnavailableError(type(error).__name__) from error
         try:
             if reply.ok:
-                outputs = reply.json()["outputs"]
-                return {name: np.array(outputs[name], kind) for name, kind in _TYPES.items()}
+                return _typed(reply.json()["outputs"])
             cause = reply.json()["error"]
         except (ValueError, KeyError, TypeError):
             if reply.ok:
@@ -64,24 +71,28 @@ class GrpcTransport:
         self._stub = prediction_service_pb2_grpc.PredictionServiceStub(channel)
         self._target, self._timeout = target, timeout
 
-    def predict(self, files: list[bytes]) -> Arrays:
+    def predict(self, rows: Rows, signature: str = "serving_default") -> Arrays:
         import grpc
         import tensorflow as tf
         from tensorflow_serving.apis import predict_pb2
 
         request = predict_pb2.PredictRequest()
-        request.model_spec.name, request.model_spec.signature_name = self._target.model, _SIGNATURE
+        request.model_spec.name, request.model_spec.signature_name = self._target.model, signature
         if self._target.version is not None:
             request.model_spec.version.value = self._target.version
-        request.inputs["image_bytes"].CopyFrom(tf.make_tensor_proto(files, tf.string))
+        request.inputs[_INPUTS[signature]].CopyFrom(tf.make_tensor_proto(rows))
         try:
             outputs = self._stub.Predict(request, timeout=self._timeout).outputs
         except grpc.RpcError as error:
             refused = error.code() == grpc.StatusCode.INVALID_ARGUMENT
             raise _failure(str(error.details()), refused) from error
-        if not all(name in outputs for name in _TYPES):
-            raise _not_ours()
-        return {name: tf.make_ndarray(outputs[name]).astype(kind) for name, kind in _TYPES.items()}
+        return _typed({name: tf.make_ndarray(tensor) for name, tensor in outputs.items()})
+
+
+def _typed(outputs: dict[str, Any]) -> Arrays:
+    if "encoder_id" not in outputs:
+        raise _not_ours()
+    return {name: np.array(outputs[name], kind) for name, kind in _TYPES.items() if name in outputs}
 
 
 def _failure(cause: str, refused: bool) -> Exception:

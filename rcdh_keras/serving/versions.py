@@ -6,7 +6,7 @@ from typing import Any
 
 from rcdh_keras.errors import InputError, require_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INFO_FILE = "assets.extra/rcdh.json"
 
 

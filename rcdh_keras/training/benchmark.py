@@ -1,19 +1,18 @@
 """Trains a grid of methods, code lengths and seeds on one split, and makes tables of the scores."""
 
 import dataclasses
-import json
-import statistics
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from rcdh_keras import storage
 from rcdh_keras.errors import InputError, require_choice
 from rcdh_keras.models import methods
-from rcdh_keras.training.run_folder import RunBusyError, RunFolder
+from rcdh_keras.training.run_folder import RunBusyError
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
+from rcdh_keras.training.tables import tables_of
 
 # How the paper prepares each of its data sets.
 PROTOCOLS: dict[str, dict[str, Any]] = {
@@ -24,7 +23,7 @@ PROTOCOLS: dict[str, dict[str, Any]] = {
 _SWEPT = ("classification_weight", "clustering_weight", "quantization_weight")
 # A table's rows, each a method with any settings after a colon, and its code lengths.
 TABLES: dict[str, tuple[list[str], tuple[int, ...]]] = {
-    "main": (["c-rcdh", "listwise", "listwise-dual"], (16, 32, 48, 64, 128)),
+    "main": (["c-rcdh", "listwise", "listwise-dual", "label-first"], (16, 32, 48, 64, 128)),
     "ablation": ([name for name in methods.METHODS if "rcdh" in name], (16, 64)),
     "baselines": ([*methods.DEEP_BASELINES, *methods.CLOSED_FORMS], (16, 64)),
     "sweep": (
@@ -37,7 +36,6 @@ TABLES: dict[str, tuple[list[str], tuple[int, ...]]] = {
         (16, 32, 48, 64),
     ),
 }
-_METRICS = {"ndcg": "NDCG@100", "acg": "ACG@100", "jaccard": "Jaccard@100", "coverage": "Coverage"}
 
 
 class Cell(NamedTuple):
@@ -50,9 +48,9 @@ class Cell(NamedTuple):
 
     def settings(self, shared: TrainSettings) -> TrainSettings:
         method, _, listed = self.row.partition(":")
-        overrides = shared.overrides | dict(
-            map(methods.parse_setting, filter(None, listed.split(",")))
-        )
+        own = methods.settings_of(method)  # A table may hold methods with different settings.
+        overrides = {name: value for name, value in shared.overrides.items() if name in own}
+        overrides |= dict(map(methods.parse_setting, filter(None, listed.split(","))))
         return dataclasses.replace(
             shared,
             method=methods.method_name(method),
@@ -99,38 +97,3 @@ def run_benchmark(split: Split, out: Path, cells: Sequence[Cell], shared: TrainS
             continue
         storage.write_text(out / "tables.md", tables_of(out))
     return tables_of(out)
-
-
-def tables_of(out: Path) -> str:
-    """Markdown: one table for each code length. Several seeds give a mean and its deviation."""
-    scores: dict[int, dict[str, list[dict[str, Any]]]] = {}
-    for run in _finished(out):
-        rows = scores.setdefault(run.settings().bits, {})
-        rows.setdefault(run.path.parent.name, []).append(json.loads(run.metrics.read_bytes()))
-    order, lines = list(methods.METHODS), []
-    for bits, rows in sorted(scores.items()):
-        lines += [
-            f"### {bits} bits\n",
-            _line(["Method", *_METRICS.values(), "Seeds"]),
-            "|---" * 6 + "|",
-        ]
-        for name in sorted(
-            rows, key=lambda row: (order.index(methods.method_name(row.split(",")[0])), row)
-        ):
-            figures = [_figure([run[metric] for run in rows[name]]) for metric in _METRICS]
-            lines.append(_line([f"`{name.replace(',', ':', 1)}`", *figures, str(len(rows[name]))]))
-        lines.append("")
-    return "\n".join(lines)
-
-
-def _finished(out: Path) -> Iterator[RunFolder]:
-    return (RunFolder(file.parent) for file in sorted(out.glob("*/*-bits-seed-*/metrics.json")))
-
-
-def _figure(values: list[float]) -> str:
-    spread = f" ± {statistics.stdev(values):.3f}" if len(values) > 1 else ""
-    return f"{statistics.mean(values):.3f}{spread}"
-
-
-def _line(cells: list[str]) -> str:
-    return f"| {' | '.join(cells)} |"

@@ -12,18 +12,17 @@ import numpy as np
 
 from rcdh_keras import storage
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.callback import RetrievalCallback
-from rcdh_keras.evaluation.encoded import all_scores, rank
-from rcdh_keras.evaluation.report import write_report
 from rcdh_keras.models import replicas
 from rcdh_keras.models.backbones import backbone
-from rcdh_keras.models.encoding import ModelEncoder
 from rcdh_keras.models.features import FeatureCache
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.training import devices
 from rcdh_keras.training.checkpoint import Checkpoint
 from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.run_folder import RunFolder
+from rcdh_keras.training.scoring import score_run
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 from rcdh_keras.training.stages import fit_stages
@@ -44,7 +43,7 @@ def train(
     """
     run, settings, strategy = (
         RunFolder(Path(out)),
-        settings.pinned(len(split.train)),
+        settings.pinned(len(split.train), split.train.num_labels),
         devices.choose_strategy(),
     )
     chief = replicas.is_chief(strategy)
@@ -66,8 +65,9 @@ def train(
         metrics: dict[str, Any] = {"skipped": sorted(skipped), "best_epoch": checkpoint.best_epoch}
         metrics["history"] = checkpoint.history
         if chief:
+            _fit_look(model, split, settings.seed)
             run.save_model(model)
-            metrics = _score(model, split, run, checkpoint) | metrics
+            metrics = score_run(model, split, run, checkpoint.history) | metrics
             storage.write_text(run.metrics, json.dumps(metrics, indent=1))
             run.checkpoint.unlink(missing_ok=True)
     return metrics
@@ -95,6 +95,14 @@ def _fit(
                 stacklevel=2,
             )
         raise
+
+
+def _fit_look(model: HashingModel, split: Split, seed: int) -> None:
+    try:
+        if model.look is not None:
+            model.fit_look(split.train, seed)
+    except InputError as error:  # The trained codes are worth keeping all the same.
+        warnings.warn(f"The run has no look code. {error}", stacklevel=2)
 
 
 def _new_model(settings: TrainSettings, split: Split) -> HashingModel:
@@ -128,19 +136,3 @@ def _watcher(split: Split, run: RunFolder) -> RetrievalCallback:
 
 class _TrainingScores(RetrievalCallback):
     prefix = "train"
-
-
-def _score(
-    model: HashingModel, split: Split, run: RunFolder, checkpoint: Checkpoint
-) -> dict[str, Any]:
-    if not len(split.queries):
-        return {}
-    encode = ModelEncoder(model)
-    queries, gallery = encode(split.queries), encode(split.gallery)
-    ranking = rank(queries, gallery)
-    scores = all_scores(ranking)
-    title = f"{model.method}, {model.bits} bits"
-    write_report(
-        run.report, title, scores, checkpoint.history, ranking, queries.photos, gallery.photos
-    )
-    return scores

@@ -11,12 +11,13 @@ from typing import Any
 
 import filelock
 
-from rcdh_keras import __version__, storage
+from rcdh_keras import storage
+from rcdh_keras._version import __version__
 from rcdh_keras.errors import InputError, require_version
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class RunBusyError(InputError):

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
+from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_choice, require_integer, require_number
 from rcdh_keras.models import methods
-from rcdh_keras.search.codes import MAX_BITS
 
 PRECISIONS = ("off", "auto", "float16", "bfloat16")
 
@@ -45,16 +45,12 @@ class TrainSettings:
             raise InputError(f"{self.method} is a closed-form fit, so --fine-tune does not apply.")
 
     @property
-    def resolved(self) -> methods.Method:
+    def resolved(self) -> methods.Method | methods.LabelFirst:
         return methods.resolve(self.method, self.bits, **self.overrides)
 
-    def pinned(self, photos: int) -> "TrainSettings":
-        """With every setting of the method spelled out, for a training set of `photos`."""
-        values = dataclasses.asdict(self.resolved)
-        # A small set gets smaller batches, or it would see too few steps.
-        values["batch_size"] = min(values["batch_size"], max(photos // 16, 64))
-        # The top 100 is a large share of a small gallery, so more than the best matches count.
-        values["focus"] = min(values["focus"], max(photos / 1800, 2))
+    def pinned(self, photos: int, labels: int = 1) -> "TrainSettings":
+        """With every setting of the method spelled out, for a training set of this size."""
+        values = dataclasses.asdict(self.resolved) | self.resolved.for_data(photos, labels)
         return dataclasses.replace(self, overrides=values | self.overrides)
 
 

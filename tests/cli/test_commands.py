@@ -126,6 +126,7 @@ def test_the_demo(tmp_path, monkeypatch):
     )
     assert done.returncode == 0, done.stderr
     assert not re.sub(r"(?m)^(Epoch|Training|Exporting).*\n", "", done.stderr)
-    untrained, trained = map(float, done.stdout.split("NDCG@100")[1].split()[:2])
+    untrained, trained, _, tagged = map(float, done.stdout.split("NDCG@100")[1].split()[:4])
+    assert tagged > trained and 'The word "food & drink"' in done.stdout
     assert trained > untrained + 0.2 and done.stdout.endswith("rcdh serve rcdh-demo/index\n")
     assert Image.open(tmp_path / "rcdh-demo/results.png").width > 500

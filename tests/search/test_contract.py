@@ -18,21 +18,6 @@ IDS = [f"photo {number}" for number in range(300)]
 LABELS = [
     [name for name, step in (("even", 2), ("third", 3)) if row % step == 0] for row in range(300)
 ]
-NAMES = (f"test_{number}" for number in itertools.count())
-
-
-@pytest.fixture(scope="module")
-def database(tmp_path_factory):
-    return tmp_path_factory.mktemp("milvus") / "test.db"
-
-
-@pytest.fixture(params=["local", "milvus"])
-def address(request, tmp_path, database):
-    return (
-        str(tmp_path / "index")
-        if request.param == "local"
-        else f"milvus-lite:{database}/{next(NAMES)}"
-    )
 
 
 @pytest.fixture

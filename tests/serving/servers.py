@@ -163,7 +163,7 @@ class RestHandler(BaseHTTPRequestHandler):
             body["inputs"] if rows is None else {key: [row[key] for row in rows] for key in rows[0]}
         )
         inputs = {
-            key: [base64.b64decode(v["b64"], validate=True) for v in values]
+            key: [base64.b64decode(v["b64"], validate=True) if "b64" in v else v for v in values]
             for key, values in columns.items()
         }
         try:

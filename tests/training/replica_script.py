@@ -22,21 +22,26 @@ images = random.uniform(0, 255, (47, 2, 2, 3)).repeat(16, 1).repeat(16, 2).astyp
 labels = (random.random((47, 4)) < 0.4).astype(np.float32)
 outcome = {"replicas": strategy.num_replicas_in_sync}
 # Batches of 23 split unevenly, and the last of 47 photos leaves one replica empty.
-for count, dtype in ((47, "float32"), (23, "mixed_float16")):
+label_first = {"method": "label-first", "hidden_dropout": 0, "code_units": 8, "code_steps": 4}
+for case, count, options in (
+    ("float32", 47, {"memory_size": 20}),
+    ("mixed_float16", 23, {"memory_size": 20, "dtype": "mixed_float16"}),
+    ("float32 label-first", 47, label_first),
+):
     with strategy.scope():
         model = rk.HashingModel(
-            samples.tiny_backbone(), 16, 4, hidden_units=16, dropout=0, memory_size=20, dtype=dtype
+            samples.tiny_backbone(), 16, 4, hidden_units=16, dropout=0, **options
         )
         model.unfreeze(rate=0.5)
         model.compile(keras.optimizers.SGD(0.05))
     batches = tf.data.Dataset.from_tensor_slices((images, labels)).take(count).batch(23)
     history = model.fit(batches, epochs=2, shuffle=False, verbose=0).history
-    outcome |= {f"{dtype} {name}": values for name, values in history.items()}
-    if dtype == "float32":
-        outcome["float32 evaluation"] = model.evaluate(batches.take(1), verbose=0)
+    outcome |= {f"{case} {name}": values for name, values in history.items()}
+    if "float32" in case:
+        outcome[f"{case} evaluation"] = model.evaluate(batches.take(1), verbose=0)
     for number, weight in enumerate(model.weights):
         copies = [copy.numpy() for copy in strategy.experimental_local_results(weight.value)]
         assert all(np.array_equal(copy, copies[0]) for copy in copies), weight.path
-        if dtype == "float32":  # Half precision rounds too much to compare more than its losses.
-            outcome[f"{dtype} {number} {weight.name}"] = copies[0]
+        if "float32" in case:  # Half precision rounds too much to compare more than its losses.
+            outcome[f"{case} {number} {weight.name}"] = copies[0]
 np.savez(sys.argv[2], **outcome)

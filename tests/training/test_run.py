@@ -51,8 +51,9 @@ def outcome(folder):
 
 
 @pytest.mark.slow
-def test_a_killed_and_an_interrupted_run_end_where_an_unbroken_one_does(quick, tmp_path):
-    flags = "--epochs 3 --memory-size 30 --validation 20 --fine-tune --fine-tune-epochs 3"
+@pytest.mark.parametrize("method", ["--memory-size 30", "--method label-first --set code_steps=12"])
+def test_a_killed_and_an_interrupted_run_end_where_an_unbroken_one_does(quick, method, tmp_path):
+    flags = f"--epochs 3 {method} --validation 20 --fine-tune --fine-tune-epochs 3"
     command = [*quick, *flags.split(), "--resume", "--out"]
     # In processes of their own, like the others, since settings of TensorFlow's change rounding.
     samples.python("-c", INTERRUPTED, 0, 0, *command, tmp_path / "whole")
@@ -198,4 +199,4 @@ def test_every_benchmark_table_has_valid_settings():
     from rcdh_keras.training.benchmark import TABLES, plan
 
     settings = [cell.settings(TrainSettings()).resolved for cell in plan(list(TABLES), [], [], 1)]
-    assert {one.clustering_weight for one in settings} == {0, 0.2, 2, 20, 200}
+    assert {getattr(one, "clustering_weight", 0) for one in settings} == {0, 0.2, 2, 20, 200}

@@ -1,0 +1,67 @@
+"""Packed codes: uint8 `[n, ceil(bits / 8)]` in `numpy.packbits` order, 1 where `u > 0`."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from rcdh_keras import storage
+
+if TYPE_CHECKING:
+    from rcdh_keras.data.collection import Collection
+
+MAX_BITS = 1024
+# `label-first` hashes only what a score has above this, so an index need keep no lower ones.
+SCORE_FLOOR = 0.005
+
+
+def pack(u: Any) -> np.ndarray:
+    """Relaxed codes `[n, bits]` -> packed codes."""
+    return np.packbits(np.asarray(u) > 0, axis=-1)
+
+
+def packed(relaxed: Mapping[str, Any], pack: Callable[[Any], Any] = pack) -> dict[str, Any]:
+    """A model's relaxed outputs as an encoder gives them."""
+    outputs = {name: pack(u) if name.endswith("code") else u for name, u in relaxed.items()}
+    return outputs | {"embedding": relaxed["query_code"]}
+
+
+def code_bytes(bits: int) -> int:
+    return (bits + 7) // 8
+
+
+class _EncodedTuple(NamedTuple):
+    photos: "Collection"  # Those that could be read, one for each row of the codes.
+    code: np.ndarray
+    query_code: np.ndarray
+
+
+class Encoded(_EncodedTuple):
+    """Photos with their codes. It unpacks as `photos, code, query_code`.
+
+    `look_code` and `label_scores` are None unless the encoder gives them.
+    """
+
+    look_code: np.ndarray | None = None
+    label_scores: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, photos: "Collection", outputs: dict[str, np.ndarray]) -> Self:
+        encoded = cls(photos, outputs["code"], outputs["query_code"])
+        encoded.look_code = outputs.get("look_code")
+        encoded.label_scores = outputs.get("label_scores")
+        return encoded
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        names = ("code", "query_code", "look_code", "label_scores")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def save(self, path: str | os.PathLike[str], label_names: list[str] | None = None) -> None:
+        """Write an .npz file of `ids` and the arrays; `label_names` names the scores' columns."""
+        arrays: dict[str, Any] = self.arrays()
+        if label_names and self.label_scores is not None:
+            arrays["label_names"] = label_names
+        with storage.replacing(Path(path)) as partial, partial.open("wb") as file:
+            np.savez(file, ids=self.photos.ids, **arrays)

@@ -1,0 +1,72 @@
+"""Scores an encoder's codes, and says what the gallery's tags had to do with them."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from rcdh_keras.codes import Encoded
+from rcdh_keras.data.batches import Arrays
+from rcdh_keras.data.vocabulary import known_tags
+from rcdh_keras.evaluation import label_scores
+from rcdh_keras.evaluation.encoded import all_scores, rank
+from rcdh_keras.evaluation.look_scores import results_with_look
+from rcdh_keras.evaluation.metrics import Ranking
+from rcdh_keras.evaluation.tags import scores_with_tags, with_tags
+
+
+class LabelHasher(Protocol):
+    """An `Encoder` or a `ModelEncoder`."""
+
+    bits: int
+    label_names: list[str] | None
+    relevance: str | None
+
+    def hash_labels(self, scores: np.ndarray) -> Arrays: ...
+
+
+class Scored(NamedTuple):
+    scores: dict[str, Any]
+    ranking: Ranking
+    gallery: Encoded  # With the codes that were searched.
+
+
+def score(
+    encoder: LabelHasher,
+    queries: Encoded,
+    gallery: Encoded,
+    k: int = 100,
+    tags: str = "ignore",
+    look: float | None = None,
+) -> Scored:
+    """Score photos that `encoder` has encoded without their tags.
+
+    Args:
+        tags: How the gallery's labels shape its codes; only `label-first` can use them.
+        look: Rank as a search at this look weight does. By default, by Hamming distance alone.
+    """
+    names, predicted = encoder.label_names or [], gallery.label_scores
+    if predicted is not None:
+        labels = known_tags(gallery.photos, names).labels
+        gallery = with_tags(gallery, labels, tags, encoder.hash_labels)
+    ranking = rank(queries, gallery, k)
+    if look is None:
+        scores = all_scores(ranking)
+    else:
+        ranking = ranking.of(results_with_look(queries, gallery, encoder.bits, look, ranking.k))
+        scores = ranking.scores() | {"look": look}
+    scores["tags"] = tags
+    if predicted is not None and queries.label_scores is not None and encoder.relevance:
+        results = label_scores.results_without_hashing(
+            queries.label_scores,
+            scores_with_tags(predicted, labels, tags),
+            encoder.relevance,
+            ranking.k,
+        )
+        scores["without_hashing"] = ranking.of(results).scores()
+        if labels.any():
+            scores["word_precision"] = label_scores.word_precision(
+                gallery.code, labels, encoder.hash_labels, ranking.k
+            )
+            asked = known_tags(queries.photos, names).labels
+            scores["tag_f1"] = label_scores.tag_f1(queries.label_scores, asked)
+    return Scored(scores, ranking, gallery)

@@ -1,0 +1,44 @@
+"""How a photo's known tags shape its stored code, and the tags that scores suggest."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rcdh_keras.codes import Encoded
+from rcdh_keras.data.batches import Arrays
+from rcdh_keras.errors import require_choice, require_number
+
+TAG_USES = ("all", "some", "ignore")
+# F1 peaks where the threshold is half of the best F1, which is below 0.5.
+THRESHOLD = 0.4
+_ROWS_A_BATCH = 2048
+
+HashLabels = Callable[[np.ndarray], Arrays]
+
+
+def scores_with_tags(scores: np.ndarray, labels: np.ndarray, tags: str) -> np.ndarray:
+    """The scores that make stored codes. A photo without labels keeps its predicted ones."""
+    require_choice("tags", tags, TAG_USES)
+    if tags == "ignore":
+        return scores
+    if tags == "some":
+        return np.maximum(scores, labels)
+    return np.where(labels.any(axis=1, keepdims=True), labels, scores)
+
+
+def stored_codes(scores: np.ndarray, hash_labels: HashLabels) -> np.ndarray:
+    parts = (scores[at : at + _ROWS_A_BATCH] for at in range(0, len(scores), _ROWS_A_BATCH))
+    return np.concatenate([hash_labels(part)["code"] for part in parts])
+
+
+def with_tags(encoded: Encoded, labels: np.ndarray, tags: str, hash_labels: HashLabels) -> Encoded:
+    """`encoded` with stored codes from `labels`, which are in the encoder's columns."""
+    code, rows = encoded.code.copy(), labels.any(axis=1)
+    if encoded.label_scores is not None and tags != "ignore" and rows.any():
+        scores = scores_with_tags(encoded.label_scores[rows], labels[rows], tags)
+        code[rows] = stored_codes(scores, hash_labels)
+    return Encoded.of(encoded.photos, encoded.arrays() | {"code": code})
+
+
+def suggested(scores: np.ndarray, threshold: float = THRESHOLD) -> np.ndarray:
+    return scores > require_number("threshold", threshold, 0, 1)

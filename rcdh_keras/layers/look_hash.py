@@ -1,0 +1,47 @@
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.codes import MAX_BITS
+from rcdh_keras.errors import InputError, require_integer
+from rcdh_keras.layers.standardize import signed_root
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class LookHash(keras.layers.Layer):
+    """Turns features `[batch, width]` into relaxed look codes, float32 `[batch, bits]`.
+
+    `u = (signed_root(x) - mean) W`. The weights are not trained: `HashingModel.fit_look` sets them,
+    and builds the layer only then.
+
+    Args:
+        bits: A multiple of 8, up to 1,024. Longer finds more edited copies and takes more room.
+
+    Example:
+        >>> LookHash(bits=128)(keras.ops.ones((2, 1280))).shape
+        TensorShape([2, 128])
+    """
+
+    def __init__(self, bits: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"dtype": "float32"})
+        self.bits = require_integer("look_bits", bits, 8, MAX_BITS)
+        if bits % 8:
+            raise InputError(f"`look_bits` must be a multiple of 8. Received: look_bits={bits}")
+
+    def build(self, features_shape: tuple[Any, ...]) -> None:
+        width = features_shape[-1]
+        self.mean = self.add_weight((width,), "zeros", trainable=False, name="mean")
+        self.kernel = self.add_weight((width, self.bits), "zeros", trainable=False, name="kernel")
+
+    def call(self, features: tf.Tensor) -> tf.Tensor:
+        return tf.matmul(signed_root(features) - self.mean, self.kernel)
+
+    def load_own_variables(self, store: Any) -> None:
+        """A file has weights for this layer only if the look code was fitted."""
+        if len(store.keys()) and not self.built:
+            self.build((None, *store["0"].shape))
+        super().load_own_variables(store)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"bits": self.bits}

@@ -1,0 +1,73 @@
+"""Runs a `HashingModel` over arrays, datasets and collections, as its export would."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from rcdh_keras.codes import packed
+from rcdh_keras.data.batches import Arrays, joined
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.errors import InputError
+from rcdh_keras.models.features import FeatureCache
+from rcdh_keras.models.freezing import in_float32
+
+_IMAGES_A_BATCH, _VECTORS_A_BATCH = 32, 2048
+_PHOTOS_FOR_A_LOOK_CODE = 10_000
+
+
+def encode(model: keras.Model, inputs: Any) -> Arrays:
+    with in_float32(model):
+        outputs = joined([as_arrays(model.relaxed(batch)) for batch in _batches(inputs)])
+    model.scheme.check_trained()
+    return outputs
+
+
+def as_arrays(relaxed: dict[str, tf.Tensor]) -> Arrays:
+    return packed({name: values.numpy() for name, values in relaxed.items()})
+
+
+def sample_of_features(model: keras.Model, photos: Any, seed: int) -> np.ndarray:
+    """Those of random rows of a collection or an array, or of a dataset's first batches."""
+    if not model.built:
+        raise InputError("The model is not built yet. Call fit before fit_look.")
+    if not isinstance(photos, tf.data.Dataset):
+        order = np.random.default_rng(seed).permutation(len(photos))
+        rows = np.sort(order[:_PHOTOS_FOR_A_LOOK_CODE])
+        if isinstance(photos, Collection) and model.image_size and len(photos):
+            features = FeatureCache(model).features(photos.subset(rows))
+            return features(np.arange(len(features.photos)))
+        photos = photos if isinstance(photos, Collection) else np.asarray(photos)[rows]
+    parts = []
+    with in_float32(model):
+        for batch in _batches(photos):
+            parts.append(model.features(batch).numpy())
+            if sum(map(len, parts)) >= _PHOTOS_FOR_A_LOOK_CODE:
+                break
+    return np.concatenate(parts)
+
+
+def _batches(inputs: Any) -> Iterator[tf.Tensor]:
+    if isinstance(inputs, tf.data.Dataset):
+        batches = (keras.utils.unpack_x_y_sample_weight(batch)[0] for batch in inputs)
+    elif isinstance(inputs, Collection):
+        raise InputError(
+            "Give an array or a dataset here, such as photos.to_dataset(). An encoder from "
+            "rk.open_encoder takes a collection, and says which photos it could read."
+        )
+    else:
+        array = np.asarray(inputs)
+        step = _VECTORS_A_BATCH if array.ndim == 2 else _IMAGES_A_BATCH
+        batches = (tf.constant(array[at : at + step]) for at in range(0, len(array), step))
+    batch = None
+    for batch in batches:
+        if len(batch.shape) not in (2, 4):
+            raise InputError(
+                "Inputs must be batches of images [n, size, size, 3] or of features [n, width]. "
+                f"Received: shape {batch.shape}"
+            )
+        yield batch
+    if batch is None:
+        raise InputError("The inputs are empty, so there is nothing to encode.")

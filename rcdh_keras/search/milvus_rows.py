@@ -1,0 +1,61 @@
+"""An index's entries as Milvus rows. Ids and label names reach filters only as hashes."""
+
+import hashlib
+import json
+import time
+from typing import Any
+
+import numpy as np
+
+from rcdh_keras.errors import InputError
+from rcdh_keras.search.interface import Additions, Entry, Id, PhotoFile
+from rcdh_keras.search.prediction import Prediction
+
+MAX_TEXT_BYTES = 65_535
+MAX_LABELS_A_PHOTO = 4_096
+Row = dict[str, Any]
+
+
+def key_of(id: Id) -> str:
+    return hashlib.blake2b(json.dumps(id).encode(), digest_size=16).hexdigest()
+
+
+def label_filter(labels: list[str]) -> str:
+    return " and ".join(f"array_contains(labels, {_label_hash(label)})" for label in labels)
+
+
+def rows_of(added: Additions) -> tuple[list[Row], list[Row]]:
+    """The rows for the collection of codes, and for that of look codes. An id's last one counts."""
+    rows, look_rows, now = {}, {}, time.time_ns()
+    for at, id in enumerate(added.ids.tolist()):
+        names = [] if added.labels is None else list(dict.fromkeys(added.labels[at]))
+        code = added.codes[at].tobytes()
+        look = b"" if added.look_codes is None else added.look_codes[at].tobytes()
+        file, prediction = (part and part[at] for part in (added.files, added.predictions))
+        # The codes are in here too, since milvus-lite garbles binary vectors in its answers.
+        entry = json.dumps([id, code.hex(), names, file, look.hex(), prediction])
+        if len(entry) > MAX_TEXT_BYTES or len(names) > MAX_LABELS_A_PHOTO:
+            raise InputError(
+                f"The id, path, labels and scores of {str(id)[:80]!r} are too long for Milvus."
+            )
+        shared = {"key": key_of(id), "labels": [*map(_label_hash, names)], "added": now + at}
+        rows[id] = shared | {"entry": entry, "code": code}
+        if look:
+            look_rows[id] = shared | {"entry": "", "code": look}
+    return list(rows.values()), list(look_rows.values())
+
+
+def entry_of(row: Any) -> Entry:
+    id, code, labels, file, *later = json.loads(row["entry"])
+    look, prediction = later or ("", None)  # Version 1 wrote neither.
+    return Entry(id, _unpacked(code), labels, file and PhotoFile(*file)).having(
+        _unpacked(look) if look else None, prediction and Prediction(*prediction)
+    )
+
+
+def _unpacked(code: str) -> np.ndarray:
+    return np.frombuffer(bytes.fromhex(code), np.uint8)
+
+
+def _label_hash(name: str) -> int:
+    return int(key_of(name)[:15], 16)

@@ -1,0 +1,48 @@
+"""What a finished run measures."""
+
+from typing import Any
+
+import numpy as np
+
+from rcdh_keras.codes import Encoded
+from rcdh_keras.data.edits import EDITS
+from rcdh_keras.evaluation.look_scores import found_first
+from rcdh_keras.evaluation.report import write_report
+from rcdh_keras.evaluation.scoring import Scored, score
+from rcdh_keras.models.encoding import ModelEncoder
+from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.training.run_folder import RunFolder
+from rcdh_keras.training.split import Split
+
+_MOST_SELF_QUERIES, _MOST_COPIES = 25_000, 900
+
+
+def score_run(
+    model: HashingModel, split: Split, run: RunFolder, history: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """The scores without the gallery's tags; `"with_tags"` has the others. Writes the report."""
+    if not len(split.queries):
+        return {}
+    encode = ModelEncoder(model)
+    queries, gallery = encode(split.queries), encode(split.gallery)
+    order = np.random.default_rng(0).permutation(len(gallery.photos))
+    rows = order[:_MOST_SELF_QUERIES]
+    own = Encoded.of(gallery.photos.subset(rows), {n: a[rows] for n, a in gallery.arrays().items()})
+    copied = order[: min(_MOST_COPIES, max(len(order) // 10, 90))]
+    copies = [
+        encode(gallery.photos.subset(copied[number :: len(EDITS)]), edit)
+        for number, edit in enumerate(EDITS[: len(copied)])
+    ]
+
+    def scored(tags: str) -> Scored:
+        found = score(encode, queries, gallery, tags=tags)
+        found.scores["finds_itself"] = found_first([own], found.gallery, model.bits)
+        found.scores["copy_finds_it"] = found_first(copies, found.gallery, model.bits)
+        return found
+
+    scores, ranking, _ = scored("ignore")
+    if encode.relevance:
+        scores["with_tags"] = scored("all").scores
+    title = f"{model.method}, {model.bits} bits"
+    write_report(run.report, title, scores, history, ranking, queries.photos, gallery.photos)
+    return scores
