@@ -1,14 +1,16 @@
 """Scores for rankings that use the look code."""
 
-import filecmp
 from collections.abc import Sequence
 
 import numpy as np
 
 from rcdh_keras.codes import Encoded
+from rcdh_keras.data.photo_files import read_photo, thumbnail
+from rcdh_keras.errors import PhotoError
 from rcdh_keras.search.index import HammingIndex
 
 LOOK_WEIGHTS = (0, 0.33, 1)
+_COMPARED_SIZE = 512
 
 
 def results_with_look(
@@ -21,13 +23,17 @@ def results_with_look(
 
 
 def found_first(queries: Sequence[Encoded], gallery: Encoded, bits: int) -> dict[str, float]:
-    """For each look weight, the share of queries that find their own file or its twin first."""
+    """For each look weight, the share of queries that find their own photo or its twin first.
+
+    Each query has the path of a gallery photo: it is that photo, or a copy of it.
+    """
+    rows = {path: row for row, path in enumerate(gallery.photos.paths)}
     shares = {}
     for look in LOOK_WEIGHTS if gallery.look_code is not None else (0,):
         hits = [
-            _same_file(path, gallery.photos.paths[row])
+            _identical(gallery, rows[path], found)
             for part in queries
-            for path, (row,) in zip(
+            for path, (found,) in zip(
                 part.photos.paths, results_with_look(part, gallery, bits, look, 1), strict=True
             )
         ]
@@ -35,8 +41,13 @@ def found_first(queries: Sequence[Encoded], gallery: Encoded, bits: int) -> dict
     return shares
 
 
-def _same_file(path: str, other: str) -> bool:
+def _identical(gallery: Encoded, row: int, other: int) -> bool:
+    """Whether two rows have the same pixels. Only those with equal codes need to be read."""
+    codes = gallery.query_code if gallery.look_code is None else gallery.look_code
+    if row == other or (codes[row] != codes[other]).any():
+        return bool(row == other)
+    paths = gallery.photos.paths[row], gallery.photos.paths[other]
     try:
-        return path == other or filecmp.cmp(path, other, shallow=False)
-    except OSError:  # It has gone since it was encoded.
+        return len({thumbnail(read_photo(path), _COMPARED_SIZE).tobytes() for path in paths}) == 1
+    except PhotoError:  # It has gone since it was encoded.
         return False

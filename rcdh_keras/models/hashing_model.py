@@ -95,10 +95,9 @@ class HashingModel(replicas.DistributableModel):
             )
         if self.backbone is not None:
             self.image_size = (shape[1] or 224) if len(shape) == 4 else 0
-            blank = tf.zeros((1, *(size or 224 for size in shape[1:])))
-            self.backbone(blank)  # Builds it.
-            self._stages = StageReader(self.backbone, self.image_size, self.settings.stages)
-            width = self.features(blank).shape[-1]
+            one = tuple(size or 224 for size in shape[1:])
+            self._stages = StageReader(self.backbone, one, self.settings.stages)
+            width = self._stages.width
         elif len(shape) != 2:
             raise InputError(
                 f"Without a backbone, inputs must be [batch, width]. Received: {shape}"

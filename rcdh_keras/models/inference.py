@@ -19,10 +19,13 @@ _PHOTOS_FOR_A_LOOK_CODE = 10_000
 
 
 def encode(model: keras.Model, inputs: Any) -> Arrays:
+    relaxed, parts = tf.function(model.relaxed, reduce_retracing=True), []
     with in_float32(model):
-        outputs = joined([as_arrays(model.relaxed(batch)) for batch in _batches(inputs)])
+        for batch in _batches(inputs):
+            model.build(batch.shape)
+            parts.append(as_arrays(relaxed(batch)))
     model.scheme.check_trained()
-    return outputs
+    return joined(parts)
 
 
 def as_arrays(relaxed: dict[str, tf.Tensor]) -> Arrays:
@@ -40,10 +43,10 @@ def sample_of_features(model: keras.Model, photos: Any, seed: int) -> np.ndarray
             features = FeatureCache(model).features(photos.subset(rows))
             return features(np.arange(len(features.photos)))
         photos = photos if isinstance(photos, Collection) else np.asarray(photos)[rows]
-    parts = []
+    extract, parts = tf.function(model.features, reduce_retracing=True), []
     with in_float32(model):
         for batch in _batches(photos):
-            parts.append(model.features(batch).numpy())
+            parts.append(extract(batch).numpy())
             if sum(map(len, parts)) >= _PHOTOS_FOR_A_LOOK_CODE:
                 break
     return np.concatenate(parts)

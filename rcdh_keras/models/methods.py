@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from typing import Any
+from typing import Any, ClassVar
 
 from rcdh_keras.errors import InputError, require_choice, require_integer, require_number
 from rcdh_keras.search.relevance import RELEVANCES
@@ -23,6 +23,8 @@ class _Settings:
     batch_size: int = 512
     learning_rate: float = 1e-2
     weight_decay: float = 0.2
+    # The last epoch is kept whose validation score is within this of the best.
+    epoch_tolerance: ClassVar[float] = 0
 
     @property
     def closed_form(self) -> bool:
@@ -96,12 +98,14 @@ class LabelFirst(_Settings):
     focus: float = 14
     code_units: int = 256
     code_steps: int = 4000
+    # The hashing improves to the end, by less than the validation score's noise.
+    epoch_tolerance: ClassVar[float] = 0.01
 
     def for_data(self, photos: int, labels: int) -> dict[str, Any]:
         sized = super().for_data(photos, labels)
         # The classifier loses its calibration after some hundreds of steps; rare labels want more.
         steps = min(600 * max(labels / 40, 1) ** 0.25, 1500)
-        epochs = min(max(round(steps * sized["batch_size"] / photos), 10), 60)
+        epochs = min(max(round(steps * sized["batch_size"] / photos), 8), 60)
         # The top 100 is a large share of a small gallery, so more than the best matches count.
         return sized | {"epochs": epochs, "focus": min(self.focus, max(photos / 500, 4))}
 

@@ -16,15 +16,20 @@ class StageReader:
     It is no layer, so that a model that holds it saves the backbone only once.
     """
 
-    def __init__(self, backbone: keras.Layer, image_size: int, count: int) -> None:
+    def __init__(self, backbone: keras.Layer, shape: tuple[int, ...], count: int) -> None:
+        """`shape` is that of one input."""
         self._network, self.count = backbone, 1
-        if count > 1 and image_size and _is_graph(backbone):
-            pixels = keras.Input((image_size, image_size, 3))
-            *maps, output = _replayed(backbone, pixels)
-            last_of_size = {tuple(tensor.shape[1:3]): tensor for tensor in maps[:-1]}
-            if earlier := [last_of_size[sides] for sides in sorted(last_of_size)[: count - 1]]:
-                self._network = keras.Model(pixels, [*reversed(earlier), output])
-                self.count += len(earlier)
+        if not _is_graph(backbone):
+            self.width = backbone(tf.zeros((1, *shape))).shape[-1]
+            return
+        inputs = keras.Input(shape)  # Symbolic, since a first eager pass takes seconds.
+        *maps, output = _replayed(backbone, inputs) if count > 1 else [backbone(inputs)]
+        last_of_size = {tuple(tensor.shape[1:3]): tensor for tensor in maps[:-1]}
+        earlier = [last_of_size[sides] for sides in sorted(last_of_size)[: count - 1]]
+        self.width = sum(tensor.shape[-1] for tensor in [*earlier, output])
+        if earlier:
+            self._network = keras.Model(inputs, [*reversed(earlier), output])
+            self.count += len(earlier)
 
     def __call__(self, pixels: tf.Tensor, training: bool) -> tf.Tensor:
         outputs = self._network(pixels, training=training)

@@ -18,7 +18,7 @@ def log_gains(relevance: str, queries: np.ndarray, stored: np.ndarray) -> np.nda
 
     Args:
         relevance: `"overlap"` gives the log of the expected `2^common`, `"jaccard"` a multiple of
-            the expected common labels over the expected union, and `"any"` the log of the chance
+            the expected common labels over about the expected union, and `"any"` the log of the chance
             of a common label.
     """
     queries, stored = np.asarray(queries, np.float32), np.asarray(stored, np.float32)
@@ -27,7 +27,8 @@ def log_gains(relevance: str, queries: np.ndarray, stored: np.ndarray) -> np.nda
     if relevance == "any":
         return np.log(1e-6 - np.expm1(-_summed(_MINUS_LOG_ONE_MINUS, queries, stored)))
     common = queries @ stored.T
-    either = queries.sum(axis=1)[:, None] + stored.sum(axis=1) - common
+    # An unsure label counts less against a stored photo, or unsure photos would seldom be found.
+    either = queries.sum(axis=1)[:, None] + (stored * np.sqrt(stored)).sum(axis=1) - common
     return _JACCARD_SCALE * common / np.maximum(either, 1)
 
 

@@ -78,8 +78,9 @@ def _write_extras(version: Path, model: HashingModel, probes: list[bytes]) -> No
 def _check(version: Path, model: HashingModel, probes: list[bytes]) -> None:
     signatures = tf.saved_model.load(str(version)).signatures
     served = signatures["serving_default"](image_bytes=tf.constant(probes))
+    pixels = images.decode_batch(tf.constant(probes), model.image_size)
     with in_float32(model):
-        relaxed = model.relaxed(images.decode_batch(tf.constant(probes), model.image_size))
+        relaxed = tf.function(model.relaxed)(pixels)
     if not all(np.isfinite(values).all() for values in relaxed.values()):
         raise InputError("The model's outputs are NaN, so nothing was exported. Train it again.")
     agree = _agree(served, relaxed)

@@ -60,9 +60,9 @@ class Checkpoint(keras.callbacks.Callback):
         seconds = time.monotonic() - self._began
         weights = [variable.numpy() for variable in self._variables()]
         _require_finite(sum(float(np.sum(array)) for array in weights), len(self.history) + 1)
-        best = self.history[self.best_epoch - 1].get(MONITOR, 0) if self.history else 0
+        to_beat = self._score_to_beat()
         self.history.append({"epoch": len(self.history) + 1, "seconds": seconds} | values)
-        if values.get(MONITOR, 1) >= best:
+        if values.get(MONITOR, 1) >= to_beat:
             self.best_epoch, self._groups["best"] = len(self.history), weights
         self._stopped = len(self.history) - max(self.best_epoch, self.stage_start) >= self.patience
         self.model.stop_training = self._stopped
@@ -70,6 +70,12 @@ class Checkpoint(keras.callbacks.Callback):
         self._groups |= {"weights": weights, "optimizer": optimizer}
         if self._writes:
             self._write()
+
+    def _score_to_beat(self) -> float:
+        scores = [entry.get(MONITOR, 0) for entry in self.history]
+        if self.stage and scores:  # Fine-tuning has to earn its place.
+            return scores[self.best_epoch - 1]
+        return max(scores, default=0) - self.model.settings.epoch_tolerance
 
     def _variables(self) -> list[keras.Variable]:
         """All that training changes, random state included."""

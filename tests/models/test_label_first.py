@@ -130,7 +130,7 @@ def means(model, names):
 def test_the_stages_of_lite0():
     backbone = rk.backbone(image_size=64)
     names = ["block5_expand_relu", "block11_expand_relu", "block15_depthwise_relu", "top_relu"]
-    found = StageReader(backbone, 64, 4)(PIXELS, training=False)
+    found = StageReader(backbone, (64, 64, 3), 4)(PIXELS, training=False)
     np.testing.assert_allclose(found, means(backbone, names), atol=1e-5)
 
 
@@ -158,4 +158,6 @@ def test_a_backbone_with_its_own_call_has_one_stage():
 
     backbone = Halved([keras.layers.Conv2D(2, 3, 2, activation="relu") for _ in range(3)])
     expected = tf.reduce_mean(backbone(PIXELS), (1, 2))
-    np.testing.assert_allclose(StageReader(backbone, 64, 4)(PIXELS, training=False), expected)
+    np.testing.assert_allclose(
+        StageReader(backbone, (64, 64, 3), 4)(PIXELS, training=False), expected
+    )

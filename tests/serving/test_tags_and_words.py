@@ -137,7 +137,7 @@ def test_words_are_matched_despite_case_and_accent_form():
 
 def test_words_find_tagged_and_untagged_photos(index, photos):
     both = photos.labels[:, 1:3].all(1)
-    found = rcdh("search", index, "--word", "Red", "--word", "green", "-k", both.sum(), "--json")
+    found = rcdh("search", index, "--word", "Red", "--word", "green", "-k", 20, "--json")
     rows = [photos.ids.index(hit["id"]) for hit in json.loads(found.out)]
     assert both[rows].mean() > 0.8 and {row % 2 for row in rows} == {0, 1}
 

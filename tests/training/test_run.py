@@ -98,6 +98,18 @@ def test_the_best_epoch_is_kept_and_training_stops_early(quick, tmp_path, monkey
     )
 
 
+def test_label_first_keeps_the_last_epoch_that_is_about_as_good(quick, tmp_path, monkeypatch):
+    scores = iter([0.5, 0.494, 0.488])
+    monkeypatch.setattr(
+        rk.RetrievalCallback,
+        "on_epoch_end",
+        lambda self, epoch, logs: logs.update({"val_ndcg@100": next(scores)}),
+    )
+    flags = "--method label-first --epochs 3 --set code_steps=3 --validation 20 --queries 0"
+    assert samples.rcdh(*quick, *flags.split(), "--out", tmp_path).status == 0
+    assert json.loads((tmp_path / "metrics.json").read_text())["best_epoch"] == 2
+
+
 def test_a_run_is_never_overwritten_unasked(quick, tmp_path):
     command = [*quick, "--method", "pca-itq", "--out", tmp_path / "run"]
     assert samples.rcdh(*command).status == 0
