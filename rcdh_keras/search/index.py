@@ -188,7 +188,8 @@ class HammingIndex(Index):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         segments = self._segments
         distances, positions = self._scan(segments, queries, k, labels, look)
-        return distances, self._ids_at(segments, positions), self._codes_at(segments, positions)
+        codes = self._words_at(segments, positions).view(np.uint8)[..., : self._code_bytes]
+        return distances, self._ids_at(segments, positions), codes
 
     def _within(
         self, queries: np.ndarray, radius: int, labels: list[str], look: Look | None
@@ -234,15 +235,18 @@ class HammingIndex(Index):
             return np.zeros((len(queries), 0), np.int32), np.zeros((len(queries), 0), np.int64)
         distances, positions = scan.merge(parts, k)
         if look is not None:  # That scan gave ranks.
-            differing = self._codes_at(segments, positions) ^ queries[:, None]
+            differing = self._words_at(segments, positions) ^ words[:, None]
             distances = np.bitwise_count(differing).sum(axis=2, dtype=np.int32)
         return distances, positions
 
-    def _codes_at(self, segments: Segments, positions: np.ndarray) -> np.ndarray:
-        codes = np.zeros((*positions.shape, self._code_bytes), np.uint8)
+    def _words_at(self, segments: Segments, positions: np.ndarray) -> np.ndarray:
+        if len(segments) == 1:
+            return segments[0].rows.words.take(positions, axis=0)
+        layout = as_words(np.zeros((1, self._code_bytes), np.uint8))
+        words = np.zeros((*positions.shape, layout.shape[1]), layout.dtype)
         for segment, inside, local in _by_segment(segments, positions):
-            codes[inside] = segment.rows.words[local].view(np.uint8)[:, : self._code_bytes]
-        return codes
+            words[inside] = segment.rows.words[local]
+        return words
 
     def _ids_at(self, segments: Segments, positions: np.ndarray) -> np.ndarray:
         if len(segments) == 1:

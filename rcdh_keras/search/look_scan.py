@@ -1,13 +1,14 @@
 """Exact nearest codes when look codes order ties or join the ranking."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from rcdh_keras.search import scan
 from rcdh_keras.search.codes import as_long_words
 from rcdh_keras.search.look import Look, rank_table
-from rcdh_keras.search.look_kernel import NO_HIT, POSITION_BITS, Order, top_k_with_looks
+from rcdh_keras.search.look_kernel import top_k_blended, top_k_ties_by_look
 
 _WEIGHT_SUM = 4096
 
@@ -29,36 +30,29 @@ def nearest(
         looks: The stored look codes, as `as_long_words` gives them.
         has_look: A bitmap of the rows of `looks` that hold one.
     """
-    reach = bits if radius is None else min(radius, bits)
-    order = _order(bits, 8 * look.codes.shape[1], look.weight, reach)
-    query_looks = as_long_words(look.codes)
-    layouts = (0,) * codes.shape[1], (0,) * looks.shape[1]
-    stored = codes, looks, scan.or_everything(has_look)
+    look_bits, reach = 8 * look.codes.shape[1], bits if radius is None else min(radius, bits)
+    kernel: Any = top_k_ties_by_look
+    order: tuple[Any, ...] = (rank_table(bits, look_bits, look.weight)[: reach + 1],)
+    if look.weight:
+        kernel, order = top_k_blended, (*order, *_bounds(bits, look_bits, look.weight))
+    stored, bitmap = (codes, looks, scan.or_everything(has_look)), scan.or_everything(allowed)
+    query_looks, layouts = as_long_words(look.codes), ((0,) * codes.shape[1], (0,) * looks.shape[1])
 
-    def work(start: int, stop: int, rows: slice, ranks: np.ndarray, positions: np.ndarray) -> None:
-        hits = np.empty(ranks.shape, np.int64)
-        asked = scan.or_everything(allowed), queries[rows], query_looks[rows]
-        top_k_with_looks(*stored, start, stop, *asked, order, *layouts, hits)
-        hits.sort(axis=1)
-        ranks[:] = hits >> POSITION_BITS
-        positions[:] = np.where(hits == NO_HIT, -1, hits & (1 << POSITION_BITS) - 1)
+    def work(start: int, stop: int, rows: slice, *outputs: np.ndarray) -> None:
+        asked = queries[rows], query_looks[rows]
+        kernel(stored, start, stop, bitmap, asked, layouts, *order, *outputs)
 
     return scan.on_all_cores(work, len(queries), codes, k)
 
 
 @functools.lru_cache(maxsize=16)
-def _order(bits: int, look_bits: int, weight: float, reach: int) -> Order:
-    ranks = rank_table(bits, look_bits, weight)[: reach + 1]
-    distance, look = np.meshgrid(*map(np.arange, ranks.shape), indexing="ij")
-    share = weight / look_bits / ((1 - weight) / bits + weight / look_bits)
-    weights = _WEIGHT_SUM - round(share * _WEIGHT_SUM), round(share * _WEIGHT_SUM)
-
-    def limits(values: np.ndarray) -> np.ndarray:
-        """For each rank, one more than the largest value among the lower ranks."""
-        largest = np.zeros(ranks.max() + 2, np.int64)
-        np.maximum.at(largest, ranks + 1, values + 1)
-        return np.maximum.accumulate(largest)
-
-    return Order(
-        ranks, limits(distance), weights, limits(weights[0] * distance + weights[1] * look)
-    )
+def _bounds(bits: int, look_bits: int, weight: float) -> tuple[tuple[int, int], np.ndarray]:
+    """Whole weights near the blend's; for each rank, 1 + the largest sum among the lower ranks."""
+    ranks = rank_table(bits, look_bits, weight)
+    look_share = weight / look_bits / ((1 - weight) / bits + weight / look_bits)
+    look_weight = round(look_share * _WEIGHT_SUM)
+    weights = _WEIGHT_SUM - look_weight, look_weight
+    sums = np.add.outer(weights[0] * np.arange(bits + 1), weights[1] * np.arange(look_bits + 1))
+    largest = np.zeros(ranks.max() + 2, np.int64)
+    np.maximum.at(largest, ranks + 1, sums + 1)
+    return weights, np.maximum.accumulate(largest)

@@ -7,6 +7,9 @@ from hypothesis import strategies as st
 from sklearn.metrics import average_precision_score, ndcg_score
 
 import rcdh_keras as rk
+from rcdh_keras.evaluation import label_scores
+from rcdh_keras.evaluation.metrics import RECALLS
+from rcdh_keras.search.relevance import RELEVANCES, log_gains
 
 
 def codes(*values):
@@ -84,3 +87,30 @@ def test_tie_aware_acg_is_the_mean_over_gallery_orders():
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         rk.evaluate(*arguments)
+
+
+def test_precision_against_recall_follows_the_ranking():
+    # Hit, miss, then a tie of four with two hits, then a hit.
+    labels = [[1], [0], [1], [0], [0], [1], [1]]
+    scores = rk.evaluate(codes(0), codes(0, 1, 3, 3, 3, 3, 7), [[1]], labels, whole_gallery=True)
+    at = dict(zip(RECALLS.tolist(), scores["precision_by_recall"], strict=True))
+    assert [at[recall] for recall in (0.01, 0.25, 0.5, 0.75, 1)] == [1, 1, 2 / 4, 3 / 6, 4 / 7]
+
+
+@pytest.mark.parametrize("relevance", RELEVANCES)
+def test_the_ranking_without_hashing_is_a_stable_sort(relevance, monkeypatch):
+    monkeypatch.setattr(label_scores, "_PHOTOS_A_BATCH", 30)
+    monkeypatch.setattr(label_scores, "_QUERIES_A_BATCH", 4)
+    random = np.random.default_rng(0)
+    queries, gallery = np.eye(6), random.random((100, 6)) < 0.4
+    expected = np.argsort(-log_gains(relevance, queries, gallery), kind="stable")[:, :40]
+    found = label_scores.results_without_hashing(queries, gallery, relevance, 40)
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_word_precision_and_tag_f1():
+    labels = np.array([[1, 0, 0], [0, 1, 0], [1, 0, 0], [1, 0, 0]])
+    words = {"query_code": codes(0, 0)}
+    # Two of the first word's three; and the second word's one photo is not first.
+    assert label_scores.word_precision(codes(0, 1, 3, 7), labels, lambda _: words, 3) == 1 / 3
+    assert label_scores.tag_f1(np.full((4, 3), [0.9, 0.1, 0.3]), labels) == 2 * 3 / (4 + 4)
