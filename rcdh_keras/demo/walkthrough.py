@@ -86,7 +86,8 @@ def run_demo(out: Path) -> Demo:
 
 def _word_line(word: str, results: list[dict[str, Any]], photos: Collection) -> list[grid.Tile]:
     found = photos.subset([photos.ids.index(result["id"]) for result in results])
-    return grid.word_line(word, found.paths, found.labels[:, photos.label_names.index(word)])
+    hits = found.labels[:, photos.label_names.index(word)]
+    return grid.word_line(word, found.paths, hits.tolist())
 
 
 def _varied_rows(queries: Collection, count: int) -> list[int]:

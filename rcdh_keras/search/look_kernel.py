@@ -103,7 +103,7 @@ def top_k_blended(
     by_code = stored[0], asked[0], layouts[0], weights[0]
     by_look = stored[1], asked[1], layouts[1], weights[1]
     row_bytes = len(layouts[0]) * stored[0].itemsize + 8 * len(layouts[1])
-    tile = max(TILE_BYTES // row_bytes // RUN, 1) * RUN
+    tile = max(4 * TILE_BYTES // row_bytes // RUN, 1) * RUN  # The second-level cache keeps up.
     heaps, masks = np.full(positions.shape, _NO_HIT), np.empty((tile // RUN + 1, 2), np.uint64)
     found = np.empty(tile + 2, np.int64)
     for first in range(start, stop, tile):

@@ -18,8 +18,8 @@ def log_gains(relevance: str, queries: np.ndarray, stored: np.ndarray) -> np.nda
 
     Args:
         relevance: `"overlap"` gives the log of the expected `2^common`, `"jaccard"` a multiple of
-            the expected common labels over about the expected union, and `"any"` the log of the chance
-            of a common label.
+            the expected common labels over about the expected union, and `"any"` the log of the
+            chance of a common label.
     """
     queries, stored = np.asarray(queries, np.float32), np.asarray(stored, np.float32)
     if relevance == "overlap":

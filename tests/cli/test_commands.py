@@ -39,7 +39,8 @@ def test_from_labels_to_search(labels_file, backbone_file, photos, tmp_path):
     assert "0 encoded, 120 unchanged" in rcdh("index", run, labels_file, "--out", index).out
     distances = np.bitwise_count(codes["code"] ^ codes["query_code"][7]).sum(1)
     found = json.loads(rcdh("search", index, photos.paths[7], "-k", 500, "--json").out)
-    assert [hit["id"] for hit in found] == codes["ids"][distances.argsort(kind="stable")].tolist()
+    looks = np.bitwise_count(codes["look_code"] ^ codes["look_code"][7]).sum(1)
+    assert [hit["id"] for hit in found] == codes["ids"][np.lexsort((looks, distances))].tolist()
     red = distances[photos.labels[:, 2] == 1]
     near = rcdh("search", index, photos.paths[7], "--radius", red.min(), "--label", "red").out
     assert len(near.splitlines()) == (red == red.min()).sum() < len(red)
