@@ -20,9 +20,11 @@ model.fit(
         keras.callbacks.EarlyStopping("val_ndcg@100", mode="max", patience=2),
     ],
 )
+model.fit_look(gallery)
 
 encoder = rk.open_encoder(rk.export(model, "savedmodels/photos"))
 index = rk.HammingIndex(bits=64)
-index.add(encoder.encode(gallery).code, gallery.ids)
-distances, ids = index.search(encoder.encode_photo(queries.paths[0])["query_code"], k=5)
+stored, query = encoder.encode(gallery), encoder.encode_photo(queries.paths[0])
+index.add(stored.code, gallery.ids, look_codes=stored.look_code)
+distances, ids = index.search(query["query_code"], k=5, look_codes=query["look_code"])
 print(f"Nearest to {queries.ids[0]}:", dict(zip(ids[0], distances[0].tolist(), strict=True)))
