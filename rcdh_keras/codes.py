@@ -3,14 +3,11 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from rcdh_keras import storage
-
-if TYPE_CHECKING:
-    from rcdh_keras.data.collection import Collection
 
 MAX_BITS = 1024
 # `label-first` hashes only what a score has above this, so an index need keep no lower ones.
@@ -33,7 +30,7 @@ def code_bytes(bits: int) -> int:
 
 
 class _EncodedTuple(NamedTuple):
-    photos: "Collection"  # Those that could be read, one for each row of the codes.
+    photos: Any  # A `Collection` of those that could be read, one for each row of the codes.
     code: np.ndarray
     query_code: np.ndarray
 
@@ -48,7 +45,7 @@ class Encoded(_EncodedTuple):
     label_scores: np.ndarray | None = None
 
     @classmethod
-    def of(cls, photos: "Collection", outputs: dict[str, np.ndarray]) -> Self:
+    def of(cls, photos: Any, outputs: dict[str, np.ndarray]) -> Self:
         encoded = cls(photos, outputs["code"], outputs["query_code"])
         encoded.look_code = outputs.get("look_code")
         encoded.label_scores = outputs.get("label_scores")

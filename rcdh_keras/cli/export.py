@@ -11,8 +11,8 @@ def run(
     to: Annotated[Path, Option(metavar="savedmodels/NAME", help="The folder of versions.")],
 ) -> None:
     """Write the next SavedModel version, and TF Serving's config files beside its folder."""
+    from rcdh_keras.models.saved import load_model
     from rcdh_keras.serving.server_config import register
-    from rcdh_keras.training.run_folder import load_model
 
     print(rk.export(load_model(run), to))
     register(to)

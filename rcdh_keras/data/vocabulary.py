@@ -26,35 +26,34 @@ def word_scores(words: Sequence[str], names: Sequence[str]) -> np.ndarray:
 
 def known_tags(photos: Collection, names: Sequence[str]) -> Collection:
     """`photos` over exactly the encoder's label columns. A warning names what is passed over."""
-    names = list(names)
-    used = [photos.label_names[column] for column in np.flatnonzero(photos.labels.any(axis=0))]
-    if not used:
-        return Collection(
-            photos.ids, photos.paths, np.zeros((len(photos), len(names)), np.uint8), names
-        )
-    if is_positional(photos.label_names) or is_positional(names):
-        matched = photos.with_labels(names)
-        if not is_positional(photos.label_names):
-            warnings.warn(
-                "The encoder was trained without label names, so the tags are matched to its "
-                "labels by their order. Set model.label_names before you export.",
-                stacklevel=2,
-            )
-        return matched
-    known = set(names)
-    if known.isdisjoint(used):
-        warnings.warn(
-            f"The encoder knows none of the labels ({', '.join(used[:5])}), so they shape no code. "
-            f"{_advice(used[0], names)}",
-            stacklevel=2,
-        )
-        return known_tags(Collection(photos.ids, photos.paths, photos.labels[:, :0], []), names)
-    if unknown := [name for name in used if name not in known]:
+    names, columns = list(names), {name: column for column, name in enumerate(names)}
+    used = {photos.label_names[at]: at for at in np.flatnonzero(photos.labels.any(axis=0))}
+    unknown = [name for name in used if name not in columns]
+    if used and is_positional(photos.label_names):
+        return photos.with_labels(names)
+    if unknown and is_positional(names):
+        return _by_order(photos, names)
+    if unknown:
         warnings.warn(
             f"The encoder was not trained on {len(unknown):,} of the labels, so they shape no "
-            f"code: {', '.join(unknown[:10])}{', ...' * (len(unknown) > 10)}",
+            f"code: {', '.join(unknown[:10])}{', ...' * (len(unknown) > 10)}. For {unknown[0]!r}: "
+            f"{_advice(unknown[0], names)}",
             stacklevel=2,
         )
+    labels = np.zeros((len(photos), len(names)), np.uint8)
+    for name in used.keys() & columns.keys():
+        labels[:, columns[name]] = photos.labels[:, used[name]]
+    return Collection(photos.ids, photos.paths, labels, names)
+
+
+def _by_order(photos: Collection, names: list[str]) -> Collection:
+    cause = "The encoder was trained without label names"
+    mend = "Set model.label_names before you export, or give --tags ignore."
+    if photos.num_labels != len(names):
+        raise InputError(f"{cause}, and on {len(names)} labels, not {photos.num_labels}. {mend}")
+    warnings.warn(
+        f"{cause}, so tags are matched to its labels by their order. {mend}", stacklevel=3
+    )
     return photos.with_labels(names)
 
 

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from rcdh_keras.models.saved import load_model
 from rcdh_keras.serving import versions
 from rcdh_keras.serving.encoder import Encoder
 
@@ -24,7 +25,6 @@ def open_encoder(address: str | os.PathLike[str]) -> Encoder:
             f"{path} does not exist. Give a run folder, an export or a TF Serving address."
         )
     from rcdh_keras.serving.local import LocalEncoder  # Imports TensorFlow.
-    from rcdh_keras.training.run_folder import load_model
 
     if version := versions.find(path):
         return LocalEncoder.from_export(version)

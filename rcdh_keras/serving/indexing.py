@@ -91,7 +91,8 @@ def _entries(index: Index, photos: Collection) -> Iterator[tuple[int, Entry | No
 
 def _as_stored(index: Index, photos: Collection) -> tuple[Collection, list[str]]:
     """`photos` with the labels that the index has for them, and how those shaped each code."""
-    columns = {name: column for column, name in enumerate(index.label_names)}
+    # Sorted as the readers sort them, for an encoder that knows its labels only by their order.
+    columns = {name: column for column, name in enumerate(sorted(index.label_names))}
     labels, uses = np.zeros((len(photos), len(columns)), np.uint8), ["all"] * len(photos)
     for row, entry in _entries(index, photos):
         if entry:

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import json
 import shutil
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,13 @@ import filelock
 
 from rcdh_keras import storage
 from rcdh_keras._version import __version__
-from rcdh_keras.errors import InputError, require_version
+from rcdh_keras.errors import InputError
+from rcdh_keras.models import saved
+from rcdh_keras.models.saved import load_model as load_model
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = saved.RUN_FORMAT_VERSION
 
 
 class RunBusyError(InputError):
@@ -27,7 +28,7 @@ class RunBusyError(InputError):
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.record, self.model = path / "run.json", path / "model.keras"
+        self.record, self.model = path / saved.RUN_RECORD, path / saved.RUN_MODEL
         self.metrics, self.report = path / "metrics.json", path / "report.html"
         self.checkpoint, self.logs, self.split = (
             path / "checkpoint.npz",
@@ -84,12 +85,7 @@ class RunFolder:
                 part.save(self.split / f"{name}.csv")
 
     def read_record(self) -> dict[str, Any]:
-        try:
-            record: dict[str, Any] = json.loads(self.record.read_bytes())
-        except ValueError:
-            raise InputError(f"{self.record} is damaged. Train again with --overwrite.") from None
-        require_version(self.path, record.get("format_version"), FORMAT_VERSION)
-        return record
+        return saved.read_run_record(self.path)
 
     def settings(self) -> TrainSettings:
         return TrainSettings(**self.read_record()["settings"])
@@ -112,24 +108,3 @@ class RunFolder:
     def save_model(self, model: Any) -> None:
         with storage.replacing(self.model) as partial:
             model.save(partial)
-
-
-def load_model(path: Path) -> Any:
-    """The `HashingModel` of a run folder or a `.keras` file."""
-    import keras
-
-    run = RunFolder(path)
-    if run.record.is_file():
-        run.read_record()
-        if not run.model.is_file():
-            raise InputError(f"{path} has no model yet. Finish it with `rcdh train --resume`.")
-    file = run.model if path.is_dir() else path
-    if not file.is_file() or file.suffix != ".keras":
-        raise InputError(f"{path} is not a run folder, a .keras file or an export.")
-    try:
-        return keras.saving.load_model(file, compile=False)
-    except (ValueError, TypeError, KeyError, OSError, zipfile.BadZipFile) as error:
-        cause = str(error).splitlines()[-1][:200]
-        raise InputError(
-            f"{file} is damaged or needs code that is not installed: {cause}"
-        ) from None

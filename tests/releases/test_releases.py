@@ -68,7 +68,9 @@ def test_indexes_answer_as_before_and_take_more_photos(stored, method, photos):
         encoder = rk.open_encoder(stored[0] / method / "run")
         assert update_index(rk.open_index(address), encoder, photos) == Changes(20, 100, 0, 0, 0)
         entries = rk.open_index(address).get(photos.ids)
-        assert [entry.labels for entry in entries] == list(map(photos.labels_of, range(120)))
+        assert [sorted(entry.labels) for entry in entries] == list(
+            map(photos.labels_of, range(120))
+        )
 
 
 def test_the_program_runs_with_todays_code(labels_file, backbone_file, tmp_path):

@@ -121,10 +121,15 @@ def test_labels_that_the_encoder_lacks_are_named_and_passed_over(label_encoder, 
         codes = label_encoder.encode(odd, "all").code
     np.testing.assert_array_equal(codes[0], label_encoder.encode(few).code[0])
     np.testing.assert_array_equal(codes[1:], label_encoder.hash_labels([[0, 0, 1, 0]])["code"])
-    with pytest.warns(UserWarning, match="knows none of the labels.*nearest names: red"):
+    with pytest.warns(UserWarning, match="For 'Red': The nearest names: red"):
         assert not known_tags(relabelled(few, [[1], [1]], ["Red"]), photos.label_names).labels.any()
     with pytest.warns(UserWarning, match="by their order"):
-        known_tags(odd, ["column_0", "column_1"])
+        assert known_tags(odd, ["column_0", "column_1"]).labels.tolist() == [[1, 0], [1, 1]]
+    with pytest.raises(ValueError, match="label_names"):
+        known_tags(odd, ["column_0"])
+    # An index lists only the columns that are in use.
+    stored = relabelled(few, [[1], [0]], ["column_1"])
+    assert known_tags(stored, ["column_0", "column_1"]).labels.tolist() == [[0, 1], [0, 0]]
 
 
 def test_words_are_matched_despite_case_and_accent_form():
