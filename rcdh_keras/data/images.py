@@ -58,6 +58,23 @@ def resize(pixels: tf.Tensor, size: int) -> tf.Tensor:
     return tf.clip_by_value(tf.round(resized), 0, 255)
 
 
+def resize_for_xla(batch: tf.Tensor, size: int) -> tf.Tensor:
+    """`resize` as two matrix products, since XLA has no kernel for it."""
+    rows, columns = (_bicubic_weights(tf.shape(batch)[axis], size) for axis in (1, 2))
+    resized = tf.einsum("xw,nywc->nyxc", columns, tf.einsum("yh,nhwc->nywc", rows, batch))
+    return tf.ensure_shape(tf.clip_by_value(tf.round(resized), 0, 255), [None, size, size, 3])
+
+
+def _bicubic_weights(length: tf.Tensor, size: int) -> tf.Tensor:
+    """`[size, length]`: Keys's cubic with a = -0.5, widened when shrinking."""
+    step = tf.cast(length, tf.float32) / size
+    centres = (tf.range(size, dtype=tf.float32)[:, None] + 0.5) * step
+    x = tf.abs(tf.cast(tf.range(length), tf.float32) + 0.5 - centres) / tf.maximum(step, 1)
+    near, far = (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2
+    weights = tf.where(x < 1, near, tf.where(x < 2, far, 0))
+    return weights / tf.reduce_sum(weights, 1, keepdims=True)
+
+
 @contextlib.contextmanager
 def photo_errors() -> Iterator[None]:
     """Turn the decoder's failures, which come with pages of graph context, into `PhotoError`."""

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import numpy as np
 
 from rcdh_keras.errors import InputError, require_integer
 from rcdh_keras.layers.application_preprocessing import ApplicationPreprocessing
@@ -15,6 +16,7 @@ from rcdh_keras.models import efficientnet_lite
 from rcdh_keras.models.freezing import nested_layers
 
 _MOBILENET_WIDTHS = (1.0, 0.75, 0.5, 0.35, 0.25, 1.3, 1.4)
+_IMAGENET_DEVIATIONS = (0.229, 0.224, 0.225)
 
 
 def backbone(
@@ -81,6 +83,8 @@ def _application(name: str, weights: str | None, size: int, options: dict[str, A
         for title, make in inspect.getmembers(module, inspect.isfunction)
         if title[0].isupper()
     }
+    for title in ("MobileNetV3Small", "MobileNetV3Large"):  # Their module does not list them.
+        known[_key(title)] = "mobilenet_v3", title, getattr(keras.applications, title)
     if _key(name) not in known:
         raise InputError(
             f"There is no backbone {name!r}. Choose {', '.join(efficientnet_lite.VARIANTS)}, a "
@@ -99,6 +103,8 @@ def _application(name: str, weights: str | None, size: int, options: dict[str, A
             )
             makers = [lambda kw=kw: make(weights=None, **kw) for kw in variants]
             network = _with_weights(makers, title, str(weights))
+            if family == "efficientnet":
+                _scale_as_for_imagenet(network, title)
     except ValueError as error:
         raise InputError(f"{title}: {error}") from None
     except Exception as error:  # Keras reports a failed download as a bare Exception.
@@ -112,6 +118,21 @@ def _application(name: str, weights: str | None, size: int, options: dict[str, A
     model = keras.Model(pixels, network(ApplicationPreprocessing(family)(pixels)), name=title)
     model.trainable = False
     return model
+
+
+def _scale_as_for_imagenet(network: keras.Model, title: str) -> None:
+    """Keras divides EfficientNet's input once more, but only if it fetched the weights itself."""
+    norm = next(layer for layer in network.layers if isinstance(layer, keras.layers.Normalization))
+    mean, variance, *count = norm.get_weights()
+    if not np.allclose(variance, _IMAGENET_DEVIATIONS, atol=1e-3):
+        warnings.warn(
+            f"The weights file lacks the input statistics of Keras's ImageNet {title}, but inputs "
+            "are scaled as for those weights. If it was trained from random weights, give the "
+            "whole model as a .keras file instead.",
+            stacklevel=4,
+        )
+    norm.set_weights([mean, variance * _IMAGENET_DEVIATIONS, *count])
+    norm.finalize_state()
 
 
 def _with_weights(makers: list[Any], name: str, file: str) -> keras.Model:

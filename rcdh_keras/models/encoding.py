@@ -29,6 +29,7 @@ class ModelEncoder:
                 "Encoding photos needs a built HashingModel with an image backbone. For other "
                 "models, score their codes with rk.evaluate."
             )
+        model.inputs_seen.require_photo_scale()
         self._model = model
         self._cache = (
             FeatureCache(model) if model.backbone and not model.backbone.trainable_weights else None

@@ -44,8 +44,12 @@ class FeatureCache:
     """
 
     def __init__(self, model: keras.Model) -> None:
+        model.inputs_seen.require_photo_scale()
         self._model = model
-        key = fingerprint([model.backbone], *model.feature_settings(), images.DECODER_VERSION)
+        traced = model.identity.traced(model.backbone, model.image_size)
+        key = fingerprint(
+            [model.backbone], *model.feature_settings(), traced, images.DECODER_VERSION
+        )
         self._folder = storage.cache_folder() / "features" / key
         self._extract: Callable[[list[bytes]], Arrays] | None = None
 

@@ -8,11 +8,12 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.codes import MAX_BITS
-from rcdh_keras.data.images import resize
+from rcdh_keras.data.images import resize, resize_for_xla
 from rcdh_keras.errors import InputError, require_integer, require_number, require_version
 from rcdh_keras.layers import LookHash
 from rcdh_keras.layers.standardize import signed_root
-from rcdh_keras.models import backbones, inference, methods, replicas
+from rcdh_keras.models import backbones, computation, inference, methods, replicas
+from rcdh_keras.models.input_watch import InputCheck, InputWatch
 from rcdh_keras.models.projections import fit_look_projection
 from rcdh_keras.models.schemes import scheme_for
 from rcdh_keras.models.stages import StageReader
@@ -75,6 +76,7 @@ class HashingModel(replicas.DistributableModel):
         self.label_names = None if label_names is None else list(label_names)
         self.backbone_rate = 1.0
         self.image_size = 0  # Stays zero if the inputs are not images.
+        self.inputs_seen, self.identity = InputWatch(), computation.Identity()
         self._inputs_shape: tuple[int | None, ...] = ()
         self.scheme = scheme_for(self.settings, self.bits, self.num_labels, self.dtype_policy)
         self.heads, self.objective = self.scheme.heads, self.scheme.objective
@@ -114,7 +116,7 @@ class HashingModel(replicas.DistributableModel):
         if self.backbone is None or (self.image_size and len(x.shape) == 2):
             return x
         if self.image_size and x.shape[1:3] != (self.image_size,) * 2:
-            x = resize(x, self.image_size)
+            x = (resize_for_xla if self.jit_compile is True else resize)(x, self.image_size)
         return self._stages(x, training)
 
     def feature_settings(self) -> tuple[int, ...]:
@@ -184,11 +186,34 @@ class HashingModel(replicas.DistributableModel):
         own = self.scheme.callback()
         if self.compiled and self.loss is not None:
             raise InputError("HashingModel has its losses built in. Compile it without `loss`.")
+        if self.compiled and (self.get_compile_config() or {}).get("loss_weights") is not None:
+            raise InputError(
+                "Compile HashingModel without `loss_weights`. Its terms are weighted by settings, "
+                "such as HashingModel(..., quantization_weight=10)."
+            )
         arguments = dict(zip(_FIT_ARGUMENTS, args, strict=False)) | kwargs
-        arguments["callbacks"] = [own, *keras.tree.flatten(arguments.get("callbacks") or [])]
+        if arguments.get("class_weight") is not None:
+            raise InputError(
+                "`class_weight` suits one label a photo. Give each photo a `sample_weight` instead."
+            )
+        arguments["callbacks"] = [
+            InputCheck(self.inputs_seen),
+            own,
+            *keras.tree.flatten(arguments.get("callbacks") or []),
+        ]
         if isinstance(arguments.get("x"), tf.data.Dataset):
             arguments.setdefault("shuffle", False)  # Or Keras warns that it cannot shuffle it.
         return super().fit(**arguments)
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        scores = super().evaluate(*args, **kwargs)
+        self.inputs_seen.check_labels()
+        return scores
+
+    def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
+        logs = super().train_on_batch(*args, **kwargs)
+        self.inputs_seen.check_labels()
+        return logs
 
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         with tf.GradientTape() as tape:
@@ -225,7 +250,11 @@ class HashingModel(replicas.DistributableModel):
         # The head is cheap, so every replica runs it on the global batch and all state agrees.
         features = replicas.global_batch(self.features(inputs, training))
         labels = replicas.global_batch(tf.cast(labels, tf.float32))
-        weights = 1 if weights is None else replicas.global_batch(tf.cast(weights, tf.float32))
+        weights = 1 if weights is None else replicas.global_batch(_one_a_photo(weights))
+        self.inputs_seen.see_labels(labels)
+        labels = tf.clip_by_value(labels, 0, 1)  # Others are refused, but only after this step.
+        if training and len(inputs.shape) == 4:
+            self.inputs_seen.see_images(inputs)
         terms, u = self.scheme.terms(features, labels, training)
         means = {name: tf.reduce_mean(values * weights) for name, values in terms.items()}
         total = sum(weight * means[name] for name, weight in self.scheme.term_weights.items())
@@ -250,6 +279,8 @@ class HashingModel(replicas.DistributableModel):
             "dtype": self.dtype_policy.name,
             "backbone": keras.saving.serialize_keras_object(self.backbone),
             "backbone_rate": self.backbone_rate,
+            "pixel_range": self.inputs_seen.pixel_range,
+            "computation": self.identity.record(self.backbone, self.image_size),
             "bits": self.bits,
             "num_labels": self.num_labels,
             "method": self.method,
@@ -260,15 +291,25 @@ class HashingModel(replicas.DistributableModel):
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         config = dict(config)
-        require_version("This model", config.pop("format_version"), FORMAT_VERSION)
+        require_version("This model", version := config.pop("format_version"), FORMAT_VERSION)
         backbone = keras.saving.deserialize_keras_object(config.pop("backbone"), custom_objects)
-        rate = config.pop("backbone_rate")
+        rate, pixel_range = config.pop("backbone_rate"), config.pop("pixel_range", [0, 0])
+        saved = config.pop("computation", None) if version > 1 else computation.VERSION_1
         model = cls(backbone, **config)
-        model.backbone_rate = rate
+        model.backbone_rate, model.inputs_seen.pixel_range = rate, pixel_range
+        model.identity = computation.Identity(saved)
         return model
 
     def get_build_config(self) -> dict[str, Any] | None:
         return {"input_shape": self._inputs_shape} if self._inputs_shape else None
+
+
+def _one_a_photo(weights: tf.Tensor) -> tf.Tensor:
+    if weights.shape.rank and any(size != 1 for size in weights.shape[1:]):
+        raise InputError(
+            f"`sample_weight` must have one number a photo. Received: shape {weights.shape}"
+        )
+    return tf.reshape(tf.cast(weights, tf.float32), [-1])
 
 
 _FIT_ARGUMENTS = tuple(inspect.signature(keras.Model.fit).parameters)[1:]

@@ -21,7 +21,11 @@ _STATE_OPS = {"VarHandleOp", "ReadVariableOp", "AssignVariableOp", "RandomUnifor
 
 def encoder_id(model: HashingModel) -> str:
     look = [model.look] if model.has_look else []
-    return fingerprint([model.backbone, *model.heads, *look], *model.feature_settings())
+    record = model.identity.record(model.backbone, model.image_size)
+    computation = [record["id"]] if record and record["id"] else []
+    return fingerprint(
+        [model.backbone, *model.heads, *look], *model.feature_settings(), *computation
+    )
 
 
 def info(model: HashingModel) -> dict[str, Any]:
@@ -46,6 +50,7 @@ def signatures(model: HashingModel) -> dict[str, tf.types.experimental.ConcreteF
             "Only a built HashingModel with an image backbone can be exported, since an export "
             "takes photo files. Train the model with its backbone."
         )
+    model.inputs_seen.require_photo_scale()
     model.scheme.check_trained()
     size, identity = model.image_size, encoder_id(model)
     network = freeze(model, model.relaxed, tf.TensorSpec([None, size, size, 3]))

@@ -111,7 +111,7 @@ def test_the_papers_preset_and_flags_over_it():
     assert settings.resolved.list_size == 10_000
 
 
-@pytest.mark.parametrize("arguments", ["--help", "train --help", "inspect {}"])
+@pytest.mark.parametrize("arguments", ["--help", "train -h", "inspect {}"])
 def test_help_and_inspect_do_not_import_tensorflow(arguments, labels_file):
     imported = samples.python(
         "-X", "importtime", "-m", "rcdh_keras", *arguments.format(labels_file).split()

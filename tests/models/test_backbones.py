@@ -76,3 +76,34 @@ def test_folding_leaves_alone_a_convolution_that_has_two_readers():
     model = keras.Model(pixels, keras.layers.Add()([norm(shared), shared]))
     x = tf.random.stateless_uniform((2, 32, 32, 3), (0, 0), maxval=255)
     np.testing.assert_allclose(freeze(model, model, tf.TensorSpec(x.shape))(x), model(x), atol=1e-5)
+
+
+FAMILIES = (
+    "ConvNeXtTiny DenseNet121 EfficientNetV2B0 InceptionResNetV2 InceptionV3 MobileNet MobileNetV2 "
+    "MobileNetV3Large NASNetMobile ResNet50 ResNet50V2 VGG16 VGG19 Xception"
+)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["EfficientNetB0", "MobileNetV3Small"]
+    + [pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES.split()],
+)
+def test_a_weights_file_gives_the_network_of_keras_download(name, tmp_path, monkeypatch):
+    file = tmp_path / "file.weights.h5"
+    stock = getattr(keras.applications, name)(
+        include_top=False, weights=None, input_shape=(224, 224, 3)
+    )
+    if name == "EfficientNetB0":  # As in Keras's file.
+        stock.layers[2].set_weights(
+            [np.full(3, 0.45), np.array([0.229, 0.224, 0.225]), np.array(0)]
+        )
+    stock.save_weights(file)
+    monkeypatch.setattr("keras.src.utils.file_utils.get_file", lambda *_, **__: str(file))
+    pixels = np.random.default_rng(0).uniform(0, 255, (1, 224, 224, 3)).astype("float32")
+    downloaded, from_file = (
+        tf.function(rk.backbone(name, how))(pixels) for how in ("imagenet", file)
+    )
+    # Random weights shrink the features to almost nothing, so compare them by their size.
+    scale = np.abs(downloaded).max()
+    assert scale > 0 and np.abs(downloaded - from_file).max() < 1e-3 * scale

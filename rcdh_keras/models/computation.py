@@ -1,0 +1,96 @@
+"""A hash of what a backbone computes, apart from its weights."""
+
+import hashlib
+import uuid
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.models.freezing import in_float32, nested_layers
+
+_VERSIONS = f"keras {keras.__version__}, tensorflow {tf.__version__}"
+_NAMES = ("config_proto", "container", "debug_name", "shared_name", "token")
+
+
+# Version 1 saved no record, and its encoders' ids had no such part.
+VERSION_1 = {"id": "", "traced": "", "versions": ""}
+
+
+class Identity:
+    """A model's record of its backbone's computation, whose `"id"` goes into the encoder's id.
+
+    A saved id holds, so that an upgrade does not part a model from its indexes. It changes only
+    where the versions are the same and the code of a user's own layer now traces differently.
+    """
+
+    def __init__(self, saved: dict[str, str] | None = None) -> None:
+        self._saved, self._traced = saved, ""
+
+    def traced(self, backbone: keras.Layer, image_size: int) -> str:
+        try:
+            self._traced = self._traced or _traced_hash(backbone, image_size)
+        except Exception:  # A backbone that runs only eagerly must still save. It equals no other.
+            self._traced = uuid.uuid4().hex
+        return self._traced
+
+    def record(self, backbone: keras.Layer, image_size: int) -> dict[str, str] | None:
+        saved = self._saved
+        if not image_size or (saved and not _has_own_code(backbone)):
+            return saved and dict(saved)
+        now = traced = self.traced(backbone, image_size)
+        if saved and (saved["versions"] != _VERSIONS or saved["traced"] == traced):
+            now = saved["id"]
+        return {"id": now, "traced": traced, "versions": _VERSIONS}
+
+
+def _has_own_code(backbone: keras.Layer) -> bool:
+    return any(
+        not type(layer).__module__.startswith(("keras.", "rcdh_keras."))
+        or isinstance(layer, keras.layers.Lambda)
+        for layer in nested_layers(backbone)
+    )
+
+
+def _traced_hash(backbone: keras.Layer, image_size: int) -> str:
+    """Of the traced graph: its operations, wiring and constants, without their made-up names.
+
+    So it follows arithmetic between layers, and the code of a user's own layers. It may differ
+    between versions of Keras and TensorFlow.
+    """
+    spec = tf.TensorSpec([None, image_size, image_size, 3])
+    with in_float32(backbone):
+        traced = tf.function(lambda x: backbone(x, training=False)).get_concrete_function(spec)
+    graph = traced.graph.as_graph_def()
+    functions = {function.signature.name: function for function in graph.library.function}
+    digest = hashlib.sha256()
+    _add_nodes(digest, graph.node, [tensor.name for tensor in traced.outputs], functions)
+    for tensor in traced.captured_inputs:
+        if tensor.dtype != tf.resource:
+            digest.update(tf.io.serialize_tensor(tensor).numpy())
+    return digest.hexdigest()[:32]
+
+
+def _add_nodes(
+    digest: Any, nodes: Any, outputs: list[str], functions: dict[str, Any], inputs: Any = ()
+) -> None:
+    numbers = {node.name: number for number, node in enumerate([*inputs, *nodes])}
+
+    def wires(names: Any) -> list[tuple[int, str]]:
+        parts = (name.partition(":") for name in names if not name.startswith("^"))
+        return [(numbers[node], port) for node, _, port in parts]
+
+    digest.update(repr(wires(outputs)).encode())
+    for node in nodes:
+        digest.update(repr((node.op, wires(node.input))).encode())
+        for name, value in sorted(node.attr.items()):
+            if name.startswith("_") or name in _NAMES:
+                continue
+            called = [one.name for one in (value.func, *value.list.func) if one.name]
+            for function in map(functions.__getitem__, called):
+                results = [function.ret[output.name] for output in function.signature.output_arg]
+                _add_nodes(
+                    digest, function.node_def, results, functions, function.signature.input_arg
+                )
+            if not called:
+                digest.update(name.encode() + value.SerializeToString(deterministic=True))

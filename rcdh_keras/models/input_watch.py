@@ -1,0 +1,100 @@
+"""Notices labels and images on the wrong scale, which would train without an error."""
+
+import warnings
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from rcdh_keras.errors import InputError
+
+# Scaled or standardised images stay under the first, and mean-subtracted ones go below the second.
+_LEAST_BRIGHTEST, _LEAST_DARKEST = 8, -64
+
+
+class InputWatch:
+    """Keeps the extremes of the labels and images that training steps see.
+
+    They are variables, since under XLA a step cannot raise. It is no layer, and is not saved.
+    """
+
+    def __init__(self) -> None:
+        self._labels, self._pixels = (
+            keras.Variable(
+                np.zeros(2),
+                trainable=False,
+                dtype="float32",
+                autocast=False,
+                aggregation="only_first_replica",
+            )
+            for _ in range(2)
+        )
+
+    def see_labels(self, labels: tf.Tensor) -> None:
+        _widen(self._labels, labels)
+
+    def see_images(self, images: tf.Tensor) -> None:
+        _widen(self._pixels, images)
+
+    @property
+    def pixel_range(self) -> list[float]:
+        """The lowest and highest pixel of the last `fit` on images, with zero between them."""
+        return list(self._pixels.numpy().tolist())
+
+    @pixel_range.setter
+    def pixel_range(self, extremes: list[float]) -> None:
+        self._pixels.assign(extremes)
+
+    def check_labels(self) -> None:
+        lowest, highest = self._labels.numpy()
+        self._labels.assign([0, 0])
+        if not 0 <= lowest <= highest <= 1:
+            raise InputError(
+                f"Labels must be 0 or 1, and these run from {lowest:g} to {highest:g}. If the "
+                "positive ones are those that are present, give `labels > 0`."
+            )
+
+    def pixel_fault(self) -> str | None:
+        lowest, highest = self.pixel_range
+        if 0 < highest < _LEAST_BRIGHTEST or lowest < _LEAST_DARKEST:
+            return (
+                f"The model was trained on images from {lowest:.3g} to {highest:.3g}, and photo "
+                "files are decoded from 0 to 255, so their codes would be chance. Train on images "
+                "from 0 to 255, with any scaling inside the backbone (keras.layers.Rescaling)."
+            )
+        return None
+
+    def require_photo_scale(self) -> None:
+        if fault := self.pixel_fault():
+            raise InputError(fault)
+
+
+class InputCheck(keras.callbacks.Callback):
+    """Looks at an `InputWatch` after the first step, and after each epoch."""
+
+    def __init__(self, watch: InputWatch) -> None:
+        super().__init__()
+        self._watch = watch
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._earlier, self._watch.pixel_range = self._watch.pixel_range, [0, 0]
+        self._warned = False
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        if batch == 0:
+            self._watch.check_labels()
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        self._watch.check_labels()
+        if not any(self._watch.pixel_range):  # This fit is on features.
+            self._watch.pixel_range = self._earlier
+        elif not self._warned and (fault := self._watch.pixel_fault()):
+            self._warned = True
+            warnings.warn(f"{fault} This model cannot be exported.", stacklevel=2)
+
+
+def _widen(extremes: keras.Variable, values: tf.Tensor) -> None:
+    values = tf.cast(values, tf.float32)
+    lowest, highest = tf.reduce_min(values), tf.reduce_max(values)
+    extremes.assign(tf.stack([tf.minimum(extremes[0], lowest), tf.maximum(extremes[1], highest)]))
