@@ -13,7 +13,7 @@ from rcdh_keras.errors import InputError, require_integer, require_number, requi
 from rcdh_keras.layers import LookHash
 from rcdh_keras.layers.standardize import signed_root
 from rcdh_keras.models import backbones, computation, inference, methods, replicas
-from rcdh_keras.models.input_watch import InputCheck, InputWatch
+from rcdh_keras.models.input_watch import InputCheck, InputWatch, one_a_photo, refuse_unused
 from rcdh_keras.models.projections import fit_look_projection
 from rcdh_keras.models.schemes import scheme_for
 from rcdh_keras.models.stages import StageReader
@@ -113,6 +113,8 @@ class HashingModel(replicas.DistributableModel):
     def features(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
         """The backbone's pooled output, after that of any earlier stages: `[batch, width]`."""
         x = tf.cast(inputs, tf.float32)
+        if not self.built:
+            self.build(x.shape)
         if self.backbone is None or (self.image_size and len(x.shape) == 2):
             return x
         if self.image_size and x.shape[1:3] != (self.image_size,) * 2:
@@ -125,8 +127,6 @@ class HashingModel(replicas.DistributableModel):
 
     def relaxed(self, inputs: tf.Tensor) -> dict[str, tf.Tensor]:
         """An encoder's outputs for a batch, before the codes are cut to their signs."""
-        if not self.built:
-            self.build(inputs.shape)
         features = self.features(inputs)
         looks = {"look_code": self.look(features)} if self.has_look else {}
         return self.scheme.outputs(features) | looks
@@ -149,7 +149,7 @@ class HashingModel(replicas.DistributableModel):
         return self.look is not None and bool(self.look.built)
 
     def fit_look(self, photos: Any, seed: int = 0) -> None:
-        """Fit the look code, which tells photos with the same labels apart. It takes seconds.
+        """Fit the look code, which tells photos with the same labels apart.
 
         Call it after `fit` and before you export; it changes the encoder's id.
 
@@ -183,24 +183,10 @@ class HashingModel(replicas.DistributableModel):
 
     def fit(self, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """Stock `fit`, with the method's own callback ahead of yours."""
-        own = self.scheme.callback()
-        if self.compiled and self.loss is not None:
-            raise InputError("HashingModel has its losses built in. Compile it without `loss`.")
-        if self.compiled and (self.get_compile_config() or {}).get("loss_weights") is not None:
-            raise InputError(
-                "Compile HashingModel without `loss_weights`. Its terms are weighted by settings, "
-                "such as HashingModel(..., quantization_weight=10)."
-            )
         arguments = dict(zip(_FIT_ARGUMENTS, args, strict=False)) | kwargs
-        if arguments.get("class_weight") is not None:
-            raise InputError(
-                "`class_weight` suits one label a photo. Give each photo a `sample_weight` instead."
-            )
-        arguments["callbacks"] = [
-            InputCheck(self.inputs_seen),
-            own,
-            *keras.tree.flatten(arguments.get("callbacks") or []),
-        ]
+        ours = [InputCheck(self.inputs_seen), self.scheme.callback()]
+        refuse_unused(self, arguments.get("class_weight"))
+        arguments["callbacks"] = ours + keras.tree.flatten(arguments.get("callbacks") or [])
         if isinstance(arguments.get("x"), tf.data.Dataset):
             arguments.setdefault("shuffle", False)  # Or Keras warns that it cannot shuffle it.
         return super().fit(**arguments)
@@ -250,7 +236,7 @@ class HashingModel(replicas.DistributableModel):
         # The head is cheap, so every replica runs it on the global batch and all state agrees.
         features = replicas.global_batch(self.features(inputs, training))
         labels = replicas.global_batch(tf.cast(labels, tf.float32))
-        weights = 1 if weights is None else replicas.global_batch(_one_a_photo(weights))
+        weights = 1 if weights is None else replicas.global_batch(one_a_photo(weights))
         self.inputs_seen.see_labels(labels)
         labels = tf.clip_by_value(labels, 0, 1)  # Others are refused, but only after this step.
         if training and len(inputs.shape) == 4:
@@ -302,14 +288,6 @@ class HashingModel(replicas.DistributableModel):
 
     def get_build_config(self) -> dict[str, Any] | None:
         return {"input_shape": self._inputs_shape} if self._inputs_shape else None
-
-
-def _one_a_photo(weights: tf.Tensor) -> tf.Tensor:
-    if weights.shape.rank and any(size != 1 for size in weights.shape[1:]):
-        raise InputError(
-            f"`sample_weight` must have one number a photo. Received: shape {weights.shape}"
-        )
-    return tf.reshape(tf.cast(weights, tf.float32), [-1])
 
 
 _FIT_ARGUMENTS = tuple(inspect.signature(keras.Model.fit).parameters)[1:]

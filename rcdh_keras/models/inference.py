@@ -22,7 +22,8 @@ def encode(model: keras.Model, inputs: Any) -> Arrays:
     relaxed, parts = tf.function(model.relaxed, reduce_retracing=True), []
     with in_float32(model):
         for batch in _batches(inputs):
-            model.build(batch.shape)
+            if not model.built:
+                model.build(batch.shape)
             parts.append(as_arrays(relaxed(batch)))
     model.scheme.check_trained()
     return joined(parts)

@@ -1,4 +1,4 @@
-"""Notices labels and images on the wrong scale, which would train without an error."""
+"""Notices labels, images and weights that would train wrongly without an error."""
 
 import warnings
 from typing import Any
@@ -92,6 +92,29 @@ class InputCheck(keras.callbacks.Callback):
         elif not self._warned and (fault := self._watch.pixel_fault()):
             self._warned = True
             warnings.warn(f"{fault} This model cannot be exported.", stacklevel=2)
+
+
+def refuse_unused(model: keras.Model, class_weight: Any) -> None:
+    """Arguments of `compile` and `fit` that built-in losses would pass over."""
+    if model.compiled and model.loss is not None:
+        raise InputError("HashingModel has its losses built in. Compile it without `loss`.")
+    if model.compiled and (model.get_compile_config() or {}).get("loss_weights") is not None:
+        raise InputError(
+            "Compile HashingModel without `loss_weights`. Its terms are weighted by settings, "
+            "such as HashingModel(..., quantization_weight=10)."
+        )
+    if class_weight is not None:
+        raise InputError(
+            "`class_weight` suits one label a photo. Give each photo a `sample_weight` instead."
+        )
+
+
+def one_a_photo(weights: tf.Tensor) -> tf.Tensor:
+    if weights.shape.rank and any(size != 1 for size in weights.shape[1:]):
+        raise InputError(
+            f"`sample_weight` must have one number a photo. Received: shape {weights.shape}"
+        )
+    return tf.reshape(tf.cast(weights, tf.float32), [-1])
 
 
 def _widen(extremes: keras.Variable, values: tf.Tensor) -> None:

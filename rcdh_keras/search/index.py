@@ -24,7 +24,7 @@ from rcdh_keras.search.interface import (
 )
 from rcdh_keras.search.look import Look
 from rcdh_keras.search.prediction import Prediction
-from rcdh_keras.search.segment import Rows, Segment, tidied
+from rcdh_keras.search.segment import Rows, Segment, by_segment, tidied
 
 Segments = tuple[Segment, ...]
 
@@ -244,7 +244,7 @@ class HammingIndex(Index):
             return segments[0].rows.words.take(positions, axis=0)
         layout = as_words(np.zeros((1, self._code_bytes), np.uint8))
         words = np.zeros((*positions.shape, layout.shape[1]), layout.dtype)
-        for segment, inside, local in _by_segment(segments, positions):
+        for segment, inside, local in by_segment(segments, positions):
             words[inside] = segment.rows.words[local]
         return words
 
@@ -252,7 +252,7 @@ class HammingIndex(Index):
         if len(segments) == 1:
             return segments[0].rows.ids.take(positions)
         ids = np.empty(positions.shape, self._id_dtype)
-        for segment, inside, local in _by_segment(segments, positions):
+        for segment, inside, local in by_segment(segments, positions):
             ids[inside] = segment.rows.ids.take(local)
         return ids
 
@@ -291,15 +291,3 @@ class HammingIndex(Index):
         self.label_names, self._integer_ids = stored.label_names, stored._integer_ids
         self.look_bits = stored.look_bits
         self._segments, self._generation = stored._segments, stored._generation
-
-
-def _by_segment(
-    segments: Segments, positions: np.ndarray
-) -> list[tuple[Segment, np.ndarray, np.ndarray]]:
-    """For each segment: which of `positions` lie in it, and where in it."""
-    parts, offset = [], 0
-    for segment in segments:
-        inside = (positions >= offset) & (positions < offset + segment.size)
-        parts.append((segment, inside, positions[inside] - offset))
-        offset += segment.size
-    return parts

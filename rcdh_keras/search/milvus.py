@@ -5,7 +5,7 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,14 +13,17 @@ import numpy as np
 
 from rcdh_keras.errors import InputError, UnavailableError, import_extra, require_version
 from rcdh_keras.search.interface import Additions, EncoderRecord, Entry, Id, Index, Matches
-from rcdh_keras.search.look import Look, look_distance
+from rcdh_keras.search.look import Look
 from rcdh_keras.search.milvus_rows import (
     MAX_LABELS_A_PHOTO,
     MAX_TEXT_BYTES,
     Row,
     entry_of,
+    furthest,
+    in_order,
     key_of,
     label_filter,
+    ranked,
     rows_of,
 )
 
@@ -149,7 +152,7 @@ class MilvusIndex(Index):
             raise InputError(f"Milvus returns at most {MAX_K:,} results a query. Ask for fewer.")
         k = min(k, MAX_K)
         if look is None:
-            lists = [_in_order(hits) for hits in self._search(self._name, queries, k, labels)]
+            lists = [in_order(hits) for hits in self._search(self._name, queries, k, labels)]
         else:
             lists = [
                 self._with_look(query, look.rows(slice(row, row + 1)), k, labels)
@@ -172,9 +175,9 @@ class MilvusIndex(Index):
             if len(near) == count and (look.weight or count == MAX_K):
                 (alike,) = self._search(self._look_name, look.codes, count, labels)
                 rows |= self._rows([*{hit["entity"]["key"] for hit in alike} - rows.keys()])
-                least_look = _furthest(alike) if len(alike) == count else self.look_bits
-            best = _ranked(rows.values(), labels, query, look, ranks)[:k]
-            if len(near) < count or best[-1][0] < ranks[_furthest(near), least_look]:
+                least_look = furthest(alike) if len(alike) == count else self.look_bits
+            best = ranked(rows.values(), labels, query, look, ranks)[:k]
+            if len(near) < count or best[-1][0] < ranks[furthest(near), least_look]:
                 break
             if count == MAX_K:
                 warnings.warn(
@@ -198,10 +201,10 @@ class MilvusIndex(Index):
             else:
                 raise InputError(f"Milvus returns at most {MAX_K:,} results. Use a smaller radius.")
             if look is None:
-                entries = _in_order(hits)
+                entries = in_order(hits)
             else:
                 rows, own = (hit["entity"] for hit in hits), look.rows(slice(row, row + 1))
-                entries = [e for _, e in _ranked(rows, labels, query, own, look.ranks(self.bits))]
+                entries = [e for _, e in ranked(rows, labels, query, own, look.ranks(self.bits))]
             distances = [np.bitwise_count(entry.code ^ query).sum() for entry in entries]
             ids = np.array([entry.id for entry in entries], self._id_dtype)
             matches.append((np.array(distances, np.int32), ids))
@@ -268,27 +271,6 @@ class MilvusIndex(Index):
             yield
         except self._pymilvus.MilvusException as error:
             raise UnavailableError(f"Milvus at {self._address} failed: {error.message}") from error
-
-
-def _in_order(hits: list[Any]) -> list[Entry]:
-    ranked = sorted(hits, key=lambda hit: (hit["distance"], hit["entity"]["added"]))
-    return [entry_of(hit["entity"]) for hit in ranked]
-
-
-def _furthest(hits: list[Any]) -> int:
-    return int(max(hit["distance"] for hit in hits))
-
-
-def _ranked(
-    rows: Iterable[Row], labels: list[str], query: np.ndarray, look: Look, ranks: np.ndarray
-) -> list[tuple[int, Entry]]:
-    """The rows that have `labels`, each after its rank, the best first."""
-    found = []
-    for entry in map(entry_of, sorted(rows, key=lambda row: row["added"])):
-        if set(labels) <= set(entry.labels):
-            distance = np.bitwise_count(entry.code ^ query).sum()
-            found.append((ranks[distance, look_distance(look.codes[0], entry.look_code)], entry))
-    return sorted(found, key=lambda pair: pair[0])
 
 
 def _parse(address: str) -> tuple[str, str]:

@@ -3,12 +3,14 @@
 import hashlib
 import json
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from rcdh_keras.errors import InputError
 from rcdh_keras.search.interface import Additions, Entry, Id, PhotoFile
+from rcdh_keras.search.look import Look, look_distance
 from rcdh_keras.search.prediction import Prediction
 
 MAX_TEXT_BYTES = 65_535
@@ -51,6 +53,27 @@ def entry_of(row: Any) -> Entry:
     return Entry(id, _unpacked(code), labels, file and PhotoFile(*file)).having(
         _unpacked(look) if look else None, prediction and Prediction(*prediction)
     )
+
+
+def in_order(hits: list[Any]) -> list[Entry]:
+    nearest = sorted(hits, key=lambda hit: (hit["distance"], hit["entity"]["added"]))
+    return [entry_of(hit["entity"]) for hit in nearest]
+
+
+def furthest(hits: list[Any]) -> int:
+    return int(max(hit["distance"] for hit in hits))
+
+
+def ranked(
+    rows: Iterable[Row], labels: list[str], query: np.ndarray, look: Look, ranks: np.ndarray
+) -> list[tuple[int, Entry]]:
+    """The rows that have `labels`, each after its rank, the best first."""
+    found = []
+    for entry in map(entry_of, sorted(rows, key=lambda row: row["added"])):
+        if set(labels) <= set(entry.labels):
+            distance = np.bitwise_count(entry.code ^ query).sum()
+            found.append((ranks[distance, look_distance(look.codes[0], entry.look_code)], entry))
+    return sorted(found, key=lambda pair: pair[0])
 
 
 def _unpacked(code: str) -> np.ndarray:

@@ -126,6 +126,18 @@ def tidied(segments: Sequence[Segment]) -> tuple[Segment, ...]:
     return tuple(kept)
 
 
+def by_segment(
+    segments: Sequence[Segment], positions: np.ndarray
+) -> list[tuple[Segment, np.ndarray, np.ndarray]]:
+    """For each segment: which of `positions` lie in it, and where in it."""
+    parts, offset = [], 0
+    for segment in segments:
+        inside = (positions >= offset) & (positions < offset + segment.size)
+        parts.append((segment, inside, positions[inside] - offset))
+        offset += segment.size
+    return parts
+
+
 def _joined(segments: Sequence[Segment]) -> Segment:
     parts = [(segment.rows, segment.flags()) for segment in segments]
     words = np.concatenate([rows.words[kept] for rows, kept in parts])

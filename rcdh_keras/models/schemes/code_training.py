@@ -57,10 +57,8 @@ class CodeTraining(keras.callbacks.Callback):
         scores, labels = np.split(entries[entries[:, -1] > 0, :-1], 2, axis=1)
         if not len(scores) or not self._variables:
             return
-        lists, epochs = (
-            CodeLists(scores, labels, self._settings.relevance, epoch),
-            self.params["epochs"],
-        )
+        lists = CodeLists(scores, labels, self._settings.relevance, seed=epoch)
+        epochs = self.params["epochs"]
         total = min(self._settings.code_steps, max(_STEPS_A_PHOTO * len(scores), _FEWEST_STEPS))
         steps, losses = math.ceil(total / min(epochs, _MOST_EPOCHS_TO_SHARE)), []
         for variable in self._optimizer.variables:
