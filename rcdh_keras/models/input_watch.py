@@ -35,11 +35,15 @@ class InputWatch:
         _widen(self._labels, labels)
 
     def see_images(self, images: tf.Tensor) -> None:
-        _widen(self._pixels, images)
+        images = tf.cast(images, tf.float32)
+        lowest, highest = tf.reduce_min(images), tf.reduce_max(images)
+        # Whole grey levels are a photo's own, however dark it is.
+        whole = tf.reduce_all(images == tf.round(images)) & (highest > 1)
+        _widen(self._pixels, tf.stack([lowest, tf.where(whole, 255.0, highest)]))
 
     @property
     def pixel_range(self) -> list[float]:
-        """The lowest and highest pixel of the last `fit` on images, with zero between them."""
+        """The scale of the images in the last `fit` that had any, with zero inside it."""
         return list(self._pixels.numpy().tolist())
 
     @pixel_range.setter
@@ -118,6 +122,5 @@ def one_a_photo(weights: tf.Tensor) -> tf.Tensor:
 
 
 def _widen(extremes: keras.Variable, values: tf.Tensor) -> None:
-    values = tf.cast(values, tf.float32)
     lowest, highest = tf.reduce_min(values), tf.reduce_max(values)
     extremes.assign(tf.stack([tf.minimum(extremes[0], lowest), tf.maximum(extremes[1], highest)]))

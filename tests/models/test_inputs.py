@@ -65,7 +65,7 @@ def test_a_model_trained_on_scaled_images_encodes_no_photo_files(photos, tmp_pat
     ):
         with pytest.raises(ValueError, match=r"images from 0 to 1, .*Rescaling"):
             act()
-    model.fit(IMAGES, Y, 40, verbose=0)
+    model.fit(IMAGES // 64, Y, 40, verbose=0)  # Only dark.
     model.fit_look(photos)
     assert model.has_look
 
