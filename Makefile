@@ -4,7 +4,7 @@ BIN := .venv/bin
 UV := $(BIN)/uv --quiet --no-python-downloads
 EXTRAS := baselines demo heic hub lite2 milvus serve
 
-.PHONY: setup demo test test-slow test-colab resolve lint
+.PHONY: setup demo docs test test-slow test-colab resolve lint
 
 setup: .venv/.installed
 
@@ -23,6 +23,9 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/rcdh demo
 
+docs: setup
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
+
 test: setup
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
@@ -32,7 +35,8 @@ test-slow: setup
 # On Colab's versions, which are the lowest that we allow.
 test-colab: .venv-colab/.installed
 	RCDH_OTHER_PYTHON=$(CURDIR)/$(BIN)/python .venv-colab/bin/pytest -n 2 --dist loadfile \
-		tests/models tests/serving tests/search tests/releases/test_other_versions.py \
+		tests/backbones tests/methods tests/models tests/serving tests/search tests/library/test_indexing.py \
+		tests/releases/test_other_versions.py \
 		tests/data/test_images.py tests/data/test_vectors.py tests/app/test_api.py tests/test_demo.py
 
 # Whether pip could install it elsewhere. milvus-lite has no build for Windows.

@@ -13,7 +13,7 @@ import tensorflow as tf
 
 import rcdh_keras as rk
 from benchmarks.measuring import in_new_process, peak_megabytes, side_by_side
-from rcdh_keras.models.objective import HeadOutput
+from rcdh_keras.methods.parts.objective import HeadOutput
 from rcdh_keras.training.run import train
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split

@@ -1,30 +1,35 @@
 """Multi-label image search by deep hashing, for Keras 3 and TensorFlow.
 
+The public API is `__all__`, here and in `data`, `layers`, `losses` and `methods`.
 Names are imported on first use, so that searching and scoring never load TensorFlow.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from rcdh_keras import _registration
+from rcdh_keras import _moved, _registration
 from rcdh_keras._version import __version__ as __version__
 from rcdh_keras.errors import InputError, UnavailableError
 
 if TYPE_CHECKING:
-    from rcdh_keras import data, layers, losses
+    from rcdh_keras import data, layers, losses, methods
+    from rcdh_keras.backbones.loading import backbone
     from rcdh_keras.evaluation.callback import RetrievalCallback
     from rcdh_keras.evaluation.metrics import evaluate
     from rcdh_keras.library.library import Library
-    from rcdh_keras.models.backbones import backbone
+    from rcdh_keras.models.encoder import Encoder
     from rcdh_keras.models.hashing_model import HashingModel
     from rcdh_keras.search.address import open_index
     from rcdh_keras.search.index import HammingIndex
+    from rcdh_keras.search.interface import Index
     from rcdh_keras.serving.address import open_encoder
     from rcdh_keras.serving.export import export
 
 __all__ = [
+    "Encoder",
     "HammingIndex",
     "HashingModel",
+    "Index",
     "InputError",
     "Library",
     "RetrievalCallback",
@@ -35,16 +40,19 @@ __all__ = [
     "export",
     "layers",
     "losses",
+    "methods",
     "open_encoder",
     "open_index",
 ]
 
 _HOMES = {
+    "Encoder": "models.encoder",
     "HammingIndex": "search.index",
     "HashingModel": "models.hashing_model",
+    "Index": "search.interface",
     "Library": "library.library",
     "RetrievalCallback": "evaluation.callback",
-    "backbone": "models.backbones",
+    "backbone": "backbones.loading",
     "evaluate": "evaluation.metrics",
     "export": "serving.export",
     "open_encoder": "serving.address",
@@ -64,4 +72,5 @@ def __dir__() -> list[str]:
     return __all__
 
 
+_moved.keep_old_paths()
 _registration.register_when_keras_loads()

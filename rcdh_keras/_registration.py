@@ -11,6 +11,8 @@ from typing import Any
 
 import wrapt
 
+from rcdh_keras import _moved
+
 CLASSES = {
     "layers": (
         "CenterMemory",
@@ -35,17 +37,7 @@ CLASSES = {
         "QuantizationLoss",
         "RankConsistencyLoss",
     ),
-    "losses.baselines": (
-        "CSQLoss",
-        "DPSHLoss",
-        "DSPHLoss",
-        "DSRHLoss",
-        "DTSHLoss",
-        "HyP2Loss",
-        "ISDHLoss",
-        "MDSHLoss",
-        "OrthoHashLoss",
-    ),
+    "losses.baselines": _moved.names_in("losses.baselines"),
     "models.hashing_model": ("HashingModel",),
 }
 
@@ -73,7 +65,7 @@ def _register(keras: ModuleType) -> None:
 def _let_keras_hub_import() -> None:
     """KerasHub 0.32 imports two private functions from where Keras 3.16.0 no longer has them.
 
-    No public way gives them back. tests/models/test_hub.py fails if this stops working.
+    No public way gives them back. tests/backbones/test_hub.py fails if this stops working.
     """
     backend = sys.modules.get("keras.src.backend")
     masking = sys.modules.get("keras.src.backend.common.masking")

@@ -58,6 +58,8 @@ class Encoded(_EncodedTuple):
     def save(self, path: str | os.PathLike[str], label_names: list[str] | None = None) -> None:
         """Write an .npz file of `ids` and the arrays; `label_names` names the scores' columns."""
         arrays: dict[str, Any] = self.arrays()
+        if hasattr(scores := arrays.get("label_scores"), "toarray"):
+            arrays["label_scores"] = scores.toarray()  # type: ignore[union-attr]
         if label_names and self.label_scores is not None:
             arrays["label_names"] = label_names
         with storage.replacing(Path(path)) as partial, partial.open("wb") as file:

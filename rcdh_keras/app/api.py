@@ -153,7 +153,7 @@ def _add_status(app: FastAPI, service: SearchService, metrics: Metrics, writable
             labels=sorted(index.label_names),
             vector_width=encoder.vector_width or None,
             look_bits=index.look_bits or None,
-            words=encoder.label_names if encoder.relevance else None,
+            words=encoder.label_names if encoder.predicts_labels else None,
             writable=writable or None,
             notice=service.missing_photos(),
         )

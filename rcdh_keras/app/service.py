@@ -17,9 +17,9 @@ from rcdh_keras.errors import UnavailableError
 from rcdh_keras.library import entries
 from rcdh_keras.library.entries import NotIndexedError as NotIndexedError
 from rcdh_keras.library.library import Library
+from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Entry, Index
 from rcdh_keras.serving.client import EncoderChangedError
-from rcdh_keras.serving.encoder import Encoder
 
 MAX_UPLOAD_PIXELS = 64_000_000
 THUMBNAIL_SIZE = 320

@@ -5,8 +5,9 @@ from typer import Option
 
 from rcdh_keras.cli.options import Data, DataFlags
 from rcdh_keras.cli.train_flags import SplitFlags, TrainFlags
-from rcdh_keras.training import protocols
-from rcdh_keras.training.benchmark import TABLES, plan, run_benchmark
+from rcdh_keras.experiments import protocols
+from rcdh_keras.experiments.benchmark import plan, run_benchmark
+from rcdh_keras.experiments.rows import LENGTHS
 from rcdh_keras.training.split import Split
 
 
@@ -20,7 +21,7 @@ def run(
     reading: DataFlags,
     table: Annotated[
         list[str] | None,
-        Option(help=f"One of {', '.join(TABLES)}. May be repeated. [default: main; or standard]"),
+        Option(help=f"One of {', '.join(LENGTHS)}. May be repeated. [default: main; or standard]"),
     ] = None,
     method: Annotated[
         list[str] | None, Option(help="A further row, such as listwise:relevance=jaccard.")

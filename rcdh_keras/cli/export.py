@@ -20,7 +20,7 @@ def run(
     ] = None,
 ) -> None:
     """Write the next SavedModel version, and TF Serving's config files beside its folder."""
-    from rcdh_keras.models.saved import load_model
+    from rcdh_keras.serving.saved import load_model
     from rcdh_keras.serving.server_config import register
 
     if calibrate and not int8:

@@ -1,10 +1,13 @@
 """Gathers the commands, and turns a user's mistake into a short message."""
 
+import functools
 import io
 import logging
 import os
 import sys
 import warnings
+from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -28,6 +31,22 @@ from rcdh_keras.cli import (
 )
 from rcdh_keras.cli.options import with_flag_groups
 from rcdh_keras.errors import InputError
+from rcdh_keras.methods import load_plugin
+
+_plugins: list[Path] = []
+
+
+def _after_plugins(run: Callable[..., None]) -> Callable[..., None]:
+    """They load TensorFlow, so they wait until the command's own flags have been read."""
+
+    @functools.wraps(run)
+    def with_plugins(**values: Any) -> None:
+        for file in _plugins:
+            load_plugin(file)
+        run(**values)
+
+    return with_plugins
+
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -51,7 +70,7 @@ for command in (
     benchmark,
     cache,
 ):
-    app.command(command.__name__.rpartition(".")[2])(with_flag_groups(command.run))
+    app.command(command.__name__.rpartition(".")[2])(with_flag_groups(_after_plugins(command.run)))
 
 
 def _print_version(asked: bool) -> None:
@@ -65,8 +84,13 @@ def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
+    plugin: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Run this file of your own methods. May be repeated."),
+    ] = None,
 ) -> None:
     """Multi-label image search by deep hashing. Start with `rcdh demo`."""
+    _plugins[:] = plugin or ()
 
 
 def main() -> None:

@@ -41,7 +41,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Find the indexed photos that are nearest to each IMAGE, id or vector, or to the words."""
-    from rcdh_keras.serving.lookup import named_vectors
+    from rcdh_keras.library.lookup import named_vectors
 
     if bool(images) + bool(word) + bool(id or vectors) != 1:
         raise InputError(

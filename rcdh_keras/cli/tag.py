@@ -6,7 +6,7 @@ from typer import Option
 import rcdh_keras as rk
 from rcdh_keras.cli.options import DataFlags, DataOrVectors, EncoderAddress
 from rcdh_keras.errors import InputError
-from rcdh_keras.evaluation.tags import THRESHOLD
+from rcdh_keras.models.tags import THRESHOLD
 
 
 def run(

@@ -3,13 +3,13 @@ from typing import Annotated
 
 from typer import Option
 
-from rcdh_keras.baselines import BASELINES
 from rcdh_keras.cli.options import Data, DataFlags
 from rcdh_keras.cli.output import print_scores
 from rcdh_keras.cli.train_flags import SplitFlags, TrainFlags
 from rcdh_keras.data.summary import describe
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.methods import METHODS
+from rcdh_keras.experiments.cells import is_baseline
+from rcdh_keras.methods.registry import BUILT_IN
 
 
 def run(
@@ -19,7 +19,7 @@ def run(
     training: TrainFlags,
     reading: DataFlags,
     bits: Annotated[int, Option(help="The code length, from 1 to 1024.")] = 64,
-    method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "c-rcdh",
+    method: Annotated[str, Option(help=f"One of {', '.join(BUILT_IN)}; or a plugin's.")] = "c-rcdh",
     seed: Annotated[int, Option(help="For the split and the training.")] = 0,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in RUN.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in RUN.")] = False,
@@ -27,7 +27,7 @@ def run(
     """Train an encoder on tagged photos, and score it on held-out queries."""
     if resume and overwrite:
         raise InputError("Give --resume or --overwrite, not both.")
-    if method.lower() in BASELINES:
+    if is_baseline(method.lower()):
         raise InputError(
             f"{method} gives no encoder. Score it with: rcdh benchmark --method {method}"
         )

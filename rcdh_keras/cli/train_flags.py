@@ -9,7 +9,7 @@ from typer import Option
 from rcdh_keras.cli import startup
 from rcdh_keras.cli.options import DataFlags
 from rcdh_keras.errors import InputError, require_choice
-from rcdh_keras.models import methods
+from rcdh_keras.methods.parts.settings import parse_setting
 from rcdh_keras.training.settings import (
     BACKBONE_SETTINGS,
     PRECISIONS,
@@ -119,13 +119,18 @@ class TrainFlags:
         None
     )
 
+    def __post_init__(self) -> None:
+        if self.fine_tune or PRESETS.get(self.preset or "", {}).get("fine_tune"):
+            startup.prepare_for_fine_tuning()  # Now, since a plugin would load TensorFlow first.
+
     def settings(self, on_vectors: bool = False, **fixed: Any) -> TrainSettings:
         given = {name: value for name, value in vars(self).items() if value is not None}
         for name in (*BACKBONE_SETTINGS, "preset") if on_vectors else ():
             if name in given:
                 raise no_backbone(name)
-        overrides = dict(map(methods.parse_setting, given.pop("set", ())))
-        overrides |= {name: given.pop(name) for name in methods.SETTINGS if name in given}
+        overrides = dict(map(parse_setting, given.pop("set", ())))
+        of_the_run = {field.name for field in dataclasses.fields(TrainSettings)} | {"preset"}
+        overrides |= {name: given.pop(name) for name in list(given) if name not in of_the_run}
         if preset := given.pop("preset", None):
             require_choice("--preset", preset, PRESETS)
             given = PRESETS[preset] | given
@@ -138,6 +143,4 @@ class TrainFlags:
             given["fine_tune_blocks"] = None if blocks == "all" else number
         if given.get("weights") == "none":
             given["weights"] = None
-        if given.get("fine_tune"):
-            startup.prepare_for_fine_tuning()
         return TrainSettings(overrides=overrides, **given, **fixed)

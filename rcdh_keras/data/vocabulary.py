@@ -1,5 +1,6 @@
 """Matches words and photos' labels to the label columns of an encoder."""
 
+import dataclasses
 import difflib
 import warnings
 from collections.abc import Sequence
@@ -26,12 +27,21 @@ def word_scores(words: Sequence[str], names: Sequence[str]) -> np.ndarray:
 
 def known_tags(photos: Collection, names: Sequence[str]) -> Collection:
     """`photos` over exactly the encoder's label columns. A warning names what is passed over."""
+    names, columns = list(names), tag_columns(photos, names)
+    renamed = [names[columns[own]] if own in columns else own for own in photos.label_names]
+    photos = dataclasses.replace(photos, labels=photos.sparse_labels, label_names=renamed)
+    return photos.with_columns(names)
+
+
+def tag_columns(photos: Collection, names: Sequence[str]) -> dict[str, int]:
+    """The encoder's column for each label that it knows. A warning names the others."""
     names, known = list(names), set(names)
     used = [photos.label_names[at] for at in np.unique(photos.sparse_labels.indices)]
     unknown = [name for name in used if name not in known]
     if used and is_positional(photos.label_names):
-        return photos.with_labels(names)
+        return _by_order(photos, names)
     if unknown and is_positional(names):
+        _warn_of_order(photos, names)
         return _by_order(photos, names)
     if unknown:
         warnings.warn(
@@ -40,10 +50,15 @@ def known_tags(photos: Collection, names: Sequence[str]) -> Collection:
             f"{_advice(unknown[0], names)}",
             stacklevel=2,
         )
-    return photos.with_columns(names)
+    return {name: column for column, name in enumerate(names)}
 
 
-def _by_order(photos: Collection, names: list[str]) -> Collection:
+def _by_order(photos: Collection, names: list[str]) -> dict[str, int]:
+    photos.with_labels(names)  # Refuses another number of columns.
+    return {name: column for column, name in enumerate(photos.label_names)}
+
+
+def _warn_of_order(photos: Collection, names: list[str]) -> None:
     cause = "The encoder was trained without label names"
     mend = "Set model.label_names before you export, or give --tags ignore."
     if photos.num_labels != len(names):
@@ -51,7 +66,6 @@ def _by_order(photos: Collection, names: list[str]) -> Collection:
     warnings.warn(
         f"{cause}, so tags are matched to its labels by their order. {mend}", stacklevel=3
     )
-    return photos.with_labels(names)
 
 
 def _folded(text: str) -> str:

@@ -13,10 +13,10 @@ from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation import grid
 from rcdh_keras.evaluation.encoded import rank
 from rcdh_keras.evaluation.scoring import score
-from rcdh_keras.models.encoding import ModelEncoder
-from rcdh_keras.models.saved import load_model
-from rcdh_keras.serving.indexing import update_index
-from rcdh_keras.serving.lookup import results_for
+from rcdh_keras.library.indexing import update_index
+from rcdh_keras.library.lookup import results_for
+from rcdh_keras.models.model_encoder import ModelEncoder
+from rcdh_keras.serving.saved import load_model
 from rcdh_keras.training.run import train
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.data.labels import Sparse, dense
-from rcdh_keras.evaluation.tags import HashLabels, scores_with_tags, suggested
+from rcdh_keras.models.tags import HashLabels, scores_with_tags, suggested
 from rcdh_keras.search import scan
 from rcdh_keras.search.codes import as_words
 from rcdh_keras.search.relevance import log_gains

@@ -1,11 +1,10 @@
 """Scores an encoder's codes, and says what the gallery's tags had to do with them."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rcdh_keras.codes import Encoded
-from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.labels import Sparse
 from rcdh_keras.data.vocabulary import known_tags
@@ -14,17 +13,8 @@ from rcdh_keras.evaluation import label_scores
 from rcdh_keras.evaluation.encoded import all_scores, rank
 from rcdh_keras.evaluation.look_scores import results_with_look
 from rcdh_keras.evaluation.metrics import Ranking
-from rcdh_keras.evaluation.tags import with_tags
-
-
-class LabelHasher(Protocol):
-    """An `Encoder` or a `ModelEncoder`."""
-
-    bits: int
-    label_names: list[str] | None
-    relevance: str | None
-
-    def hash_labels(self, scores: np.ndarray) -> Arrays: ...
+from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.models.tags import with_tags
 
 
 class Scored(NamedTuple):
@@ -34,7 +24,7 @@ class Scored(NamedTuple):
 
 
 def score(
-    encoder: LabelHasher,
+    encoder: Encoder,
     queries: Encoded,
     gallery: Encoded,
     k: int = 100,
@@ -44,7 +34,8 @@ def score(
     """Score photos that `encoder` has encoded without their tags.
 
     Args:
-        tags: How the gallery's labels shape its codes; only `label-first` can use them.
+        tags: How the gallery's labels shape its codes; only a method that predicts labels can
+            use them.
         look: Rank as a search at this look weight does. By default, by Hamming distance alone.
     """
     names, predicted = encoder.label_names or [], gallery.label_scores

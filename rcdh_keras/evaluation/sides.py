@@ -9,15 +9,15 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from rcdh_keras.backbones.outputs import input_shape
 from rcdh_keras.codes import Encoded, pack
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection, positional_names
 from rcdh_keras.data.labels import multi_hot
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers import HashHead, LinearHead
-from rcdh_keras.models.backbone_outputs import input_shape
-from rcdh_keras.models.encoding import ModelEncoder
 from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.model_encoder import ModelEncoder
 
 _IMAGES_A_BATCH, _VECTORS_A_BATCH = 32, 2048
 Side: TypeAlias = Collection | tf.data.Dataset | tuple[Any, Any]

@@ -9,7 +9,7 @@ from rcdh_keras.losses.pairs import cosines
 
 @keras.saving.register_keras_serializable("rcdh_keras")
 class LabelProxies(keras.layers.Layer):
-    """A trained direction for each label, for `HyP2Loss`.
+    """A trained direction for each label, for losses that draw codes to proxies.
 
     `layer(u)` gives float32 `[batch, num_labels + bits]`: the cosine to each proxy, and then `u`.
 

@@ -1,16 +1,16 @@
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.errors import require_integer
-from rcdh_keras.losses.baselines.csq_loss import hash_centers
 from rcdh_keras.losses.pairs import cosines
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
 class LabelTargets(keras.layers.Layer):
-    """A fixed binary code for each label, for `OrthoHashLoss`.
+    """A fixed binary code for each label, for losses that draw codes to targets.
 
     `layer(u)` gives float32 `[batch, num_labels]`, the cosine to each. The codes are rows of a
     Hadamard matrix or their negatives where there are enough, else random with half their bits set.
@@ -41,3 +41,15 @@ class LabelTargets(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"num_labels": self.num_labels}
+
+
+def hash_centers(num_labels: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """The centres `[num_labels, bits]` and the tie-breaking code, as signs."""
+    balanced = np.resize([1, -1], bits)
+    # RandomState's stream is frozen, so a saved model keeps its targets under any NumPy.
+    random = balanced[np.random.RandomState(0).rand(num_labels + 1, bits).argsort(axis=1)]
+    if bits & (bits - 1) or num_labels > 2 * bits:
+        return random[1:], random[0]
+    parity = np.bitwise_count(np.arange(bits)[:, None] & np.arange(bits)).astype(int) % 2
+    hadamard = 1 - 2 * parity
+    return np.concatenate([hadamard, -hadamard])[:num_labels], random[0]

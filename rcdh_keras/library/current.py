@@ -7,10 +7,9 @@ import warnings
 from collections.abc import Iterator
 
 from rcdh_keras.errors import InputError, UnavailableError
-from rcdh_keras.search.index import HammingIndex
+from rcdh_keras.library.lookup import encoder_for
+from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Index
-from rcdh_keras.serving.encoder import Encoder
-from rcdh_keras.serving.lookup import encoder_for
 
 _SECONDS_BETWEEN_REFRESHES = 1.0
 
@@ -42,7 +41,7 @@ class Current:
                 index, encoder = self._both
                 self._both = index, (encoder := encoder or encoder_for(index, self._address))
         try:
-            index.require_encoder(encoder.id)  # Milvus has no earlier index to fall back on.
+            index.require_encoder(encoder.id)  # Another writer may have replaced it in place.
         except InputError as error:
             raise UnavailableError(str(error)) from error
         return index, encoder
@@ -56,9 +55,7 @@ class Current:
             try:
                 yield index
             except OSError:
-                if isinstance(index, HammingIndex) and index.place:
-                    stored = HammingIndex.open_or_create(index.place, index.bits)
-                    self._both = stored, self._both[1]
+                self._both = index.without_unsaved(), self._both[1]
                 raise
 
     def _refresh(self) -> None:

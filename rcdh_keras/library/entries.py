@@ -1,7 +1,7 @@
-"""Single entries: finding them, and storing one with new labels."""
+"""Single entries: finding them, and checking their new labels."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,12 +9,9 @@ from rcdh_keras.data import names
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.labels import from_pairs
 from rcdh_keras.data.limits import MAX_LABELS
-from rcdh_keras.data.vocabulary import known_tags
 from rcdh_keras.errors import InputError, some
-from rcdh_keras.search.interface import Entry, Id, Index, PhotoFile
-from rcdh_keras.serving.encoder import Encoder
-from rcdh_keras.serving.index_writer import Coded, codes_from_tags
-from rcdh_keras.serving.lookup import find_entry
+from rcdh_keras.library.lookup import find_entry
+from rcdh_keras.search.interface import Entry, Id, Index
 
 _LONGEST_LABEL = 200
 
@@ -46,28 +43,9 @@ def checked_labels(index: Index, labels: Sequence[str]) -> list[str]:
     return labels
 
 
-def put(
-    index: Index,
-    encoder: Callable[[], Encoder],
-    id: Id,
-    labels: list[str],
-    file: PhotoFile | None,
-    coded: Coded,
-) -> None:
-    """Add or replace, and commit. Only `label-first` needs its encoder for that."""
-    code = coded.code
-    if coded.prediction:
-        coder = encoder()
-        # Sorted as the readers sort them, for an encoder that knows its labels only by their order.
-        photo = as_collection([str(id)], [""], [labels], sorted({*index.label_names, *labels}))
-        (code,) = codes_from_tags(
-            coder,
-            [coded.prediction],
-            lambda: known_tags(photo, coder.require_labels("Tags")).sparse_labels,
-        )
-    files, predictions = [file] if file else None, [coded.prediction] if coded.prediction else None
-    index.add(code, [id], [labels], files, coded.look_code, predictions, coded.query_code)
-    index.commit()
+def as_source(index: Index, labels: list[str]) -> Collection:
+    """For a `Writer`: one photo with `labels`, among the index's, sorted as the readers do."""
+    return as_collection([""], [""], [labels], sorted({*index.label_names, *labels}))
 
 
 def as_collection(

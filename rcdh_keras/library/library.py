@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,19 +12,22 @@ from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.loading import load
 from rcdh_keras.errors import InputError, PhotoError
-from rcdh_keras.evaluation.tags import THRESHOLD, suggested
 from rcdh_keras.library import entries
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.entries import NotIndexedError
+from rcdh_keras.library.indexing import Changes, update_index
+from rcdh_keras.library.lookup import results_for, stored_query
+from rcdh_keras.library.places import photo_place
 from rcdh_keras.library.uploads import Uploads
+from rcdh_keras.library.writer import Writer, new_entry
+from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.models.tags import THRESHOLD, suggested
 from rcdh_keras.search.address import open_index
-from rcdh_keras.search.interface import EncoderRecord, Entry, Id, Index
+from rcdh_keras.search.interface import Entry, Id, Index
 from rcdh_keras.serving.address import open_encoder
-from rcdh_keras.serving.encoder import Encoder
-from rcdh_keras.serving.index_writer import Coded
-from rcdh_keras.serving.indexing import Changes, update_index
-from rcdh_keras.serving.lookup import encoder_for, results_for, stored_query
-from rcdh_keras.serving.places import photo_place
+
+if TYPE_CHECKING:
+    from rcdh_keras.models.hashing_model import HashingModel
 
 Address = str | os.PathLike[str]
 Photo = Address | bytes  # A file, or its content.
@@ -38,31 +41,32 @@ class Library:
 
     Args:
         index: A folder or a Milvus address. With `encoder`, a missing one is begun.
-        encoder: As for `rk.open_encoder`. By default the one that the index names.
+        encoder: An `Encoder`, or what `rk.open_encoder` takes. By default the index's own.
         images: Where the photos are now, if they have moved without the index.
 
     Example:
+        ```python
         library = rk.Library("my-index", "savedmodels/photos")
         library.add("photos/labels.csv")
         library.relabel("beach.jpg", ["sea", "sunset"])
         library.search("query.jpg", k=5)
+        ```
     """
 
     def __init__(
         self,
         index: Address | Index,
-        encoder: Address | Encoder | None = None,
+        encoder: "Address | Encoder | HashingModel | None" = None,
         images: Address | None = None,
     ) -> None:
         self._images = None if images is None else Path(images).resolve()
         if self._images and not self._images.is_dir():
             raise InputError(f"--images: {images} is not a folder.")
-        if encoder is None or isinstance(encoder, Encoder):
-            opened, address = encoder, encoder.location if encoder else None
-        elif isinstance(index, Index):
-            opened = encoder_for(index, address := os.fspath(encoder))
-        else:
-            opened = open_encoder(address := os.fspath(encoder))
+        opened = (
+            encoder if encoder is None or isinstance(encoder, Encoder) else open_encoder(encoder)
+        )
+        address = os.fspath(encoder) if isinstance(encoder, str | os.PathLike) else None
+        address = address or (opened.location if opened else "") or None
         if not isinstance(index, Index):
             index = open_index(index, opened.bits if opened else None)
         if opened:
@@ -74,10 +78,12 @@ class Library:
 
     @property
     def index(self) -> Index:
+        """As it is stored now."""
         return self._current.index()
 
     @property
     def encoder(self) -> Encoder:
+        """Opened when it is first needed."""
         return self._current.both()[1]
 
     def upload_folder(self) -> Path:
@@ -91,7 +97,8 @@ class Library:
 
         Args:
             prune: Also remove the entries that are not listed, or whose file is gone. Uploads stay.
-            tags: How labels shape `label-first` codes: `"all"` (the default), `"some"`, `"ignore"`.
+            tags: How labels shape codes, if the encoder predicts labels: `"all"` (the default),
+                `"some"` or `"ignore"`.
         """
         photos = photos if isinstance(photos, Collection) else load(photos)
         with self._current.writing() as index:
@@ -105,16 +112,14 @@ class Library:
         self.upload_folder()
         labels, encoder = entries.checked_labels(self.index, labels), self.encoder
         data = photo if isinstance(photo, bytes) else Path(photo).read_bytes()
-        coded = Coded.of(self._encode(encoder, data), 0, "all")
+        outputs = self._encode(encoder, data)
         with self._current.writing() as index:
             index.require_encoder(encoder.id)
-            was_dual = bool(index.encoder and index.encoder.dual)
-            dual = was_dual or bool(encoder.relevance or (coded.code != coded.query_code).any())
-            index.encoder = EncoderRecord(encoder.id, encoder.location, dual)
-            coded = coded if dual and not coded.prediction else coded._replace(query_code=None)
+            writer = Writer(index, encoder, entries.as_source(index, labels))
             id, file = self._uploads.store(data, index)
             try:
-                entries.put(index, lambda: encoder, id, labels, file, coded)
+                writer.add(new_entry(id, labels, file, outputs, 0, "all"))
+                writer.commit()
             except InputError:
                 self._uploads.discard(id)
                 raise
@@ -124,8 +129,9 @@ class Library:
         """Replace a photo's labels, without reading it. Returns them as they are stored."""
         with self._current.writing() as index:
             (entry,), labels = entries.found(index, [id]), entries.checked_labels(index, labels)
-            coded = Coded(entry.code, entry.look_code, entry.prediction, entry.query_code)
-            entries.put(index, lambda: self.encoder, entry.id, labels, entry.file, coded)
+            encoder = self.encoder if entry.prediction else None
+            writer = Writer(index, encoder, entries.as_source(index, labels))
+            writer.store([entry.changed(labels=labels)])
         return labels
 
     def remove(self, ids: Id | Sequence[Id]) -> int:
@@ -176,7 +182,10 @@ class Library:
     def suggest_tags(
         self, photo: Photo | None = None, *, vector: Any = None, threshold: float = THRESHOLD
     ) -> list[dict[str, Any]]:
-        """Each suggested `label` with its `score`, the likeliest first. It needs `label-first`."""
+        """Each suggested `label` with its `score`, the likeliest first.
+
+        It needs an encoder that predicts labels, such as one of `label-first`.
+        """
         if (photo is None) == (vector is None):
             raise InputError("Give either a photo or `vector`.")
         encoder = self.encoder
@@ -186,6 +195,7 @@ class Library:
         return [{"label": names[column], "score": float(scores[column])} for column in columns]
 
     def entry(self, id: Id) -> Entry:
+        """What the index holds about a photo."""
         return entries.found(self.index, [id])[0]
 
     def path(self, id: Id) -> str | None:

@@ -9,20 +9,19 @@ from rcdh_keras import storage
 from rcdh_keras.data import photo_files
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
+from rcdh_keras.library.places import is_upload
 from rcdh_keras.search.interface import Id, Index, PhotoFile
-from rcdh_keras.serving.places import is_upload
 
 _SUFFIXES = {"JPEG": "jpg", "MPO": "jpg", "HEIF": "heic"}
 
 
 class Uploads:
-    """In a local index's own folder, so that they move with it; for Milvus, under `images`."""
+    """In the index's own folder, so that they move with it; if it has none, under `images`."""
 
     def __init__(self, index: Index, images: Path | None) -> None:
-        local = index.place and not index.place.is_file()
-        self._folder = index.place / "uploads" if index.place and local else None
-        if images and not local:
-            self._folder = images / ".rcdh-uploads"
+        self._folder = images and images / ".rcdh-uploads"
+        if index.own_folder:
+            self._folder = index.own_folder / "uploads"
 
     def folder(self) -> Path:
         if self._folder is None:

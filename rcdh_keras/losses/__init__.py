@@ -1,6 +1,5 @@
 """Stateless losses. Each is called as `loss(labels, predictions)` and has one value a sample."""
 
-from rcdh_keras.losses import baselines
 from rcdh_keras.losses.expected_gain_loss import ExpectedGainLoss
 from rcdh_keras.losses.listwise_loss import ListwiseLoss
 from rcdh_keras.losses.multi_label_clustering_loss import MultiLabelClusteringLoss
@@ -15,5 +14,5 @@ __all__ = [
     "MultiLabelSoftmaxLoss",
     "QuantizationLoss",
     "RankConsistencyLoss",
-    "baselines",
+    "baselines",  # The baselines' losses, which lie in their methods' files.
 ]

@@ -49,6 +49,10 @@ class RankConsistencyLoss(keras.losses.Loss):
         self.intervals, self.normalize, self.with_memory = intervals, normalize, with_memory
         self.list_size = None if list_size is None else require_integer("list_size", list_size, 1)
 
+    @property
+    def takes(self) -> str:
+        return "the output of a RankMemory" if self.with_memory else "u"
+
     def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
         list_u, list_labels, kept = u, labels, tf.ones_like(u[:, :1])
         if self.with_memory:

@@ -1,1 +1,1 @@
-"""The trainable model, its methods and its backbones."""
+"""`HashingModel`, its identity, its feature cache, and what every encoder has in common."""

@@ -11,13 +11,13 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras import cache, storage
+from rcdh_keras.backbones import lite_conversion, lite_network
+from rcdh_keras.backbones.freezing import fingerprint, freeze, weights_hash
 from rcdh_keras.data import images
 from rcdh_keras.data.batches import Arrays, Batch, joined, map_photos
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.edits import Edit
 from rcdh_keras.data.photo_files import probe_photos, report_skipped
-from rcdh_keras.models import lite_conversion, lite_network
-from rcdh_keras.models.freezing import fingerprint, freeze, weights_hash
 
 _PHOTOS_A_SHARD = 4096
 _PHOTOS_WORTH_CONVERTING = 4000
@@ -61,8 +61,8 @@ class FeatureCache:
         model.inputs_seen.require_photo_scale()
         self._model = model
         network = weights_hash(model.backbone), model.identity.traced(model)
-        key = fingerprint([], *network, *model.feature_settings())
-        self._folder = storage.cache_folder() / "features" / key
+        self.key = fingerprint([], *network, *model.feature_settings())
+        self._folder = storage.cache_folder() / "features" / self.key
         self._extract: Extractor | None = None
         self._tried_lite = False
 
@@ -71,14 +71,22 @@ class FeatureCache:
 
         With `edit`, they are the features of edited copies.
         """
+        features, problems = self.with_problems(photos, edit)
+        report_skipped(problems, len(photos))
+        return features
+
+    def with_problems(
+        self, photos: Collection, edit: Edit | None = None
+    ) -> tuple[Features, dict[str, str]]:
+        """`features`, and in place of the warning the cause for each path that is left out."""
+        problems: dict[str, str] = {}
         keys = np.array([_file_key(path, edit) for path in photos.paths], _KEY)
         shards, places = self._look_up(keys)
         if len(missing := np.flatnonzero(places[:, 0] < 0)):
             problems = self._compute([photos.paths[row] for row in missing], keys[missing], edit)
-            report_skipped(problems, len(photos))
             shards, places = self._look_up(keys)
         found = places[:, 0] >= 0
-        return Features(photos.subset(found), shards, places[found])
+        return Features(photos.subset(found), shards, places[found]), problems
 
     def _look_up(self, keys: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """The shards that are needed, and each key's shard and row, or -1."""

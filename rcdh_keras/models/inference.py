@@ -7,13 +7,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from rcdh_keras.backbones.freezing import in_float32
 from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.vectors import require_finite, require_width
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.features import features_of
-from rcdh_keras.models.freezing import in_float32
 
 _IMAGES_A_BATCH, _VECTORS_A_BATCH = 32, 2048
 _PHOTOS_FOR_A_LOOK_CODE = 10_000

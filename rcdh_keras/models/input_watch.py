@@ -134,9 +134,7 @@ class InputCheck(keras.callbacks.Callback):
 
 
 def refuse_unused(model: keras.Model, class_weight: Any) -> None:
-    """Arguments of `compile` and `fit` that built-in losses would pass over."""
-    if model.compiled and model.loss is not None:
-        raise InputError("HashingModel has its losses built in. Compile it without `loss`.")
+    """Arguments of `compile` and `fit` that the method's losses would pass over."""
     if model.compiled and (model.get_compile_config() or {}).get("loss_weights") is not None:
         raise InputError(
             "Compile HashingModel without `loss_weights`. Its terms are weighted by settings, "

@@ -1,7 +1,7 @@
 """What an index holds about a photo, and about its encoder."""
 
 import os
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -35,11 +35,27 @@ class _EntryTuple(NamedTuple):
 
 
 class Entry(_EntryTuple):
-    """It unpacks as `id, code, labels, file`. The others are None unless they were added."""
+    """All that an index holds about one photo. It unpacks as `id, code, labels, file`.
+
+    Attributes:
+        id: A string or an integer.
+        code: The stored code, packed.
+        labels: The names of its labels.
+        file: The `path` of the photo and a `stamp` that changes with it; or None.
+        look_code: Its look code, or None.
+        prediction: Its label scores and how its tags shaped its code, if labels are predicted.
+        query_code: Its code as a query, if that differs and no prediction gives it.
+    """
 
     look_code: np.ndarray | None = None
     prediction: Prediction | None = None
     query_code: np.ndarray | None = None
+
+    def changed(self, **parts: Any) -> Self:
+        """A copy with other values for these attributes."""
+        entry = self._replace(**{name: parts.pop(name) for name in self._fields if name in parts})
+        vars(entry).update(vars(self) | parts)
+        return entry
 
     def having(
         self, look_code: np.ndarray | None, prediction: Prediction | None, query_hex: str

@@ -111,6 +111,13 @@ class HammingIndex(Index):
     def place(self) -> Path | None:
         return self._folder
 
+    @property
+    def own_folder(self) -> Path | None:
+        return self._folder
+
+    def without_unsaved(self) -> Self:
+        return self.open_or_create(self._folder, self.bits) if self._folder else self
+
     def __len__(self) -> int:
         return sum(segment.count for segment in self._segments)
 

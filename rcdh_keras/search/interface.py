@@ -21,6 +21,8 @@ from rcdh_keras.search.prediction import Prediction
 Labels = Sequence[Sequence[str]]
 Matches = tuple[np.ndarray, np.ndarray]  # Distances and ids.
 _ENTRIES_A_STEP = 10_000
+# In the order of the arguments of `add`.
+_PARTS_OF_AN_ENTRY = ("code", "id", "labels", "file", "look_code", "prediction", "query_code")
 
 
 class Additions(NamedTuple):
@@ -36,7 +38,14 @@ class Additions(NamedTuple):
 
 
 class Index(abc.ABC):
-    """Codes with ids, searched exactly by Hamming distance."""
+    """Codes with ids, searched exactly by Hamming distance. `rk.open_index` gives one.
+
+    Attributes:
+        bits: The code length.
+        look_bits: The length of its look codes, or 0.
+        encoder: The `id` and `location` of the encoder that made the codes, if that is known.
+        label_names: The labels of its entries.
+    """
 
     def __init__(self, bits: int) -> None:
         self.bits = require_integer("bits", bits, 1, MAX_BITS)
@@ -63,7 +72,7 @@ class Index(abc.ABC):
             labels: For each code, the names of its labels.
             files: For each code, where its photo lies.
             look_codes: Packed, uint8 `[n, bytes]`, of one length in an index.
-            predictions: For each code, what a `label-first` encoder made of its photo.
+            predictions: For each code, the label scores that the encoder gave its photo.
             query_codes: Packed like `codes`, for a search by id where the two differ.
         """
         codes, ids = checked(codes, self.bits), self._checked_ids(ids)
@@ -82,6 +91,17 @@ class Index(abc.ABC):
             )
         if len(ids):
             self._add(added)
+
+    def put(self, entries: Iterable[Entry]) -> None:
+        """`add`, for entries as `get` gives them."""
+        alike: dict[tuple[bool, ...], list[Entry]] = {}
+        for entry in entries:
+            optional = entry.file, entry.look_code, entry.prediction, entry.query_code
+            alike.setdefault(tuple(part is None for part in optional), []).append(entry)
+        for group in alike.values():
+            columns = [[getattr(entry, name) for entry in group] for name in _PARTS_OF_AN_ENTRY]
+            codes, ids, *others = (None if column[0] is None else column for column in columns)
+            self.add(codes, ids, *others)
 
     def search(
         self,
@@ -144,8 +164,9 @@ class Index(abc.ABC):
     def require_encoder(self, encoder_id: str) -> None:
         """Refuse an encoder whose codes cannot be compared with the stored ones."""
         if self.encoder is not None and self.encoder.id != encoder_id:
+            where = self.encoder.location or "a model in memory"
             raise InputError(
-                f"The index was made by encoder {self.encoder.id[:12]} ({self.encoder.location}), "
+                f"The index was made by encoder {self.encoder.id[:12]} ({where}), "
                 f"and this one is {encoder_id[:12]}. Use that encoder or version, or build a new "
                 "index with `rcdh index`."
             )
@@ -155,7 +176,17 @@ class Index(abc.ABC):
         """Its folder or file, if it lies on this machine."""
         return None
 
+    @property
+    def own_folder(self) -> Path | None:
+        """A folder that belongs to this index alone and moves with it, if it has one."""
+        return None
+
+    def without_unsaved(self) -> "Index":
+        """The index as it is stored, after a write has failed."""
+        return self
+
     def entries(self) -> Iterator[Entry]:
+        """All of them."""
         ids = self.browse(0, len(self))
         for start in range(0, len(ids), _ENTRIES_A_STEP):
             yield from filter(None, self.get(ids[start : start + _ENTRIES_A_STEP]))

@@ -2,21 +2,31 @@
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from rcdh_keras.models import lite_network
-from rcdh_keras.models.saved import load_model
+from rcdh_keras.backbones import lite_network
+from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.serving import versions
-from rcdh_keras.serving.encoder import Encoder
 from rcdh_keras.serving.lite import LiteEncoder
+from rcdh_keras.serving.saved import holds_a_model, load_model
+
+if TYPE_CHECKING:
+    from rcdh_keras.models.hashing_model import HashingModel
+    from rcdh_keras.serving.local import LocalEncoder
 
 
-def open_encoder(address: str | os.PathLike[str]) -> Encoder:
+def open_encoder(address: "str | os.PathLike[str] | HashingModel") -> Encoder:
     """Open a run folder, a `.keras` file, an export (its highest version) or TF Serving.
 
     An export runs on LiteRT if it holds such models, unless `RCDH_RUNTIME` is `tensorflow`.
     TF Serving is `grpc://HOST:8500/NAME` or `http://HOST:8501/v1/models/NAME`; `grpcs` and
     `https` use TLS, and `/versions/N` at the end pins a version.
+
+    A `HashingModel` in memory gives the encoder that its export would be now, with the same id.
+    Later training does not reach that encoder.
     """
+    if not isinstance(address, str | os.PathLike):
+        return _local().from_model(address)
     address = os.fspath(address)
     if "://" in address:
         from rcdh_keras.serving.client import ServingEncoder
@@ -32,8 +42,22 @@ def open_encoder(address: str | os.PathLike[str]) -> Encoder:
         # The SavedModel of an int8 export is another encoder.
         if "saved_model_id" in info or ("lite" in info and lite_network.is_wanted()):
             return LiteEncoder.from_export(version, info)
+        return _local().from_export(version)
+    return _local().from_model(load_model(path), path)
+
+
+def open_with_cache(address: str | os.PathLike[str]) -> Encoder:
+    """As `open_encoder`, but one that is still a model takes its features from the cache."""
+    if not holds_a_model(path := Path(address)):
+        return open_encoder(address)
+    from rcdh_keras.models.model_encoder import ModelEncoder  # Imports TensorFlow.
+
+    model = load_model(path)
+    model.trainable = False  # So that the features of a fine-tuned backbone are cached too.
+    return ModelEncoder(model, os.fspath(address))
+
+
+def _local() -> type["LocalEncoder"]:
     from rcdh_keras.serving.local import LocalEncoder  # Imports TensorFlow.
 
-    if version:
-        return LocalEncoder.from_export(version)
-    return LocalEncoder.from_model(load_model(path), path)
+    return LocalEncoder

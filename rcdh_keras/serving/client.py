@@ -11,7 +11,8 @@ import numpy as np
 from rcdh_keras.data import photo_files
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
-from rcdh_keras.serving.encoder import ARRAYS, Encoder
+from rcdh_keras.models.encoder import ARRAYS
+from rcdh_keras.serving.export_encoder import ExportEncoder
 from rcdh_keras.serving.transports import GrpcTransport, RestTransport, Rows, Target
 
 MAX_BATCH_SIZE = 32  # The batching file that `rcdh export` writes allows this many.
@@ -25,7 +26,7 @@ class EncoderChangedError(InputError):
     """The server now answers with other weights."""
 
 
-class ServingEncoder(Encoder):
+class ServingEncoder(ExportEncoder):
     """Sends photos or vectors to TF Serving. A failed request is tried again up to three times.
 
     Args:

@@ -12,13 +12,13 @@ import tensorflow as tf
 from tensorflow_serving.apis import prediction_log_pb2
 
 from rcdh_keras import storage
+from rcdh_keras.backbones.freezing import in_float32
 from rcdh_keras.data import images
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.freezing import in_float32
+from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.serving import checking, graph, lite_export, versions
-from rcdh_keras.serving.encoder import Encoder
 from rcdh_keras.serving.local import LocalEncoder
 
 

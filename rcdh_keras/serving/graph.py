@@ -1,34 +1,21 @@
 """The graph that is served: the decoder and the encoder, as float32 constants."""
 
-import dataclasses
 import json
 from typing import Any
 
 import tensorflow as tf
 
 from rcdh_keras._version import __version__
+from rcdh_keras.backbones.freezing import freeze
 from rcdh_keras.codes import packed
 from rcdh_keras.data import images
 from rcdh_keras.errors import InputError
-from rcdh_keras.layers import LabelHash
-from rcdh_keras.models.computation import input_spec
-from rcdh_keras.models.freezing import fingerprint, freeze, weights_hash
 from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.identity import encoder_id, input_spec
 from rcdh_keras.serving import versions
 
 _PYTHON_OPS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 _STATE_OPS = {"VarHandleOp", "ReadVariableOp", "AssignVariableOp", "RandomUniform", "XlaCallModule"}
-
-
-def encoder_id(model: HashingModel) -> str:
-    look = [model.look] if model.has_look else []
-    record = model.identity.record(model)
-    if record and record["id"]:
-        # Not the backbone's layers, whose make-up may change with the library that they are from.
-        network = weights_hash(model.backbone), record["id"]
-        return fingerprint([*model.heads, *look], *model.feature_settings(), *network)
-    backbone = [] if model.backbone is None else [model.backbone]
-    return fingerprint([*backbone, *model.heads, *look], *model.feature_settings())
 
 
 def info(model: HashingModel) -> dict[str, Any]:
@@ -45,7 +32,9 @@ def info(model: HashingModel) -> dict[str, Any]:
         "vector_width": model.vector_width,
         "vector_lengths": model.inputs_seen.vector_lengths,
         "method": model.method,
-        "settings": dataclasses.asdict(model.settings),
+        "settings": model.settings.in_use(),
+        "asymmetric": model.scheme.asymmetric,
+        "relevance": model.scheme.relevance,
         "label_names": model.label_names and list(model.label_names),
     }
 
@@ -61,9 +50,9 @@ def signatures(model: HashingModel) -> dict[str, tf.types.experimental.ConcreteF
         made = {"serving_default": _from_vectors(network, model.vector_width, identity)}
     else:
         made = _photo_functions(network, model.image_size, model.decoder_version, identity)
-    if model.scheme.relevance:
+    if model.scheme.predicts_labels:
         made["labels"] = _from_labels(model, identity)
-    if model.scheme.relevance or model.vector_width:
+    if model.scheme.predicts_labels or model.vector_width:
         made["info"] = _about(model, identity)
     return {name: function.get_concrete_function() for name, function in made.items()}
 
@@ -97,7 +86,7 @@ def _photo_functions(network: Any, size: int, decoder: int, identity: str) -> di
 
 def _from_labels(model: HashingModel, identity: str) -> Any:
     scores = tf.TensorSpec([None, model.num_labels], tf.float32, "label_scores")
-    needed = [v for head in model.heads if isinstance(head, LabelHash) for v in head.variables]
+    needed = [variable for head in model.scheme.label_heads for variable in head.variables]
     network = freeze(model, model.scheme.hash_labels, scores, needed)
 
     @tf.function(input_signature=[scores])

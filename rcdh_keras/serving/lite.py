@@ -6,20 +6,20 @@ from typing import Any, Self
 import numpy as np
 import xxhash
 
+from rcdh_keras.backbones.lite_network import LiteBackbone, LiteNetwork
 from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.lite_network import LiteBackbone, LiteNetwork
 from rcdh_keras.search.threads import CORES
-from rcdh_keras.serving.encoder import Encoder
+from rcdh_keras.serving.export_encoder import ExportEncoder
 
 
 def file_of(version: Path, name: str) -> Path:
     return version / "assets.extra" / f"{name}.tflite"
 
 
-class LiteEncoder(Encoder):
-    """`models` has a `head`; a `backbone` if it takes photos; and `labels` for `label-first`."""
+class LiteEncoder(ExportEncoder):
+    """`models` has a `head`; a `backbone` if it takes photos; and `labels` if it predicts them."""
 
     def __init__(self, models: dict[str, bytes], info: dict[str, Any], location: Path) -> None:
         self._describe(info)

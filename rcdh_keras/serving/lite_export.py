@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from rcdh_keras.backbones import lite_conversion
+from rcdh_keras.backbones.lite_conversion import NotConvertibleError, converted
 from rcdh_keras.data import photo_files, pixels
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError, PhotoError
-from rcdh_keras.models import lite_conversion
+from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.hashing_model import HashingModel
-from rcdh_keras.models.lite_conversion import NotConvertibleError
-from rcdh_keras.serving.encoder import Encoder
 from rcdh_keras.serving.lite import LiteEncoder, file_of
 
 _CALIBRATION_PHOTOS = 128
@@ -32,7 +32,7 @@ def write(
 ) -> dict[str, Any]:
     """Returns `info` as it then is. With `calibration`, the backbone is in int8."""
     try:
-        models = _converted(model)
+        models = _models(model)
         if not agrees(in_float := LiteEncoder(models, info, version)):
             raise NotConvertibleError("its codes differ from the SavedModel's")
         if calibration:
@@ -76,12 +76,23 @@ def _prepared(path: str) -> bytes | None:
         return None
 
 
-def _converted(model: HashingModel) -> dict[str, bytes]:
-    models = {"head": lite_conversion.head(model)}
+def head(model: HashingModel) -> bytes:
+    """From features, or the vectors that the model takes, to its relaxed outputs."""
+    if model.vector_width:
+        return converted(model, model.relaxed, [None, model.vector_width])
+    return converted(model, model.relaxed, [None, model.feature_width], with_backbone=False)
+
+
+def label_hash(model: HashingModel) -> bytes:
+    return converted(model, model.scheme.hash_labels, [None, model.num_labels], with_backbone=False)
+
+
+def _models(model: HashingModel) -> dict[str, bytes]:
+    models = {"head": head(model)}
     if model.image_size:
         models["backbone"] = lite_conversion.backbone(model)
-    if model.scheme.relevance:
-        models["labels"] = lite_conversion.label_hash(model)
+    if model.scheme.predicts_labels:
+        models["labels"] = label_hash(model)
     return models
 
 

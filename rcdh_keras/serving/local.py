@@ -12,22 +12,22 @@ from rcdh_keras.data.images import photo_errors
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.serving import graph, versions
-from rcdh_keras.serving.encoder import Encoder
+from rcdh_keras.serving.export_encoder import ExportEncoder
 
 Signature = Callable[..., Mapping[str, tf.Tensor]]
 
 
-class LocalEncoder(Encoder):
+class LocalEncoder(ExportEncoder):
     def __init__(
         self,
         signature: Signature,
         info: dict[str, Any],
-        location: Path,
+        location: Path | None,
         labels_signature: Signature | None = None,
     ) -> None:
         self._signature, self._labels_signature = signature, labels_signature
         self._describe(info)
-        self.location = str(location.resolve())
+        self.location = str(location.resolve()) if location else ""
 
     @classmethod
     def from_export(cls, version: Path) -> Self:
@@ -42,7 +42,7 @@ class LocalEncoder(Encoder):
             ) from None
 
     @classmethod
-    def from_model(cls, model: HashingModel, location: Path) -> Self:
+    def from_model(cls, model: HashingModel, location: Path | None = None) -> Self:
         """Through the very graph that an export of `model` would hold."""
         made = graph.signatures(model)
         return cls(made["serving_default"], graph.info(model), location, made.get("labels"))

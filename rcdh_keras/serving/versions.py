@@ -6,7 +6,7 @@ from typing import Any
 
 from rcdh_keras.errors import InputError, require_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 INFO_FILE = "assets.extra/rcdh.json"
 
 
@@ -18,6 +18,19 @@ def find(path: Path) -> Path | None:
     """`path` if it is one version, else the highest version under it."""
     candidates = [path, *(child for _, child in sorted(numbers(path).items(), reverse=True))]
     return next((folder for folder in candidates if (folder / "saved_model.pb").is_file()), None)
+
+
+def upgraded(info: dict[str, Any]) -> dict[str, Any]:
+    """With what earlier versions left out. They showed an encoder's abilities by its settings."""
+    settings = info["settings"]
+    hashes_labels = "code_steps" in settings
+    absent = {
+        "vector_width": 0,
+        "vector_lengths": None,
+        "asymmetric": hashes_labels or bool(settings.get("dual")),
+        "relevance": settings.get("relevance") if hashes_labels else None,
+    }
+    return absent | info
 
 
 def read_info(version: Path) -> dict[str, Any]:

@@ -19,7 +19,8 @@ MONITOR = "val_ndcg@100"
 class Checkpoint(keras.callbacks.Callback):
     """Keras's `BackupAndRestore` would lose the best epoch, the history and dropout's random state.
 
-    A run has one or two *stages*, calls of `fit` that each end with the best weights so far.
+    A run has one or two phases, calls of `fit` that each end with the best weights so far. `stage`
+    is the number of the present one.
     """
 
     def __init__(self, file: Path, resume: bool, writes: bool) -> None:

@@ -1,16 +1,13 @@
-"""Scores any encoder. One that is still a model takes its features from the cache."""
+"""Scores any encoder on any queries and gallery."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 from rcdh_keras.data.collection import Collection, match_labels
 from rcdh_keras.errors import require_choice
 from rcdh_keras.evaluation.scoring import score
-from rcdh_keras.evaluation.tags import TAG_USES
-from rcdh_keras.models import saved
-from rcdh_keras.serving.address import open_encoder
-from rcdh_keras.serving.encoder import no_labels
+from rcdh_keras.models.tags import TAG_USES
+from rcdh_keras.serving.address import open_with_cache
 
 
 def score_encoder(
@@ -24,18 +21,6 @@ def score_encoder(
     """What `rcdh evaluate` prints. `address` is as for `open_encoder`, and the rest as `score`."""
     queries, gallery = match_labels(queries, gallery)
     require_choice("tags", tags, TAG_USES)
-    path = Path(address)
-    if not ((path / saved.RUN_RECORD).is_file() or (path.suffix == ".keras" and path.is_file())):
-        encoder = open_encoder(address)
-        encoder.require_tag_use(tags)
-        return score(
-            encoder, encoder.encode(queries), encoder.encode(gallery), k, tags, look
-        ).scores
-    from rcdh_keras.models.encoding import ModelEncoder  # Imports TensorFlow.
-
-    model = saved.load_model(path)
-    model.trainable = False  # So that the features of a fine-tuned backbone are cached too.
-    encode = ModelEncoder(model)
-    if tags != "ignore" and not encode.relevance:
-        raise no_labels(f"--tags {tags}", str(address))
-    return score(encode, encode(queries), encode(gallery), k, tags, look).scores
+    encoder = open_with_cache(address)
+    encoder.require_tag_use(tags)
+    return score(encoder, encoder.encode(queries), encoder.encode(gallery), k, tags, look).scores

@@ -12,21 +12,21 @@ import keras
 import numpy as np
 
 from rcdh_keras import storage
+from rcdh_keras.backbones.loading import USUAL_SIZE, backbone, is_preset
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.callback import RetrievalCallback
 from rcdh_keras.models import replicas
-from rcdh_keras.models.backbones import USUAL_SIZE, backbone, is_preset
 from rcdh_keras.models.features import FeatureCache
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.training import devices
 from rcdh_keras.training.checkpoint import Checkpoint
 from rcdh_keras.training.epoch_log import EpochLog
+from rcdh_keras.training.phases import fit_phases
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.scoring import score_run
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
-from rcdh_keras.training.stages import fit_stages
 
 
 def train(
@@ -95,7 +95,7 @@ def _fit(
     callbacks = [_watcher(split, run), checkpoint, *([log] if chief else [])]
     try:
         with log.bar:
-            fit_stages(model, split, settings, checkpoint, callbacks)
+            fit_phases(model, split, settings, checkpoint, callbacks)
     except KeyboardInterrupt:
         if chief and checkpoint.history:
             run.save_model(model)

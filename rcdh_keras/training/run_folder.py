@@ -5,6 +5,7 @@ import dataclasses
 import json
 import os
 import shutil
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,9 @@ from rcdh_keras.data.readers import split_part
 from rcdh_keras.data.vector_files import open_vectors
 from rcdh_keras.data.vectors import Vectors
 from rcdh_keras.errors import InputError
-from rcdh_keras.models import saved
-from rcdh_keras.models.saved import load_model as load_model
+from rcdh_keras.methods import choice
+from rcdh_keras.serving import saved
+from rcdh_keras.serving.saved import load_model as load_model
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
@@ -78,10 +80,12 @@ class RunFolder:
             file.unlink(missing_ok=True)
         for folder in (self.logs, self.split):
             shutil.rmtree(folder, ignore_errors=True)
+        plugin = settings.choice.kind.plugin
         record: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "written_by": f"rcdh-keras {__version__}",
             "settings": dataclasses.asdict(settings),
+            "plugin": plugin and plugin._asdict(),
             "label_names": split.train.label_names,
             "photos": {name: len(part) for name, part in split._asdict().items()},
             "split_fingerprint": split.fingerprint(),
@@ -121,7 +125,11 @@ class RunFolder:
         return saved.read_run_record(self.path)
 
     def settings(self) -> TrainSettings:
-        return TrainSettings(**self.read_record()["settings"])
+        record = self.read_record()
+        stored, plugin = record["settings"], record.get("plugin")
+        choice.require_method(stored["method"], plugin and plugin["name"])
+        read = choice.stored_settings(stored["method"], stored["bits"], stored["overrides"])
+        return TrainSettings(**stored | {"overrides": read})
 
     def require_same(self, settings: TrainSettings, split: Split) -> None:
         """A run can only go on with the settings and photos that it began with."""
@@ -137,6 +145,13 @@ class RunFolder:
             raise InputError(
                 f"{self.path} began with other photos, vectors or labels. Give the same DATA, "
                 "--queries and --gallery, or choose another --out."
+            )
+        plugin = settings.choice.kind.plugin
+        if plugin and (record.get("plugin") or {}).get("checksum") != plugin.checksum:
+            warnings.warn(
+                f"{plugin.name} has changed since {self.path} began, and what was trained there is "
+                "kept. To train with the new code, delete that folder.",
+                stacklevel=3,
             )
 
     def save_model(self, model: Any) -> None:

@@ -10,8 +10,8 @@ from rcdh_keras.evaluation.examples import examples
 from rcdh_keras.evaluation.look_scores import found_first
 from rcdh_keras.evaluation.report import write_report
 from rcdh_keras.evaluation.scoring import Scored, score
-from rcdh_keras.models.encoding import ModelEncoder
 from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.split import Split
 
@@ -43,7 +43,7 @@ def score_run(
         return found
 
     scores, ranking, _ = scored("ignore")
-    if encode.relevance:
+    if encode.predicts_labels:
         scores["with_tags"] = scored("all").scores
     title = f"{model.method}, {model.bits} bits"
     write_report(run.report, title, scores, history, ranking, queries.photos, gallery.photos)

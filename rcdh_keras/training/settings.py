@@ -1,11 +1,12 @@
-"""The settings of a run. Imports no TensorFlow."""
+"""The settings of a run. TensorFlow is not imported until some are made."""
 
 import dataclasses
 from typing import Any
 
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_choice, require_integer, require_number
-from rcdh_keras.models import methods
+from rcdh_keras.methods.choice import Choice, choose
+from rcdh_keras.methods.parts.settings import Settings
 
 PRECISIONS = ("off", "auto", "float16", "bfloat16")
 
@@ -44,17 +45,24 @@ class TrainSettings:
         require_number("fine_tune_rate", self.fine_tune_rate, 0)
         require_number("backbone_rate", self.backbone_rate, 0, 1)
         require_choice("mixed_precision", self.mixed_precision, PRECISIONS)
-        if self.resolved.closed_form and self.fine_tune:
+        if self.choice.kind.closed_form and self.fine_tune:
             raise InputError(f"{self.method} is a closed-form fit, so --fine-tune does not apply.")
 
     @property
-    def resolved(self) -> methods.Method | methods.LabelFirst:
-        return methods.resolve(self.method, self.bits, **self.overrides)
+    def choice(self) -> Choice:
+        return choose(self.method, self.bits, self.overrides)
+
+    @property
+    def resolved(self) -> Settings:
+        return self.choice.settings
 
     def pinned(self, photos: int, labels: int = 1) -> "TrainSettings":
-        """With every setting of the method spelled out, for a training set of this size."""
-        values = dataclasses.asdict(self.resolved) | self.resolved.for_data(photos, labels)
-        return dataclasses.replace(self, overrides=values | self.overrides)
+        """With the settings that the method reads spelled out, for a training set of this size."""
+        chosen = self.choice
+        chosen.warn_of_unread()
+        in_use = chosen.settings.in_use()
+        values = in_use | chosen.settings.for_data(photos, labels) | self.overrides
+        return dataclasses.replace(self, overrides={name: values[name] for name in in_use})
 
     def without_backbone(self) -> "TrainSettings":
         """For a run on vectors, which refuses the backbone's settings."""

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.serving.indexing import update_index
+from rcdh_keras.library.indexing import update_index
 
 MARKUP = "<img src=x onerror=alert(1)>"
 

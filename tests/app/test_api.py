@@ -15,8 +15,8 @@ from rcdh_keras.app import guard
 from rcdh_keras.app.api import create_app
 from rcdh_keras.app.server import serve, trusted_hosts
 from rcdh_keras.library import current
+from rcdh_keras.library.indexing import update_index
 from rcdh_keras.serving import client as serving_client
-from rcdh_keras.serving.indexing import update_index
 from rcdh_keras.serving.lite import LiteEncoder
 from rcdh_keras.serving.server_config import register
 from tests import samples
@@ -26,7 +26,7 @@ from tests.serving.servers import StandIn
 
 @pytest.fixture
 def client(index, encoder, monkeypatch):
-    monkeypatch.setattr("rcdh_keras.serving.lookup.open_encoder", lambda address: encoder)
+    monkeypatch.setattr("rcdh_keras.library.lookup.open_encoder", lambda address: encoder)
     with TestClient(create_app(index)) as client:
         yield client
 

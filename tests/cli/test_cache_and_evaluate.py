@@ -4,8 +4,8 @@ import shutil
 import pytest
 
 import rcdh_keras as rk
+from rcdh_keras.library.indexing import Changes, update_index
 from rcdh_keras.models import features
-from rcdh_keras.serving.indexing import Changes, update_index
 from tests.samples import rcdh
 
 

@@ -4,10 +4,12 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras import _registration
-from rcdh_keras.models.methods import CLOSED_FORMS, DEEP_BASELINES, METHODS, resolve
 from rcdh_keras.search.codes import pack
 from tests import samples
 
+BASELINES = [name for name in rk.methods.names() if "baselines" in rk.methods.find(name).tables]
+CLOSED_FORMS = [name for name in BASELINES if rk.methods.find(name).closed_form]
+DEEP_BASELINES = [name for name in BASELINES if name not in CLOSED_FORMS]
 X, Y = samples.feature_set()
 CHANCE = rk.evaluate(
     np.zeros((56, 1), np.uint8), np.zeros((200, 1), np.uint8), Y[200:], Y[:200], 20
@@ -60,7 +62,7 @@ def test_the_linear_head_is_linear():
 )
 def test_settings_that_a_head_cannot_follow_are_refused(method, settings, message):
     with pytest.raises(ValueError, match=message):
-        resolve(method, 16, **settings)
+        rk.HashingModel(None, 16, 6, method, **settings)
 
 
 @pytest.mark.parametrize("bits", [1, 2])
@@ -101,11 +103,7 @@ def test_ablation_rows_are_the_papers(method, terms, intervals, normalize):
 
 def test_a_switch_is_not_turned_on_by_any_word():
     with pytest.raises(ValueError, match="true or false"):
-        resolve("c-rcdh", 16, equal_length="no")
-
-
-def test_every_method_has_settings_for_every_length():
-    assert all(resolve(name, bits).temperature > 0 for name in METHODS for bits in (1, 48, 1024))
+        rk.HashingModel(None, 16, 6, equal_length="no")
 
 
 @pytest.mark.parametrize(

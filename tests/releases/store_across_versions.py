@@ -9,7 +9,7 @@ import numpy as np
 
 import rcdh_keras as rk
 from tests import samples
-from tests.models.presets import write_preset
+from tests.backbones.presets import write_preset
 
 labels, out = sys.argv[1], Path(sys.argv[2])
 photos = rk.data.load(labels)

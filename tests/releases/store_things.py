@@ -8,10 +8,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
-
-import rcdh_keras as rk
 from rcdh_keras.serving.indexing import update_index
 from rcdh_keras.serving.lookup import results_for
+
+import rcdh_keras as rk
 from rcdh_keras.training.run import train
 from rcdh_keras.training.run_folder import load_model
 from rcdh_keras.training.settings import TrainSettings

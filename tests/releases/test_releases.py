@@ -1,44 +1,32 @@
 """What a release stored opens today, and a program written for it still runs."""
 
-import ast
-import importlib
-import io
+import functools
 import json
-import os
-import subprocess
-import tarfile
-from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.serving.indexing import Changes, update_index
+from rcdh_keras.library.indexing import Changes, update_index
 from tests import samples
+from tests.releases.released_code import RELEASES, assert_same_results, run_program
 
 pytestmark = pytest.mark.slow
-ROOT = Path(__file__).parents[2]
-PROGRAM = Path(__file__).with_name("store_things.py")
-RELEASES = ["ef3847e"]  # Version 1 of every format.
 methods = pytest.mark.parametrize("method", ["c-rcdh", "listwise-dual", "pca-itq"])
 
 
-def unpack(release, folder):
-    archive = subprocess.check_output(["git", "archive", release, "rcdh_keras"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+@pytest.fixture(scope="module")
+def store(labels_file, backbone_file, tmp_path_factory):
+    inputs = labels_file, backbone_file
+    return functools.cache(
+        lambda release: run_program("store_things.py", release, inputs, tmp_path_factory)
+    )
 
 
 @pytest.fixture(scope="module", params=RELEASES)
-def stored(request, labels_file, backbone_file, tmp_path_factory):
-    code, out = tmp_path_factory.mktemp("code"), tmp_path_factory.mktemp("stored")
-    unpack(request.param, code)
-    environment = os.environ | {"PYTHONPATH": str(code)}
-    samples.python(PROGRAM, labels_file, backbone_file, out, env=environment, cwd=code)
-    notes = json.loads((out / "notes.json").read_text())
-    assert notes["package"].startswith(str(code))
-    return out, notes
+def stored(request, store):
+    return store(request.param)
 
 
 @methods
@@ -79,19 +67,5 @@ def test_indexes_answer_as_before_and_take_more_photos(stored, method, photos):
         )
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_every_public_function_and_class_is_still_there(release, tmp_path):
-    unpack(release, tmp_path)
-    missing = []
-    for file in tmp_path.glob("rcdh_keras/**/[!_]*.py"):
-        name = ".".join(file.relative_to(tmp_path).with_suffix("").parts)
-        for node in ast.parse(file.read_text()).body:
-            is_public = isinstance(node, ast.FunctionDef | ast.ClassDef) and node.name[0] != "_"
-            if is_public and not hasattr(importlib.import_module(name), node.name):
-                missing.append(f"{name}.{node.name}")
-    assert not missing
-
-
-def test_the_program_runs_with_todays_code(labels_file, backbone_file, tmp_path):
-    samples.python(PROGRAM, labels_file, backbone_file, tmp_path)
-    assert json.loads((tmp_path / "notes.json").read_text())["package"] == rk.__file__
+def test_todays_code_gives_the_last_releases_results(store):
+    assert_same_results(store(RELEASES[-1]), store(None))

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 import rcdh_keras as rk
-from rcdh_keras.models.freezing import in_float32
+from rcdh_keras.backbones.freezing import in_float32
 from rcdh_keras.search.codes import pack
 from rcdh_keras.serving import graph
 from tests import samples

@@ -12,11 +12,12 @@ import tensorflow as tf
 from PIL import Image
 
 import rcdh_keras as rk
+from rcdh_keras.backbones import lite_conversion
+from rcdh_keras.backbones.lite_network import LiteBackbone
 from rcdh_keras.data import photo_files, pixels
 from rcdh_keras.data.images import decode_batch
 from rcdh_keras.errors import PhotoError
-from rcdh_keras.models import features, lite_conversion
-from rcdh_keras.models.lite_network import LiteBackbone
+from rcdh_keras.models import features
 from rcdh_keras.serving.lite import LiteEncoder
 from rcdh_keras.serving.local import LocalEncoder
 from tests import samples

@@ -13,11 +13,11 @@ from fastapi.testclient import TestClient
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
 from rcdh_keras.data.vocabulary import known_tags, word_scores
+from rcdh_keras.experiments.tables import tables_of
+from rcdh_keras.library.indexing import Changes, update_index
+from rcdh_keras.library.lookup import results_for
 from rcdh_keras.search.relevance import log_gains
-from rcdh_keras.serving.indexing import Changes, update_index
-from rcdh_keras.serving.lookup import results_for
 from rcdh_keras.serving.server_config import register
-from rcdh_keras.training.tables import tables_of
 from tests import samples
 from tests.samples import rcdh
 from tests.serving import session_loader

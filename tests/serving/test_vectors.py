@@ -10,8 +10,8 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
-from rcdh_keras.models.saved import load_model
-from rcdh_keras.serving.indexing import Changes, update_index
+from rcdh_keras.library.indexing import Changes, update_index
+from rcdh_keras.serving.saved import load_model
 from tests import samples
 from tests.samples import rcdh
 from tests.search.conftest import address, database  # noqa: F401

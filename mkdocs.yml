@@ -1,0 +1,70 @@
+site_name: rcdh-keras
+site_description: Multi-label image search by deep hashing, for Keras 3 and TensorFlow
+strict: true
+use_directory_urls: false
+exclude_docs: "*.py"
+hooks: [docs/site_pages.py]
+watch: [README.md, examples, rcdh_keras]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search:
+      separator: '[\s\-.,:=\[\]()"`/]+'
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: {warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_", "!^(get_config|from_config|get_build_config|compute_output_shape)$"]
+            line_length: 80
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            show_symbol_type_toc: true
+
+nav:
+  - Start: index.md
+  - Manual:
+      - data.md
+      - training.md
+      - vectors.md
+      - methods.md
+      - own-method.md
+      - search.md
+      - serving.md
+      - TF Serving's files: savedmodels/README.md
+      - examples.md
+  - Figures:
+      - retrieval.md
+      - benchmarks.md
+  - Reference:
+      - reference/commands.md
+      - reference/python.md
+      - reference/data.md
+      - reference/methods.md
+      - reference/layers.md
+      - reference/losses.md
+      - formats.md
+      - architecture.md
+      - glossary.md

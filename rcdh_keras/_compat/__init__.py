@@ -1,0 +1,1 @@
+"""Released names that have no successor with the same arguments. Only `_moved` leads here."""

@@ -1,0 +1,162 @@
+"""KerasHub's image backbones, each with its own scaling of pixels and its own embedding."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+
+from rcdh_keras.backbones.outputs import called, input_shape
+from rcdh_keras.errors import InputError, import_extra
+
+_WITH_CLASS_TOKEN = ("DINOV2Backbone", "DINOV3Backbone", "DeiTBackbone", "ViTBackbone")
+_OF_ANY_SIZE = ("DINOV2Backbone", "DINOV3Backbone")
+_PROCESSOR_FILE = "preprocessor_config.json"
+
+
+class _Preprocessing(NamedTuple):
+    scale: Any
+    offset: Any
+    sides: tuple[int, ...]  # Empty if the preset does not say.
+
+
+def is_address(name: str) -> bool:
+    return "://" in name or (Path(name) / "config.json").is_file()
+
+
+def preset_names() -> list[str]:
+    return list(import_extra("keras_hub", "hub").models.Backbone.presets)
+
+
+def hub_backbone(preset: str, pretrained: bool, size: int | None, pooled: bool) -> keras.Model:
+    """From pixels to the preset's embedding; unless `pooled`, to all tokens of a ViT or DINO."""
+    hub = import_extra("keras_hub", "hub")
+    try:
+        preprocessing = _preprocessing(hub, preset)
+        network = hub.models.Backbone.from_preset(preset, load_weights=False)
+        size = _size(network, preprocessing, size, preset)
+        resized = {"image_shape": (size, size, 3)} if _kind(network) in _OF_ANY_SIZE else {}
+        if pretrained or resized:
+            network = hub.models.Backbone.from_preset(preset, load_weights=pretrained, **resized)
+    except InputError:
+        raise
+    except Exception as error:  # Each hub's client has its own.
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"KerasHub could not load {preset} ({type(error).__name__}: {cause}). Without a "
+            "network, download the preset and give its folder."
+        ) from None
+    pixels = keras.Input((size, size, 3), name="pixels")
+    x = keras.layers.Rescaling(preprocessing.scale, preprocessing.offset, dtype="float32")(pixels)
+    name = _kind(network).removesuffix("Backbone")
+    return keras.Model(pixels, _embedding(network, x, pooled), name=name)
+
+
+def warn_if_bare(network: Any) -> None:
+    if type(network).__module__.startswith("keras_hub."):
+        warnings.warn(
+            f"{_kind(network)} does not scale its pixels, and photos are decoded from 0 to 255. "
+            "rk.backbone(PRESET) gives it with its own preprocessing and embedding.",
+            stacklevel=3,
+        )
+
+
+def _kind(network: keras.Model) -> str:
+    return type(network).__name__
+
+
+def _embedding(network: Any, x: Any, pooled: bool) -> Any:
+    if hasattr(network, "get_vision_embeddings"):  # CLIP and SigLIP; the text tower is left out.
+        return network.get_vision_embeddings(x)
+    if _kind(network) == "DINOV2Backbone":
+        network = _without_interpolation(network)
+    x = called(network, x)
+    if not pooled or len(x.shape) != 3:
+        return x
+    if _kind(network) not in _WITH_CLASS_TOKEN:
+        raise InputError(
+            f"{_kind(network)} gives tokens. Say which make its embedding, with --backbone-tokens "
+            "first or mean."
+        )
+    if getattr(network, "use_class_token", True):
+        return x[:, 0]
+    return keras.layers.GlobalAveragePooling1D()(x)
+
+
+def _without_interpolation(network: Any) -> keras.Model:
+    """DINOv2 resizes its position embeddings at each load, and rounding would change its id."""
+    fixed = type(network).from_config(
+        network.get_config() | {"position_embedding_shape": network.image_shape}
+    )
+    own = network.embeddings
+    for new, old in zip(fixed.weights, network.weights, strict=True):
+        new.assign(own.interpolated_position_embeddings if old is own.position_embeddings else old)
+    return fixed
+
+
+def _size(network: Any, preprocessing: _Preprocessing, wanted: int | None, preset: str) -> int:
+    tower = network.vision_encoder if hasattr(network, "get_vision_embeddings") else network
+    shape: tuple[Any, ...] = input_shape(tower) or ()
+    if len(shape) != 4 or shape[3] != 3 or shape[1] != shape[2]:
+        raise InputError(f"{preset} does not take square RGB images. Its input: {shape}")
+    if _kind(network) in _OF_ANY_SIZE:
+        size = wanted or max(preprocessing.sides or shape[1:3])
+        if size % network.patch_size:
+            raise InputError(
+                f"--image-size must be a multiple of {network.patch_size} for {preset}."
+            )
+        return int(size)
+    if shape[1] and wanted not in (None, shape[1]):
+        raise InputError(f"{preset} takes only {shape[1]} pixels a side. Leave out --image-size.")
+    return shape[1] or wanted or max(preprocessing.sides, default=224)
+
+
+def _preprocessing(hub: Any, preset: str) -> _Preprocessing:
+    try:
+        converter = hub.layers.ImageConverter.from_preset(preset)
+    except FileNotFoundError:
+        converter = None
+    if converter is None:
+        return _from_transformers(preset)
+    scale = 1.0 if converter.scale is None else np.asarray(converter.scale, float).tolist()
+    offset = 0.0 if converter.offset is None else np.asarray(converter.offset, float).tolist()
+    sides = tuple(converter.image_size or ())
+    probe = np.full((1, *(sides or (8, 8)), 3), (30, 120, 240), np.float32)
+    converted, expected = np.asarray(converter(probe), np.float32), probe * scale + offset
+    if converted.shape != probe.shape or not np.allclose(converted, expected, 0.02, 0.02):
+        raise InputError(
+            f"The image converter of {preset} does more than scale. Wrap it and the backbone in a "
+            "Keras model of your own."
+        )
+    return _Preprocessing(scale, offset, sides)
+
+
+def _from_transformers(preset: str) -> _Preprocessing:
+    """KerasHub has no converter for these folders, so read what their own processor would."""
+    try:
+        config = json.loads(_processor_file(preset).read_bytes())
+        rescale = config.get("rescale_factor", 1 / 255) if config.get("do_rescale", True) else 1
+        normalize = config.get("do_normalize", True)
+        mean, deviation = (config["image_mean"], config["image_std"]) if normalize else (0, 1)
+    except (FileNotFoundError, KeyError):
+        raise InputError(
+            f"{preset} does not say how its pixels are scaled. Save its converter into the folder, "
+            "with keras_hub.layers.ImageConverter(scale=..., offset=...).save_to_preset, or for a "
+            f"transformers folder add its {_PROCESSOR_FILE}."
+        ) from None
+    size = config.get("crop_size") if config.get("do_center_crop") else config.get("size")
+    sides = filter(None, size.values() if isinstance(size, dict) else np.ravel(size).tolist())
+    scale, offset = np.divide(rescale, deviation), -np.divide(mean, deviation)
+    return _Preprocessing(scale.tolist(), offset.tolist(), tuple(sides))
+
+
+def _processor_file(preset: str) -> Path:
+    if not preset.startswith("hf://"):
+        return Path(preset, _PROCESSOR_FILE)
+    client = import_extra("huggingface_hub", "hub")
+    try:
+        return Path(client.hf_hub_download(preset.removeprefix("hf://"), _PROCESSOR_FILE))
+    except client.errors.EntryNotFoundError:
+        raise FileNotFoundError(_PROCESSOR_FILE) from None

@@ -1,0 +1,1 @@
+"""`rcdh benchmark`: protocols, tables, plots, and the baselines that only it runs."""

@@ -1,0 +1,153 @@
+"""Searches an index with a photo or with words."""
+
+import contextlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rcdh_keras.data.batches import Arrays
+from rcdh_keras.data.paths import photo_id
+from rcdh_keras.data.vector_files import open_vectors
+from rcdh_keras.data.vectors import Vectors
+from rcdh_keras.errors import InputError
+from rcdh_keras.library.places import encoder_place
+from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.models.tags import scores_with_tags
+from rcdh_keras.search.interface import Entry, Index
+from rcdh_keras.search.look import look_distance
+from rcdh_keras.search.relevance import log_gains
+from rcdh_keras.serving.address import open_encoder
+
+_FEWEST_RANKED_BY_LABELS = 400
+_LONGEST_INTEGER_ID = len(str(-(2**63)))
+
+
+def encoder_for(index: Index, address: str | None = None) -> Encoder:
+    """The encoder at `address`, or where the index says; refused if it is not the index's own."""
+    if address is None:
+        if index.encoder is None:
+            raise InputError("The index does not say which encoder made it. Give --encoder.")
+        address = encoder_place(index, index.encoder)
+    encoder = open_encoder(address)
+    index.require_encoder(encoder.id)
+    return encoder
+
+
+def find_entry(index: Index, id: str) -> Entry | None:
+    """The entry with this id, which is text even where the index has whole numbers."""
+    candidates: list[str | int] = [id]
+    if id.removeprefix("-").isdecimal() and len(id) <= _LONGEST_INTEGER_ID:
+        candidates.append(int(id))
+    for candidate in candidates:
+        with contextlib.suppress(InputError):  # The index has the other kind of id.
+            if entry := index.get([candidate])[0]:
+                return entry
+    return None
+
+
+def stored_query(index: Index, entry: Entry, encoder: Encoder) -> Arrays | None:
+    """An entry as a query; None if its photo must be encoded again to get its query code."""
+    if entry.prediction:
+        scores = entry.prediction.scores(len(encoder.require_labels("This index")))[None]
+        query = encoder.hash_labels(scores) | {"label_scores": scores}
+    elif entry.query_code is not None:
+        query = {"query_code": entry.query_code[None]}
+    elif index.encoder and index.encoder.dual and not encoder.vector_width:
+        return None
+    else:
+        query = {"query_code": entry.code[None]}
+    return query | ({} if entry.look_code is None else {"look_code": entry.look_code[None]})
+
+
+def named_vectors(file: Path, ids: Sequence[str]) -> list[tuple[str, Vectors]]:
+    """Each vector of `file` with its name, or those with `ids`."""
+    vectors = open_vectors(file)
+    vectors = vectors.named(list(map(str, range(len(vectors)))))
+    names = list(map(photo_id, ids)) or vectors.ids or []
+    chosen = vectors.of(names)
+    return [(name, chosen.subset(np.array([row]))) for row, name in enumerate(names)]
+
+
+def results_for(
+    index: Index,
+    query: Arrays,
+    k: int | None,
+    labels: Sequence[str] = (),
+    radius: int | None = None,
+    rerank: bool = False,
+    look: float = 0,
+    encoder: Encoder | None = None,
+) -> list[dict[str, Any]]:
+    """The `id`, `distance` and `labels` of each result, for one row of an encoder's outputs.
+
+    A result also has `look_distance` if both it and the query have a look code.
+
+    Args:
+        rerank: Reorder a shortlist by the relaxed query code. If `encoder` is given and predicts
+            labels, then by the entries' tags, or their label scores where they have no tags.
+        look: As in `Index.search`.
+    """
+    looks: dict[str, Any] = {"look_codes": query.get("look_code"), "look": look}
+    if radius is not None and rerank:
+        raise InputError("A search by radius cannot be ranked again. Drop --rerank or --radius.")
+    if rerank and "embedding" not in query:
+        raise InputError("The index keeps no relaxed codes, so --rerank needs a photo or a vector.")
+    if radius is not None:
+        ((distances, ids),) = index.search_radius(query["query_code"], radius, labels, **looks)
+        found = _entries(index, distances[:k], ids[:k])
+    elif rerank and encoder and encoder.predicts_labels:
+        k = k or 10
+        count = max(4 * k, _FEWEST_RANKED_BY_LABELS)
+        (distances,), (ids,) = index.search(
+            query["query_code"], count, labels, query["embedding"], count, **looks
+        )
+        found = _by_labels(_entries(index, distances, ids), query, encoder)[:k]
+    else:
+        embeddings = query["embedding"] if rerank else None
+        (distances,), (ids,) = index.search(
+            query["query_code"], k or 10, labels, embeddings, **looks
+        )
+        found = _entries(index, distances, ids)
+    return [_result(distance, entry, query) for distance, entry in found]
+
+
+def _entries(index: Index, distances: np.ndarray, ids: np.ndarray) -> list[tuple[int, Entry]]:
+    pairs = zip(distances.tolist(), index.get(ids), strict=True)
+    return [(distance, entry) for distance, entry in pairs if entry]
+
+
+def _result(distance: int, entry: Entry, query: Arrays) -> dict[str, Any]:
+    result = {"id": entry.id, "distance": distance, "labels": entry.labels}
+    if "look_code" in query and entry.look_code is not None:
+        result["look_distance"] = look_distance(query["look_code"][0], entry.look_code)
+    return result
+
+
+def _by_labels(
+    found: list[tuple[int, Entry]], query: Arrays, encoder: Encoder
+) -> list[tuple[int, Entry]]:
+    """The most relevant first, then by look. An entry without tags or scores keeps its place."""
+    columns = {name: column for column, name in enumerate(encoder.require_labels("--rerank"))}
+    places, rows, unlike = [], [], []
+    for place, (distance, entry) in enumerate(found):
+        scores, tags = np.zeros((2, 1, len(columns)), np.float32)
+        tags[0, [columns[name] for name in entry.labels if name in columns]] = 1
+        if entry.prediction:
+            scores[0] = entry.prediction.scores(len(columns))
+        elif not tags.any():
+            continue
+        partial = entry.prediction and entry.prediction.tags == "some"
+        places.append(place)
+        rows.append(scores_with_tags(scores, tags, "some" if partial else "all")[0])
+        unlike.append(_result(distance, entry, query).get("look_distance", np.inf))
+    if not places:
+        return found
+    # Equal rows must tie exactly, which a matrix product does not promise.
+    distinct, back = np.unique(rows, axis=0, return_inverse=True)
+    gains = log_gains(str(encoder.relevance), query["label_scores"], distinct)[0, back.ravel()]
+    ranked = list(found)
+    for place, at in zip(places, np.lexsort((unlike, -gains)), strict=True):
+        ranked[place] = found[places[at]]
+    return ranked

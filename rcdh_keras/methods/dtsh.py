@@ -1,0 +1,49 @@
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.errors import require_number
+from rcdh_keras.losses.labels import common_labels
+from rcdh_keras.losses.pairs import not_self, products, rivals, weighted_mean
+from rcdh_keras.methods.parts.head_method import HeadMethod
+from rcdh_keras.methods.registry import register
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class DTSHLoss(keras.losses.Loss):
+    """The mean over triplets of `softplus(margin * bits - (u.p - u.n) / 2)`.
+
+    `p` shares a label with the sample and `n` does not.
+
+    Args:
+        margin: As a share of the code length. The paper's value is 0.5.
+
+    Reference: Wang, Shi and Kitani, "Deep Supervised Hashing with Triplet Labels", 2016.
+    """
+
+    def __init__(self, margin: float = 0.5, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.margin = require_number("margin", margin, 0)
+
+    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+        similar, others = tf.cast(common_labels(labels) > 0, u.dtype), not_self(u)
+        triplets = (similar * others)[:, None] * rivals((1 - similar) * others)
+        halves = products(u) / 2
+        shortfall = self.margin * u.shape[1] - (halves[:, None] - rivals(halves))
+        return weighted_mean(tf.nn.softplus(shortfall), triplets)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"margin": self.margin}
+
+
+@register("dtsh", tables=["baselines"])
+class DTSH(HeadMethod):
+    class Settings(HeadMethod.Settings):
+        margin: float = 0.03
+
+    settings: Settings
+    main = "dtsh"
+
+    def main_loss(self) -> DTSHLoss:
+        return DTSHLoss(self.settings.margin)

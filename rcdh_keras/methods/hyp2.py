@@ -1,0 +1,84 @@
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.errors import require_integer, require_number
+from rcdh_keras.layers import LabelProxies
+from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.losses.pairs import cosines, products
+from rcdh_keras.methods.parts.head_method import HeadMethod
+from rcdh_keras.methods.parts.settings import by_bits
+from rcdh_keras.methods.registry import register
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class HyP2Loss(keras.losses.Loss):
+    """Draws a code to the proxies of its labels, and pushes it from others and unrelated codes.
+
+    The sum of three means over the batch: of `1 - cos` to a sample's own proxies, of
+    `max(0, cos - margin)` to the others, and, times `beta`, of that hinge over the pairs of samples
+    that have several labels each and none in common. A sample's value is its share of these.
+
+    Called as `loss(labels, LabelProxies(num_labels)(u))`.
+
+    Args:
+        num_labels: That of the `LabelProxies`.
+        margin: The cosine that is far enough. Short codes have less room, and want more.
+        beta: Higher counts the pairs more beside the proxies.
+
+    Example:
+        >>> float(HyP2Loss(2)(tf.constant([[1.0, 0.0]]), tf.constant([[0.75, 0.5, 1.0]])))
+        0.75
+
+    Reference: Xu et al., "HyP² Loss: Beyond Hypersphere Metric Space for Multi-label Image
+    Retrieval", 2022. Written from its authors' code; the paper was not read.
+    """
+
+    takes = "the output of LabelProxies"
+
+    def __init__(
+        self, num_labels: int, margin: float = 0, beta: float = 0.5, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.num_labels = require_integer("num_labels", num_labels, 1)
+        self.margin = require_number("margin", margin, -1, 1)
+        self.beta = require_number("beta", beta, 0)
+
+    def call(self, labels: tf.Tensor, predictions: tf.Tensor) -> tf.Tensor:
+        labels = multi_hot(labels, self.num_labels, "proxies")
+        to_proxies, u = tf.split(predictions, [self.num_labels, -1], axis=1)
+        several = tf.cast(tf.reduce_sum(labels, 1, keepdims=True) > 1, u.dtype)
+        unrelated = products(several) * tf.cast(products(labels) == 0, u.dtype)
+        return (
+            _share(1 - to_proxies, labels)
+            + _share(tf.nn.relu(to_proxies - self.margin), 1 - labels)
+            + self.beta * _share(tf.nn.relu(cosines(u, u) - self.margin), unrelated)
+        )
+
+    def get_config(self) -> dict[str, Any]:
+        names = ("num_labels", "margin", "beta")
+        return super().get_config() | {name: getattr(self, name) for name in names}
+
+
+@register("hyp2", tables=["baselines", "standard:stages=4"])
+class HyP2(HeadMethod):
+    class Settings(HeadMethod.Settings):
+        margin: float = by_bits(lambda bits: 0.25 if bits <= 16 else 0)
+
+    settings: Settings
+    main = "hyp2"
+    written_from = "its authors' code"
+
+    def main_loss(self) -> HyP2Loss:
+        return HyP2Loss(self.num_labels, self.settings.margin)
+
+    def label_layer(self) -> LabelProxies:
+        return LabelProxies(self.num_labels)
+
+
+def _share(values: tf.Tensor, kept: tf.Tensor) -> tf.Tensor:
+    """For each row, such that the rows' mean is the mean of all kept values."""
+    return tf.math.divide_no_nan(
+        tf.reduce_sum(values * kept, 1), tf.reduce_mean(tf.reduce_sum(kept, 1))
+    )

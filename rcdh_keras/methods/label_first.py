@@ -1,0 +1,126 @@
+import warnings
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, ClassVar
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from rcdh_keras.errors import require_choice
+from rcdh_keras.layers import LabelClassifier, LabelHash, RankMemory
+from rcdh_keras.methods.parts.code_training import CodeTraining
+from rcdh_keras.methods.parts.method import Method, Tensors
+from rcdh_keras.methods.parts.settings import by_bits
+from rcdh_keras.methods.registry import register
+from rcdh_keras.search.relevance import RELEVANCES
+
+# The memory is copied at each step, so with many labels it holds fewer photos.
+_MEMORY_VALUES, _MEMORY_ROWS = 2**22, (2048, 16384)
+_BY_RELEVANCE: dict[str, dict[str, Any]] = {
+    "jaccard": {"temperature": lambda bits: 17 * (bits / 64) ** 0.35, "focus": 8},
+    "any": {"temperature": 3, "focus": 2},
+}
+
+
+@register("label-first", tables=["main", "standard", "standard:relevance=any"])
+class LabelFirst(Method):
+    """A classifier gives label scores, and two small networks hash them.
+
+    The steps of `fit` train the classifier and remember its scores. `CodeTraining` trains the two
+    networks on those after each epoch, since they need many more steps than the classifier bears.
+    """
+
+    class Settings(Method.Settings):
+        stages: int = 4
+        epochs: int = 15
+        batch_size: int = 256
+        learning_rate: float = 1e-3
+        weight_decay: float = 1
+        # The classifier.
+        hidden_units: int = 1024
+        dropout: float = 0.4
+        hidden_dropout: float = 0.5
+        # The hashing of its scores.
+        relevance: str = "overlap"
+        temperature: float = by_bits(lambda bits: 13 * (bits / 64) ** 0.35)
+        focus: float = 14
+        code_units: int = 256
+        code_steps: int = 4000
+        # The hashing improves to the end, by less than the validation score's noise.
+        epoch_tolerance: ClassVar[float] = 0.01
+
+        @classmethod
+        def implied(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+            return _BY_RELEVANCE.get(str(given.get("relevance")), {})
+
+        def for_data(self, photos: int, labels: int) -> dict[str, Any]:
+            sized = super().for_data(photos, labels)
+            # The classifier loses its calibration after hundreds of steps; rare labels want more.
+            steps = min(600 * max(labels / 40, 1) ** 0.25, 1500)
+            epochs = min(max(round(steps * sized["batch_size"] / photos), 8), 60)
+            # The top 100 is a large share of a small gallery, so more than the best matches count.
+            return sized | {"epochs": epochs, "focus": min(self.focus, max(photos / 500, 4))}
+
+        def check(self) -> None:
+            super().check()
+            require_choice("relevance", self.relevance, RELEVANCES)
+            self.require_at_least(1, "hidden_units", "code_units", "code_steps")
+            self.require_at_least(0, "temperature", "focus")
+
+    settings: Settings
+    main = "label"
+    asymmetric = predicts_labels = True
+    term_weights = MappingProxyType({"label": 1.0})
+
+    def make_heads(self) -> list[keras.Layer]:
+        settings, num_labels = self.settings, self.num_labels
+        dropouts = settings.dropout, settings.hidden_dropout
+        self._classifier = LabelClassifier(
+            num_labels, settings.hidden_units, *dropouts, dtype=self.dtype
+        )
+        self._query, self._stored = (LabelHash(self.bits, settings.code_units) for _ in range(2))
+        # Emptied for each epoch, so it is neither saved nor part of the model.
+        self._memory = RankMemory(int(np.clip(_MEMORY_VALUES // (2 * num_labels), *_MEMORY_ROWS)))
+        return [self._classifier, self._query, self._stored]
+
+    def build(self, width: int) -> None:
+        scores = (None, self.num_labels)
+        self._classifier.build((None, width))
+        self._query.build(scores)
+        self._stored.build(scores)
+        self._memory.build(scores, scores)
+
+    def outputs(self, features: tf.Tensor, training: bool = False) -> Tensors:
+        scores = tf.sigmoid(self._classifier(features, training=training))
+        return self.hash_labels(scores) | {"label_scores": scores}
+
+    def hash_labels(self, scores: tf.Tensor) -> Tensors:
+        return {
+            "code": self._stored(scores, training=False),
+            "query_code": self._query(scores, training=False),
+        }
+
+    @property
+    def label_heads(self) -> list[keras.Layer]:
+        return [self._query, self._stored]
+
+    def terms(
+        self, features: tf.Tensor, labels: tf.Tensor, training: bool
+    ) -> tuple[Tensors, tf.Tensor]:
+        logits = self._classifier(features, training=training)
+        scores = tf.stop_gradient(tf.sigmoid(logits))
+        self._memory(scores, labels, training=training)
+        errors = tf.nn.sigmoid_cross_entropy_with_logits(labels, logits)
+        return {"label": tf.reduce_sum(errors, 1)}, self._stored(scores, training=False)
+
+    def check_trained(self) -> None:
+        if not self._query.code_norm.weight.numpy():
+            warnings.warn(
+                "The networks that hash the label scores are untrained, so the codes are chance. "
+                "They train at the end of each epoch of fit(), not in train_on_batch.",
+                stacklevel=3,
+            )
+
+    def callback(self) -> keras.callbacks.Callback:
+        return CodeTraining(self.settings, self._query, self._stored, self._memory)

@@ -1,0 +1,63 @@
+import keras
+import tensorflow as tf
+
+from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.methods.parts.head_method import HeadMethod
+from rcdh_keras.methods.registry import register
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class MDSHLoss(keras.losses.Loss):
+    """The sparsemax loss, `(p - q).z + (q.q - p.p) / 2`; zero without labels.
+
+    `p = sparsemax(z)` is exactly zero for unlikely labels, and `q` shares one out among the
+    sample's labels. Called as `loss(labels, logits)`, with the logits `z` of a linear layer on `u`.
+
+    Example:
+        >>> float(MDSHLoss()(tf.constant([[1.0, 1.0, 0.0]]), tf.constant([[2.0, 2.0, 0.0]])))
+        0.0
+
+    Reference: Liong, Lu and Tan, "Multi-Label Deep Sparse Hashing", 2018. Written from its
+    abstract, which names a "sparse cross-entropy". We take that for the loss of Martins and
+    Astudillo, "From Softmax to Sparsemax", 2016, which it cites.
+    """
+
+    takes = "the logits of a classifier on u"
+
+    def call(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+        labels = multi_hot(labels, logits.shape[-1], "logits")
+        count = tf.reduce_sum(labels, 1)
+        q = tf.math.divide_no_nan(labels, count[:, None])
+        # `p` maximises the expression, so nothing flows through it.
+        p = tf.stop_gradient(_sparsemax(logits))
+        return tf.minimum(count, 1) * tf.reduce_sum((p - q) * logits + (q**2 - p**2) / 2, 1)
+
+
+@register("mdsh", tables=["baselines"])
+class MDSH(HeadMethod):
+    class Settings(HeadMethod.Settings):
+        temperature: float = 0.5
+
+        def check(self) -> None:
+            super().check()
+            self.require_at_least(0, "temperature")
+
+    settings: Settings
+    main = "mdsh"
+    written_from = "its abstract"
+
+    def main_loss(self) -> MDSHLoss:
+        return MDSHLoss()
+
+    def label_layer(self) -> keras.Layer:
+        """Logits are `temperature` times a cosine, plus a bias. Free weights give worse codes."""
+        dense = keras.layers.Dense(self.num_labels, kernel_constraint="unit_norm", dtype="float32")
+        scale = keras.layers.Rescaling(self.settings.temperature / self.bits**0.5, dtype="float32")
+        return keras.Sequential([scale, dense])
+
+
+def _sparsemax(logits: tf.Tensor) -> tf.Tensor:
+    """The nearest distribution. Of the thresholds for each size of support, the highest holds."""
+    falling = tf.sort(logits, axis=1, direction="DESCENDING")
+    thresholds = (tf.cumsum(falling, 1) - 1) / tf.cumsum(tf.ones_like(falling), 1)
+    return tf.nn.relu(logits - tf.reduce_max(thresholds, 1, keepdims=True))

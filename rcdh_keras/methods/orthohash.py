@@ -1,0 +1,62 @@
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.errors import require_number
+from rcdh_keras.layers import LabelTargets
+from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.losses.pairs import weighted_mean
+from rcdh_keras.methods.parts.head_method import HeadMethod
+from rcdh_keras.methods.registry import register
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class OrthoHashLoss(keras.losses.Loss):
+    """The mean over a sample's labels of `-log_softmax(scale * (cos - margin * y))`.
+
+    Called as `loss(labels, LabelTargets(num_labels)(u))`. It is zero without labels.
+
+    Args:
+        scale: Higher is content sooner, so codes stay further from their targets.
+        margin: By how much the cosine to a sample's own targets must lead.
+
+    Example:
+        >>> round(float(OrthoHashLoss()(tf.constant([[1.0, 0.0]]), tf.constant([[0.2, 0.0]]))), 3)
+        0.693
+
+    Reference: Hoe et al., "One Loss for All: Deep Hashing with a Single Cosine Similarity based
+    Learning Objective", 2021. Written from its authors' code; the paper was not read.
+    """
+
+    takes = "the output of LabelTargets"
+
+    def __init__(self, scale: float = 8, margin: float = 0.2, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.scale = require_number("scale", scale, 1e-6)
+        self.margin = require_number("margin", margin, 0)
+
+    def call(self, labels: tf.Tensor, cosines: tf.Tensor) -> tf.Tensor:
+        labels = multi_hot(labels, cosines.shape[-1], "cosines")
+        logits = self.scale * (cosines - self.margin * labels)
+        return weighted_mean(-tf.nn.log_softmax(logits), labels)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"scale": self.scale, "margin": self.margin}
+
+
+@register("orthohash", tables=["baselines", "standard:stages=4"])
+class OrthoHash(HeadMethod):
+    class Settings(HeadMethod.Settings):
+        temperature: float = 8
+        margin: float = 0.2
+
+    settings: Settings
+    main = "orthohash"
+    written_from = "its authors' code"
+
+    def main_loss(self) -> OrthoHashLoss:
+        return OrthoHashLoss(self.settings.temperature, self.settings.margin)
+
+    def label_layer(self) -> LabelTargets:
+        return LabelTargets(self.num_labels)

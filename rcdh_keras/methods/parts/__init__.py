@@ -1,0 +1,1 @@
+"""What methods are built from: the base classes, their settings, and shared pieces."""

@@ -1,0 +1,127 @@
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from rcdh_keras.errors import InputError
+from rcdh_keras.methods.parts.plugin import Plugin
+from rcdh_keras.methods.parts.settings import Settings as BaseSettings
+
+Tensors = dict[str, tf.Tensor]
+
+
+class Method(abc.ABC):
+    """How features become codes, and how that is trained. `HashingModel` makes one of its own.
+
+    Extend `HeadMethod` for a new loss and `ClosedFormMethod` for a new projection. For anything
+    else extend this class, and write `make_heads`, `outputs`, `terms` and `term_weights`.
+
+    Attributes:
+        Settings: A nested class with the method's settings and their defaults.
+        settings: Their values in this model.
+        bits: The code length.
+        num_labels: The width of the labels.
+        dtype: The model's dtype policy.
+        heads: The layers that make codes. Their weights are part of the encoder's id.
+        objective: A layer with whatever else is trained and saved, or None.
+        term_weights: The name and the weight of each loss term.
+        asymmetric: Whether a photo's query code differs from its stored code.
+        predicts_labels: Whether `outputs` has `label_scores`, and `hash_labels` works. Known tags
+            then shape stored codes, and words can search.
+        closed_form: Whether `solve` fits it in place of `fit`.
+        needs_labels: Whether `solve` reads the labels.
+        written_from: What stood in for its paper, if that was not at hand. Tables print it.
+    """
+
+    class Settings(BaseSettings):
+        pass
+
+    # `register` sets these three.
+    name: ClassVar[str]
+    tables: ClassVar[tuple[str, ...]]
+    plugin: ClassVar[Plugin | None] = None
+
+    main: ClassVar[str | None] = "main"  # The name of the main loss in the logs.
+    predicts_labels: ClassVar[bool] = False
+    closed_form: ClassVar[bool] = False
+    needs_labels: ClassVar[bool] = True
+    written_from: ClassVar[str] = ""
+    asymmetric: bool = False
+    term_weights: Mapping[str, float] = {}
+
+    def __init_subclass__(cls) -> None:
+        if not (isinstance(cls.Settings, type) and issubclass(cls.Settings, BaseSettings)):
+            raise InputError(
+                f"The Settings of {cls.__name__} must extend those of its base class: "
+                f"class Settings({cls.__base__ and cls.__base__.__name__}.Settings)."
+            )
+        names = set(cls.Settings.names()) - set(dir(Method))
+        if misplaced := names & vars(cls).keys():
+            raise InputError(
+                f"`{min(misplaced)}` is a setting, so it has no effect in {cls.__name__} itself. "
+                "Move it into the nested class Settings."
+            )
+
+    def __init__(self, settings: Any, bits: int, num_labels: int, dtype: Any) -> None:
+        self.settings, self.bits, self.num_labels, self.dtype = settings, bits, num_labels, dtype
+        self.heads = self.make_heads()
+        self.objective = self.make_objective()
+
+    @abc.abstractmethod
+    def make_heads(self) -> list[keras.Layer]:
+        """The layers from features to codes. They are exported."""
+
+    def make_objective(self) -> Any:
+        """A built layer with the weights that only training needs, or None. It is not exported."""
+        return None
+
+    def build(self, width: int) -> None:
+        """Build the heads for features `[batch, width]`."""
+        for head in self.heads:
+            head.build((None, width))
+
+    @abc.abstractmethod
+    def outputs(self, features: tf.Tensor, training: bool = False) -> Tensors:
+        """The relaxed `code` and `query_code`, float32 `[batch, bits]`, and any `label_scores`."""
+
+    @abc.abstractmethod
+    def terms(
+        self, features: tf.Tensor, labels: tf.Tensor, training: bool
+    ) -> tuple[Tensors, tf.Tensor]:
+        """Each loss term for each sample, before its weight; and the relaxed stored codes."""
+
+    def callback(self) -> keras.callbacks.Callback:
+        """The method's own part in a `fit`, such as a schedule."""
+        return keras.callbacks.Callback()
+
+    def replace_main_loss(self, loss: Any) -> None:
+        """Train with the loss that `compile` was given; with None, with the method's own."""
+        if loss is not None:
+            raise InputError(
+                f"{self.name} has no loss of (labels, u) that `loss` could replace. Compile it "
+                'without `loss`, or choose a method that has one, such as "c-rcdh".'
+            )
+
+    def solve(self, features: np.ndarray, labels: np.ndarray, seed: int) -> None:
+        """Set the heads' weights in one go, for a method with `closed_form`."""
+        raise InputError("This method has no closed form. Train it with fit().")
+
+    def check_trained(self) -> None:  # noqa: B027
+        """Warn if the codes are not ready for use, where the logged losses would not show it."""
+
+    def hash_labels(self, scores: tf.Tensor) -> Tensors:
+        """The relaxed `code` and `query_code` of label scores, if it `predicts_labels`."""
+        raise InputError(f"{self.name} does not predict labels, so it makes no codes from them.")
+
+    @property
+    def relevance(self) -> str | None:
+        """What its label scores are ranked by: `"overlap"`, `"jaccard"` or `"any"`; else None."""
+        return getattr(self.settings, "relevance", "overlap") if self.predicts_labels else None
+
+    @property
+    def label_heads(self) -> list[keras.Layer]:
+        """The heads that `hash_labels` runs."""
+        return self.heads

@@ -1,0 +1,122 @@
+"""A `HeadMethod`'s loss terms, with the classifiers and memories that only training needs."""
+
+from typing import Any, NamedTuple
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras import losses
+from rcdh_keras.errors import InputError
+from rcdh_keras.layers import CenterMemory
+from rcdh_keras.methods.parts.main_loss import input_of, per_sample
+
+TERMS = ("classification", "clustering", "quantization", "label")
+
+
+class HeadOutput(NamedTuple):
+    u: tf.Tensor
+    hidden: tf.Tensor
+
+
+class Objective(keras.layers.Layer):
+    """`objective(outputs, labels)` gives each term's value for each sample, before its weight.
+
+    `outputs` has one `HeadOutput` for each head, the query head first. Saved files find the weights
+    by the names of this class and of its attributes.
+    """
+
+    def __init__(self, method: Any) -> None:
+        super().__init__(name="objective", dtype="float32")
+        settings, bits, num_labels = method.settings, method.bits, method.num_labels
+        others = {term: getattr(settings, f"{term}_weight") for term in TERMS}
+        weights = {term: weight / settings.list_size for term, weight in others.items() if weight}
+        self._own = _Main(method.main, method.main_loss(), True) if method.main else None
+        self._main, self._other_weights = self._own, weights
+        self.label_layer = method.label_layer()
+        self.rank_memory = method.rank_memory()
+        self.center_memory = (
+            CenterMemory(num_labels, settings.alpha) if "clustering" in weights else None
+        )
+        self.classifier = _dense(bits, num_labels) if "classification" in weights else None
+        heads = method.heads if "label" in weights else ()
+        self.label_classifiers = [_dense(settings.hidden_units, num_labels) for _ in heads]
+        self.output_shape = (None,)  # Of each term, for `summary`.
+        self.build((None, bits), (None, num_labels))
+
+    @property
+    def term_weights(self) -> dict[str, float]:
+        return ({self._main.name: 1.0} if self._main else {}) | dict(self._other_weights)
+
+    def replace_main_loss(self, loss: Any) -> None:
+        """One of the same kind as the method's own gets the same input, and any other gets `u`."""
+        if loss is None or self._own is None:
+            self._main = self._own
+            return
+        alike = isinstance(loss, self._own.kind) and input_of(loss) == self._own.input
+        if not alike and input_of(loss) != "u":
+            raise InputError(
+                f"{type(loss).__name__} takes {input_of(loss)}, not u. Choose the method and the "
+                "settings that it belongs to."
+            )
+        self._main = _Main("main", loss, alike)
+
+    def build(self, u_shape: tuple[Any, ...], labels_shape: tuple[Any, ...]) -> None:
+        if self.label_layer:
+            self.label_layer.build(u_shape)
+        if self.rank_memory:
+            self.rank_memory.build(u_shape, labels_shape)
+        if self.center_memory:
+            self.center_memory.build(u_shape)
+
+    def call(
+        self, outputs: list[HeadOutput], labels: tf.Tensor, training: bool = False
+    ) -> dict[str, tf.Tensor]:
+        codes = [output.u for output in outputs]
+        u, terms = codes[-1], {}
+        if self._main:
+            terms[self._main.name] = self._main_term(self._main, codes, labels, training)
+        if self.classifier:
+            softmax = per_sample(losses.MultiLabelSoftmaxLoss())
+            terms["classification"] = softmax(labels, self.classifier(u))
+        if self.center_memory:
+            distances = self.center_memory(u, labels, training=training)
+            terms["clustering"] = per_sample(losses.MultiLabelClusteringLoss())(labels, distances)
+        if "quantization" in self._other_weights:
+            quantization = per_sample(losses.QuantizationLoss())
+            terms["quantization"] = quantization(labels, tf.concat(codes, axis=1))
+        if self.label_classifiers:
+            terms["label"] = sum(
+                keras.losses.binary_crossentropy(labels, classify(output.hidden), from_logits=True)
+                for classify, output in zip(self.label_classifiers, outputs, strict=True)
+            )
+        return terms
+
+    def _main_term(
+        self, main: "_Main", codes: list[tf.Tensor], labels: tf.Tensor, training: bool
+    ) -> tf.Tensor:
+        u = codes[-1]
+        if main.is_methods_own and self.label_layer:
+            return main.values(labels, self.label_layer(u))
+        if main.is_methods_own and self.rank_memory:
+            return main.values(labels, self.rank_memory(u, labels, training=training))
+        if len(codes) == 1:
+            return main.values(labels, u)
+        if main.is_methods_own:
+            return main.values(labels, tf.stack(codes, axis=1))
+        # In one batch, the pairs across the two heads keep their codes comparable.
+        values = main.values(tf.concat([labels] * 2, 0), tf.concat(codes, 0))
+        return tf.reduce_mean(tf.reshape(values, [2, -1]), 0) if values.shape.rank else values
+
+
+class _Main:
+    """A plain object, so that Keras does not save a user's loss as a part of the model."""
+
+    def __init__(self, name: str, loss: Any, is_methods_own: bool) -> None:
+        self.name, self.values, self.is_methods_own = name, per_sample(loss), is_methods_own
+        self.kind, self.input = type(loss), input_of(loss)
+
+
+def _dense(inputs: int, outputs: int) -> keras.layers.Dense:
+    layer = keras.layers.Dense(outputs, dtype="float32")
+    layer.build((None, inputs))
+    return layer

@@ -1,0 +1,191 @@
+"""Encoders turn photo files or vectors into codes, wherever the network runs."""
+
+import abc
+import dataclasses
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from rcdh_keras.codes import Encoded
+from rcdh_keras.data import photo_files
+from rcdh_keras.data.batches import Arrays, Batch, gathered, joined, map_photos
+from rcdh_keras.data.collection import Collection, require_inputs
+from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.vectors import Vectors, require_finite, require_width, warn_if_unlike
+from rcdh_keras.data.vocabulary import known_tags, word_scores
+from rcdh_keras.errors import InputError, PhotoError, require_choice, require_number
+from rcdh_keras.models.tags import TAG_USES, THRESHOLD, suggested, with_tags
+
+ARRAYS = ("code", "query_code", "embedding")
+
+
+class Encoder(abc.ABC):
+    """Turns photos, vectors or words into codes. `rk.open_encoder` makes one.
+
+    Attributes:
+        id: The fingerprint of its weights. Only codes with one id can be compared.
+        bits: The code length.
+        location: What `open_encoder` takes to open this very encoder again; empty for a model
+            in memory.
+        label_names: The labels that it was trained on, where they are known.
+        asymmetric: Whether it is known to give a photo different query and stored codes.
+        relevance: What its label scores are ranked by; None unless it `predicts_labels`.
+        vector_width: The width of the vectors that it takes in place of photos, or 0.
+    """
+
+    id: str
+    bits: int
+    location: str
+    label_names: list[str] | None = None
+    relevance: str | None = None
+    asymmetric = False
+    vector_width = 0
+    _vector_lengths: list[float] | None = None
+
+    @property
+    def predicts_labels(self) -> bool:
+        """Whether it gives `label_scores`, so that tags shape codes and words can search."""
+        return self.relevance is not None
+
+    @abc.abstractmethod
+    def run(self, files: list[bytes]) -> Arrays:
+        """The outputs for files that `photo_files.prepare` has passed.
+
+        They are `code`, `query_code` and `embedding`; `look_code` if one was fitted; and
+        `label_scores` if it predicts labels.
+        """
+
+    def encode_photo(self, path: str | os.PathLike[str]) -> Arrays:
+        """The outputs for one photo, each with one row."""
+        self.require_photos()
+        try:
+            data = photo_files.read_photo(os.fspath(path))
+            if cause := photo_files.blank_cause(data):
+                photo_files.report_blank({os.fspath(path): cause})
+            return self.run([photo_files.prepare(data)])
+        except PhotoError as error:
+            raise PhotoError(f"{path}: {error}.") from None
+
+    def encode_vectors(self, vectors: Any) -> Arrays:
+        """The outputs for embeddings, `[n, vector_width]` or one alone."""
+        if not isinstance(vectors, Vectors):
+            vectors = Vectors([vectors] if len(vectors) and np.isscalar(vectors[0]) else vectors)
+        return joined([batch.outputs for batch in self._vector_batches(vectors)])
+
+    def usual_vector(self) -> np.ndarray:
+        """A made-up one, as long as those that it was trained on."""
+        length = np.mean(self._vector_lengths or 1)
+        return np.full(self.vector_width, length / np.sqrt(self.vector_width))
+
+    def encode(self, photos: Collection, tags: str = "ignore") -> Encoded:
+        """The codes of those photos that can be read, in order; a warning names the others.
+
+        Args:
+            tags: How a photo's labels shape its stored code, if labels are predicted: `"all"`
+                (they are complete), `"some"` (predicted ones join them) or `"ignore"`.
+        """
+        self.require_tag_use(tags)
+        if not len(photos):
+            raise InputError("The collection is empty, so there is nothing to encode.")
+        labels = (
+            None
+            if tags == "ignore"
+            else known_tags(photos, self.require_labels("--tags")).sparse_labels
+        )
+        rows, codes, _ = gathered(self.outputs(photos, self._kept))
+        encoded = Encoded.of(photos.subset(rows), codes)
+        return (
+            encoded if labels is None else with_tags(encoded, labels[rows], tags, self.hash_labels)
+        )
+
+    def encode_words(self, words: Sequence[str]) -> Arrays:
+        """The outputs for a photo with just these labels, to search with. It has no look code."""
+        scores = word_scores(words, self.require_labels("A search by words"))
+        if not scores.any():
+            raise InputError("Give at least one word.")
+        return self.hash_labels(scores) | {"label_scores": scores}
+
+    def suggest_tags(self, photos: Collection, threshold: float = THRESHOLD) -> Collection:
+        """The photos that can be read, with the labels whose probability is above `threshold`."""
+        names = self.require_labels("Suggesting tags")
+        require_number("threshold", threshold, 0, 1)
+
+        def tags(outputs: Arrays) -> Arrays:
+            return {"tags": Sparse(suggested(outputs["label_scores"], threshold))}
+
+        if not len(photos):
+            raise InputError("The collection is empty, so there is nothing to tag.")
+        rows, outputs, _ = gathered(self.outputs(photos, tags))
+        return dataclasses.replace(photos.subset(rows), labels=outputs["tags"], label_names=names)
+
+    def hash_labels(self, scores: Any) -> Arrays:
+        """`code`, `query_code` and `embedding` of label scores `[n, num_labels]`, from 0 to 1."""
+        width, scores = len(self.require_labels("Hashing labels")), np.asarray(scores, np.float32)
+        if (
+            scores.shape[1:] != (width,)
+            or not len(scores)
+            or not ((scores >= 0) & (scores <= 1)).all()
+        ):
+            raise InputError(
+                f"`scores` must be [n, {width}] and from 0 to 1. Received: shape {scores.shape}"
+            )
+        return self._hash_labels(scores)
+
+    def require_labels(self, purpose: str) -> list[str]:
+        """The names of the columns of `label_scores`; an error if the encoder gives none."""
+        if not self.predicts_labels or not self.label_names:
+            raise no_labels(purpose, self.location or "this model")
+        return self.label_names
+
+    def require_tag_use(self, tags: str) -> None:
+        require_choice("tags", tags, TAG_USES)
+        if tags != "ignore":
+            self.require_labels(f"--tags {tags}")
+
+    def require_photos(self) -> None:
+        if self.vector_width:
+            raise InputError(
+                f"The encoder takes vectors of {self.vector_width} values, not photos. Search by a "
+                "vector or an id."
+            )
+
+    def batches(self, paths: Sequence[str]) -> Iterator[Batch]:
+        self.require_photos()
+        return map_photos(self.run, paths, "Encoding")
+
+    def outputs(
+        self, photos: Collection, kept: Callable[[Arrays], Arrays] = dict
+    ) -> Iterator[Batch]:
+        """What is `kept` of the outputs for the photos, or for their vectors, batch by batch."""
+        require_inputs(photos, self.vector_width, "The encoder")
+        vectors = photos.vectors
+        batches = self.batches(photos.paths) if vectors is None else self._vector_batches(vectors)
+        return (b._replace(outputs=kept(b.outputs)) if b.rows else b for b in batches)
+
+    def _vector_batches(self, vectors: Vectors) -> Iterator[Batch]:
+        require_width(vectors.width, vectors.name, self.vector_width, "The encoder")
+        warn_if_unlike(vectors, self._vector_lengths)
+        for rows, chunk in vectors.chunks():
+            require_finite(chunk, vectors.name, rows)
+            yield Batch(list(rows), self._run_vectors(chunk), {})
+
+    def _run_vectors(self, vectors: np.ndarray) -> Arrays:
+        """Run `serving_default`, for an encoder that sets `vector_width`."""
+        raise NotImplementedError
+
+    def _hash_labels(self, scores: np.ndarray) -> Arrays:
+        """Run the `labels` signature. An encoder that predicts labels has one."""
+        raise NotImplementedError
+
+    def _kept(self, outputs: Arrays) -> Arrays:
+        """What `encode` holds on to."""
+        return {name: value for name, value in outputs.items() if name != "embedding"}
+
+
+def no_labels(purpose: str, location: str) -> InputError:
+    return InputError(
+        f"{purpose} needs an encoder that predicts labels, and {location} does not. "
+        "Train one with `rcdh train --method label-first`."
+    )

@@ -1,0 +1,146 @@
+"""The id of a model's encoder: a hash of its weights, and of what is computed with them."""
+
+import hashlib
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.backbones.freezing import fingerprint, in_float32, nested_layers, weights_hash
+from rcdh_keras.backbones.outputs import called
+
+_VERSIONS = f"keras {keras.__version__}, tensorflow {tf.__version__}"
+_NAMES = ("config_proto", "container", "debug_name", "shared_name", "token")
+
+
+# Version 1 saved no record, and its encoders' ids had no such part.
+VERSION_1 = {"id": "", "traced": "", "versions": ""}
+
+
+def encoder_id(model: keras.Model) -> str:
+    look = [model.look] if model.has_look else []
+    record, own = model.identity.record(model), model.method_identity.record(model)
+    settings = *model.feature_settings(), *([own["id"]] if own else [])
+    if record and record["id"]:
+        # Not the backbone's layers, whose make-up may change with the library that they are from.
+        network = weights_hash(model.backbone), record["id"]
+        return fingerprint([*model.heads, *look], *settings, *network)
+    backbone = [] if model.backbone is None else [model.backbone]
+    return fingerprint([*backbone, *model.heads, *look], *settings)
+
+
+class Identity:
+    """A model's record of its backbone's computation, whose `"id"` goes into the encoder's id.
+
+    A saved id holds, so that an upgrade does not part a model from its indexes. It changes only
+    where the versions are the same and the code of a user's own layer now traces differently.
+    """
+
+    def __init__(self, saved: dict[str, str] | None = None) -> None:
+        self._saved, self._traced = saved, ""
+
+    def traced(self, model: keras.Model) -> str:
+        try:
+            self._traced = self._traced or self._trace(model)
+        except Exception:  # A network that runs only eagerly must still save. It equals no other.
+            self._traced = uuid.uuid4().hex
+        return self._traced
+
+    def record(self, model: keras.Model) -> dict[str, str] | None:
+        saved, traceable = self._saved, model.image_size or model.vector_width
+        if model.backbone is None or not traceable or (saved and not _has_own_code(model.backbone)):
+            return saved and dict(saved)
+        return self._renewed(model)
+
+    def _trace(self, model: keras.Model) -> str:
+        backbone = model.backbone
+        return _traced_hash(
+            backbone, lambda x: called(backbone, x, training=False), input_spec(model)
+        )
+
+    def _renewed(self, model: keras.Model) -> dict[str, str]:
+        saved = self._saved
+        now = traced = self.traced(model)
+        if saved and (saved["versions"] != _VERSIONS or saved["traced"] == traced):
+            now = saved["id"]
+        return {"id": now, "traced": traced, "versions": _VERSIONS}
+
+
+class MethodIdentity(Identity):
+    """The same for the way from features to codes, where a user's own code is part of it."""
+
+    def record(self, model: keras.Model) -> dict[str, str] | None:
+        scheme = model.scheme
+        steps = scheme.outputs, scheme.hash_labels
+        own_steps = any(not step.__module__.startswith("rcdh_keras.") for step in steps)
+        if model.feature_width and (own_steps or any(map(_has_own_code, scheme.heads))):
+            return self._renewed(model)
+        return None
+
+    def _trace(self, model: keras.Model) -> str:
+        def outputs(features: tf.Tensor) -> list[Any]:
+            found = model.scheme.outputs(features)
+            scores = found.get("label_scores")
+            return [found, *([] if scores is None else [model.scheme.hash_labels(scores)])]
+
+        return _traced_hash(model, outputs, tf.TensorSpec([None, model.feature_width]))
+
+
+def input_spec(model: keras.Model) -> tf.TensorSpec:
+    size = model.image_size
+    return tf.TensorSpec([None, size, size, 3] if size else [None, model.vector_width])
+
+
+def _has_own_code(network: keras.Layer) -> bool:
+    return any(
+        not type(layer).__module__.startswith(("keras.", "keras_hub.", "rcdh_keras."))
+        or isinstance(layer, keras.layers.Lambda)
+        for layer in nested_layers(network)
+    )
+
+
+def _traced_hash(
+    network: keras.Layer, call: Callable[[tf.Tensor], Any], spec: tf.TensorSpec
+) -> str:
+    """Of the traced graph: its operations, wiring and constants, without their made-up names.
+
+    So it follows arithmetic between layers, and the code of a user's own layers. It may differ
+    between versions of Keras and TensorFlow.
+    """
+    with in_float32(network):
+        traced = tf.function(call).get_concrete_function(spec)
+    graph = traced.graph.as_graph_def()
+    functions = {function.signature.name: function for function in graph.library.function}
+    digest = hashlib.sha256()
+    _add_nodes(digest, graph.node, [tensor.name for tensor in traced.outputs], functions)
+    for tensor in traced.captured_inputs:
+        if tensor.dtype != tf.resource:
+            digest.update(tf.io.serialize_tensor(tensor).numpy())
+    return digest.hexdigest()[:32]
+
+
+def _add_nodes(
+    digest: Any, nodes: Any, outputs: list[str], functions: dict[str, Any], inputs: Any = ()
+) -> None:
+    numbers = {node.name: number for number, node in enumerate([*inputs, *nodes])}
+
+    def wires(names: Any) -> list[tuple[int, str]]:
+        parts = (name.partition(":") for name in names if not name.startswith("^"))
+        return [(numbers[node], port) for node, _, port in parts]
+
+    digest.update(repr(wires(outputs)).encode())
+    for node in nodes:
+        digest.update(repr((node.op, wires(node.input))).encode())
+        for name, value in sorted(node.attr.items()):
+            if name.startswith("_") or name in _NAMES:
+                continue
+            callees = [one.name for one in (value.func, *value.list.func) if one.name]
+            for function in map(functions.__getitem__, callees):
+                results = [function.ret[output.name] for output in function.signature.output_arg]
+                _add_nodes(
+                    digest, function.node_def, results, functions, function.signature.input_arg
+                )
+            if not callees:
+                digest.update(name.encode() + value.SerializeToString(deterministic=True))

@@ -1,0 +1,98 @@
+"""The two phases of training: the head on cached features, then perhaps the backbone too."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from rcdh_keras.data import pipeline
+from rcdh_keras.models.features import features_of
+from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.training.checkpoint import Checkpoint
+from rcdh_keras.training.settings import TrainSettings
+from rcdh_keras.training.split import Split
+
+_WARM_UP_SHARE = 0.15
+_PHOTOS_FOR_CLOSED_FORM, _MOST_LABEL_CELLS = 50_000, 2**27
+
+
+class _Phase(NamedTuple):
+    number: int
+    epochs: int
+    batch_size: int
+    learning_rate: float
+    photos: int
+    batches: Callable[[tf.data.Dataset], tf.data.Dataset]  # From an order.
+
+
+def fit_phases(
+    model: HashingModel,
+    split: Split,
+    settings: TrainSettings,
+    checkpoint: Checkpoint,
+    callbacks: list[keras.callbacks.Callback],
+) -> None:
+    """Train from wherever `checkpoint` stands, and leave the best weights in `model`."""
+    method = model.settings
+    photos, features = features_of(model, split.train)
+    if model.scheme.closed_form:
+        labels = photos.sparse_labels[:, : None if model.scheme.needs_labels else 0]
+        count = min(_PHOTOS_FOR_CLOSED_FORM, _MOST_LABEL_CELLS // max(labels.shape[1], 1))
+        rows = np.random.default_rng(settings.seed).permutation(len(photos))[:count]
+        model.solve(features(rows), labels[rows].toarray(), settings.seed)
+        return
+    fit = functools.partial(_fit, model, settings, checkpoint, callbacks)
+    if checkpoint.stage == 0:
+        batches = functools.partial(pipeline.feature_batches, features, photos.sparse_labels)
+        fit(_Phase(0, method.epochs, method.batch_size, method.learning_rate, len(photos), batches))
+    if settings.fine_tune:
+        model.unfreeze(settings.fine_tune_blocks, settings.backbone_rate)
+        batches = functools.partial(
+            pipeline.photo_batches,
+            photos,
+            size=model.image_size,
+            augment=True,
+            decoder=model.decoder_version,
+        )
+        sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size
+        fit(_Phase(1, *sizes, settings.fine_tune_rate, len(photos), batches))
+
+
+def _fit(
+    model: HashingModel,
+    settings: TrainSettings,
+    checkpoint: Checkpoint,
+    callbacks: list[keras.callbacks.Callback],
+    phase: _Phase,
+) -> None:
+    steps = math.ceil(phase.photos / phase.batch_size)
+    warm_up = int(_WARM_UP_SHARE * steps * phase.epochs)
+    schedule = keras.optimizers.schedules.CosineDecay(
+        phase.learning_rate / 25,
+        steps * phase.epochs - warm_up,
+        warmup_target=phase.learning_rate,
+        warmup_steps=max(warm_up, 1),
+    )
+    with model.distribute_strategy.scope():
+        optimizer = keras.optimizers.AdamW(schedule, weight_decay=model.settings.weight_decay)
+        model.compile(optimizer, jit_compile=settings.jit_compile)
+        patience = settings.patience or max(phase.epochs // 2, 5)
+        first = checkpoint.begin_stage(model, phase.number, patience)
+    last = checkpoint.stage_start + phase.epochs
+    try:
+        if first is not None and first < last:
+            order = pipeline.resumable_order(phase.photos, phase.batch_size, settings.seed, first)
+            model.fit(
+                phase.batches(order),
+                initial_epoch=first,
+                epochs=last,
+                steps_per_epoch=steps,
+                callbacks=callbacks,
+                verbose=0,
+            )
+    finally:
+        checkpoint.restore_best()

@@ -1,0 +1,71 @@
+import os
+import shutil
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import rcdh_keras as rk
+from rcdh_keras.library.indexing import Changes, update_index
+from tests import samples
+
+
+@pytest.fixture
+def own(tmp_path, labels_file):
+    return rk.data.load(shutil.copytree(labels_file.parent, tmp_path / "photos") / "labels.csv")
+
+
+@pytest.mark.parametrize("address", ["{}/index", "milvus-lite:{}/index.db"])
+def test_only_what_changed_is_encoded(own, encoder, tmp_path, address):
+    def update(photos, **options):
+        return update_index(rk.open_index(address.format(tmp_path), 20), encoder, photos, **options)
+
+    assert update(own.subset(slice(100))) == Changes(100, 0, 0, 0, 0)
+    shutil.copyfile(own.paths[5], own.paths[0])
+    os.truncate(own.paths[110], 900)
+    own.labels[1] = 1 - own.labels[1]
+    with pytest.warns(UserWarning, match="110.jpg: the file is damaged"):
+        assert update(own) == Changes(encoded=20, unchanged=98, relabelled=1, skipped=1, removed=0)
+    assert update(own.subset(slice(50)), prune=True) == Changes(0, 50, 0, 0, 69)
+    entries = rk.open_index(address.format(tmp_path)).get(own.ids[:50])
+    np.testing.assert_array_equal(
+        [entry.code for entry in entries], encoder.encode(own.subset(slice(50))).code
+    )
+    assert entries[1].labels == own.labels_of(1)
+
+
+def test_an_interrupted_run_goes_on(own, encoder, tmp_path):
+    def two_batches(paths):
+        batches = type(encoder).batches(encoder, paths)
+        yield from (next(batches), next(batches))
+        raise KeyboardInterrupt
+
+    with mock.patch.object(encoder, "batches", two_batches), pytest.raises(KeyboardInterrupt):
+        update_index(rk.open_index(tmp_path / "index", 20), encoder, own)
+    index = rk.open_index(tmp_path / "index")
+    assert (
+        update_index(index, encoder, own) == Changes(56, 64, 0, 0, 0)
+        and index.browse(0, 200) == own.ids
+    )
+
+
+def test_a_moved_folder_is_followed_and_another_folders_names_are_refused(own, encoder, tmp_path):
+    index = rk.open_index(tmp_path / "index", 20)
+    update_index(index, encoder, own)
+    moved = rk.data.load((tmp_path / "photos").rename(tmp_path / "moved") / "labels.csv")
+    assert update_index(index, encoder, moved) == Changes(0, 0, 120, 0, 0)
+    (tmp_path / "other").mkdir()
+    shutil.copyfile(moved.paths[9], tmp_path / "other/000.jpg")
+    with pytest.raises(ValueError, match="already stands for"):
+        update_index(index, encoder, rk.data.load(tmp_path / "other"))
+
+
+def test_another_encoder_is_refused(photos, labels_file, encoder, tmp_path):
+    update_index(rk.open_index(tmp_path / "index", 20), encoder, photos)
+    samples.trained_model(photos, epochs=1).save(other := tmp_path / "other.keras")
+    for command in (
+        ["index", other, labels_file, "--out", tmp_path / "index"],
+        ["search", tmp_path / "index", photos.paths[0], "--encoder", other],
+    ):
+        outcome = samples.rcdh(*command)
+        assert outcome.status == 2 and "build a new index" in outcome.err

@@ -1,0 +1,40 @@
+"""Runs a user's program with the code of a release, or with today's."""
+
+import io
+import json
+import os
+import subprocess
+import tarfile
+from pathlib import Path
+
+import numpy as np
+
+from tests import samples
+
+ROOT = Path(__file__).parents[2]
+RELEASES = ["ef3847e", "0df1133"]  # Versions 1 and 2 of every format.
+
+
+def unpack(release, folder):
+    archive = subprocess.check_output(["git", "archive", release, "rcdh_keras"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+def run_program(name, release, inputs, tmp_path_factory):
+    """The folder that it filled, and its notes. A `release` of None is today's code."""
+    code = unpack(release, tmp_path_factory.mktemp("code")) if release else ROOT
+    out, environment = tmp_path_factory.mktemp("stored"), os.environ | {"PYTHONPATH": str(code)}
+    samples.python(Path(__file__).with_name(name), *inputs, out, env=environment, cwd=code)
+    notes = json.loads((out / "notes.json").read_text())
+    assert notes.pop("package").startswith(str(code))
+    return out, notes
+
+
+def assert_same_results(first, second):
+    """Of two `run_program`s: the weights, codes, ids and scores."""
+    for name, notes in first[1].items():
+        arrays = (dict(np.load(out / name / "arrays.npz")) for out, _ in (first, second))
+        np.testing.assert_equal(*arrays)
+        assert (notes["id"], notes["ndcg"]) == (second[1][name]["id"], second[1][name]["ndcg"])
