@@ -24,7 +24,8 @@ demo: setup
 	$(BIN)/rcdh demo
 
 docs: setup
-	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
+	$(BIN)/python docs/site_pages.py
+	PATH="$(CURDIR)/$(BIN):$$PATH" zensical build --clean --strict
 
 test: setup
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"

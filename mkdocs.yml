@@ -1,19 +1,10 @@
+# For Zensical. `make docs` first gathers the pages in `docs_dir`.
 site_name: rcdh-keras
 site_description: Multi-label image search by deep hashing, for Keras 3 and TensorFlow
-strict: true
+docs_dir: build/manual
 use_directory_urls: false
-exclude_docs: "*.py"
-hooks: [docs/site_pages.py]
-watch: [README.md, examples, rcdh_keras]
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
@@ -21,11 +12,11 @@ markdown_extensions:
   - admonition
   - pymdownx.highlight
   - pymdownx.superfences
+  - tables
   - toc: {permalink: true, toc_depth: 3}
 
 plugins:
-  - search:
-      separator: '[\s\-.,:=\[\]()"`/]+'
+  - search
   - mkdocstrings:
       handlers:
         python:
@@ -34,6 +25,7 @@ plugins:
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
             filters: ["!^_", "!^(get_config|from_config|get_build_config|compute_output_shape)$"]
+            inherited_members: [compile]
             line_length: 80
             members_order: source
             merge_init_into_class: true

@@ -1,29 +1,33 @@
-"""MkDocs hooks: the site's pages that come from the README, the examples and the code."""
+"""Gathers the site's pages in build/manual: from here, the README, the examples and the code."""
 
 import html
 import importlib
+import inspect
 import re
+import shutil
 from pathlib import Path
 from typing import Any
 
 import typer
-from mkdocs.structure.files import File, Files
 
 from rcdh_keras.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 
 
-def on_files(files: Files, config: Any) -> Files:
-    pages = {"index.md": _text("README.md"), "examples.md": _examples()}
+def gather(out: Path) -> None:
+    shutil.rmtree(out, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", out, ignore=shutil.ignore_patterns("*.py"))
     for name in ("savedmodels/README.md", "examples/quickstart.ipynb"):
-        pages[name] = _text(name)
-    for name, content in pages.items():
-        files.append(File.generated(config, name, content=content))
-    return files
+        (out / name).parent.mkdir()
+        shutil.copy(ROOT / name, out / name)
+    shutil.copy(ROOT / "README.md", out / "index.md")
+    (out / "examples.md").write_text(_examples(), "utf-8")
+    for page in out.rglob("*.md"):
+        page.write_text(_for_the_site(page.read_text("utf-8")), "utf-8")
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def _for_the_site(markdown: str) -> str:
     """Fills the reference in, and turns links that suit a checkout into the site's."""
     markdown = re.sub(r"<!-- __all__ of (\S+) -->", lambda found: _members(found[1]), markdown)
     markdown = markdown.replace("<!-- commands -->", _commands())
@@ -38,10 +42,6 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     return markdown
 
 
-def _text(name: str) -> str:
-    return (ROOT / name).read_text("utf-8")
-
-
 def _examples() -> str:
     files = sorted((ROOT / "examples").glob("*.py"))
     parts = [f"## {file.name}\n\n```python\n{file.read_text('utf-8')}```\n" for file in files]
@@ -49,13 +49,14 @@ def _examples() -> str:
 
 
 def _members(package: str) -> str:
+    """Without its packages, which have pages or sections of their own."""
     module = importlib.import_module(package)
-    names = [name for name in module.__all__ if name[0].isupper() or not _is_room(module, name)]
-    return "\n".join(f"::: {package}.{name}\n" for name in names)
-
-
-def _is_room(module: Any, name: str) -> bool:
-    return name == "baselines" or Path(module.__path__[0], name).is_dir()
+    members = {name: getattr(module, name) for name in module.__all__}
+    return "\n".join(
+        f"::: {getattr(member, '__module__', package)}.{name}\n"
+        for name, member in members.items()
+        if not inspect.ismodule(member)
+    )
 
 
 def _commands() -> str:
@@ -70,6 +71,13 @@ def _command(name: str, command: Any) -> str:
     lines = [f"## {name}\n", f"{command.help}\n", f"```text\n{usage}\n```\n"]
     lines += ["| Argument or flag | Meaning |", "|---|---|"]
     for flag, meaning in filter(None, (one.get_help_record(context) for one in command.params)):
-        cells = f"<code>{html.escape(flag)}</code>", html.escape(meaning, quote=False)
+        cells = (
+            f"<code style=white-space:nowrap>{html.escape(flag)}</code>",
+            html.escape(meaning, quote=False),
+        )
         lines.append("| {} | {} |".format(*(cell.replace("|", "&#124;") for cell in cells)))
     return "\n".join([*lines, ""])
+
+
+if __name__ == "__main__":
+    gather(ROOT / "build/manual")

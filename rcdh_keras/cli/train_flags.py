@@ -75,18 +75,33 @@ class TrainFlags:
     image_size: Annotated[
         int | None, Option(help="Pixels a side. [default: a preset's own, or 224]")
     ] = None
-    epochs: Annotated[int | None, Option(help="Of the head. [default: by method]")] = None
-    batch_size: Annotated[int | None, Option(help="[default: by method]")] = None
-    learning_rate: Annotated[float | None, Option(help="At its peak. [default: by method]")] = None
+    epochs: Annotated[
+        int | None, Option(help="Epochs of training the head. [default: by method]")
+    ] = None
+    batch_size: Annotated[int | None, Option(help="Photos in a step. [default: by method]")] = None
+    learning_rate: Annotated[
+        float | None, Option(help="The highest rate of the schedule. [default: by method]")
+    ] = None
     patience: Annotated[
         int | None, Option(help="Stop after N epochs without a better one. [default: half of them]")
     ] = None
-    classification_weight: Annotated[float | None, Option(help="[paper: 20]")] = None
-    clustering_weight: Annotated[float | None, Option(help="[paper: 20]")] = None
-    quantization_weight: Annotated[float | None, Option(help="[paper: 50]")] = None
-    gamma: Annotated[float | None, Option(help="The hardness of the intervals. [paper: 16]")] = None
+    classification_weight: Annotated[
+        float | None, Option(help="The weight of the classification term. [paper: 20]")
+    ] = None
+    clustering_weight: Annotated[
+        float | None, Option(help="The weight of the clustering term. [paper: 20]")
+    ] = None
+    quantization_weight: Annotated[
+        float | None, Option(help="The weight of the quantization term. [paper: 50]")
+    ] = None
+    gamma: Annotated[
+        float | None,
+        Option(help="How sharp the edges of the rank loss's intervals are. [paper: 16]"),
+    ] = None
     alpha: Annotated[float | None, Option(help="How fast the centres move. [paper: 0.5]")] = None
-    list_size: Annotated[int | None, Option(help="N_r. [paper: 10000]")] = None
+    list_size: Annotated[
+        int | None, Option(help="The length of the rank list, N_r. [paper: 10000]")
+    ] = None
     memory_size: Annotated[
         int | None, Option(help="Earlier codes in the rank list. [default: 0]")
     ] = None
@@ -101,12 +116,19 @@ class TrainFlags:
         bool | None, Option("--fine-tune", help="After the head, train the backbone too.")
     ] = None
     fine_tune_blocks: Annotated[
-        str | None, Option(metavar="N|all", help="How many of its last blocks. [default: 4]")
+        str | None,
+        Option(
+            metavar="N|all", help="How many of the backbone's last blocks to train. [default: 4]"
+        ),
     ] = None
-    fine_tune_epochs: Annotated[int | None, Option(help="[default: 10]")] = None
-    fine_tune_batch_size: Annotated[int | None, Option(help="[default: 48]")] = None
+    fine_tune_epochs: Annotated[int | None, Option(help="Epochs of fine-tuning. [default: 10]")] = (
+        None
+    )
+    fine_tune_batch_size: Annotated[
+        int | None, Option(help="Photos in a step of fine-tuning. [default: 48]")
+    ] = None
     fine_tune_rate: Annotated[
-        float | None, Option(help="The head's peak rate. [default: 1e-3]")
+        float | None, Option(help="The head's highest rate in fine-tuning. [default: 1e-3]")
     ] = None
     backbone_rate: Annotated[
         float | None, Option(help="The backbone's share of that rate. [default: 0.3]")

@@ -91,10 +91,12 @@ class Collection:
 
     @property
     def num_labels(self) -> int:
+        """The number of label columns."""
         return len(self.label_names)
 
     @property
     def sparse_labels(self) -> Sparse:
+        """`labels` as a SciPy sparse matrix."""
         return Sparse(self._labels)
 
     def labelled(self) -> np.ndarray:
@@ -102,6 +104,7 @@ class Collection:
         return np.diff(self.sparse_labels.indptr) > 0
 
     def labels_of(self, row: int) -> list[str]:
+        """The names of one photo's labels."""
         labels = self._labels
         if isinstance(labels, np.ndarray):
             columns = np.flatnonzero(labels[row])
@@ -127,12 +130,13 @@ class Collection:
         The photos' files are then used for pictures only, and need not exist.
 
         Args:
-            vectors: An array in the photos' order, or a file as in docs/vectors.md.
+            vectors: An array in the photos' order, or an .npz, .npy or Parquet file.
         """
         found = as_vectors(vectors).named(self.ids).of(self.ids, self.paths)
         return dataclasses.replace(self, labels=self._labels, vectors=found)
 
     def without(self, paths: Container[str]) -> Self:
+        """The photos whose path is not among `paths`."""
         return self.subset(np.array([path not in paths for path in self.paths], bool))
 
     def split(self, queries: int, seed: int = 0) -> tuple[Self, Self]:

@@ -26,9 +26,12 @@ class RetrievalCallback(keras.callbacks.Callback):
     """Searches a gallery after each epoch, and puts the scores into `logs`.
 
     The keys are `val_ndcg@100`, `val_acg@100`, `val_map@100`, `val_jaccard@100` and
-    `val_coverage@100` (for `k=100`). List this callback before those that monitor them, and give
-    those `mode="max"`. It warns if the codes collapse. With a frozen backbone the photos'
-    features are cached, so only the first epoch pays for them.
+    `val_coverage@100` (for `k=100`). Higher is better, which Keras cannot tell from these names.
+    So list this callback first, and then `EarlyStopping("val_ndcg@100", mode="max")` or
+    `ModelCheckpoint(path, "val_ndcg@100", mode="max", save_best_only=True)`.
+
+    It warns if the codes collapse. With a frozen backbone the photos' features are cached, so only
+    the first epoch pays for them.
 
     Args:
         queries: What the model does not train on: a `Collection`, a pair `(inputs, labels)` of

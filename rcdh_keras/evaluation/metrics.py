@@ -139,9 +139,10 @@ def evaluate(
     """Rank the gallery for each query by Hamming distance, and score the top `k`.
 
     Args:
-        query_codes, gallery_codes: Packed, uint8 `[n, bytes]`.
-        query_labels, gallery_labels: Multi-hot `[n, labels]`, dense or SciPy sparse; or class
-            numbers `[n]`.
+        query_codes: Packed, uint8 `[n, bytes]`.
+        gallery_codes: Likewise.
+        query_labels: Multi-hot `[n, labels]`, dense or SciPy sparse; or class numbers `[n]`.
+        gallery_labels: Likewise.
         k: A smaller gallery is scored whole; `"k"` in the result says what was used.
         whole_gallery: Add the slower metrics that look at every photo: `"tie_aware_ndcg"`,
             `"tie_aware_acg"`, `"map_all"`, `"tie_aware_map"`, `"precision_by_radius"`,
@@ -154,7 +155,7 @@ def evaluate(
         `"ndcg"`, `"acg"`, `"map"` (divided by the hits in the top `k`), `"jaccard"`, `"coverage"`
         (the share of the gallery that is in some top `k`), `"k"`, `"queries"` and `"left_out"`.
 
-    Example:
+    Examples:
         >>> codes = np.array([[0], [255]], np.uint8)
         >>> evaluate(codes, codes, np.eye(2), np.eye(2), k=1)["ndcg"]
         1.0

@@ -20,7 +20,7 @@ class CenterMemory(keras.layers.Layer):
         num_labels: The width of `labels`.
         alpha: From 0 to 1. Higher follows the codes faster, and jumps more between batches.
 
-    Example:
+    Examples:
         >>> memory = CenterMemory(num_labels=2)
         >>> memory(tf.ones((1, 4)), tf.constant([[1.0, 0.0]]), training=True).numpy().tolist()
         [[4.0, 4.0]]

@@ -25,7 +25,7 @@ class HashHead(keras.layers.Layer):
         equal_length: Scale each `u` to the length of a binary code. A loss can then not be met by
             shortening a code, which its signs would not show. One bit alone then cannot train.
 
-    Example:
+    Examples:
         >>> HashHead(bits=16)(keras.ops.ones((2, 1280))).shape
         TensorShape([2, 16])
     """

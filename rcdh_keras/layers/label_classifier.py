@@ -21,7 +21,7 @@ class LabelClassifier(keras.layers.Layer):
         dropout: The share of features dropped in training. Raise it if the scores overfit.
         hidden_dropout: Likewise for the hidden layer.
 
-    Example:
+    Examples:
         >>> LabelClassifier(num_labels=5)(keras.ops.ones((2, 1280))).shape
         TensorShape([2, 5])
     """

@@ -20,7 +20,7 @@ class LabelHash(keras.layers.Layer):
         bits: The code length, from 1 to 1,024. Longer codes rank better and take more room.
         hidden_units: The width of both hidden layers. Wider tells more label sets apart.
 
-    Example:
+    Examples:
         >>> LabelHash(bits=16)(keras.ops.array([[0.9, 0.0, 0.2]])).shape
         TensorShape([1, 16])
     """

@@ -16,7 +16,7 @@ class LabelProxies(keras.layers.Layer):
     Args:
         num_labels: The width of the labels.
 
-    Example:
+    Examples:
         >>> LabelProxies(num_labels=3)(tf.ones((2, 16))).shape
         TensorShape([2, 19])
     """

@@ -18,7 +18,7 @@ class LabelTargets(keras.layers.Layer):
     Args:
         num_labels: The width of the labels.
 
-    Example:
+    Examples:
         >>> LabelTargets(num_labels=2)(tf.ones((1, 4))).numpy().tolist()
         [[1.0, 0.0]]
     """

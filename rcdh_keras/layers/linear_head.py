@@ -20,7 +20,7 @@ class LinearHead(keras.layers.Layer):
             layers that the paper trains, where the backbone is frozen.
         dropout: The share of features dropped in training. Raise it if codes overfit.
 
-    Example:
+    Examples:
         >>> LinearHead(bits=16)(keras.ops.ones((2, 1280))).shape
         TensorShape([2, 16])
     """

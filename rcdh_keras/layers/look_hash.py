@@ -18,7 +18,7 @@ class LookHash(keras.layers.Layer):
     Args:
         bits: A multiple of 8, up to 1,024. Longer finds more edited copies and takes more room.
 
-    Example:
+    Examples:
         >>> LookHash(bits=128)(keras.ops.ones((2, 1280))).shape
         TensorShape([2, 128])
     """

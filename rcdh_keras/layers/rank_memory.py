@@ -18,7 +18,7 @@ class RankMemory(keras.layers.Layer):
     Args:
         size: How many entries to hold. More give a longer list of staler codes.
 
-    Example:
+    Examples:
         >>> RankMemory(size=3)(tf.ones((1, 2)), tf.ones((1, 1)), training=True)[:, -1].numpy()
         array([1., 0., 0., 0.], dtype=float32)
     """

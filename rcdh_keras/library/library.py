@@ -44,7 +44,7 @@ class Library:
         encoder: An `Encoder`, or what `rk.open_encoder` takes. By default the index's own.
         images: Where the photos are now, if they have moved without the index.
 
-    Example:
+    Examples:
         ```python
         library = rk.Library("my-index", "savedmodels/photos")
         library.add("photos/labels.csv")

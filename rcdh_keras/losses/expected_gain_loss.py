@@ -19,7 +19,7 @@ class ExpectedGainLoss(keras.losses.Loss):
         temperature: Higher lets a few bits decide the ranking. Longer codes want more.
         focus: Higher puts more of the target on the very best matches.
 
-    Example:
+    Examples:
         >>> round(float(ExpectedGainLoss()(tf.ones((1, 2)), tf.zeros((1, 2)))), 3)
         0.693
     """

@@ -27,7 +27,7 @@ class ListwiseLoss(keras.losses.Loss):
             the two samples' labels that are common.
         focus: Higher puts more of the target on the very best matches.
 
-    Example:
+    Examples:
         >>> round(float(ListwiseLoss()(tf.ones((3, 1)), tf.ones((3, 8)))), 3)
         0.693
     """

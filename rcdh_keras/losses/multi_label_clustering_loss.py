@@ -12,7 +12,7 @@ class MultiLabelClusteringLoss(keras.losses.Loss):
     Called as `loss(labels, squared_distances)`, both `[batch, num_labels]`. The distances come
     from a `CenterMemory`.
 
-    Example:
+    Examples:
         >>> float(MultiLabelClusteringLoss()(tf.ones((1, 2)), tf.constant([[2.0, 6.0]])))
         2.0
 

@@ -16,7 +16,7 @@ class MultiLabelSoftmaxLoss(keras.losses.Loss):
         bounded: If false, the form that the paper prints, `logsumexp(z) - y.z`. With two or more
             labels that falls without end as all logits rise. For one label the two are equal.
 
-    Example:
+    Examples:
         >>> round(float(MultiLabelSoftmaxLoss()(tf.ones((1, 2)), tf.zeros((1, 2)))), 3)
         1.386
 

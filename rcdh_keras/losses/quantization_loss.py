@@ -8,7 +8,7 @@ class QuantizationLoss(keras.losses.Loss):
 
     Called as `loss(labels, u)`; the labels are ignored. Zero has the sign -1, as in stored codes.
 
-    Example:
+    Examples:
         >>> float(QuantizationLoss()(tf.ones((1, 1)), tf.constant([[0.5, -1.0]])))
         0.25
     """

@@ -26,7 +26,7 @@ class RankConsistencyLoss(keras.losses.Loss):
         list_size: The paper's N_r: keep only this many entries, those with most common labels.
         with_memory: The predictions are the output of a `RankMemory`, not `u`.
 
-    Example:
+    Examples:
         >>> round(float(RankConsistencyLoss()(tf.eye(2), tf.constant([[1.0], [-1.0]]))), 3)
         0.693
 

@@ -27,7 +27,7 @@ class HyP2Loss(keras.losses.Loss):
         margin: The cosine that is far enough. Short codes have less room, and want more.
         beta: Higher counts the pairs more beside the proxies.
 
-    Example:
+    Examples:
         >>> float(HyP2Loss(2)(tf.constant([[1.0, 0.0]]), tf.constant([[0.75, 0.5, 1.0]])))
         0.75
 

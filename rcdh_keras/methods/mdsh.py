@@ -13,7 +13,7 @@ class MDSHLoss(keras.losses.Loss):
     `p = sparsemax(z)` is exactly zero for unlikely labels, and `q` shares one out among the
     sample's labels. Called as `loss(labels, logits)`, with the logits `z` of a linear layer on `u`.
 
-    Example:
+    Examples:
         >>> float(MDSHLoss()(tf.constant([[1.0, 1.0, 0.0]]), tf.constant([[2.0, 2.0, 0.0]])))
         0.0
 

@@ -21,7 +21,7 @@ class OrthoHashLoss(keras.losses.Loss):
         scale: Higher is content sooner, so codes stay further from their targets.
         margin: By how much the cosine to a sample's own targets must lead.
 
-    Example:
+    Examples:
         >>> round(float(OrthoHashLoss()(tf.constant([[1.0, 0.0]]), tf.constant([[0.2, 0.0]]))), 3)
         0.693
 

@@ -45,7 +45,7 @@ class HashingModel(TrainingSteps):
         settings: The values of its settings.
         scheme: Its `Method` object, which holds the heads and the losses.
 
-    Example:
+    Examples:
         >>> model = HashingModel(None, bits=16, num_labels=3)
         >>> model.compile(optimizer="adam")
         >>> history = model.fit(np.random.rand(6, 5), np.eye(3).repeat(2, 0), verbose=0)
@@ -138,11 +138,11 @@ class HashingModel(TrainingSteps):
         return self._stages(x, training)
 
     def feature_settings(self) -> tuple[int, ...]:
-        """What the features depend on besides the backbone. A 1 adds nothing, as in version 1."""
+        """What the features depend on besides the backbone, for the encoder id and the cache."""
         stages = 1 if self.backbone is None else self._stages.count
         if self.decoder_version > 1:
             return self.image_size, stages, self.decoder_version
-        return (self.image_size,) + (stages,) * (stages > 1)
+        return (self.image_size,) + (stages,) * (stages > 1)  # As format version 1 had it.
 
     def relaxed(self, inputs: tf.Tensor) -> dict[str, tf.Tensor]:
         """An encoder's outputs for a batch, before the codes are cut to their signs."""

@@ -36,7 +36,7 @@ class HammingIndex(Index):
     Args:
         bits: The code length, from 1 to 1,024.
 
-    Example:
+    Examples:
         >>> index = HammingIndex(bits=8)
         >>> index.add(np.array([[0b1111], [0b0001]], np.uint8), ["a.jpg", "b.jpg"])
         >>> distances, ids = index.search(np.array([[0b0011]], np.uint8), k=2)

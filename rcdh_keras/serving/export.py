@@ -28,9 +28,10 @@ def export(
     """Write the encoder as the next numbered version under `base_path`, and return its path.
 
     The version is loaded back and compared with the model before it appears, in one rename.
-    docs/serving.md describes the signatures.
 
     Args:
+        model: A trained model. Its export needs neither this package nor any plugin.
+        base_path: The folder that holds the versions.
         int8: Photos like those to be encoded. If given, the LiteRT backbone computes in int8, over
             the ranges that a sample of them needs. That is a faster encoder with its own id.
     """

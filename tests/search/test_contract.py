@@ -145,3 +145,14 @@ def test_milvus_limits(database):
         index.search(CODES[0], count)
     with pytest.raises(ValueError, match="milvus://HOST:PORT/COLLECTION"):
         rk.open_index("milvus://nowhere")
+
+
+def test_entries_go_back_in_whole_whatever_parts_each_has(address):
+    index, codes = rk.open_index(address, 8), np.arange(3, dtype=np.uint8)[:, None]
+    index.add(codes[0], ["plain"])
+    index.add(codes[1], ["looks"], [["cat"]], [("/a.jpg", "1:2")], look_codes=codes[2])
+    index.add(codes[2], ["dual"], query_codes=codes[1])
+    before = index.get(["plain", "looks", "dual"])
+    index.put(entry.changed(labels=["dog"]) for entry in before)
+    for old, new in zip(before, index.get(["plain", "looks", "dual"]), strict=True):
+        np.testing.assert_equal([*new, vars(new)], [old.id, old.code, ["dog"], old.file, vars(old)])

@@ -19,7 +19,7 @@ class HeadMethod(Method):
     A subclass writes `main_loss`. The classification, clustering, quantization and label terms
     join it where its settings give them a weight.
 
-    Example:
+    Examples:
         >>> from rcdh_keras import losses
         >>> class Mine(HeadMethod):
         ...     class Settings(HeadMethod.Settings):
@@ -33,6 +33,8 @@ class HeadMethod(Method):
     """
 
     class Settings(Method.Settings):
+        """Adds the weights of those terms and the head's shape. The manual's Methods lists them."""
+
         epochs: int = by_bits(lambda bits: 140 if bits <= 16 else 70)  # Short codes settle slowly.
         # The terms beside the main loss. A weight of zero drops its term.
         classification_weight: float = 0
@@ -96,7 +98,7 @@ class HeadMethod(Method):
         """A `keras.losses.Loss` of multi-hot `labels` and `u`, float32 `[batch, bits]`."""
 
     def label_layer(self) -> keras.Layer | None:
-        """A layer between `u` and the main loss, for trained weights such as a proxy a label."""
+        """A layer between `u` and the main loss, for trained weights such as label proxies."""
         return None
 
     def rank_memory(self) -> keras.Layer | None:
