@@ -18,6 +18,7 @@ services:
     build: ..
     environment:
       - RCDH_TOKEN
+      - RCDH_HOSTS=${RCDH_HOSTS:-localhost}
     volumes:
       - .:/library/savedmodels:ro
       - ${INDEX:-../my-index}:/library/index:ro

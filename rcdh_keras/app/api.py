@@ -11,6 +11,7 @@ import anyio.to_thread
 import prometheus_client
 from fastapi import FastAPI, Query, Request
 from fastapi.exceptions import RequestValidationError
+from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import FileResponse, JSONResponse, Response
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
@@ -30,6 +31,7 @@ from rcdh_keras.search.interface import Index
 
 _LARGEST_PICTURE = 2048
 _PAGE = Path(__file__).parent / "page"
+_DOCS_FILES = "static-offline-docs"
 _POLICY = "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'"
 _STATUSES = {
     TooManyPixelsError: 413,
@@ -53,7 +55,13 @@ def create_app(
     if notice := service.missing_photos():
         warnings.warn(notice, stacklevel=2)
     app: FastAPI = FastAPIOffline(
-        title="rcdh search", version=__version__, redoc_url=None, lifespan=_with_enough_threads
+        title="rcdh search",
+        version=__version__,
+        docs_url=None,
+        redoc_url=None,
+        static_url=f"/{_DOCS_FILES}",
+        servers=[{"url": "."}],
+        lifespan=_with_enough_threads,
     )
     app.add_middleware(Guard, token=token, writable=writable)
     app.add_middleware(Measured, metrics=metrics, routes=app.routes)
@@ -65,6 +73,17 @@ def create_app(
     @app.get("/", include_in_schema=False)
     def page() -> FileResponse:
         return FileResponse(_PAGE / "index.html", headers={"Content-Security-Policy": _POLICY})
+
+    @app.get("/docs", include_in_schema=False)
+    def docs() -> Response:
+        """With relative addresses, so that it works under a proxy's sub-path."""
+        return get_swagger_ui_html(
+            openapi_url="openapi.json",
+            title=f"{app.title} - Swagger UI",
+            swagger_js_url=f"{_DOCS_FILES}/swagger-ui-bundle.js",
+            swagger_css_url=f"{_DOCS_FILES}/swagger-ui.css",
+            swagger_favicon_url=f"{_DOCS_FILES}/favicon.png",
+        )
 
     _add_status(app, service, metrics, writable)
     _add_pictures(app, service)

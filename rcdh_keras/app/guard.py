@@ -13,6 +13,7 @@ MAX_UPLOAD_BYTES = 32 * 2**20
 MAX_WAITING_SEARCHES = 64
 _QUEUED = ("/search", "/tags")  # These wait for the encoder, and a write waits for its turn.
 _WRITES = {("POST", "/photos"), ("PUT", "/photo/labels"), ("DELETE", "/photo")}
+_OF_PROXIES = ("forwarded", "via", "x-real-ip", "cf-connecting-ip", "true-client-ip")
 _TOO_LARGE = f"The upload is larger than the limit of {MAX_UPLOAD_BYTES // 2**20} MiB."
 
 
@@ -69,7 +70,10 @@ class Guard:
         if _is_from_another_site(headers):
             return "Writes from other sites' pages are refused."
         if not self._token and _is_remote(scope, headers):
-            return "Writes from other machines need a token. Start the service with RCDH_TOKEN set."
+            return (
+                "Writes from other machines or through a proxy need a token. Start the service "
+                "with RCDH_TOKEN set."
+            )
         return None
 
 
@@ -77,12 +81,21 @@ def _is_from_another_site(headers: Headers) -> bool:
     """A browser sends a password with any page's request, but also says whose page that is."""
     if site := headers.get("sec-fetch-site"):
         return site not in ("same-origin", "none")
+    # Behind a proxy, Host may not be the page's. Another site's page cannot send this header,
+    # since we allow no preflight.
+    return _origin_is_not_host(headers) and "x-requested-with" not in headers
+
+
+def _origin_is_not_host(headers: Headers) -> bool:
     origin = headers.get("origin")
     return origin is not None and origin.partition("://")[2] != headers.get("host")
 
 
 def _is_remote(scope: Scope, headers: Headers) -> bool:
-    if "forwarded" in headers or "x-forwarded-for" in headers:
+    # A bare nginx `proxy_pass` adds no header, but speaks HTTP/1.0, as no usual client does.
+    if scope.get("http_version") == "1.0" or _origin_is_not_host(headers):
+        return True
+    if any(name in _OF_PROXIES or name.startswith("x-forwarded-") for name in headers):
         return True
     try:
         return not ipaddress.ip_address((scope.get("client") or [""])[0]).is_loopback

@@ -4,12 +4,13 @@ import ipaddress
 import os
 import socket
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import uvicorn
-from starlette.middleware.trustedhost import TrustedHostMiddleware
 
 from rcdh_keras.app.api import create_app
+from rcdh_keras.app.hosts import HostCheck
 from rcdh_keras.errors import InputError
 from rcdh_keras.search.address import open_index
 
@@ -21,8 +22,13 @@ def serve(
     port: int,
     writable: bool = False,
     images: Path | None = None,
+    hosts: Sequence[str] = (),
 ) -> None:
-    """Serve until interrupted. `RCDH_TOKEN`, if set, guards every route but /health."""
+    """Serve until interrupted. `RCDH_TOKEN`, if set, guards every route but /health.
+
+    Args:
+        hosts: Without a token, the names to answer to beside those of loopback.
+    """
     token, opened = os.environ.get("RCDH_TOKEN") or None, open_index(index)
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -40,20 +46,28 @@ def serve(
         if writable and not token and not ipaddress.ip_address(address).is_loopback:
             raise InputError(f"Anyone who can reach {name} could delete photos. Set RCDH_TOKEN.")
         app = create_app(opened, encoder, token, writable, images)
-        if hosts := trusted_hosts(address, name, token):
-            app.add_middleware(TrustedHostMiddleware, allowed_hosts=hosts)
+        if trusted := trusted_hosts(address, name, token, hosts):
+            app.add_middleware(HostCheck, hosts=trusted)
+        if writable and not token:
+            warnings.warn(
+                "Every program on this machine can change the library, and so can anyone behind a "
+                "proxy or tunnel that does not show itself. Set RCDH_TOKEN before you put one in "
+                "front.",
+                stacklevel=2,
+            )
         print(f"Serving {len(opened):,} photos at http://{name}:{port}/ (API: /docs)", flush=True)
         uvicorn.Server(uvicorn.Config(app, log_level="warning")).run([listener])
 
 
-def trusted_hosts(address: str, name: str, token: str | None) -> list[str] | None:
+def trusted_hosts(
+    address: str, name: str, token: str | None, hosts: Sequence[str] = ()
+) -> list[str] | None:
     """The Host headers to accept, or None for all. Warns if the service is open to a network."""
     if token:
         return None
-    if ipaddress.ip_address(address).is_loopback:
-        # Otherwise a web page could point its own name at this machine and read the photos.
-        return [name, "localhost", "127.0.0.1", "[::1]"]
-    warnings.warn(
-        f"Anyone who can reach {name} can see the indexed photos. Set RCDH_TOKEN.", stacklevel=2
-    )
-    return None
+    if not (is_local := ipaddress.ip_address(address).is_loopback):
+        warnings.warn(
+            f"Anyone who can reach {name} can see the indexed photos. Set RCDH_TOKEN.", stacklevel=2
+        )
+    own = [name] * is_local + ["localhost", "127.0.0.1", "[::1]"]
+    return [*own, *hosts] if is_local or hosts else None

@@ -11,7 +11,7 @@ def run(
         bool, Option("--clear", help="Delete the features and the copies of vector files.")
     ] = False,
     tfds: Annotated[
-        bool, Option("--clear-tfds", help="Delete the photos unpacked from tfds: sets.")
+        bool, Option("--clear-tfds", help="Delete the photos unpacked from tfds: sets and Parquet.")
     ] = False,
 ) -> None:
     """Show what the cache holds, or clear it. RCDH_CACHE moves it."""

@@ -1,9 +1,11 @@
+import sys
 from typing import Annotated
 
 from typer import Option
 
 import rcdh_keras as rk
 from rcdh_keras.cli.options import TAGS_HELP, DataFlags, DataOrVectors, EncoderAddress
+from rcdh_keras.data.passed_over import in_words
 
 
 def run(
@@ -24,6 +26,8 @@ def run(
     photos, opened = reading.load(data), rk.open_encoder(encoder)
     opened.require_tag_use(tags or "ignore")  # Before Milvus makes a collection.
     library = rk.Library(out, opened)
+    for line in in_words(photos.passed_over, 3):
+        print(line, file=sys.stderr)
     changes = library.add(photos, prune, tags)
     counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
     print(f"{out} holds {len(library):,} photos: {counts}.")

@@ -2,19 +2,22 @@ import dataclasses
 import json
 
 from rcdh_keras.cli.options import Data, DataFlags, Json
+from rcdh_keras.data.passed_over import in_words
 from rcdh_keras.data.photo_files import report_skipped
 from rcdh_keras.data.summary import describe, summarize
 
+_MOST_NAMES = 50  # Of each kind that is passed over. --json has them all.
+
 
 def run(data: Data, reading: DataFlags, as_json: Json = False) -> None:
-    """Show how DATA is read, its label counts, and every photo that cannot be read."""
+    """Show how DATA is read, what is passed over, and every photo that cannot be read."""
     photos = dataclasses.replace(reading, strict=False).load(data)
     summary = summarize(photos)
     problems = {problem["path"]: problem["cause"] for problem in summary["problems"]}
     if as_json:
         print(json.dumps(summary, indent=1))
     else:
-        print(f"{describe(photos)}\n")
+        print(describe(photos), *in_words(photos.passed_over, _MOST_NAMES), "", sep="\n")
         per_photo = summary["labels_per_image"]
         print(f"{summary['images']:,} photos, {len(summary['labels']):,} labels\n\n  Photos  Label")
         for name, count in sorted(summary["labels"].items(), key=lambda item: -item[1]):

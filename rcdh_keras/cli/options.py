@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -78,12 +79,20 @@ class DataFlags:
         Path | None,
         Option(metavar="FILE", help="Embeddings in place of the photos: .npz, .npy or Parquet."),
     ] = None
+    exclude: Annotated[
+        list[str] | None,
+        Option(metavar="PATTERN", help="Files or folders to leave out. May be repeated."),
+    ] = None
 
     def load(self, source: str | None, like: Collection | None = None) -> Collection:
         """A second file shares the vectors of the first, `like`, and its --top-labels."""
         if source is None:
             if self.vectors is None:
                 raise InputError("Give DATA, or a --vectors file with ids.")
+            usual = DataFlags(images=self.images, vectors=self.vectors, strict=self.strict)
+            if idle := [name for name, value in vars(self).items() if value != vars(usual)[name]]:
+                flags = ", ".join(f"--{name.replace('_', '-')}" for name in idle)
+                warnings.warn(f"Without DATA, {flags} had no effect.", stacklevel=2)
             return data.load_vectors(self.vectors, self.images)
         follows = like if self.top_labels else None
         photos = data.load(
@@ -102,6 +111,7 @@ class DataFlags:
             uncertain=self.uncertain,
             drop_labels=self.drop_label or (),
             trust_labels=self.trust_labels,
+            exclude=self.exclude or (),
             vectors=like.vectors if like and like.vectors else self.vectors,
         )
         if follows:

@@ -18,7 +18,15 @@ def run(
     images: Annotated[
         Path | None, Option(metavar="DIR", help="Where the photos are now, if they have moved.")
     ] = None,
+    allow_host: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            envvar="RCDH_HOSTS",
+            help="Without a token, answer to this name and to loopback only. May be repeated.",
+        ),
+    ] = None,
 ) -> None:
     """Serve a search page and an HTTP API."""
     server = import_extra("rcdh_keras.app.server", "serve")
-    server.serve(index, encoder, host, port, writable, images)
+    server.serve(index, encoder, host, port, writable, images, allow_host or ())

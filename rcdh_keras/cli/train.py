@@ -6,6 +6,7 @@ from typer import Option
 from rcdh_keras.cli.options import Data, DataFlags
 from rcdh_keras.cli.output import print_scores
 from rcdh_keras.cli.train_flags import SplitFlags, TrainFlags
+from rcdh_keras.data.passed_over import in_words
 from rcdh_keras.data.summary import describe
 from rcdh_keras.errors import InputError
 from rcdh_keras.experiments.cells import is_baseline
@@ -33,7 +34,7 @@ def run(
         )
     settings = training.settings(bool(reading.vectors), method=method, bits=bits, seed=seed)
     split = splitting.split(data, reading, seed)
-    print(describe(split.train), flush=True)
+    print(describe(split.train), *in_words(split.train.passed_over), sep="\n", flush=True)
     from rcdh_keras.training.run import train
 
     metrics = train(split, out, settings, resume, overwrite)

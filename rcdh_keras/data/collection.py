@@ -58,6 +58,7 @@ class Collection:
         reading: How `rk.data.load` read the source, in words.
         unstated: The ids whose labels the source leaves open or only suggests, by a folder's name.
             An index keeps the labels that it has for them.
+        passed_over: The files, folders, columns and flags that `rk.data.load` did not use, by kind.
     """
 
     ids: list[str]
@@ -67,6 +68,7 @@ class Collection:
     vectors: Vectors | None = None
     reading: str = ""
     unstated: frozenset[str] = frozenset()
+    passed_over: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         (labels,) = multi_hot(vars(self)["_labels"], width=len(self.label_names))

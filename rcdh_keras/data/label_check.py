@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from rcdh_keras.data import names
+from rcdh_keras.data import captions, names
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.paths import looks_like_photo
 from rcdh_keras.data.readers.flags import flag, number
@@ -54,6 +54,7 @@ def _faults(used: dict[str, int], photos: int) -> dict[str, list[str]]:
     return {
         "numbers from a measurement": _measured(used),
         "pieces of JSON": common(list(filter(_JSON.search, used)), 0.02),
+        "captions": common([n for n in used if used[n] == 1 and captions.is_caption(n)], 0.34),
         "the names of splits": splits
         if most_photos and (len(splits) > 1 or len(used) == 1)
         else [],

@@ -1,5 +1,6 @@
 """`load`: recognises a source of photos and labels and reads it."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Sequence
@@ -13,8 +14,10 @@ from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.label_check import require_labels
 from rcdh_keras.data.labels import from_pairs
 from rcdh_keras.data.limits import MAX_LABELS
+from rcdh_keras.data.passed_over import IDLE, in_words, passed_over
 from rcdh_keras.data.paths import PathFinder
 from rcdh_keras.data.readers import flags, formats, tfds
+from rcdh_keras.data.readers.account import EXCLUDED
 from rcdh_keras.data.readers.formats import FORMATS as FORMATS
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.data.vector_files import as_vectors, open_vectors
@@ -39,11 +42,14 @@ def load(
     uncertain: str | None = None,
     drop_labels: Sequence[str] = (),
     trust_labels: bool = False,
+    exclude: Sequence[str] = (),
 ) -> Collection:
-    """Read photos and labels from a file, a folder or `tfds:NAME`. No photo is opened yet.
+    """Read photos and labels from a file, a folder or `tfds:NAME`. No photo is decoded yet.
+
+    Whatever it does not use is listed in the result's `passed_over`.
 
     Args:
-        source: See docs/data.md for the forms, which are recognised by content.
+        source: Its form is recognised by content. The manual's "Photos and labels" lists them.
         images: Where relative paths start; by default beside the label file.
         format: One of `FORMATS`, to override the recognition.
         image_column: The table column that names the photos.
@@ -59,6 +65,7 @@ def load(
         uncertain: How an uncertain label counts: "present", "absent", or "drop" for its photo.
         drop_labels: Labels to leave out.
         trust_labels: Accept labels that look like measurements, JSON, splits or bookkeeping.
+        exclude: Names or glob patterns of files and folders to leave out, such as `"drafts"`.
     """
     name = os.fspath(source)
     if images is not None and not Path(images).is_dir():
@@ -76,24 +83,31 @@ def load(
         None if min_confidence is None else require_number("min_confidence", min_confidence, 0),
         uncertain,
         trust_labels,
+        _listed(exclude),
     )
-    if name.startswith("tfds:"):
-        tagging = tfds.read(name.removeprefix("tfds:"), request.label_columns, min_confidence)
-    elif not request.path.exists():
-        raise FileNotFoundError(f"{name} does not exist. Give a label file or a folder of photos.")
-    else:
-        tagging = formats.read(request, format)
+    tagging = _read(name, request, format).with_final_names(name)
     if not tagging.ids:
-        raise InputError(f"{name} holds no photos.")
+        rest = in_words(passed_over(request, (), [request.path] * request.path.is_dir()))
+        raise InputError(" ".join([f"{name} holds no photos.", *rest]))
     photos = _collection(tagging, images, f"Read as {tagging.reading}.")
+    listed, paths = photos.ids, photos.paths
+    photos = _without_excluded(photos, request)
     photos = _without_labels(photos, _listed(drop_labels), name)
     if not trust_labels and tagging.reading != "split":  # A run's labels were checked before.
         require_labels(photos, name)
     photos = _most_frequent(photos, top_labels, name)
     if drop_unlabelled and not photos.labelled().any():
         raise InputError(f"No photo of {name} has a label, so --drop-unlabelled leaves none.")
-    kept = np.flatnonzero(photos.labelled()) if drop_unlabelled else None
-    return _with_vectors(photos, vectors, kept)
+    photos = photos.subset(photos.labelled()) if drop_unlabelled else photos
+    tops = [request.folder, images or tagging.root]
+    # One photo, a run's own list and a prepared set are whole by themselves.
+    alone = (
+        name.startswith("tfds:") or tagging.reading == "split" or paths == [os.path.abspath(name)]
+    )
+    photos.passed_over = passed_over(request, paths, () if alone else tops)
+    photos.reading = "\n".join([photos.reading, *in_words(photos.passed_over)])
+    # Photos that were left out need no vector, but they count in the order of those without ids.
+    return photos if vectors is None else photos.with_vectors(as_vectors(vectors).named(listed))
 
 
 def load_vectors(
@@ -108,12 +122,31 @@ def load_vectors(
     return photos.with_vectors(vectors)
 
 
-def _with_vectors(photos: Collection, vectors: Any, kept: np.ndarray | None) -> Collection:
-    """Photos that are not kept need no vector, but they count in the order of those without ids."""
-    if vectors is not None:
-        vectors = as_vectors(vectors).named(photos.ids)
-    photos = photos if kept is None else photos.subset(kept)
-    return photos if vectors is None else photos.with_vectors(vectors)
+def _read(name: str, request: Source, format: str | None) -> Tagging:
+    if name.startswith("tfds:"):
+        request.account.pass_over(IDLE, ["--format"] * bool(format))
+        hints = request.label_columns, request.min_confidence, request.account
+        return tfds.read(name.removeprefix("tfds:"), *hints)
+    if not request.path.exists():
+        raise FileNotFoundError(f"{name} does not exist. Give a label file or a folder of photos.")
+    return formats.read(request, format)
+
+
+def _without_excluded(photos: Collection, request: Source) -> Collection:
+    """A folder's own files are gone already, but a label file may list any."""
+    if not request.exclude:
+        return photos
+    start = os.path.join(os.path.abspath(request.folder), "")
+    # An id may be a bare name, and a path may lie anywhere.
+    found = [
+        path[len(start) :] if path.startswith(start) and not request.excludes(id) else id
+        for id, path in zip(photos.ids, photos.paths, strict=True)
+    ]
+    gone = np.array(list(map(request.excludes, found)))
+    if gone.all():
+        raise InputError(f"--exclude leaves none of the photos of {request.path}.")
+    request.account.pass_over(EXCLUDED, itertools.compress(found, gone))
+    return photos.subset(~gone)
 
 
 def _listed(values: Sequence[str]) -> tuple[str, ...]:

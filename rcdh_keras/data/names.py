@@ -25,7 +25,10 @@ PRESENCE = ("present", "presence", "ispresent", "exists", "positive", "ispositiv
 CONFIDENCE = ("confidence", "conf", "probability", "prob", "score", "certainty", "likelihood")
 # Bookkeeping in a table of 0/1 columns, but beside one label a row they may say if it holds.
 VERDICT = ("verified", "isverified", "valid", "isvalid", "approved", "accepted", "confirmed")
-BOX = ("xmin", "ymin", "xmax", "ymax", "x1", "y1", "x2", "y2", "bbox", "box", "coordinates")
+BOX = (
+    *("xmin", "ymin", "xmax", "ymax", "x1", "y1", "x2", "y2", "bbox", "box", "coordinates"),
+    *("boundingbox", "shapeattributes", "regionshapeattributes"),
+)
 # No label is called so, whatever its column holds.
 NEVER_LABELS = frozenset(
     {"isvalid", "isval", "istrain", "istest", "istraining", "isvalidation", "kfold", "iscrowd"}
@@ -36,7 +39,8 @@ _BOOKKEEPING = NEVER_LABELS | {
     *("split", "fold", "subset", "partition", "holdout", "cv", "index", "idx", "row", "uuid"),
     *("labeler", "labeller", "rater", "reviewer", "reviewed", "isreviewed", "checked", "labeled"),
     *("labelled", "annotated", "downloaded", "width", "height", "timestamp", "numlabels"),
-    *("sampleweight", "confidence", "isduplicate", "unlabeled", "unlabelled", *VERDICT),
+    *("sampleweight", "confidence", "isduplicate", "unlabeled", "unlabelled", "regioncount"),
+    *VERDICT,
 }
 _LAST_WORDS = {"id", "idx", "index", "uuid", "split", "fold", "url", "md5", "timestamp"}
 # Bookkeeping where they hold text or numbers, and perhaps labels where they hold 0 and 1.

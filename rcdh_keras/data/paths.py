@@ -1,16 +1,27 @@
 """Finds the file that a label file means, however its name was spelled."""
 
 import collections
+import filecmp
+import fnmatch
+import itertools
 import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
+from rcdh_keras.data import raw
 from rcdh_keras.data.photo_files import SUFFIXES
+from rcdh_keras.errors import InputError
 
-_CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir"}
+_CLUTTER = re.compile(
+    r"thumbs\.db|desktop\.ini|__macosx|@eadir|@__thumb|@transcode|@tmp|lost\+found|.*\.lrdata"
+    r"|system volume information|network trash folder|temporary items"
+    r"|[#@$]recycle(\.bin)?|@sharebin|(?-i:RECYCLE[RD])"  # Recycle bins.
+    r"|[#@~]snapshots?|~snapsht|@recently-snapshot|@sharesnap|@gmt-[\d.-]+",
+    re.IGNORECASE,
+)
 _MOST_FILES = 100_000
 
 
@@ -34,17 +45,27 @@ def visible_files(folder: Path) -> Iterator[Path]:
     ancestors: dict[str, set[str]] = {}
     for parent, folders, files in os.walk(folder, followlinks=True):
         above, real = ancestors.get(os.path.dirname(parent), set()), os.path.realpath(parent)
-        is_index = above and "index.json" in files and ".lock" in files
-        if real in above or is_index:  # The first is a link back up the tree.
+        if real in above or (above and is_index(files)):  # The first is a link back up the tree.
             folders.clear()
             continue
         ancestors[parent] = above | {real}
-        folders[:] = sorted(filter(_visible, folders))
-        yield from (Path(parent, name) for name in sorted(filter(_visible, files)))
+        folders[:] = sorted(filter(is_visible, folders))
+        yield from (Path(parent, name) for name in sorted(filter(is_visible, files)))
 
 
-def _visible(name: str) -> bool:
-    return not name.startswith(".") and name.lower() not in _CLUTTER
+def is_visible(name: str) -> bool:
+    return not name.startswith(".") and not _CLUTTER.fullmatch(name)
+
+
+def is_index(names: Container[str]) -> bool:
+    """Whether a folder with these files is one of our indexes, whose uploads are its own."""
+    return "index.json" in names and ".lock" in names
+
+
+def matches(path: str, pattern: str) -> bool:
+    """Whether a name or a glob, as for --exclude, fits any part of a relative path."""
+    path, pattern = (f"/{photo_id(text).strip('/').casefold()}/" for text in (path, pattern))
+    return pattern in path or fnmatch.fnmatchcase(path, f"*{pattern}*")
 
 
 def _fitting(name: str, below: dict[str, list[str]]) -> list[str]:
@@ -64,8 +85,9 @@ class PathFinder:
 
     def __init__(self, root: Path) -> None:
         self._root = os.path.abspath(root)
-        self._folders: dict[str, str] = {}
+        self._folders: dict[str, list[str]] = {}
         self._listings: dict[str, dict[str, str]] = {}
+        self._spellings: dict[tuple[str, str], list[str]] = {}  # Of names that clean up alike.
 
     def find_all(self, names: Sequence[str]) -> list[str]:
         """As `find`. If most are not there, a name that fits just one file further down gets it."""
@@ -91,39 +113,61 @@ class PathFinder:
     def _below(self, most: int) -> dict[str, list[str]]:
         """Photos by name, with and without extension; none among too many files."""
         found, start = collections.defaultdict(list), len(os.path.join(self._root, ""))
-        for count, file in enumerate(visible_files(Path(self._root))):
-            if count > most:
-                return {}
-            if looks_like_photo(file.name):
-                for name in (file.name, file.stem):
-                    found[clean(name).casefold()].append(str(file)[start:].replace(os.sep, "/"))
+        files = list(itertools.islice(visible_files(Path(self._root)), most + 1))
+        photos = [file for file in files if looks_like_photo(file.name)] * (len(files) <= most)
+        twins = raw.twins(photos)
+        for file in photos:
+            for name in (file.name, *[file.stem] * (file not in twins)):
+                found[clean(name).casefold()].append(str(file)[start:].replace(os.sep, "/"))
         return found
 
     def find(self, name: str) -> str:
         """The file's path; the literal one if nothing matches."""
+        first, *others = self._places(name)
+        for other in others:
+            both = os.path.isfile(first) and os.path.isfile(other)
+            if both and not filecmp.cmp(first, other, shallow=False):
+                raise InputError(
+                    f"{first!a} and {other!a} are different photos, and their paths differ only in "
+                    "spaces or in how accents are written. Rename one of them."
+                )
+        return first
+
+    def _places(self, name: str) -> list[str]:
+        """Several if files or folders on the way differ only in the form of their accents."""
         parent, slash, leaf = name.rpartition("/")
-        if not slash:
-            folder = self._root
-        elif not parent:
-            folder = "/"
-        elif (folder := self._folders.get(parent, "")) == "":
-            literal = os.path.join(self._root, parent)
-            folder = os.path.normpath(literal if os.path.isdir(literal) else self.find(parent))
-            self._folders[parent] = folder
-        listing = self._listing(folder)
-        return f"{folder.rstrip('/')}/{listing.get(leaf) or listing.get(leaf.casefold(), leaf)}"
+        folders = self._folders_named(parent) if parent else ["/" if slash else self._root]
+        places = []
+        for key in (leaf, leaf.casefold()):
+            for folder in folders:
+                if real := self._listing(folder).get(key):
+                    spellings = self._spellings.get((folder, real), (real,))
+                    places += [f"{folder.rstrip('/')}/{one}" for one in spellings]
+            if places:
+                return places
+        return [f"{folders[0].rstrip('/')}/{leaf}"]
+
+    def _folders_named(self, name: str) -> list[str]:
+        if name not in self._folders:
+            literal = os.path.join(self._root, name)
+            found = [literal] if name.isascii() and os.path.isdir(literal) else self._places(name)
+            if not os.path.isdir(found[0]) and os.path.isdir(literal):  # A Windows drive's path.
+                found = [literal]
+            self._folders[name] = list(map(os.path.normpath, found))
+        return self._folders[name]
 
     def _listing(self, folder: str) -> dict[str, str]:
         if folder not in self._listings:
             try:
-                names = {clean(name): name for name in sorted(os.listdir(folder), reverse=True)}
+                listed = sorted(os.listdir(folder), reverse=True)
             except (OSError, ValueError):
-                names = {}
-            stems = {
-                os.path.splitext(key)[0]: name
-                for key, name in names.items()
-                if key.lower().endswith(SUFFIXES)
-            }
+                listed = []
+            names = {clean(name): name for name in listed}
+            for name in listed if len(names) < len(listed) else ():
+                self._spellings.setdefault((folder, names[clean(name)]), []).insert(0, name)
+            photos = [key for key in names if key.lower().endswith(SUFFIXES)]
+            photos.sort(key=lambda key: not key.lower().endswith(raw.SUFFIXES))  # The last counts.
+            stems = {os.path.splitext(key)[0]: names[key] for key in photos}
             loose = {key.casefold(): name for key, name in (stems | names).items()}
             self._listings[folder] = loose | stems | names
         return self._listings[folder]

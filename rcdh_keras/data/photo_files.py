@@ -1,6 +1,8 @@
 """Gets photo files ready for the decoder: limits, damage, and formats that TensorFlow lacks."""
 
 import contextlib
+import functools
+import glob
 import importlib.util
 import io
 import os
@@ -12,13 +14,14 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
-from rcdh_keras.data import deep_grey
+from rcdh_keras.data import deep_grey, raw
 from rcdh_keras.data.limits import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
-from rcdh_keras.errors import InputError, PhotoError
+from rcdh_keras.errors import InputError, PhotoError, some
 
 SUFFIXES = (
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".gif", ".bmp"),
     *(".tif", ".tiff", ".avif", ".heic", ".heif"),
+    *raw.SUFFIXES,
 )
 _BESIDE_PHOTOS = (".txt", ".json", ".xml", ".xmp", ".csv")
 _JPEG = ("JPEG", "MPO")
@@ -75,7 +78,7 @@ def prepare(data: bytes) -> bytes:
 
 def blank_cause(data: bytes) -> str | None:
     """Why a readable photo would decode nearly blank."""
-    if not data.startswith((b"II", b"MM")):
+    if not data.startswith((b"II", b"MM")) or raw.is_raw(data):
         return None
     with opened(data) as image:
         return deep_grey.fault(image)
@@ -148,7 +151,7 @@ def report_skipped(problems: Mapping[str, str], total: int, strict: bool = False
     if len(problems) == total:
         raise InputError(
             f"None of the {total:,} photos can be read, for example {lines[0].strip()}. "
-            "If the paths start somewhere else, give that folder with --images (`images=`)."
+            + _advice(next(iter(problems)))
         )
     if len(lines) > _NAMED_IN_A_MESSAGE:
         lines[_NAMED_IN_A_MESSAGE:] = ["  ... `rcdh inspect` lists them all."]
@@ -158,6 +161,21 @@ def report_skipped(problems: Mapping[str, str], total: int, strict: bool = False
             "\n".join([f"{count} cannot be read; mend them or drop --strict:", *lines])
         )
     warnings.warn("\n".join([f"Skipped {count}:", *lines]), stacklevel=3)
+
+
+def _advice(path: str) -> str:
+    folder, name = map(glob.escape, os.path.split(path))
+    patterns = (os.path.join(folder, *level, f"{name}[-_.]*") for level in ((), ("*",)))
+    parts = sorted(f for pattern in patterns for f in glob.glob(pattern) if f.endswith(SUFFIXES))
+    if os.path.exists(path):
+        return "Mend or replace them."
+    if len(parts) > 1:
+        return (
+            f"Each photo seems to be stored as one file for each channel ({some(parts, 4)}). Merge "
+            f"them into one RGB file, such as {os.path.basename(path)}.png, or give embeddings "
+            "with --vectors."
+        )
+    return "If the paths start somewhere else, give that folder with --images (`images=`)."
 
 
 def _with_plain_orientation(png: bytes, image: Image.Image) -> bytes:
@@ -178,13 +196,12 @@ def opened(data: bytes, max_pixels: int = MAX_JPEG_PIXELS) -> Iterator[Image.Ima
     if not data:
         raise PhotoError("the file is empty")
     try:
+        if raw.is_raw(data):
+            yield raw.developed(data, functools.partial(_require_size, min(max_pixels, MAX_PIXELS)))
+            return
         with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
             limit = min(max_pixels, MAX_JPEG_PIXELS if image.format in _JPEG else MAX_PIXELS)
-            if image.width * image.height > limit:
-                raise TooManyPixelsError(
-                    f"{image.width} x {image.height} pixels is past the limit of "
-                    f"{limit / 10**6:g} megapixels; scale it down"
-                )
+            _require_size(limit, *image.size)
             yield image
     except PhotoError:
         raise
@@ -196,6 +213,14 @@ def opened(data: bytes, max_pixels: int = MAX_JPEG_PIXELS) -> Iterator[Image.Ima
         raise PhotoError("not a photo in a known format") from None
     except Exception as error:  # Pillow's decoders raise many types for a damaged file.
         raise PhotoError(f"the file is damaged ({error})") from None
+
+
+def _require_size(limit: int, width: int, height: int) -> None:
+    if width * height > limit:
+        raise TooManyPixelsError(
+            f"{width} x {height} pixels is past the limit of {limit / 10**6:g} megapixels; scale "
+            "it down"
+        )
 
 
 def _upright_rgba(image: Image.Image) -> Image.Image:

@@ -14,7 +14,8 @@ def describe(photos: Collection) -> str:
     rows = np.flatnonzero(photos.labelled())
     shown = rows[:: max(len(rows) // 3, 1)][:3].tolist()
     lines = [f"  {photos.ids[row]}: {some(photos.labels_of(row))}" for row in shown]
-    return "\n".join([photos.reading, *lines])
+    reading = photos.reading.partition("\nPassed over")[0]
+    return "\n".join([reading, *lines])
 
 
 def summarize(photos: Collection) -> dict[str, Any]:
@@ -26,6 +27,7 @@ def summarize(photos: Collection) -> dict[str, Any]:
         spellings[name.casefold().replace("_", " ")].append(name)
     return {
         "reading": photos.reading,
+        "passed_over": photos.passed_over,
         "images": len(photos),
         "labels": dict(zip(photos.label_names, counts.tolist(), strict=True)),
         "labels_per_image": {

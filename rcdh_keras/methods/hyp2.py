@@ -64,11 +64,12 @@ class HyP2Loss(keras.losses.Loss):
 @register("hyp2", tables=["baselines", "standard:stages=4"])
 class HyP2(HeadMethod):
     class Settings(HeadMethod.Settings):
+        # Its authors' value for 33 to 64 labels, at 16, 32, 48 and 64 bits.
         margin: float = by_bits(lambda bits: 0.25 if bits <= 16 else 0)
 
     settings: Settings
     main = "hyp2"
-    written_from = "its authors' code"
+    written_from = "its authors' code. Its default `margin` is theirs only for 33 to 64 labels."
 
     def main_loss(self) -> HyP2Loss:
         return HyP2Loss(self.num_labels, self.settings.margin)

@@ -42,7 +42,7 @@ class ModelEncoder(Encoder):
         self.asymmetric, self.relevance = model.scheme.asymmetric, model.scheme.relevance
         self._cache: FeatureCache | None = None
         self._features: weakref.WeakKeyDictionary[Collection, dict[Edit | None, Features]]
-        # The second argument has it traced again once there is a look code.
+        # The second argument has it traced apart for pixels, and again for a new look code.
         self._relaxed = tf.function(lambda inputs, _: model.relaxed(inputs), reduce_retracing=True)
 
     @property
@@ -105,7 +105,8 @@ class ModelEncoder(Encoder):
             yield Batch(part, kept(self._run_vectors(vectors)), {})
 
     def _run_vectors(self, vectors: np.ndarray) -> Arrays:
-        return as_arrays(self._relaxed(tf.convert_to_tensor(vectors), self._model.has_look))
+        kind = len(vectors.shape), self._model.has_look
+        return as_arrays(self._relaxed(tf.convert_to_tensor(vectors), str(kind)))
 
     def _hash_labels(self, scores: np.ndarray) -> Arrays:
         return as_arrays(self._model.scheme.hash_labels(tf.constant(scores)))

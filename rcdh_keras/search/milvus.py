@@ -30,6 +30,7 @@ from rcdh_keras.search.milvus_rows import (
 FORMAT_VERSION = 2
 MAX_K = 16_384  # Milvus's limit on k, and on offset + limit.
 _ROWS_A_REQUEST = 1_000
+_FACTS_A_REQUEST = 8_192
 _HITS_A_REQUEST = 50_000
 _BYTES_A_REQUEST = 2**21
 _FIELDS = ["key", "entry", "added"]
@@ -225,11 +226,15 @@ class MilvusIndex(Index):
 
     def _matching(self, condition: str, page_size: int = _ROWS_A_REQUEST) -> Iterator[Entry]:
         """In the order of the keys."""
+        return map(entry_of, self._paged(self._name, condition, page_size))
+
+    def _paged(self, name: str, condition: str, page_size: int) -> Iterator[Row]:
+        """Milvus cuts a query without a limit short, and does not say so."""
         last = ""
         while True:
             after = " and ".join(filter(None, [condition, f'key > "{last}"']))
-            page = self._call("query", self._name, after, output_fields=["entry"], limit=page_size)
-            yield from map(entry_of, sorted(page, key=lambda row: row["key"]))
+            page = self._call("query", name, after, output_fields=["entry"], limit=page_size)
+            yield from sorted(page, key=lambda row: row["key"])
             if len(page) < page_size:
                 return
             last = max(row["key"] for row in page)
@@ -257,7 +262,7 @@ class MilvusIndex(Index):
         )
 
     def _read_info(self) -> dict[str, Any]:
-        rows = self._call("query", self._info_name, 'key != ""', output_fields=["entry"])
+        rows = self._paged(self._info_name, "", _FACTS_A_REQUEST)
         self._stored_info = {row["key"]: row["entry"] for row in rows}
         facts = {key: json.loads(text) for key, text in self._stored_info.items()}
         require_version(self._address, facts.get("format_version"), FORMAT_VERSION)

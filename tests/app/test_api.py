@@ -209,6 +209,8 @@ def test_an_open_network_address_warns():
     with pytest.warns(UserWarning, match="RCDH_TOKEN"):
         assert trusted_hosts("0.0.0.0", "0.0.0.0", None) is None
     assert "localhost" in trusted_hosts("127.0.0.1", "127.0.0.1", None)
+    with pytest.warns(UserWarning, match="RCDH_TOKEN"):  # As in the container.
+        assert "0.0.0.0" not in trusted_hosts("0.0.0.0", "0.0.0.0", None, ["localhost"])
 
 
 @pytest.mark.parametrize("protocol", ["grpc", "rest"])

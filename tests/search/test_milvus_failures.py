@@ -4,6 +4,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
+import numpy as np
 import pytest
 from fastapi.testclient import TestClient
 from pymilvus.grpc_gen import common_pb2, milvus_pb2
@@ -84,3 +85,13 @@ def test_the_commands_error_is_one_line(gate, photos):
     gate.failures = {"Query": Status.PERMISSION_DENIED}
     code = "from rcdh_keras.cli.main import main\ntry: main()\nexcept SystemExit: pass"
     assert samples.python("-c", code, "remove", f"{gate.host}/photos", "a").stderr.count("\n") == 1
+
+
+@pytest.mark.slow
+def test_more_labels_than_one_query_returns_reopen_with_the_look_codes(database):
+    address, names = f"milvus-lite:{database}/many", [f"label {n}" for n in range(17_000)]
+    codes = np.arange(17, dtype=np.uint8)[:, None]
+    labels = [names[at::17] for at in range(17)]
+    rk.open_index(address, 8).add(codes, range(17), labels, look_codes=codes)
+    again = rk.open_index(address)
+    assert again.label_names == sorted(names) and again.look_bits == 8

@@ -7,7 +7,9 @@ export function parameters(options) {
 export async function ask(path, options = {}, request = {}) {
   // An address with a password in it cannot be fetched, so start from the bare origin.
   const address = new URL(`${path}?${parameters(options)}`, location.origin + location.pathname);
-  const reply = await fetch(address, request).catch((error) => {
+  // The header shows the service that this is its own page, also behind a proxy.
+  const headers = { ...request.headers, "X-Requested-With": "rcdh" };
+  const reply = await fetch(address, { ...request, headers }).catch((error) => {
     throw request.signal?.aborted ? error : new Error("The service does not answer.");
   });
   const body = await reply.json().catch((error) => {

@@ -5,12 +5,13 @@ import re
 from pathlib import Path
 from typing import Any
 
+from rcdh_keras.data.readers import hierarchy
 from rcdh_keras.data.readers.flags import is_confident
 from rcdh_keras.data.readers.source import Source, Tagging, first_folder
 
 _KEPT_KEYS = frozenset(
     {"images", "annotations", "categories", "segments_info"}
-    | {"id", "file_name", "coco_url", "score", "name", "image_id", "category_id"}
+    | {"id", "file_name", "coco_url", "score", "name", "image_id", "category_id", "supercategory"}
 )
 
 
@@ -25,16 +26,23 @@ def read(source: Source) -> Tagging:
         # Dropping the outlines as they are parsed keeps a 450 MB file in a fraction of the memory.
         document = json.loads(source.text, object_pairs_hook=_without_outlines)
     except json.JSONDecodeError as error:
-        raise source.error(f"not valid JSON ({error.msg}).", error.lineno) from None
+        raise source.json_error(error) from None
     with source.expecting("a COCO file"):
         names = {str(entry["id"]): entry["name"].strip() for entry in document["categories"]}
+        parents = {str(entry["id"]): entry.get("supercategory") for entry in document["categories"]}
         files = {str(entry["id"]): _file(entry) for entry in document["images"]}
         pairs = [
             (str(entry["image_id"]), str(part["category_id"]))
             for entry in document.get("annotations") or []
             for part in entry.get("segments_info", [entry])
-            if is_confident(source, part.get("score", 1))
+            if "score" not in part or is_confident(source, part["score"])
         ]
+    used = {
+        id: hierarchy.joined(parents[id] or "", names[id])
+        for id in {c for _, c in pairs} & names.keys()
+    }
+    final = hierarchy.told_apart(used.values(), source.path)
+    names |= {id: final[name] for id, name in used.items()}
     labels: dict[str, list[str]] = {image: [] for image in files}
     for image, category in pairs:
         if image not in files or category not in names:

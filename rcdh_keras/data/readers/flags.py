@@ -51,6 +51,7 @@ class Counting:
 
     def __init__(self, source: Source, cells: Iterable[str], of_presence: bool = False) -> None:
         self._source, self._of_presence = source, of_presence
+        source.follows("min_confidence", "uncertain")
         found = set(map(self._meaning, cells))
         self._minus_is_absent = MINUS in found and not found & {NO, BLANK}
         self._has_unsure = UNSURE in found or (MINUS in found and not self._minus_is_absent)
@@ -92,6 +93,7 @@ class Counting:
 
 def is_confident(source: Source, score: float) -> bool:
     """For a label that comes with a score from 0 to 1."""
+    source.follows("min_confidence")
     if source.min_confidence is None and score not in (0, 1):
         raise source.error(
             f"a label has the confidence {score:g}. Give --min-confidence, the least that counts."

@@ -41,8 +41,16 @@ def read_label_folders(source: Source) -> Tagging:
         )
         if original is file:
             alike.append(file)
+        else:
+            source.account.use(file)
         labels.setdefault(original, []).extend(label)
     tagging = Tagging.from_lists(source.path, ((source.id_of(f), labels[f]) for f in labels))
+    deeper = (
+        at
+        for at, (levels, _) in places.items()
+        if len(at.parts) > len(source.path.parts) + len(levels) + 1
+    )
+    source.account.pass_over("names of folders below a label's", sorted(map(source.id_of, deeper)))
     reading = "each folder's name is a label" if tagging.label_names else "no labels"
     return tagging.read_as(reading + f"; not labels: {some(sorted(passed))}" * bool(passed))
 

@@ -1,6 +1,5 @@
 """Tells which format a source is in, and has its reader read it."""
 
-import re
 from collections.abc import Callable
 from types import ModuleType
 
@@ -13,19 +12,18 @@ from rcdh_keras.data.readers import (
     iaprtc12,
     inner_files,
     json_lines,
-    keywords,
     label_studio,
     labelme,
     mirflickr,
     nuswide,
     parquet,
-    sidecars,
     split_part,
     voc,
     voc_lists,
     xlsx,
     yolo,
 )
+from rcdh_keras.data.readers.last_resort import OF_EACH_PHOTO, format_of
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import require_choice
 
@@ -50,26 +48,24 @@ _OF_FILES = {
     "list": column_list,
     "csv": delimited,
 }
-_OF_EACH_PHOTO = {"sidecars": sidecars, "keywords": keywords}
-_MODULES: dict[str, ModuleType] = _OF_EITHER | _OF_FILES | _OF_EACH_PHOTO | {"tsv": delimited}
+_MODULES: dict[str, ModuleType] = _OF_EITHER | _OF_FILES | OF_EACH_PHOTO | {"tsv": delimited}
 _READERS: dict[str, Callable[[Source], Tagging]] = {
     **{name: module.read for name, module in _MODULES.items()},
     "folders": folders.read_label_folders,
     "photos": folders.read_photos,
 }
 FORMATS = tuple(_READERS)
-_PHOTOS_SAMPLED = 300
 
 
 def read(source: Source, format: str | None = None) -> Tagging:
     format = format or _recognised(source)
     if format is None and (inside := inner_files.read(source, read)):
         return inside.read_as(f"a folder, by {inside.reading}")
-    guessed, format = format is None, format or _of_folder(source)
+    guessed, format = format is None, format or format_of(source)
     require_choice("format", format, FORMATS)
-    if format in ("folders", *_OF_EACH_PHOTO) and not source.path.is_dir():
+    if format in ("folders", *OF_EACH_PHOTO) and not source.path.is_dir():
         raise source.error(f"--format {format} is for a folder, and this is a file.")
-    if format in (*_OF_FILES, "tsv") and source.path.is_dir():
+    if format in (*_OF_FILES, "tsv") and format != "parquet" and source.path.is_dir():
         raise source.error(f"--format {format} is for a file, and this is a folder.")
     tagging = _READERS[format](source)
     if guessed:
@@ -81,31 +77,11 @@ def read(source: Source, format: str | None = None) -> Tagging:
 def _recognised(source: Source) -> str | None:
     """None for a folder that is in no tool's layout."""
     if source.path.is_dir():
-        return next((name for name, one in _OF_EITHER.items() if one.recognises(source)), None)
+        readers = _OF_EITHER | {"parquet": parquet}
+        return next((name for name, one in readers.items() if one.recognises(source)), None)
     if folders.recognises_photos(source):
         return "photos"
     for name, module in (_OF_EITHER | _OF_FILES).items():
         if module.recognises(source):
             return name
     raise source.error("is XML or HTML, but neither VOC's nor CVAT's. Export it as CSV or JSON.")
-
-
-def _of_folder(source: Source) -> str:
-    """Labels that each photo brings, or those of its folder. If both seem meant, it asks."""
-    sample = source.photos[:: max(len(source.photos) // _PHOTOS_SAMPLED, 1)]
-    if not sample:
-        return "folders"
-    labels = {label for _, found in folders.places_of(source).values() for label in found}
-    named = len(labels) > 1 and not all(
-        re.match(r"(19|20)\d\d(\D|$|[01]\d)", name) for name in labels
-    )
-    for format, module in _OF_EACH_PHOTO.items():
-        share = module.share(source, sample)
-        if named and share >= 0.5:
-            raise source.error(
-                f"its labels may be the folders' names, or the photos' {format}. Give "
-                f"--format folders or --format {format}."
-            )
-        if share and not named:
-            return format
-    return "folders"

@@ -9,7 +9,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Tagging:
-    words = Source(source.path / "wlist.txt")
+    words = source.beside(source.path / "wlist.txt")
     names = {}
     for line, text in numbered_lines(words.text):
         number, *name = text.split(maxsplit=1)
@@ -18,7 +18,7 @@ def read(source: Source) -> Tagging:
         names[int(number)] = name[0]
     regions = []
     for file in sorted(source.path.glob("[0-9]*/labels.txt")):
-        listing = Source(file)
+        listing = source.beside(file)
         for line, text in numbered_lines(listing.text):
             fields = text.split()
             if len(fields) != 3 or not all(map(str.isdecimal, fields)):

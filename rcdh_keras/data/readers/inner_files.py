@@ -1,4 +1,4 @@
-"""A folder that holds its own label file, or one for each split."""
+"""A folder that holds its own label file, or one for each split or subfolder."""
 
 import os
 import re
@@ -15,29 +15,40 @@ from rcdh_keras.errors import InputError, some
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".parquet", ".xlsx", ".xml", ".gz")
 _HOMES = ("annotations", "labels", "metadata", "meta")
-_NOT_LABELS = re.compile("readme|licen[cs]e|submission|predict|caption|^~", re.IGNORECASE)
+NOT_LABELS = re.compile("readme|licen[cs]e|submission|predict|caption|^~", re.IGNORECASE)
 _MOST_FILES = 40
 ReadFile = Callable[[Source], Tagging]
 
 
 def read(source: Source, read_file: ReadFile) -> Tagging | None:
     """None if no file in the folder gives labels for its photos."""
-    tried = {file: _tried(source, file, read_file) for file in _candidates(source)}
-    parts = {file: part for file, part in tried.items() if part}
-    if not parts:
-        return None
+    for files in _candidates(source):
+        tried = {file: _tried(source, file, read_file) for file in files}
+        if parts := {file: part for file, part in tried.items() if part}:
+            return _joined(source, parts)
+    return None
+
+
+def _joined(source: Source, parts: dict[Path, Tagging]) -> Tagging:
     files = some(map(source.id_of, parts))
     splits = {names.split_in(source.id_of(file)) for file in parts}
     paths = [path for part in parts.values() for path in part.paths or ()]
     widths = {len(p.label_names) * is_positional(p.label_names) for p in parts.values()}
-    photos, listed = {}, set(paths)
+    photos, listed, unstated = {}, set(paths), set()
     for file, part in parts.items():
         for id, path, labels in zip(part.ids, part.paths or (), part.lists(), strict=True):
             outer = id if file.parent == source.path else os.path.relpath(path, source.path)
             photos[photo_id(outer)] = path, labels
-    apart = len(splits - {""}) == len(parts) and len(photos) == len(listed) == len(paths)
+            unstated.update([photo_id(outer)] * (id in part.unstated))
+    alike = len(splits - {""}) == len(parts) or len({file.parent for file in parts}) == len(parts)
+    apart = alike and len(photos) == len(listed) == len(paths)
     if len(parts) > 1 and not (apart and len(widths) == 1):
         raise source.error(f"holds several label files: {files}. Give one of them as DATA.")
+    listed |= {
+        os.path.abspath(photo)
+        for raw, photo in source.raw_twins.items()
+        if os.path.abspath(raw) in listed
+    }
     others = [photo for photo in source.photos if os.path.abspath(photo) not in listed]
     if others:
         warnings.warn(
@@ -51,33 +62,38 @@ def read(source: Source, read_file: ReadFile) -> Tagging | None:
     known = [name for part in parts.values() for name in part.label_names]
     tagging = Tagging.from_lists(source.path, ((id, photos[id][1]) for id in photos), known)
     reading = f"its {files}: {next(iter(parts.values())).reading}"
-    paths, unstated = [path for path, _ in photos.values()], frozenset(photos.keys() - stated)
-    return tagging._replace(paths=paths, reading=reading, unstated=unstated)
+    paths, unstated = [path for path, _ in photos.values()], unstated | (photos.keys() - stated)
+    return tagging._replace(paths=paths, reading=reading, unstated=frozenset(unstated))
 
 
-def _candidates(source: Source) -> list[Path]:
+def _candidates(source: Source) -> list[list[Path]]:
+    """Those in the usual places; and the others, which are tried only if those give nothing."""
     sidecars = {name for photo in source.photos for name in (photo.stem, photo.name)}
-    files = [
-        file
-        for file in source.files
-        if file.name.lower().endswith(_SUFFIXES) and file.stem not in sidecars
-        if not _NOT_LABELS.search(file.name)
-        if all(
-            is_level(part) or part.lower() in _HOMES
-            for part in file.relative_to(source.path).parts[:-1]
-        )
-    ]
-    return sorted(files, key=lambda file: len(file.parts))[:_MOST_FILES] if source.photos else []
+    usual: list[Path] = []
+    others: list[Path] = []
+    for file in sorted(source.files if source.photos else (), key=lambda file: len(file.parts)):
+        is_table = file.name.lower().endswith(_SUFFIXES) and file.stem not in sidecars
+        if is_table and not NOT_LABELS.search(file.name):
+            folders = file.relative_to(source.path).parts[:-1]
+            at_home = all(is_level(part) or part.lower() in _HOMES for part in folders)
+            (usual if at_home or file.stem == "metadata" else others).append(file)
+    return list(map(_likeliest, (usual, others)))
+
+
+def _likeliest(files: list[Path]) -> list[Path]:
+    """The first few, and their namesakes in other folders."""
+    first = {file.name for file in files[:_MOST_FILES]}
+    return [file for file in files if file.name in first]
 
 
 def _tried(source: Source, file: Path, read_file: ReadFile) -> Tagging | None:
     """The file's tagging with its paths, if it labels photos of the folder."""
-    inner = source.beside(file)
+    inner = source.on_trial(file)
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             part = read_file(inner)
         except InputError as error:
-            if _mentions_photos(source, inner):
+            if mentions_photos(source, inner):
                 raise InputError(
                     f"{error} To pass over this file, give --format folders."
                 ) from None
@@ -85,17 +101,23 @@ def _tried(source: Source, file: Path, read_file: ReadFile) -> Tagging | None:
         homes = (part.root, source.path) if file.parent.name.lower() in _HOMES else (part.root,)
         found = [PathFinder(home).find_all(part.paths or part.ids) for home in homes]
     counts = [sum(map(os.path.isfile, paths)) for paths in found]
-    if not len(part.rows) or 2 * max(counts) < min(len(part.ids), len(source.photos)):
+    if not len(part.rows):
+        source.account.use(file)
+        source.account.pass_over("files without labels", [source.id_of(file)])
         return None
+    if 2 * max(counts) < min(len(part.ids), len(source.photos)):
+        return None
+    source.account.use(file)
+    source.account.include(inner.account)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     return part._replace(paths=found[counts.index(max(counts))])
 
 
-def _mentions_photos(source: Source, inner: Source) -> bool:
+def mentions_photos(source: Source, inner: Source) -> bool:
     """By a file name with its extension, or by several without."""
     try:
-        words = set(re.split(r"""[\s,;|"'/\\<>]+""", inner.opening))
+        words = set(re.split(r"""[\s,;:|"'/\\<>[\]{}]+""", inner.opening))
     except InputError:
         return inner.path.suffix in (".xlsx", ".parquet")
     stems = {photo.stem for photo in source.photos if not photo.stem.isdecimal()}

@@ -44,7 +44,7 @@ def _records(source: Source) -> Iterator[tuple[int, Record]]:
         try:
             record, end = decoder.raw_decode(text, start)
         except (ValueError, RecursionError) as error:
-            raise source.error(f"not valid JSON ({getattr(error, 'msg', error)}).", line) from None
+            raise source.json_error(error) from None
         if not isinstance(record, dict):
             raise source.error(_EXPECTED, line)
         yield line, record
@@ -55,7 +55,11 @@ def _unwrapped(source: Source, document: Record) -> list[Record]:
     values = list(document.values())
     if all(isinstance(value, dict) and _photo_field(value) is not None for value in values):
         return values
-    if isinstance(document.get("classes"), list) and isinstance(document.get("labels"), dict):
+    if isinstance(via := document.get("_via_img_metadata"), dict):
+        return _unwrapped(source, via)
+    if isinstance(document.get("labels"), dict) and (
+        isinstance(document.get("classes"), list) or document.keys() <= {"classes", "labels"}
+    ):
         return _by_class_numbers(source, document)
     if _are_photos(document):
         return [_record(photo, value) for photo, value in document.items()]
@@ -66,9 +70,15 @@ def _unwrapped(source: Source, document: Record) -> list[Record]:
         rows = photos if isinstance(photos, dict) else range(len(photos))
         return [{key: column[row] for key, column in document.items()} for row in rows]
     inner = [v for v in values if isinstance(v, list) and v and all(isinstance(r, dict) for r in v)]
-    inner += [_unwrapped(source, v) for v in values if isinstance(v, dict) and _are_photos(v)]
+    inner += [_unwrapped(source, v) for v in values if _maps_photos(v)]
     inner = [one for one in inner if _photo_field(one[0]) is not None]
     if len(inner) == 1 or (inner and all(map(names.is_split, document))):
+        others = (
+            key
+            for key in document
+            if document[key] not in inner and not _maps_photos(document[key])
+        )
+        source.account.pass_over("fields", others)
         return [record for one in inner for record in one]
     if inner or photos is not None:
         raise source.error(
@@ -79,14 +89,24 @@ def _unwrapped(source: Source, document: Record) -> list[Record]:
     return [_record(photo, value) for photo, value in document.items()]
 
 
+def _maps_photos(value: Any) -> bool:
+    return isinstance(value, dict) and _are_photos(value)
+
+
 def _by_class_numbers(source: Source, document: Record) -> list[Record]:
-    """As FiftyOne writes it: a list of classes, and a mapping from photo to numbers into it."""
-    classes, photos = dict(enumerate(document["classes"])), []
+    """As FiftyOne writes it: a mapping from photo to labels, or to numbers into `classes`."""
+    photos = []
+
+    def named(one: Any) -> Any:
+        if isinstance(one, dict):  # With a confidence or a box.
+            return one | {"label": [named(one["label"])]}
+        return classes[one] if classes and not isinstance(one, str) else one
+
     with source.expecting("a list of classes"):
+        classes = dict(enumerate(document.get("classes") or ()))
         for photo, value in document["labels"].items():
             listed = value if isinstance(value, list) else [value] * (value is not None)
-            labels = [one if isinstance(one, str) else classes[one] for one in listed]
-            photos.append({"image": photo, "labels": labels})
+            photos.append({"image": photo, "labels": list(map(named, listed))})
     return photos
 
 

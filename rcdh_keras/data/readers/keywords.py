@@ -1,4 +1,4 @@
-"""The keywords that Lightroom, digiKam and others write: XMP or IPTC, embedded or in a sidecar."""
+"""The keywords that Lightroom, digiKam and others write: embedded, or in an XMP sidecar."""
 
 import contextlib
 import re
@@ -8,7 +8,8 @@ from xml.etree.ElementTree import Element
 
 from PIL import Image, IptcImagePlugin
 
-from rcdh_keras.data.readers import xml_files
+from rcdh_keras.data.names import label
+from rcdh_keras.data.readers import hierarchy, xml_files
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import InputError, some
 
@@ -16,41 +17,56 @@ _SUBJECT = "{http://purl.org/dc/elements/1.1/}subject"
 _HIERARCHIES = {"{*}hierarchicalSubject": "|", "{*}TagsList": "/"}
 _PROGRAMS_OWN = ("darktable", "_Digikam_Internal_Tags_")
 _IPTC_KEYWORDS = (2, 25)
+_XP_KEYWORDS = 0x9C9E
 
 
 def share(source: Source, sample: list[Path]) -> float:
     """Of these photos, those with keywords."""
-    return sum(bool(_keywords(photo, [])) for photo in sample) / len(sample)
+    with warnings.catch_warnings(action="ignore"):
+        return sum(bool(_keywords(source, [photo], [])) for photo in sample) / len(sample)
 
 
 def read(source: Source) -> Tagging:
     damaged: list[str] = []
-    photos = [(source.id_of(photo), _keywords(photo, damaged)) for photo in source.photos]
+    raws = {photo: raw for raw, photo in source.raw_twins.items()}
+    photos = [
+        (source.id_of(photo), _keywords(source, [photo, *filter(None, [raws.get(photo)])], damaged))
+        for photo in source.photos
+    ]
     if damaged:
         warnings.warn(f"Passed over the damaged XMP of {some(damaged)}.", stacklevel=2)
     return Tagging.from_lists(source.path, photos).read_as("each photo's XMP or IPTC keywords")
 
 
-def _keywords(photo: Path, damaged: list[str]) -> list[str]:
-    """A sidecar is newer than what is embedded, and XMP is newer than IPTC."""
-    sidecars = (f"{name}.{end}" for name in (photo.name, photo.stem) for end in ("xmp", "XMP"))
-    for file in filter(Path.is_file, map(photo.with_name, sidecars)):
+def _keywords(source: Source, files: list[Path], damaged: list[str]) -> list[str]:
+    """Of a photo and any RAW twin. A sidecar is newer than what is embedded."""
+    names = (*(file.name for file in files), files[0].stem)
+    sidecars = (files[0].with_name(f"{name}.{end}") for name in names for end in ("xmp", "XMP"))
+    for file in filter(Path.is_file, sidecars):
         try:
-            if (found := _in_xmp(xml_files.parse(Source(file)))) is not None:
+            if (found := _in_xmp(xml_files.parse(source.beside(file)))) is not None:
                 return found
         except InputError:
             damaged.append(str(file))
-    xmp, iptc = _embedded(photo)
+    return [name for file in files for name in _embedded(source, file, damaged)]
+
+
+def _embedded(source: Source, photo: Path, damaged: list[str]) -> list[str]:
+    """Those of Windows, with those of XMP or else of IPTC, which is older."""
+    xmp, iptc, windows = _fields(photo)
     try:
         found = _in_xmp(xml_files.parse_text(Source(photo), xmp)) if xmp else None
     except InputError:
         damaged.append(str(photo))
         found = None
-    return iptc if found is None else found
+    if found is None:
+        found = list(filter(str.strip, _decoded(source, iptc)))
+    leaves = set(map(hierarchy.leaf, found))
+    return found + [name for name in map(label, windows.split(";")) if name and name not in leaves]
 
 
-def _embedded(photo: Path) -> tuple[str, list[str]]:
-    xmp, iptc = b"", []
+def _fields(photo: Path) -> tuple[str, list[bytes], str]:
+    xmp, iptc, windows = b"", [], ""
     # A photo that cannot be opened is named when it is decoded.
     with (
         contextlib.suppress(Exception),
@@ -61,33 +77,54 @@ def _embedded(photo: Path) -> tuple[str, list[str]]:
             image.load()  # The text comes after the pixels.
         xmp = image.info.get("xmp") or image.info.get("XML:com.adobe.xmp", "").encode()
         words = (IptcImagePlugin.getiptcinfo(image) or {}).get(_IPTC_KEYWORDS) or []
-        iptc = list(map(_decoded, [words] if isinstance(words, bytes) else words))
-    return re.sub(r"[\0\s]+$", "", _decoded(xmp)), list(filter(str.strip, iptc))
+        iptc = [words] if isinstance(words, bytes) else words
+        if image.format != "PNG" or "exif" in image.info:  # Or Pillow would decode it all.
+            windows = bytes(image.getexif().get(_XP_KEYWORDS, b"")).decode("utf-16-le", "replace")
+    text = xmp if isinstance(xmp, str) else _utf8(xmp) or xmp.decode("cp1252", "replace")
+    return re.sub(r"[\0\s]+$", "", text), iptc, windows.partition("\0")[0]
 
 
-def _decoded(text: bytes | str) -> str:
-    if isinstance(text, str):
-        return text
+def _decoded(source: Source, words: list[bytes]) -> list[str]:
+    """IPTC does not say its code page."""
+    if all(_utf8(word) is not None for word in words):
+        return [_utf8(word) or "" for word in words]
+    source.follows("encoding")
+    if not source.encoding:
+        warnings.warn(
+            f"{source.path}: some IPTC keywords are not Unicode, and were read as cp1252. If "
+            "their letters are wrong, give --encoding.",
+            stacklevel=1,
+        )
+    try:
+        return [word.decode(source.encoding or "cp1252", "replace") for word in words]
+    except LookupError:
+        raise InputError(f"--encoding: {source.encoding!r} is not known. Try cp1252.") from None
+
+
+def _utf8(text: bytes) -> str | None:
     try:
         return text.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return text.decode("cp1252", "replace")
+        return None
 
 
 def _in_xmp(root: Element) -> list[str] | None:
     """None if it says nothing of keywords."""
     paths = [
-        path.split(mark) for tag, mark in _HIERARCHIES.items() for path in _items(root, tag) or ()
+        list(map(label, path.split(mark)))
+        for tag, mark in _HIERARCHIES.items()
+        for path in _items(root, tag) or ()
     ]
-    own = {part for path in paths if path[0] in _PROGRAMS_OWN for part in path}
     subjects = _items(root, _SUBJECT)
     if subjects is None and not paths:
         return None
-    return [
-        name
-        for name in subjects or [path[-1] for path in paths]
-        if name.strip() and name not in own
-    ]
+    own = {part for path in paths if path[0] in _PROGRAMS_OWN for part in path}
+    paths = [path for path in paths if path[0] not in _PROGRAMS_OWN]
+    # The flat list repeats each path's end, and perhaps its parents.
+    levels = [path[:end] for path in paths for end in range(1, len(path) + 1)]
+    for name in map(label, subjects or ()):
+        paths += [path for path in levels if path[-1] == name] or [[name]] * (name not in own)
+    return list(dict.fromkeys(hierarchy.joined(*path) for path in paths if path[-1]))
 
 
 def _items(root: Element, tag: str) -> list[str] | None:

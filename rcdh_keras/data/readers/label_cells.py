@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.data import names
-from rcdh_keras.data.readers import flags, label_studio
+from rcdh_keras.data.readers import flags, hierarchy, label_studio
 from rcdh_keras.data.readers.source import Source
 from rcdh_keras.data.readers.table_columns import Column, Table
 
@@ -24,14 +24,27 @@ _BETWEEN_NUMBERS = re.compile(r"[\s,;|\[\]()]+")
 
 def split(table: Table, column: Column, one_a_row: bool, quiet: bool = False) -> list[list[str]]:
     """The labels in each cell. `one_a_row` says that photos come on several rows."""
-    source, cells = table.source, column.cells()
+    cells = column.cells()
     first_line = dict(zip(reversed(cells), reversed(table.lines), strict=True))
+    # Label Studio writes one choice as it is, and several as JSON.
+    usual = "none" if table.is_label_studios else None
+    with warnings.catch_warnings(action="ignore") if quiet else contextlib.nullcontext():
+        parsed = split_cells(table.source, first_line, column.key, one_a_row, usual)
+    return [parsed[cell] for cell in cells]
+
+
+def split_cells(
+    source: Source,
+    first_line: dict[str, int],
+    header: str,
+    one_a_row: bool,
+    usual: str | None = None,
+) -> dict[str, list[str]]:
+    """The labels in each of the different cells, which come with their line numbers or with 0."""
+    source.follows("separator")
     texts = {cell: names.label(cell) for cell in first_line if cell not in _MISSING}
     plain = {text: first_line[cell] for cell, text in texts.items() if text and not _is_list(text)}
-    # Label Studio writes one choice as it is, and several as JSON.
-    whole = "none" if {"annotationid", "leadtime"} <= {c.key for c in table.columns} else None
-    with warnings.catch_warnings(action="ignore") if quiet else contextlib.nullcontext():
-        separator = source.separator or whole or _separator(source, plain, column.key, one_a_row)
+    separator = source.separator or usual or _separator(source, plain, header, one_a_row)
     parsed: dict[str, list[str]] = {cell: [] for cell in first_line}
     for cell, text in texts.items():
         if _is_list(text):
@@ -41,7 +54,7 @@ def split(table: Table, column: Column, one_a_row: bool, quiet: bool = False) ->
         else:
             labels = text.split(None if separator in ("space", " ") else separator)
         parsed[cell] = list(filter(None, map(str.strip, labels)))
-    return [parsed[cell] for cell in cells]
+    return parsed
 
 
 def are_numbers(column: Column) -> bool:
@@ -88,7 +101,21 @@ def listed_names(value: Any) -> list[str] | None:
         return list(map(str, value))
     if isinstance(value, dict) and all(item is True or item is False for item in value.values()):
         return [name for name, present in value.items() if present]
-    return label_studio.names_in(value)
+    listed = label_studio.names_in(value)
+    return _answers(value) if listed is None and isinstance(value, dict) else listed
+
+
+def _answers(attributes: dict[str, Any]) -> list[str] | None:
+    """As the VGG Image Annotator has them: for each attribute one choice, or the ticked ones."""
+    labels = []
+    for attribute, value in attributes.items():
+        if isinstance(value, dict) and all(isinstance(item, bool) for item in value.values()):
+            labels += [hierarchy.joined(attribute, name) for name in value if value[name]]
+        elif isinstance(value, str):
+            labels += label_studio.answered(attribute, value)
+        else:
+            return None
+    return labels
 
 
 def _is_list(cell: str) -> bool:

@@ -1,7 +1,6 @@
 """The file that names the columns of a list without a header."""
 
 from rcdh_keras.data.readers.source import Source
-from rcdh_keras.data.readers.text import read_names
 
 
 def names_beside(source: Source, width: int) -> list[str]:
@@ -9,7 +8,7 @@ def names_beside(source: Source, width: int) -> list[str]:
     file = source.path.with_name("label_names.txt")
     if not file.is_file():
         return []
-    names = read_names(file, source.encoding)
+    names = source.beside(file).lines()
     if len(set(names)) != width or len(names) != width:
         raise source.error(
             f"has {width} label columns, and {file} has {len(set(names))} different names. "

@@ -5,7 +5,8 @@ import urllib.parse
 import warnings
 from typing import Any
 
-from rcdh_keras.data.paths import looks_like_photo
+from rcdh_keras.data.paths import looks_like_photo, photo_id
+from rcdh_keras.data.readers import hierarchy
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import some
 
@@ -17,12 +18,13 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Tagging:
-    document, photos, disputed = source.json(), [], []
+    document, photos, disputed, annotated = source.json(), [], [], set()
     with source.expecting("a Label Studio task"):
         for task in document if isinstance(document, list) else [document]:
             done = task.get("annotations") or task.get("completions") or ()
             answers = [_labels(one["result"]) for one in done if not one.get("was_cancelled")]
             photos.append((photo := _photo(source, task["data"]), set().union(*answers)))
+            annotated.update([photo] * bool(answers))
             disputed += [photo] * any(answer != answers[0] for answer in answers)
     if disputed:
         warnings.warn(
@@ -30,7 +32,10 @@ def read(source: Source) -> Tagging:
             stacklevel=2,
         )
     reading = "the choices and region labels of annotations, not of predictions"
-    return Tagging.from_lists(source.path.parent, photos).read_as(reading)
+    tagging = Tagging.from_lists(source.path.parent, photos)
+    skipped = frozenset(tagging.ids).difference(map(photo_id, annotated))
+    reading += f"; {len(skipped):,} skipped or open tasks state no labels" * bool(skipped)
+    return tagging._replace(reading=reading, unstated=skipped)
 
 
 def photo_name(address: str) -> str:
@@ -54,22 +59,33 @@ def names_in(value: Any) -> list[str] | None:
     if not keys or not all(isinstance(value[key], list) for key in keys):
         return None
     items = (item for key in keys for item in value[key] if item)
-    return [str(item[-1] if isinstance(item, list) else item) for item in items]
+    return [hierarchy.joined(*item) if isinstance(item, list) else str(item) for item in items]
+
+
+def answered(question: str, answer: str) -> list[str]:
+    """The label that an answer gives, if any. A question of yes or no is the label itself."""
+    plain = hierarchy.leaf(answer).strip().lower()
+    if plain in ("", "no", "false"):
+        return []
+    if plain in ("yes", "true"):
+        return [hierarchy.parent(answer) or question]
+    return [hierarchy.joined(question, answer)]
 
 
 def _labels(results: list[dict[str, Any]]) -> set[str]:
-    labels = set()
+    labels: set[str] = set()
     for result in results:
         value = result.get("value") or {}
         for name in names_in(value) or value.get("labels") or ():
-            if name.lower() not in ("no", "false"):  # A question of yes or no is the label.
-                labels.add(result["from_name"] if name.lower() in ("yes", "true") else name)
+            labels.update(filter(None, answered(result.get("from_name", ""), name)))
     return labels
 
 
 def _photo(source: Source, data: dict[str, Any]) -> str:
     keys = [key for key, value in data.items() if looks_like_photo(str(value))]
     key = source.image_column or ("image" if "image" in data else len(keys) == 1 and keys[0])
+    source.follows("image_column")
+    source.account.pass_over("columns", (other for other in data if other != key))
     if key not in data:
         raise source.error(f"cannot tell which names the photo. Give --image-column: {some(data)}.")
     return photo_name(data[str(key)])

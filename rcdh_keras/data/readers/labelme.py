@@ -14,7 +14,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Tagging:
-    root = source.path if source.path.is_dir() else source.path.parent
+    root = source.folder
     photos: list[tuple[str, list[str]]] = [(source.id_of(photo), []) for photo in source.photos]
     for file in filter(_is_labelme, _files(source)):
         with (one := source.beside(file)).expecting("a LabelMe file"):

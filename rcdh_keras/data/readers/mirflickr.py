@@ -23,7 +23,7 @@ def read(source: Source) -> Tagging:
     photos = first_folder(root / "mirflickr25k" / "mirflickr", root / "mirflickr")
     labels: dict[int, list[str]] = {}
     for file in files:
-        listing = Source(file)
+        listing = source.beside(file)
         for line, text in numbered_lines(listing.text):
             if not text.isdecimal():
                 raise listing.error(f"{text[:40]!r} is not a photo number.", line)

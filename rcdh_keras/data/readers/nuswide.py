@@ -6,7 +6,7 @@ import numpy as np
 
 from rcdh_keras.data.paths import photo_id
 from rcdh_keras.data.readers.source import Source, Tagging, first_folder
-from rcdh_keras.data.readers.text import numbered_lines, read_names
+from rcdh_keras.data.readers.text import numbered_lines
 
 _PARTS = {
     "Imagelist.txt": "AllLabels/Labels_{}.txt",
@@ -31,13 +31,13 @@ def read(source: Source) -> Tagging:
     lists = [file for file in lists if file.is_file() and file.name in _PARTS]
     if not lists:
         raise source.error(f"ImageList/ has none of {', '.join(_PARTS)}.")
-    concepts = read_names(first_folder(root / "ConceptsList", root) / "Concepts81.txt")
+    concepts = source.beside(first_folder(root / "ConceptsList", root) / "Concepts81.txt").lines()
     photos, matrices = [], []
     for file in lists:
         # Some copies of the list start each path with C:\ImageData\Flickr.
-        part = ["/".join(photo_id(line).split("/")[-2:]) for line in read_names(file)]
+        part = ["/".join(photo_id(line).split("/")[-2:]) for line in source.beside(file).lines()]
         files = [root / "Groundtruth" / _PARTS[file.name].format(name) for name in concepts]
-        matrices.append(np.stack([_column(Source(one), len(part)) for one in files], axis=1))
+        matrices.append(np.stack([_column(source.beside(one), len(part)) for one in files], axis=1))
         photos += part
     images = first_folder(root / "Flickr", root / "images", root)
     return Tagging.from_matrix(images, photos, concepts, np.concatenate(matrices))

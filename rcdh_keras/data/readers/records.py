@@ -5,13 +5,14 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from rcdh_keras.data.readers import label_studio, table
+from rcdh_keras.data.readers import label_cells, label_studio, table
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.data.readers.table_columns import Name
 
 Record = dict[Any, Any]
 _as_json = json.JSONEncoder(check_circular=False, ensure_ascii=False, default=str).encode
 _DEEPEST = 8
+_VIA_ANSWERS = ("region_attributes", "file_attributes")
 
 
 def read(source: Source, records: Iterable[tuple[int, Record]]) -> Tagging:
@@ -37,7 +38,9 @@ def _flattened(record: Record, path: tuple[str, ...]) -> Iterator[Record]:
         inner = (*path, str(key))
         if not _is_nested(value) or len(path) >= _DEEPEST:
             fields[inner if path else key] = value
-        elif (names := label_studio.names_in(value)) is not None:
+        elif (names := label_studio.names_in(value)) is not None or (
+            key in _VIA_ANSWERS and (names := label_cells.listed_names(value)) is not None
+        ):
             fields[inner if path else key] = names
         elif isinstance(value, list):
             items = (item for item in value if isinstance(item, dict))

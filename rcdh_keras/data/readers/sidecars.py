@@ -1,41 +1,52 @@
-"""Tags in a text file beside each photo, between commas or on lines of their own."""
+"""Tags in a text file beside each photo. Each line is read as a cell of a table is."""
 
 import re
 from pathlib import Path
 
-from rcdh_keras.data.readers import flags
+from rcdh_keras.data import captions
+from rcdh_keras.data.readers import flags, label_cells
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import InputError
-
-_MOST_WORDS = 4
 
 
 def share(source: Source, sample: list[Path]) -> float:
     """Of these photos, those with tags. Captions and numbers do not count."""
     try:
-        found = [_tags(source, photo) for photo in sample]
+        found = [_lines(source, photo) for photo in sample]
     except InputError:  # So that reading them names the damaged one.
         return 1
-    tags = [tag for listed in found for tag in listed]
-    odd = [
-        len(tag.split()) > _MOST_WORDS or flags.number(tag.split()[0]) is not None for tag in tags
-    ]
-    if 3 * sum(odd) > len(tags) and not all(map(str.isdecimal, tags)):
+    tags = [tag.split() for lines in found for tag in re.split("[,;|\n]", "\n".join(lines))]
+    numbers = [words for words in tags if words and flags.number(words[0]) is not None]
+    whole = all("".join(words).isdecimal() and len(words) == 1 for words in tags if words)
+    if (3 * len(numbers) > sum(map(bool, tags)) and not whole) or _are_captions(source, found):
         return 0
     return sum(map(bool, found)) / len(sample)
 
 
+def have_captions(source: Source, sample: list[Path]) -> bool:
+    return _are_captions(source, [_lines(source, photo) for photo in sample])
+
+
 def read(source: Source) -> Tagging:
-    photos = ((source.id_of(photo), _tags(source, photo)) for photo in source.photos)
+    found = [_lines(source, photo) for photo in source.photos]
+    cells = dict.fromkeys((line for lines in found for line in lines), 0)
+    one_a_line = any(len(lines) > 1 for lines in found)
+    tags = label_cells.split_cells(source, cells, "tag" if one_a_line else "tags", one_a_line)
+    labels = ([tag for line in lines for tag in tags[line]] for lines in found)
+    photos = zip(map(source.id_of, source.photos), labels, strict=True)
     return Tagging.from_lists(source.path, photos).read_as("the tags in the .txt beside each photo")
 
 
-def _tags(source: Source, photo: Path) -> list[str]:
+def _are_captions(source: Source, found: list[list[str]]) -> bool:
+    texts = {"\n".join(lines) for lines in found if lines}
+    return not source.separator and captions.are_captions(texts, 0)
+
+
+def _lines(source: Source, photo: Path) -> list[str]:
     files = (
         photo.with_name(name + end) for name in (photo.name, photo.stem) for end in (".txt", ".TXT")
     )
     if (file := next(filter(Path.is_file, files), None)) is None:
         return []
-    marks = {None: "[,;|\t\n]", "space": r"\s", "none": "\n"}
-    pattern = marks.get(source.separator) or f"\n|{re.escape(str(source.separator))}"
-    return list(filter(None, map(str.strip, re.split(pattern, source.beside(file).text))))
+    marks = "\n" if source.separator else "[\t\n]"
+    return list(filter(None, map(str.strip, re.split(marks, source.beside(file).text))))

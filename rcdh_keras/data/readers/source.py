@@ -7,16 +7,20 @@ import dataclasses
 import functools
 import itertools
 import json
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rcdh_keras.data import raw
 from rcdh_keras.data.names import label
-from rcdh_keras.data.paths import photo_id, visible_files
+from rcdh_keras.data.paths import matches, photo_id, visible_files
 from rcdh_keras.data.photo_files import is_photo
-from rcdh_keras.data.readers.text import read_text, without_fences
+from rcdh_keras.data.readers import hierarchy
+from rcdh_keras.data.readers.account import EXCLUDED, Account
+from rcdh_keras.data.readers.text import numbered_lines, text_and_encoding, without_fences
 from rcdh_keras.errors import InputError
 
 
@@ -34,14 +38,41 @@ class Source:
     min_confidence: float | None = None
     uncertain: str | None = None
     trust_labels: bool = False
+    exclude: tuple[str, ...] = ()
+    account: Account = dataclasses.field(default_factory=Account)
 
     def beside(self, path: Path) -> "Source":
         """Another file, with the same hints."""
         return dataclasses.replace(self, path=path)
 
+    def on_trial(self, path: Path) -> "Source":
+        """As `beside`, for a file that may turn out not to count. It has an account of its own."""
+        return dataclasses.replace(self, path=path, account=Account())
+
+    @property
+    def folder(self) -> Path:
+        """Itself, or the one that the file lies in."""
+        return self.path if self.path.is_dir() else self.path.parent
+
+    def has_used(self, file: Path) -> bool:
+        return os.path.abspath(file) in self.account.files
+
+    def follows(self, *hints: str) -> None:
+        """A reader calls this where these hints have their say. Any others are reported."""
+        self.account.flags.update(hints)
+
     @functools.cached_property
     def text(self) -> str:
-        return without_fences(read_text(self.path, self.encoding))
+        """Reading it counts the file as used."""
+        text, encoding = text_and_encoding(self.path, self.encoding)
+        self.account.use(self.path)
+        if encoding == self.encoding:
+            self.follows("encoding")
+        return without_fences(text)
+
+    def lines(self) -> list[str]:
+        """Those that are not blank, trimmed."""
+        return [line for _, line in numbered_lines(self.text)]
 
     @property
     def opening(self) -> str:
@@ -58,10 +89,29 @@ class Source:
     @functools.cached_property
     def files(self) -> list[Path]:
         """Those below a folder."""
-        return list(visible_files(self.path))
+        files = list(visible_files(self.path))
+        gone = {file for file in files if self.exclude and self.excludes(self.id_of(file))}
+        self.account.pass_over(EXCLUDED, sorted(map(self.id_of, gone)))
+        self.account.use(*gone)
+        return [file for file in files if file not in gone]
+
+    def excludes(self, id: str) -> bool:
+        return any(matches(id, pattern) for pattern in self.exclude)
 
     @functools.cached_property
     def photos(self) -> list[Path]:
+        """A RAW file beside its JPEG is the same photo, and is left out."""
+        return [file for file in self._photo_files if file not in self.raw_twins]
+
+    @functools.cached_property
+    def raw_twins(self) -> dict[Path, Path]:
+        twins = raw.twins(self._photo_files)
+        self.account.pass_over("RAW files beside the same photo", map(self.id_of, twins))
+        self.account.use(*twins)
+        return twins
+
+    @functools.cached_property
+    def _photo_files(self) -> list[Path]:
         return [file for file in self.files if is_photo(str(file))]
 
     def id_of(self, file: Path) -> str:
@@ -71,8 +121,17 @@ class Source:
         try:
             return json.loads(self.text)
         except (ValueError, RecursionError) as error:
-            cause, line = getattr(error, "msg", error), getattr(error, "lineno", None)
-            raise self.error(f"not valid JSON ({cause}).", line) from None
+            raise self.json_error(error) from None
+
+    def json_error(self, error: Exception) -> InputError:
+        if not isinstance(error, json.JSONDecodeError):
+            return self.error(f"not valid JSON ({error}).")
+        # Python 3.13 points at the comma, and earlier ones at the bracket after it.
+        before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos : error.pos + 1]
+        if "trailing comma" in error.msg or (before.endswith(",") and after in ("]", "}")):
+            line = error.lineno if after == "," else before.count("\n") + 1
+            return self.error("not valid JSON. Remove the comma before the closing bracket.", line)
+        return self.error(f"not valid JSON ({error.msg}).", error.lineno)
 
     @contextlib.contextmanager
     def expecting(self, form: str) -> Iterator[None]:
@@ -83,7 +142,7 @@ class Source:
             raise self.error(f"an entry lacks a field that {form} has ({error}).") from None
 
     def error(self, cause: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {cause}")
+        return InputError(f"{self.path}{f', line {line}' if line else ''}: {cause}")
 
 
 class Tagging(NamedTuple):
@@ -112,6 +171,15 @@ class Tagging(NamedTuple):
         ids, tags = list(itertools.compress(self.ids, kept)), kept[self.rows]
         rows = (np.cumsum(kept) - 1)[self.rows[tags]]
         return self._replace(ids=ids, rows=rows, columns=self.columns[tags])
+
+    def with_final_names(self, source: object) -> Self:
+        """Labels lose their parents where they need none, and are sorted again."""
+        if not any(map(hierarchy.has_parent, self.label_names)):
+            return self
+        final = hierarchy.told_apart(self.label_names, source)
+        names = {name: column for column, name in enumerate(sorted(set(final.values())))}
+        columns = np.array([names[final[name]] for name in self.label_names], np.int32)
+        return self._replace(label_names=list(names), columns=columns[self.columns])
 
     def lists(self) -> list[list[str]]:
         """Each photo's labels."""

@@ -7,7 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from rcdh_keras.data.collection import positional_names
-from rcdh_keras.data.readers import flags, label_cells, label_studio
+from rcdh_keras.data.names import stem
+from rcdh_keras.data.paths import photo_id
+from rcdh_keras.data.readers import flags, hierarchy, label_cells, label_studio
 from rcdh_keras.data.readers.label_names import names_beside
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.data.readers.table_columns import Column, Name, Table
@@ -40,6 +42,7 @@ def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = No
         counted = np.ones(len(photos), bool)
         if reading.presence:
             (state,), counting = _states(table, [reading.presence], of_presence=True)
+            source.follows("presence_column")
             counted, unsure = state == flags.YES, unsure | (state == flags.UNSURE)
             rule += f", where {reading.presence.title} says so ({counting})"
         kept = counted[listed.rows]
@@ -49,9 +52,18 @@ def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = No
     tagging = Tagging.from_pairs(source.path.parent, photos, names, *places)
     tagging = tagging.without(list(itertools.compress(photos, unsure)))
     text = f"photos in column {reading.photos.title}; labels in {' and '.join(rules) or 'none'}"
-    if reading.passed_over:
-        text += f"; passed over: {some(column.title for column in reading.passed_over)}"
-    return tagging.read_as(text)
+    if unused := [column.title for column in reading.passed_over]:
+        text += f"; passed over: {some(unused)}"
+        source.account.pass_over("columns", unused)
+    return tagging._replace(reading=text, unstated=_unanswered(table, photos))
+
+
+def _unanswered(table: Table, photos: list[str]) -> frozenset[str]:
+    """Label Studio lists the tasks that nobody has annotated too."""
+    if not table.is_label_studios:
+        return frozenset()
+    answers = table.find("annotation_id", "--format").cells()
+    return frozenset(map(photo_id, set(photos) - set(itertools.compress(photos, answers))))
 
 
 def _states(
@@ -96,5 +108,14 @@ def _listed(table: Table, reading: Reading) -> tuple[Tagging, str]:
         ids = itertools.islice(numbers, len(hot))
         return Tagging.from_matrix(root, ids, names, hot), f"{rule}, as multi-hot lists"
     lists = [label_cells.split(table, column, repeats(reading.photos)) for column in reading.lists]
+    if len(lists) > 1 and table.is_label_studios:  # Each column is a question.
+        lists = [
+            [[hierarchy.joined(column.title, name) for name in cell] for cell in cells]
+            for column, cells in zip(reading.lists, lists, strict=True)
+        ]
+    elif len({stem(column.leaf) for column in reading.lists}) > 1:
+        counts = collections.Counter(name for cells in lists for name in set().union(*cells))
+        if shared := sorted(name for name in counts if counts[name] > 1):
+            rule += f" (one label in several of them: {some(shared)})"
     labels = map(itertools.chain.from_iterable, zip(*lists, strict=True))
     return Tagging.from_lists(root, zip(numbers, labels, strict=False)), rule

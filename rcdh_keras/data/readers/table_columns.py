@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from rcdh_keras.data import names
+from rcdh_keras.data import captions, names
 from rcdh_keras.data.paths import clean, looks_like_photo
 from rcdh_keras.data.readers import flags
 from rcdh_keras.data.readers.source import Source
@@ -54,7 +54,12 @@ class Column:
 
     @functools.cached_property
     def is_empty(self) -> bool:
-        return not any(self.distinct)
+        return all(cell in ("", "{}") for cell in self.distinct)
+
+    @functools.cached_property
+    def has_captions(self) -> bool:
+        cells = list(filter(None, self.cells(1000)))
+        return not self.names_labels and captions.are_captions(set(cells), len(cells))
 
     @functools.cached_property
     def has_photos(self) -> bool:
@@ -136,6 +141,10 @@ class Table:
             Column(at, header[at] if at < len(header) else "", codes, values)
             for at, codes in enumerate(cells_by_column)
         ]
+
+    @property
+    def is_label_studios(self) -> bool:
+        return {"annotationid", "leadtime"} <= {column.key for column in self.columns}
 
     def find(self, name: str, flag: str) -> Column:
         """By its name, or else by its number from 1."""

@@ -25,6 +25,7 @@ class Reading(NamedTuple):
 def work_out(table: Table) -> Reading:
     source, photos = table.source, _photo_column(table)
     taken = [photos, *(table.find(name, "--ignore-column") for name in source.ignore_columns)]
+    source.follows("image_column", "label_columns", "ignore_columns")
     presence = None
     if source.presence_column:
         taken.append(presence := table.find(source.presence_column, "--presence-column"))
@@ -40,7 +41,9 @@ def work_out(table: Table) -> Reading:
     if lists and not presence:
         numbers = [c for c in rest if c.names_labels and _one_to_one(c, lists[0])]
         presence = _presence(table, photos, [c for c in rest if c not in chosen + numbers])
-    used = {photos, presence, *chosen}
+        if not presence and not as_flags:
+            _require_no_scores(table, [column for column in rest if column not in chosen])
+    used = {photos, presence if lists else None, *chosen}
     passed_over = [c for c in table.columns if c not in used and (c.name or not c.is_empty)]
     return Reading(photos, as_flags, lists, presence, passed_over)
 
@@ -77,6 +80,7 @@ def _is_filler(column: Column, photos: Column) -> bool:
 
 
 def _by_header(table: Table, photos: Column, rest: list[Column]) -> list[Column]:
+    rest = _without_captions(table, [c for c in rest if not (c.is_empty and any(c.distinct))])
     spill = [column for column in rest if not column.name and column.number > photos.number]
     plain = [column for column in rest if column not in spill and not column.is_bookkeeping]
     ticks = [column for column in plain if column.is_flag]
@@ -117,6 +121,32 @@ def _by_header(table: Table, photos: Column, rest: list[Column]) -> list[Column]
     if doubtful and not ticks:
         raise _which(table, doubtful)
     return _without_doubtful(table, ticks)
+
+
+def _without_captions(table: Table, columns: list[Column]) -> list[Column]:
+    """Spaces may separate labels, so with --separator no column is taken for captions."""
+    others = [c for c in columns if table.source.separator or not (c.name and c.has_captions)]
+    if len(others) < len(columns) and all(column.is_bookkeeping for column in others):
+        title = next(column.title for column in columns if column not in others)
+        warnings.warn(
+            f"{table.source.path}: the column {title} holds captions, which are not labels. If it "
+            f"does list labels, give {flag('label-column', title)}.",
+            stacklevel=2,
+        )
+    return others
+
+
+def _require_no_scores(table: Table, rest: list[Column]) -> None:
+    """--min-confidence was given, so one of these columns is likely to be meant."""
+    scores = [column for column in rest if column.is_numeric and not column.is_empty]
+    scores = [
+        c for c in scores if set(names.words(c.leaf)) & {*names.CONFIDENCE} or not c.is_bookkeeping
+    ]
+    if scores and table.source.min_confidence is not None:
+        choices = " or ".join(flag("presence-column", column.title) for column in scores[:6])
+        raise table.source.error(
+            f"cannot tell which column --min-confidence applies to. Give {choices}."
+        )
 
 
 def _named(table: Table, columns: list[Column]) -> list[Column]:

@@ -24,6 +24,11 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp93
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with every line ending as a line feed."""
+    return text_and_encoding(path, encoding)[0]
+
+
+def text_and_encoding(path: Path, encoding: str | None) -> tuple[str, str]:
+    """`encoding` counts only for a file that is not in Unicode."""
     data = _unpacked(path)
     encoding = _unicode_encoding(data, encoding) or encoding or _guessed_code_page(data, path)
     try:
@@ -37,7 +42,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         ) from None
     if "\x00" in text:
         raise InputError(f"{path} is not a text file. Save it as CSV or xlsx, or unpack it.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a"), encoding
 
 
 def without_fences(text: str) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rcdh_keras import storage
+from rcdh_keras.data.readers.account import Account
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.data.readers.tfds_labels import TfdsLabels, field
 from rcdh_keras.errors import InputError, some
@@ -14,7 +15,10 @@ from rcdh_keras.progress import progress_bar
 
 
 def read(
-    request: str, label_features: tuple[str, ...], min_confidence: float | None = None
+    request: str,
+    label_features: tuple[str, ...],
+    min_confidence: float | None = None,
+    account: Account | None = None,
 ) -> Tagging:
     """`request` is NAME or NAME@SPLIT; NAME may also be the folder of a prepared set."""
     import tensorflow_datasets as tfds
@@ -38,15 +42,15 @@ def read(
         # They come from a protobuf map, whose order differs from one process to the next.
         features = dict(sorted(features.items()))
     images = [key for key, leaf in features.items() if isinstance(leaf, tfds.features.Image)]
-    labels = TfdsLabels(
-        features, label_features, Source(Path(request), min_confidence=min_confidence)
-    )
+    source = Source(Path(request), min_confidence=min_confidence, account=account or Account())
+    labels = TfdsLabels(features, label_features, source)
     if not images or not labels.chosen:
         raise InputError(
             f"tfds:{request} needs an image and a class label feature, and has "
             f"{some(features, 20)}. --label-column names the label."
         )
     image = "image" if "image" in images else images[0]
+    source.account.pass_over("features", (k for k in features if k not in (image, *labels.used)))
     stamp = storage.file_stamp(str(Path(builder.data_dir) / "dataset_info.json"))
     key = hashlib.sha256(f"{builder.data_dir} {stamp} {split} {labels.key}".encode()).hexdigest()[
         :16

@@ -37,7 +37,9 @@ class TfdsLabels:
         for key in self.chosen:
             self._first[key] = len(self.names)
             self.names += self._names_of(key) if key in classes else [key.rpartition("/")[2]]
-        scored = any(map(self._confidence_key, self.chosen))
+        self.used = [*self.chosen, *filter(None, map(self._confidence_key, self.chosen))]
+        scored = len(self.used) > len(self.chosen)
+        source.follows("label_columns", *["min_confidence"] * scored)
         # What the unpacked labels depend on.
         self.key = " ".join([*self.chosen, *[f"from {source.min_confidence}"] * scored])
 

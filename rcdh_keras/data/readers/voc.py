@@ -2,13 +2,15 @@
 
 from pathlib import Path
 
-from rcdh_keras.data.paths import looks_like_photo, photo_id, visible_files
+from rcdh_keras.data.paths import looks_like_photo, photo_id
 from rcdh_keras.data.readers import xml_files
 from rcdh_keras.data.readers.source import Source, Tagging, first_folder
 
+_TRIED = 10  # Other XML files may come first.
+
 
 def recognises(source: Source) -> bool:
-    return any(xml_files.has_root(Source(file), "annotation") for file in _files(source)[:1])
+    return any(xml_files.has_root(Source(file), "annotation") for file in _files(source)[:_TRIED])
 
 
 def read(source: Source) -> Tagging:
@@ -23,7 +25,7 @@ def read(source: Source) -> Tagging:
         root = top
     photos = []
     for file in files:
-        name, labels = _annotation(Source(file, encoding=source.encoding))
+        name, labels = _annotation(source.beside(file))
         folder = file.absolute().parent.relative_to(top) if root == top else Path()
         photos.append((str(folder / name), labels))
     return Tagging.from_lists(root, photos).read_as("the names of each photo's objects")
@@ -33,12 +35,14 @@ def _files(source: Source) -> list[Path]:
     if source.path.is_file():
         return [source.path]
     own = source.path / "Annotations"
-    files = visible_files(own) if own.is_dir() else source.files
+    files = [file for file in source.files if not own.is_dir() or file.is_relative_to(own)]
     return [file for file in files if file.suffix.lower() == ".xml"]
 
 
 def _annotation(source: Source) -> tuple[str, list[str]]:
     root = xml_files.parse(source)
+    if not root.tag.endswith("annotation"):
+        raise source.error("is not one of VOC's annotations. Move it, or give --exclude.")
     name = photo_id(root.findtext("{*}filename") or "").rpartition("/")[2] or source.path.stem
     # An object's parts (head, hand) have names too, and are not labels.
     labels = [item.findtext("{*}name") or "" for item in root.findall("{*}object")]

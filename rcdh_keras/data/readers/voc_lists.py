@@ -20,6 +20,7 @@ def read(source: Source) -> Tagging:
     files = _files(source.path)
     if not files:
         raise source.error("holds no files like cat_train.txt.")
+    source.follows("uncertain")
     photos, unsure = [], []
     for file in files:
         listing, name = source.beside(file), file.stem.rpartition("_")[0]

@@ -26,6 +26,9 @@ def read(source: Source) -> Tagging:
         for sheet in sheets:
             sheet.reset_dimensions()  # Some programs state a wrong size.
         sheet = next(filter(_names_photos, sheets), sheets[0])
+        source.account.pass_over(
+            "sheets", (one.title for one in book.worksheets if one is not sheet)
+        )
         rows = [[_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
     width = max(map(len, rows), default=0)
     return table.read(source, enumerate((row + [""] * (width - len(row)) for row in rows), 1))

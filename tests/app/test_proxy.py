@@ -1,0 +1,126 @@
+"""A real `rcdh serve` behind a real nginx, both on loopback."""
+
+import contextlib
+import re
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+import requests
+from playwright.sync_api import expect, sync_playwright
+
+import rcdh_keras as rk
+from benchmarks.serving import serving
+from tests.app.test_page import CHROMIUM
+from tests.serving.servers import free_port
+
+NGINX = shutil.which("nginx")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not NGINX, reason="nginx is not on the PATH")]
+(DOCUMENTED,) = re.findall(
+    r"```nginx\n(.*?)```", (Path(__file__).parents[2] / "docs/serving.md").read_text(), re.DOTALL
+)
+OTHERS = """
+location /bare/ { proxy_pass http://127.0.0.1:8000/; }
+location /stock/ {
+    proxy_pass http://127.0.0.1:8000/;
+    proxy_http_version 1.1;
+    proxy_set_header Host $host;
+    proxy_set_header X-Real-IP $remote_addr;
+}
+"""
+
+
+@contextlib.contextmanager
+def behind_nginx(folder, *arguments):
+    """Yields the service's own address, and the proxy's port."""
+    port, config = free_port(), folder / "nginx.conf"
+    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    scratch = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
+    with serving(*arguments) as (url, _):
+        places = (DOCUMENTED + OTHERS).replace("http://127.0.0.1:8000", url)
+        config.write_text(
+            f"daemon off; master_process off; pid {folder}/pid; events {{}} http {{ access_log off;"
+            f"{scratch} server {{ listen 127.0.0.1:{port}; {places} }} }}"
+        )
+        with subprocess.Popen([NGINX, "-c", config, "-e", "stderr"]) as nginx:
+            try:
+                for _ in range(200):
+                    with contextlib.suppress(requests.ConnectionError):
+                        if requests.get(f"http://127.0.0.1:{port}/bare/health").ok:
+                            break
+                    time.sleep(0.1)
+                yield url, port
+            finally:
+                nginx.terminate()
+
+
+def relabel(url, **headers):
+    return requests.put(f"{url}/photo/labels?id=003.jpg", json=["new"], headers=headers)
+
+
+def test_without_a_token_only_direct_writes_pass(index, tmp_path, capfd, monkeypatch):
+    monkeypatch.delenv("RCDH_TOKEN", raising=False)
+    monkeypatch.setenv("RCDH_HOSTS", "allowed.test")
+    with behind_nginx(tmp_path, index.place, "--writable") as (url, port):
+        for place in ("bare", "stock", "photos"):
+            reply = relabel(f"http://127.0.0.1:{port}/{place}")
+            assert reply.status_code == 403 and "RCDH_TOKEN" in reply.json()["detail"]
+        assert rk.Library(index.place).entry("003.jpg").labels != ["new"]
+        assert relabel(url).ok
+        stock = f"http://127.0.0.1:{port}/stock/info"
+        reply = requests.get(stock, headers={"Host": "photos.test"})
+        assert (
+            reply.status_code == 400
+            and "'photos.test'" in reply.text
+            and "--allow-host" in reply.text
+        )
+        assert requests.get(stock, headers={"Host": "allowed.test"}).ok
+    assert "proxy or tunnel that does not show itself" in capfd.readouterr().err
+
+
+@pytest.mark.browser
+@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH")
+def test_with_a_token_the_page_and_the_docs_work_under_a_sub_path(index, tmp_path, monkeypatch):
+    monkeypatch.setenv("RCDH_TOKEN", "secret")
+    with (
+        behind_nginx(tmp_path, index.place, "--writable") as (_, port),
+        sync_playwright() as driver,
+    ):
+        # A name that is not localhost, so that the browser sends no Sec-Fetch-Site.
+        rules = "--host-resolver-rules=MAP *.test 127.0.0.1"
+        browser = driver.chromium.launch(
+            executable_path=CHROMIUM, args=[rules, "--no-proxy-server"]
+        )
+        page = browser.new_page(http_credentials={"username": "", "password": "secret"})
+        expect.set_options(timeout=20_000)
+        for place in ("bare", "stock", "photos"):
+            page.goto(f"http://photos.test:{port}/{place}/")
+            page.locator(".card .open").nth(3).click()
+            page.locator("#new-label").fill(place)
+            page.locator("#new-label").press("Enter")
+            expect(page.locator("#view-labels")).to_contain_text(place)
+        assert {"bare", "stock", "photos"} <= {*rk.Library(index.place).entry("003.jpg").labels}
+
+        page.goto(f"http://photos.test:{port}/photos/docs")
+        page.locator('.opblock-summary [data-path="/info"]').click()
+        page.get_by_role("button", name="Try it out").click()
+        page.get_by_role("button", name="Execute").click()
+        expect(page.locator(".live-responses-table")).to_contain_text('"photos": 120')
+
+        own, other = (f"http://{name}.test:{port}/photos" for name in ("photos", "other"))
+        page.goto(f"{other}/health")
+        send = """([url, more]) => fetch(url, {method: "POST", credentials: "include", ...more})
+            .then(() => "answered", () => "blocked")"""
+        with page.expect_response(f"{own}/photos") as plain:
+            page.evaluate(send, [f"{own}/photos", {"mode": "no-cors"}])
+        assert plain.value.status in (401, 403)
+        marked = {"headers": {"X-Requested-With": "rcdh"}}
+        assert page.evaluate(send, [f"{own}/photos", marked]) == "blocked"
+
+        large = {"image": Path(rk.Library(index.place).path("003.jpg")).read_bytes() + bytes(2**21)}
+        reply = requests.post(
+            f"http://127.0.0.1:{port}/photos/search", files=large, auth=("", "secret")
+        )
+        assert reply.ok
