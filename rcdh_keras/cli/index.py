@@ -19,15 +19,21 @@ def run(
         bool, Option("--prune", help="Remove unlisted entries, and those without a file.")
     ] = False,
     tags: Annotated[
-        str | None, Option(metavar="all|some|ignore", help=f"{TAGS_HELP} [default: all]")
+        str | None,
+        Option(
+            metavar="all|some|ignore",
+            help=f"{TAGS_HELP} [default: all; some, if the encoder's tags were incomplete]",
+        ),
     ] = None,
 ) -> None:
     """Build or update an index. Only new and changed photos are encoded."""
     photos, opened = reading.load(data), rk.open_encoder(encoder)
     opened.require_tag_use(tags or "ignore")  # Before Milvus makes a collection.
     library = rk.Library(out, opened)
-    for line in in_words(photos.passed_over, 3):
+    for line in in_words(photos.passed_over):
         print(line, file=sys.stderr)
+    if tags is None and opened.predicts_labels and opened.usual_tags == "some":
+        print("The encoder's tags were incomplete, so predicted ones join a photo's tags.")
     changes = library.add(photos, prune, tags)
     counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
     print(f"{out} holds {len(library):,} photos: {counts}.")

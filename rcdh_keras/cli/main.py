@@ -14,6 +14,7 @@ import typer
 
 from rcdh_keras import __version__
 from rcdh_keras.cli import (
+    audit,
     benchmark,
     cache,
     demo,
@@ -60,6 +61,7 @@ for command in (
     inspect,
     train,
     evaluate,
+    audit,
     export,
     encode,
     index,

@@ -83,6 +83,13 @@ class DataFlags:
         list[str] | None,
         Option(metavar="PATTERN", help="Files or folders to leave out. May be repeated."),
     ] = None
+    untagged: Annotated[
+        str | None,
+        Option(
+            metavar="unknown|negative",
+            help="How a photo without tags counts in training and scores. [default: by format]",
+        ),
+    ] = None
 
     def load(self, source: str | None, like: Collection | None = None) -> Collection:
         """A second file shares the vectors of the first, `like`, and its --top-labels."""
@@ -112,6 +119,7 @@ class DataFlags:
             drop_labels=self.drop_label or (),
             trust_labels=self.trust_labels,
             exclude=self.exclude or (),
+            untagged=self.untagged,
             vectors=like.vectors if like and like.vectors else self.vectors,
         )
         if follows:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from rcdh_keras.evaluation.notes import changed_by_tags, notes
 from rcdh_keras.evaluation.titles import (
     FINDING_TITLES,
     STANDARD_NOTE,
@@ -12,22 +13,27 @@ from rcdh_keras.evaluation.titles import (
 
 
 def print_scores(scores: dict[str, Any]) -> None:
-    unhashed = scores.get("without_hashing", {})
+    beside = {"random order": "random", "without hashing": "without_hashing"}
     for name, title in TITLES.items():
         if name in scores and name != "tie_aware_acg":
-            beside = f"  (without hashing {unhashed[name]:.4f})" if name in unhashed else ""
-            print(f"{title.format(k=scores['k']):<15} {scores[name]:.4f}{beside}")
+            others = ", ".join(
+                f"{words} {scores[key][name]:.4f}"
+                for words, key in beside.items()
+                if name in scores.get(key, ())
+            )
+            print(
+                f"{title.format(k=scores['k']):<15} {scores[name]:.4f}",
+                *[f" ({others})"] * bool(others),
+            )
     for name, title in FINDING_TITLES.items():
         if shares := [f"{share:.1%} at --look {w}" for w, share in scores.get(name, {}).items()]:
             print(f"{title} first: {', '.join(shares)}.")
-    left_out = f"; {scores['left_out']:,} more share no label with the gallery" * bool(
-        scores["left_out"]
-    )
-    ranked = f", ranked with --look {scores['look']:g}" if "look" in scores else ""
-    print(f"Over {scores['queries']:,} queries{ranked}{left_out}.")
+    print(*notes(scores), sep="\n")
     if standard := [f"{t} {scores[n]:.4f}" for n, t in STANDARD_TITLES.items() if n in scores]:
         print(f"{STANDARD_NOTE}:\n  {', '.join(standard)}")
+        if chance := [f"{scores['random'][n]:.4f}" for n in STANDARD_TITLES if "random" in scores]:
+            print(f"  In random order: {', '.join(chance)}")
     print(TAG_NOTES[scores.get("tags", "ignore")])
     if "with_tags" in scores:
         print()
-        print_scores(scores["with_tags"])
+        print_scores(changed_by_tags(scores["with_tags"]))

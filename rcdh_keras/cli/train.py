@@ -1,3 +1,4 @@
+import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,8 @@ from rcdh_keras.data.summary import describe
 from rcdh_keras.errors import InputError
 from rcdh_keras.experiments.cells import is_baseline
 from rcdh_keras.methods.registry import BUILT_IN
+from rcdh_keras.training.run_folder import RunFolder
+from rcdh_keras.training.split import Split
 
 
 def run(
@@ -33,7 +36,10 @@ def run(
             f"{method} gives no encoder. Score it with: rcdh benchmark --method {method}"
         )
     settings = training.settings(bool(reading.vectors), method=method, bits=bits, seed=seed)
-    split = splitting.split(data, reading, seed)
+    if resume and RunFolder(out).is_unaware_of_missing_tags():
+        reading.untagged = reading.untagged or "negative"
+    cut = functools.partial(Split.of, needs_labels=settings.choice.kind.needs_labels)
+    split = splitting.split(data, reading, seed, cut)
     print(describe(split.train), *in_words(split.train.passed_over), sep="\n", flush=True)
     from rcdh_keras.training.run import train
 

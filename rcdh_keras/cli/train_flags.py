@@ -109,6 +109,12 @@ class TrainFlags:
         str | None,
         Option(help="overlap or jaccard, for listwise methods; label-first also takes any."),
     ] = None
+    completeness: Annotated[
+        float | None,
+        Option(
+            help="For label-first: the share of true labels that are tagged. [default: estimated]"
+        ),
+    ] = None
     set: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="Any other setting of the method.")
     ] = None

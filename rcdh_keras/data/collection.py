@@ -59,6 +59,8 @@ class Collection:
         unstated: The ids whose labels the source leaves open or only suggests, by a folder's name.
             An index keeps the labels that it has for them.
         passed_over: The files, folders, columns and flags that `rk.data.load` did not use, by kind.
+        unknown: The ids that nobody has tagged. They stay out of training and of scores. Any other
+            photo without labels is taken to show none of them.
     """
 
     ids: list[str]
@@ -69,6 +71,7 @@ class Collection:
     reading: str = ""
     unstated: frozenset[str] = frozenset()
     passed_over: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    unknown: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         (labels,) = multi_hot(vars(self)["_labels"], width=len(self.label_names))
@@ -104,6 +107,17 @@ class Collection:
     def labelled(self) -> np.ndarray:
         """For each photo, whether it has a label."""
         return np.diff(self.sparse_labels.indptr) > 0
+
+    def known(self) -> np.ndarray:
+        """For each photo, whether it has a label or is known to have none."""
+        known = self.labelled()
+        known[~known] = [self.ids[row] not in self.unknown for row in np.flatnonzero(~known)]
+        return known
+
+    def without_unknown(self) -> Self:
+        """The photos that are `known`."""
+        known = self.known()
+        return self if known.all() else self.subset(known)
 
     def labels_of(self, row: int) -> list[str]:
         """The names of one photo's labels."""
@@ -218,7 +232,8 @@ class Collection:
         those instead.
 
         Args:
-            training: Shuffle anew for each epoch.
+            training: Shuffle anew for each epoch, and leave out the `unknown` photos. Otherwise
+                they are there, for `predict`, and a `HashingModel` leaves them out of its losses.
             augment: Flip, crop and relight at random. It helps when the backbone is trained.
         """
         from rcdh_keras.data import pipeline  # Imports TensorFlow.
@@ -227,12 +242,8 @@ class Collection:
         require_integer("image_size", image_size, 1)
         if not len(self):
             raise InputError("The collection is empty, so there is nothing to make batches of.")
-        if self.vectors is not None:
-            order = pipeline.repeatable_order(len(self), batch_size, training, seed)
-            return pipeline.feature_batches(self.vectors, self.sparse_labels, order)
-        photos = pipeline.decodable(self)
-        order = pipeline.repeatable_order(len(photos), batch_size, training, seed)
-        return pipeline.photo_batches(photos, order, image_size, augment)
+        photos = self if self.vectors is not None else pipeline.decodable(self)
+        return pipeline.dataset_of(photos, batch_size, training, image_size, augment, seed)
 
     def save(self, path: str | os.PathLike[str], relative: bool = False) -> None:
         """Write a CSV file of absolute paths and label lists that `rk.data.load` reads.
@@ -253,10 +264,17 @@ class Collection:
 
 
 def match_labels(queries: Collection, gallery: Collection) -> tuple[Collection, Collection]:
-    """Both collections over the same label columns: the gallery's, then the queries' own."""
+    """Their known photos, over the same label columns: the gallery's, then the queries' own."""
     for role, photos in (("queries", queries), ("gallery", gallery)):
         if not photos.labelled().any():
             raise InputError(f"No photo of the {role} has a label, and scores need labels.")
+        if unknown := (~photos.known()).sum():
+            warnings.warn(
+                f"Left out of the {role}: {unknown:,} photos without tags, which cannot be scored. "
+                "If they show none of the labels, give --untagged negative.",
+                stacklevel=2,
+            )
+    queries, gallery = queries.without_unknown(), gallery.without_unknown()
     matched = queries.with_labels(gallery.label_names)
     if is_positional(queries.label_names) or is_positional(gallery.label_names):
         return matched, gallery

@@ -7,6 +7,7 @@ import numpy as np
 
 from rcdh_keras.data import captions, names
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.labels import Sparse
 from rcdh_keras.data.paths import looks_like_photo
 from rcdh_keras.data.readers.flags import flag, number
 from rcdh_keras.errors import InputError, some
@@ -39,6 +40,16 @@ def require_labels(photos: Collection, source: str) -> None:
             f"{source}: nearly every label is on one photo only, as ids or captions would be: "
             f"{some(used, 3)}. Check --label-column and --separator.",
             stacklevel=3,
+        )
+
+
+def warn_if_all_alike(labels: Sparse) -> None:
+    counts, tagged = labels.sum(axis=0, dtype=np.int64), np.count_nonzero(np.diff(labels.indptr))
+    if tagged > 1 and ((counts == 0) | (counts == tagged)).all() and tagged > 0.9 * labels.shape[0]:
+        warnings.warn(
+            "The photos all have the same labels, so there is nothing to learn, and any order of "
+            "results scores about 1. Check the labels with `rcdh inspect`.",
+            stacklevel=1,
         )
 
 

@@ -20,6 +20,7 @@ from rcdh_keras.data.readers import flags, formats, tfds
 from rcdh_keras.data.readers.account import EXCLUDED
 from rcdh_keras.data.readers.formats import FORMATS as FORMATS
 from rcdh_keras.data.readers.source import Source, Tagging
+from rcdh_keras.data.summary import untagged_in_words
 from rcdh_keras.data.vector_files import as_vectors, open_vectors
 from rcdh_keras.errors import InputError, require_choice, require_integer, require_number, some
 
@@ -43,6 +44,7 @@ def load(
     drop_labels: Sequence[str] = (),
     trust_labels: bool = False,
     exclude: Sequence[str] = (),
+    untagged: str | None = None,
 ) -> Collection:
     """Read photos and labels from a file, a folder or `tfds:NAME`. No photo is decoded yet.
 
@@ -66,12 +68,16 @@ def load(
         drop_labels: Labels to leave out.
         trust_labels: Accept labels that look like measurements, JSON, splits or bookkeeping.
         exclude: Names or glob patterns of files and folders to leave out, such as `"drafts"`.
+        untagged: How a photo without tags counts: "unknown", or "negative" (it shows none of the
+            labels). By default it is negative only where the source says so, as zeros do.
     """
     name = os.fspath(source)
     if images is not None and not Path(images).is_dir():
         raise InputError(f"--images: {images} is not a folder.")
     if uncertain is not None:
         require_choice("uncertain", uncertain, flags.UNCERTAIN)
+    if untagged is not None:
+        require_choice("untagged", untagged, ("unknown", "negative"))
     request = Source(
         Path(name.removeprefix("tfds:")).expanduser(),
         image_column,
@@ -90,6 +96,7 @@ def load(
         rest = in_words(passed_over(request, (), [request.path] * request.path.is_dir()))
         raise InputError(" ".join([f"{name} holds no photos.", *rest]))
     photos = _collection(tagging, images, f"Read as {tagging.reading}.")
+    photos.unknown = _unknown(tagging, untagged)
     listed, paths = photos.ids, photos.paths
     photos = _without_excluded(photos, request)
     photos = _without_labels(photos, _listed(drop_labels), name)
@@ -105,7 +112,9 @@ def load(
         name.startswith("tfds:") or tagging.reading == "split" or paths == [os.path.abspath(name)]
     )
     photos.passed_over = passed_over(request, paths, () if alone else tops)
-    photos.reading = "\n".join([photos.reading, *in_words(photos.passed_over)])
+    photos.reading = "\n".join(
+        [photos.reading, *untagged_in_words(photos), *in_words(photos.passed_over)]
+    )
     # Photos that were left out need no vector, but they count in the order of those without ids.
     return photos if vectors is None else photos.with_vectors(as_vectors(vectors).named(listed))
 
@@ -130,6 +139,12 @@ def _read(name: str, request: Source, format: str | None) -> Tagging:
     if not request.path.exists():
         raise FileNotFoundError(f"{name} does not exist. Give a label file or a folder of photos.")
     return formats.read(request, format)
+
+
+def _unknown(tagging: Tagging, untagged: str | None) -> frozenset[str]:
+    if untagged is None:
+        return tagging.untagged() & (tagging.silent | tagging.unstated)
+    return tagging.untagged() if untagged == "unknown" else frozenset()
 
 
 def _without_excluded(photos: Collection, request: Source) -> Collection:

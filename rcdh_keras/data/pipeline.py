@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+import weakref
 from collections.abc import Callable, Container
 from typing import Any, Protocol, Self, TypeVar
 
@@ -22,6 +23,11 @@ class Photos(Protocol):
     """A `Collection`, which imports this module."""
 
     paths: list[str]
+    vectors: Any
+
+    def __len__(self) -> int: ...
+
+    def without_unknown(self) -> Self: ...
 
     @property
     def sparse_labels(self) -> Sparse: ...
@@ -30,6 +36,48 @@ class Photos(Protocol):
 
 
 SomePhotos = TypeVar("SomePhotos", bound=Photos)
+
+# For each dataset of `dataset_of`: whether it holds unknown photos, and how to make it without.
+_ORIGINS: weakref.WeakKeyDictionary[tf.data.Dataset, tuple[bool, Callable[[bool], tf.data.Dataset]]]
+_ORIGINS = weakref.WeakKeyDictionary()
+
+
+def dataset_of(
+    photos: Photos, batch_size: int, training: bool, size: int, augment: bool, seed: int
+) -> tf.data.Dataset:
+    """As `Collection.to_dataset`."""
+
+    def batches(part: Photos, shuffle: bool) -> tf.data.Dataset:
+        order = repeatable_order(len(part), batch_size, shuffle, seed)
+        if part.vectors is not None:
+            return feature_batches(part.vectors, part.sparse_labels, order)
+        return photo_batches(part, order, size, augment)
+
+    known = photos.without_unknown() or photos  # A plain folder trains a model of the user's own.
+    unknown = len(photos) - len(known)
+    if unknown and training:
+        warnings.warn(
+            f"Left out {unknown:,} photos without tags. If they show none of the labels, load "
+            "them with untagged='negative'.",
+            stacklevel=3,
+        )
+    dataset = batches(known if training else photos, training)
+    _ORIGINS[dataset] = unknown > 0 and not training, lambda shuffle: batches(known, shuffle)
+    return dataset
+
+
+def without_unknown(data: Any) -> Any:
+    """What `fit` or `evaluate` was given, less any unknown photos that `dataset_of` put in."""
+    if isinstance(data, tf.data.Dataset) and data in _ORIGINS and _ORIGINS[data][0]:
+        dataset = _ORIGINS[data][1](False)
+        _ORIGINS[dataset] = False, _ORIGINS[data][1]
+        return dataset
+    return data
+
+
+def to_sample(dataset: tf.data.Dataset) -> tf.data.Dataset:
+    """If it can be made again, a shuffled copy, whose reading leaves the epochs as they are."""
+    return _ORIGINS[dataset][1](True) if dataset in _ORIGINS else dataset
 
 
 def repeatable_order(count: int, batch_size: int, shuffle: bool, seed: int) -> tf.data.Dataset:

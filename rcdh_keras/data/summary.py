@@ -18,6 +18,21 @@ def describe(photos: Collection) -> str:
     return "\n".join([reading, *lines])
 
 
+def untagged_in_words(photos: Collection) -> list[str]:
+    """What is assumed of the photos without labels, if others have some."""
+    unknown = int((~photos.known()).sum())
+    negative = int((~photos.labelled()).sum()) - unknown
+    lines = [
+        f"Without tags: {unknown:,} of {len(photos):,} photos. Their labels count as unknown, so "
+        "they are neither learnt from nor scored. If they show none, give --untagged negative."
+    ] * bool(unknown)
+    lines += [
+        f"Without labels: {negative:,} of {len(photos):,} photos. They count as showing none of "
+        "the labels. If nobody has tagged them, give --untagged unknown."
+    ] * bool(negative)
+    return lines if photos.labelled().any() else []
+
+
 def summarize(photos: Collection) -> dict[str, Any]:
     """Label counts, labels per photo, and every photo that cannot be read."""
     labels = photos.sparse_labels
@@ -37,6 +52,7 @@ def summarize(photos: Collection) -> dict[str, Any]:
             },
         },
         "unlabelled": int((per_photo == 0).sum()),
+        "unknown": int((~photos.known()).sum()),
         "similar_labels": [names for names in spellings.values() if len(names) > 1],
         "problems": [{"path": path, "cause": cause} for path, cause in photos.problems().items()],
     } | ({"vector_width": photos.vectors.width} if photos.vectors else {})

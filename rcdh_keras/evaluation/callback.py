@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.data.collection import Collection, match_labels
+from rcdh_keras.data.label_check import warn_if_all_alike
 from rcdh_keras.errors import require_integer
 from rcdh_keras.evaluation.encoded import Encoded, rank
 from rcdh_keras.evaluation.grid import has_pictures, result_grid
@@ -77,6 +78,8 @@ class RetrievalCallback(keras.callbacks.Callback):
         if unnamed and len(self._label_names) == self.model.num_labels:
             self.model.label_names = list(self._label_names)
         queries, gallery = self._encoder(self.queries, self.gallery)
+        if self._encoded is None:
+            warn_if_all_alike(gallery.photos.sparse_labels)
         ranking = rank(queries, gallery, self.k)
         scores = ranking.scores()
         logs.update({f"{self.prefix}_{name}@{self.k}": scores[name] for name in _METRICS})

@@ -60,6 +60,12 @@ def tag_f1(scores: Any, labels: Any) -> float:
     return float(2 * tags.multiply(known).sum() / max(tags.nnz + known.nnz, 1))
 
 
+def shuffled_tag_f1(scores: Any, labels: Any) -> float:
+    """What `tag_f1` is on average if the suggestions go to the photos at random."""
+    tags, known = (Sparse(m).sum(axis=0, dtype=np.int64) for m in (suggested(scores), labels > 0))
+    return float(2 * (tags @ known) / labels.shape[0] / max(tags.sum() + known.sum(), 1))
+
+
 def _lowest(values: np.ndarray, k: int) -> np.ndarray:
     """The first `k` of a stable argsort of each row, without sorting all."""
     limits = np.partition(values, k - 1, axis=1)[:, k - 1]

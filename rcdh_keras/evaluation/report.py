@@ -14,6 +14,7 @@ from rcdh_keras import storage
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.evaluation.grid import has_pictures, tile
 from rcdh_keras.evaluation.metrics import RECALLS, Ranking
+from rcdh_keras.evaluation.notes import changed_by_tags, notes
 from rcdh_keras.evaluation.titles import (
     FINDING_TITLES,
     STANDARD_NOTE,
@@ -23,6 +24,7 @@ from rcdh_keras.evaluation.titles import (
 )
 
 _QUERIES_SHOWN, _RESULTS_SHOWN = 5, 7
+PAGES = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
 
 
 def write_report(
@@ -40,8 +42,7 @@ def write_report(
         "Best queries": _varied(ordered, ranking, queries),
         "Worst queries": _varied(ordered[::-1], ranking, queries),
     }
-    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
-    page = pages.get_template("report.html").render(
+    page = PAGES.get_template("report.html").render(
         title=title,
         scores=scores,
         titles=TITLES,
@@ -50,7 +51,8 @@ def write_report(
         finding_titles=FINDING_TITLES,
         tag_notes=TAG_NOTES,
         pictures=has_pictures(gallery),
-        gallery_size=len(gallery),
+        notes=notes(scores),
+        changed_by_tags=changed_by_tags,
         charts=_charts(history, scores),
         labels=_label_scores(ranking, queries, gallery),
         examples={
@@ -64,14 +66,14 @@ def write_report(
 def _varied(rows: np.ndarray, ranking: Ranking, queries: Collection) -> list[int]:
     """The first of `rows` whose labels and results differ from those of each one before."""
     picked: list[int] = []
-    shown: set[int] = set()
+    used: set[int] = set()
     for row in rows.tolist():
         results = ranking.results[row, :_RESULTS_SHOWN].tolist()
         own, others = set(queries.labels_of(row)), map(queries.labels_of, picked)
         alike = any(2 * len(own.intersection(names)) > len(own.union(names)) for names in others)
-        if shown.isdisjoint(results) and not alike:
+        if used.isdisjoint(results) and not alike:
             picked.append(row)
-            shown.update(results)
+            used.update(results)
         if len(picked) == _QUERIES_SHOWN:
             break
     return picked
@@ -136,15 +138,16 @@ def _example(
     ranking: Ranking, queries: Collection, gallery: Collection, row: int
 ) -> dict[str, Any]:
     results = [
-        _photo(gallery, at) | {"common": common}
+        shown(gallery, at) | {"common": common}
         for at, common in zip(
             ranking.results[row, :_RESULTS_SHOWN], ranking.common[row], strict=False
         )
     ]
-    return _photo(queries, row) | {"ndcg": ranking.per_query["ndcg"][row], "results": results}
+    return shown(queries, row) | {"ndcg": ranking.per_query["ndcg"][row], "results": results}
 
 
-def _photo(photos: Collection, row: int) -> dict[str, Any]:
+def shown(photos: Collection, row: int) -> dict[str, Any]:
+    """A photo's id, labels and picture, for a page."""
     file = io.BytesIO()
     tile(photos.paths[row], 128).save(file, "JPEG", quality=80)
     return {"id": photos.ids[row], "labels": photos.labels_of(row), "url": _data_url("jpeg", file)}

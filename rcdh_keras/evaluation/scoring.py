@@ -13,6 +13,7 @@ from rcdh_keras.evaluation import label_scores
 from rcdh_keras.evaluation.encoded import all_scores, rank
 from rcdh_keras.evaluation.look_scores import results_with_look
 from rcdh_keras.evaluation.metrics import Ranking
+from rcdh_keras.evaluation.seen import TrainedOn
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import with_tags
 
@@ -30,6 +31,7 @@ def score(
     k: int = 100,
     tags: str = "ignore",
     look: float | None = None,
+    trained_on: TrainedOn | None = None,
 ) -> Scored:
     """Score photos that `encoder` has encoded without their tags.
 
@@ -37,8 +39,9 @@ def score(
         tags: How the gallery's labels shape its codes; only a method that predicts labels can
             use them.
         look: Rank as a search at this look weight does. By default, by Hamming distance alone.
+        trained_on: Which photos the encoder was trained on, if that is known.
     """
-    names, predicted = encoder.label_names or [], gallery.label_scores
+    names, predicted, untagged = encoder.label_names or [], gallery.label_scores, gallery
     if predicted is not None:
         labels = _tags(gallery.photos, names, tags)
         gallery = with_tags(gallery, labels, tags, encoder.hash_labels)
@@ -48,19 +51,57 @@ def score(
     else:
         ranking = ranking.of(results_with_look(queries, gallery, encoder.bits, look, ranking.k))
         scores = ranking.scores() | {"look": look}
-    scores["tags"] = tags
+    scores |= {"tags": tags, "tag_completeness": encoder.tag_completeness}
+    scores |= {"gallery": len(gallery.code), "random": _in_random_order(queries, gallery, k)}
+    sides = {"queries": queries, "gallery": untagged}
+    new = {"queries": np.ones(len(queries.code), bool)}
+    if trained_on:
+        new = {role: ~trained_on(side.photos) for role, side in sides.items()}
+        scores["trained_on"] = {role: int((~rows).sum()) for role, rows in new.items()}
     if predicted is not None and queries.label_scores is not None and encoder.relevance:
         results = label_scores.results_without_hashing(
             queries.label_scores, predicted, encoder.relevance, ranking.k, labels, tags
         )
         scores["without_hashing"] = ranking.of(results).scores()
         if labels.nnz:
-            scores["word_precision"] = label_scores.word_precision(
-                gallery.code, labels, encoder.hash_labels, ranking.k
-            )
-            asked = known_tags(queries.photos, names).sparse_labels
-            scores["tag_f1"] = label_scores.tag_f1(queries.label_scores, asked)
+            known = {"queries": known_tags(queries.photos, names).sparse_labels, "gallery": labels}
+            _add_word_scores(scores, encoder, sides, known, new)
     return Scored(scores, ranking, gallery)
+
+
+def _in_random_order(queries: Encoded, gallery: Encoded, k: int) -> dict[str, float]:
+    random = np.random.default_rng(0)
+    asked, stored = (
+        random.integers(256, size=(len(s.code), 8), dtype="u1") for s in (queries, gallery)
+    )
+    ranking = rank(
+        Encoded(queries.photos, asked, asked), Encoded(gallery.photos, stored, stored), k
+    )
+    return {name: value for name, value in all_scores(ranking).items() if isinstance(value, float)}
+
+
+def _add_word_scores(
+    scores: dict[str, Any],
+    encoder: Encoder,
+    sides: dict[str, Encoded],
+    labels: dict[str, Sparse],
+    new: dict[str, np.ndarray],
+) -> None:
+    """On photos that are `new` to the encoder, and coded without their tags."""
+    role = max(new, key=lambda role: new[role].sum())
+    rows = np.flatnonzero(new[role])
+    if (having := labels[role][rows]).nnz:
+        scores["word_precision"] = label_scores.word_precision(
+            sides[role].code[rows], having, encoder.hash_labels, scores["k"]
+        )
+        counts = having.sum(axis=0, dtype=np.int64)
+        scores["random"]["word_precision"] = float(counts[counts > 0].mean() / len(rows))
+        scores["words_searched"] = {role: len(rows)}
+    rows = np.flatnonzero(new["queries"])
+    if (having := labels["queries"][rows]).nnz:
+        predicted = sides["queries"].arrays()["label_scores"][rows]
+        scores["tag_f1"] = label_scores.tag_f1(predicted, having)
+        scores["random"]["tag_f1"] = label_scores.shuffled_tag_f1(predicted, having)
 
 
 def _tags(photos: Collection, names: list[str], tags: str) -> Sparse:

@@ -54,7 +54,9 @@ def as_collection(
     columns = {name: column for column, name in enumerate(label_names)}
     rows = np.repeat(np.arange(len(ids)), list(map(len, labels)))
     numbers = [columns[name] for own in labels for name in own]
-    return Collection(ids, paths, from_pairs(rows, numbers, (len(ids), len(columns))), label_names)
+    tags = from_pairs(rows, numbers, (len(ids), len(columns)))
+    untagged = frozenset(id for id, own in zip(ids, labels, strict=True) if not own)
+    return Collection(ids, paths, tags, label_names, unknown=untagged)
 
 
 def _is_name(text: str) -> bool:

@@ -34,7 +34,7 @@ def update_index(
     Args:
         prune: Also remove the entries that `photos` does not list, or whose file is gone. Uploads
             stay.
-        tags: As in `Encoder.encode`, but the default is `"all"` if it predicts labels.
+        tags: As in `Encoder.encode`, but the default is the encoder's `usual_tags`.
     """
     index.require_encoder(encoder.id)
     if index.bits != encoder.bits:
@@ -47,7 +47,7 @@ def update_index(
     files = list(map(PhotoFile, map(os.path.abspath, photos.paths), stamps))
     photos, moved = matching.by_file(index, photos, files)
     photos, stored_uses = matching.with_stored_labels(index, photos, moved)
-    uses = [tags or stored_uses.get(row, "all") for row in range(len(photos))]
+    uses = [tags or stored_uses.get(row) or encoder.usual_tags for row in range(len(photos))]
     stored = matching.entries(index, photos, moved)
     todo, known = _compare(index, encoder, photos, stored, files, uses)
     writer = Writer(index, encoder, photos)

@@ -97,8 +97,8 @@ class Library:
 
         Args:
             prune: Also remove the entries that are not listed, or whose file is gone. Uploads stay.
-            tags: How labels shape codes, if the encoder predicts labels: `"all"` (the default),
-                `"some"` or `"ignore"`.
+            tags: How labels shape codes, if the encoder predicts labels: `"all"`, `"some"` or
+                `"ignore"`. By default `"all"`, or `"some"` if it was trained on incomplete tags.
         """
         photos = photos if isinstance(photos, Collection) else load(photos)
         with self._current.writing() as index:
@@ -118,7 +118,7 @@ class Library:
             writer = Writer(index, encoder, entries.as_source(index, labels))
             id, file = self._uploads.store(data, index)
             try:
-                writer.add(new_entry(id, labels, file, outputs, 0, "all"))
+                writer.add(new_entry(id, labels, file, outputs, 0, encoder.usual_tags))
                 writer.commit()
             except InputError:
                 self._uploads.discard(id)

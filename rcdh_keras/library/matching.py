@@ -62,7 +62,7 @@ def with_stored_labels(
         open_ = not own or photos.ids[row] in photos.unstated
         if entry and open_ and not (labels and _are_of_folders(entry, own)):
             overruled += [photos.ids[row]] * bool(own and entry.labels)
-            labels, uses[row] = entry.labels, entry.prediction.tags if entry.prediction else "all"
+            labels, uses[row] = entry.labels, entry.prediction.tags if entry.prediction else ""
         pairs += [(row, columns[name]) for name in labels]
     if overruled:
         warnings.warn(

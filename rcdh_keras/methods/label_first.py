@@ -7,11 +7,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from rcdh_keras.errors import require_choice
+from rcdh_keras.errors import require_choice, require_number
 from rcdh_keras.layers import LabelClassifier, LabelHash, RankMemory
 from rcdh_keras.methods.parts.code_training import CodeTraining
 from rcdh_keras.methods.parts.method import Method, Tensors
 from rcdh_keras.methods.parts.settings import by_bits
+from rcdh_keras.methods.parts.tag_loss import tag_loss
 from rcdh_keras.methods.registry import register
 from rcdh_keras.search.relevance import RELEVANCES
 
@@ -41,6 +42,7 @@ class LabelFirst(Method):
         hidden_units: int = 1024
         dropout: float = 0.4
         hidden_dropout: float = 0.5
+        completeness: float | None = None  # Estimated, if it is None.
         # The hashing of its scores.
         relevance: str = "overlap"
         temperature: float = by_bits(lambda bits: 13 * (bits / 64) ** 0.35)
@@ -67,10 +69,12 @@ class LabelFirst(Method):
             require_choice("relevance", self.relevance, RELEVANCES)
             self.require_at_least(1, "hidden_units", "code_units", "code_steps")
             self.require_at_least(0, "temperature", "focus")
+            if self.completeness is not None:
+                require_number("completeness", self.completeness, 0.01, 1)
 
     settings: Settings
     main = "label"
-    asymmetric = predicts_labels = True
+    asymmetric = predicts_labels = corrects_for_missing_tags = True
     term_weights = MappingProxyType({"label": 1.0})
 
     def make_heads(self) -> list[keras.Layer]:
@@ -110,9 +114,11 @@ class LabelFirst(Method):
     ) -> tuple[Tensors, tf.Tensor]:
         logits = self._classifier(features, training=training)
         scores = tf.stop_gradient(tf.sigmoid(logits))
-        self._memory(scores, labels, training=training)
-        errors = tf.nn.sigmoid_cross_entropy_with_logits(labels, logits)
-        return {"label": tf.reduce_sum(errors, 1)}, self._stored(scores, training=False)
+        # The hashing learns from what an index stores: incomplete tags are joined by the scores.
+        stored = labels if self.completeness.overall == 1 else tf.maximum(labels, scores)
+        self._memory(scores, stored, training=training)
+        loss = tag_loss(labels, logits, self.completeness)
+        return {"label": loss}, self._stored(scores, training=False)
 
     def check_trained(self) -> None:
         if not self._query.code_norm.weight.numpy():

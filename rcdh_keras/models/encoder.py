@@ -33,6 +33,7 @@ class Encoder(abc.ABC):
         asymmetric: Whether it is known to give a photo different query and stored codes.
         relevance: What its label scores are ranked by; None unless it `predicts_labels`.
         vector_width: The width of the vectors that it takes in place of photos, or 0.
+        tag_completeness: The share of their photos' labels that its training tags held.
     """
 
     id: str
@@ -42,12 +43,18 @@ class Encoder(abc.ABC):
     relevance: str | None = None
     asymmetric = False
     vector_width = 0
+    tag_completeness = 1.0
     _vector_lengths: list[float] | None = None
 
     @property
     def predicts_labels(self) -> bool:
         """Whether it gives `label_scores`, so that tags shape codes and words can search."""
         return self.relevance is not None
+
+    @property
+    def usual_tags(self) -> str:
+        """The use of tags that an index takes by default: "all", or "some" if they lack much."""
+        return "all" if self.tag_completeness == 1 else "some"
 
     @abc.abstractmethod
     def run(self, files: list[bytes]) -> Arrays:

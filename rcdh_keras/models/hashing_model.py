@@ -16,7 +16,7 @@ from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers import LookHash
 from rcdh_keras.methods.choice import choose
 from rcdh_keras.methods.parts.plugin_checks import require_outputs
-from rcdh_keras.models import inference, look_code, model_config
+from rcdh_keras.models import inference, look_code, missing_tags, model_config
 from rcdh_keras.models.identity import Identity, MethodIdentity
 from rcdh_keras.models.input_watch import InputWatch
 from rcdh_keras.models.training_steps import TrainingSteps
@@ -34,7 +34,8 @@ class HashingModel(TrainingSteps):
         backbone: Any Keras model from pixels to features (maps and tokens are averaged; see
             `rk.backbone` for other choices), or `None` if the inputs are feature vectors.
         bits: The code length, from 1 to 1,024.
-        num_labels: The width of the multi-hot labels. Class numbers, from 0, work too.
+        num_labels: The width of the multi-hot labels. Class numbers, from 0, work too. It may be 0
+            for a method that needs no labels.
         method: One of `rk.methods.names()`, or the name that you registered for your own.
         label_names: Kept with the model and its exports. `RetrievalCallback` fills them in.
         settings: Overrides of the method's settings, such as `gamma=8` or `relevance="jaccard"`.
@@ -74,8 +75,8 @@ class HashingModel(TrainingSteps):
         hub.warn_if_bare(backbone)
         self.backbone = backbone
         self.bits = require_integer("bits", bits, 1, MAX_BITS)
-        self.num_labels = require_integer("num_labels", num_labels, 1)
         chosen = choose(method, self.bits, settings)
+        self.num_labels = require_integer("num_labels", num_labels, int(chosen.kind.needs_labels))
         model_config.require_free_names(chosen.settings.names(), method)
         chosen.warn_of_unread()
         self.method, self.settings = chosen.kind.name, chosen.settings
@@ -91,6 +92,7 @@ class HashingModel(TrainingSteps):
         self.identity, self.method_identity = Identity(), MethodIdentity()
         self._inputs_shape: tuple[int | None, ...] = ()
         self.scheme = chosen.kind(self.settings, self.bits, self.num_labels, self.dtype_policy)
+        self.scheme.completeness = missing_tags.given(self)
         self.heads, self.objective = self.scheme.heads, self.scheme.objective
         self.term_means = [keras.metrics.Mean(f"{term}_loss") for term in self.scheme.term_weights]
         self.look: Any = LookHash(self.settings.look_bits) if self.settings.look_bits else None
@@ -164,6 +166,11 @@ class HashingModel(TrainingSteps):
         return inference.encode(self, inputs)
 
     @property
+    def tag_completeness(self) -> float:
+        """The share of their photos' labels that the training tags held, as estimated or given."""
+        return self.scheme.completeness.overall
+
+    @property
     def has_look(self) -> bool:
         return self.look is not None and bool(self.look.built)
 
@@ -189,8 +196,12 @@ class HashingModel(TrainingSteps):
         self.backbone_rate = require_number("rate", rate, 0, 1)
         unfreeze(self.backbone, blocks)
 
-    def solve(self, features: np.ndarray, labels: np.ndarray, seed: int = 0) -> None:
-        """Fit a closed-form method, such as PCA-ITQ, to the backbone's features."""
+    def solve(self, features: np.ndarray, labels: np.ndarray | None = None, seed: int = 0) -> None:
+        """Fit a closed-form method to the backbone's features. PCA-ITQ needs no labels."""
+        if labels is None:
+            if self.scheme.needs_labels:
+                raise InputError(f"{self.method} needs labels. pca-itq does not.")
+            labels = np.zeros((len(features), 0))
         self.build(features.shape)
         if self.vector_width:
             self.inputs_seen.see_vectors(features)

@@ -8,6 +8,7 @@ import keras
 from rcdh_keras.backbones import later_keras
 from rcdh_keras.errors import InputError, require_version
 from rcdh_keras.methods import choice
+from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.models import identity
 
 FORMAT_VERSION = 3
@@ -19,6 +20,7 @@ _ABSENT: dict[str, Any] = {
     "computation": None,
     "method_computation": None,
     "plugin": None,
+    "tag_completeness": {},
 }
 _ARGUMENTS = ("name", "trainable", "dtype", "bits", "num_labels", "method", "label_names")
 _NOT_SETTINGS = {*_ABSENT, *_ARGUMENTS, "format_version", "backbone", "backbone_rate"}
@@ -32,7 +34,7 @@ def require_free_names(settings: list[str], method: str) -> None:
 
 
 def config_of(model: keras.Model) -> dict[str, Any]:
-    plugin = model.scheme.plugin
+    plugin, completeness = model.scheme.plugin, model.scheme.completeness
     return {
         "format_version": FORMAT_VERSION,
         "name": model.name,
@@ -48,6 +50,7 @@ def config_of(model: keras.Model) -> dict[str, Any]:
         "num_labels": model.num_labels,
         "method": model.method,
         "plugin": plugin and plugin.name,
+        "tag_completeness": completeness._asdict() | {"by_label": list(completeness.by_label)},
         "label_names": model.label_names and list(model.label_names),
         **model.settings.in_use(),
     }
@@ -70,6 +73,8 @@ def model_of(make: Callable[..., Model], config: dict[str, Any], custom_objects:
     model.backbone_rate, model.decoder_version = config["backbone_rate"], config["decoder_version"]
     model.inputs_seen.pixel_range = config["pixel_range"]
     model.inputs_seen.vector_lengths = config["vector_lengths"]
+    stored = Completeness(**config["tag_completeness"])
+    model.scheme.completeness = stored._replace(by_label=tuple(stored.by_label))
     model.identity = identity.Identity(config["computation"])
     model.method_identity = identity.MethodIdentity(config["method_computation"])
     return model

@@ -50,6 +50,10 @@ class ModelEncoder(Encoder):
         return encoder_id(self._model)
 
     @property
+    def tag_completeness(self) -> float:  # type: ignore[override]
+        return self._model.tag_completeness
+
+    @property
     def _vector_lengths(self) -> list[float] | None:  # type: ignore[override]
         return self._model.inputs_seen.vector_lengths
 

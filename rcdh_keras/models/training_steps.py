@@ -6,10 +6,11 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from rcdh_keras.data.pipeline import without_unknown
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.method import Method
 from rcdh_keras.methods.parts.plugin_checks import require_all_trained
-from rcdh_keras.models import replicas
+from rcdh_keras.models import missing_tags, replicas
 from rcdh_keras.models.input_watch import InputCheck, InputWatch, one_a_photo, refuse_unused
 
 _FIT_ARGUMENTS = tuple(inspect.signature(keras.Model.fit).parameters)[1:]
@@ -49,12 +50,15 @@ class TrainingSteps(replicas.DistributableModel):
         ours = [InputCheck(self.inputs_seen), self.scheme.callback()]
         refuse_unused(self, arguments.get("class_weight"))
         arguments["callbacks"] = ours + keras.tree.flatten(arguments.get("callbacks") or [])
-        if isinstance(arguments.get("x"), tf.data.Dataset):
+        for name in ("x", "validation_data"):
+            arguments[name] = without_unknown(arguments.get(name))
+        missing_tags.before_fit(self, arguments)
+        if isinstance(arguments["x"], tf.data.Dataset):
             arguments.setdefault("shuffle", False)  # Or Keras warns that it cannot shuffle it.
         return super().fit(**arguments)
 
-    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        scores = super().evaluate(*args, **kwargs)
+    def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
+        scores = super().evaluate(without_unknown(x), *args, **kwargs)
         self.inputs_seen.check_labels()
         return scores
 

@@ -14,5 +14,6 @@ class ExportEncoder(Encoder):
         self.id, self.bits, self.label_names = info["encoder_id"], info["bits"], info["label_names"]
         self.vector_width, self._vector_lengths = info["vector_width"], info["vector_lengths"]
         self.asymmetric, self.relevance = info["asymmetric"], info["relevance"]
+        self.tag_completeness = info["tag_completeness"]
         if self.predicts_labels:
             self.label_names = self.label_names or positional_names(info["num_labels"])

@@ -35,6 +35,7 @@ def info(model: HashingModel) -> dict[str, Any]:
         "settings": model.settings.in_use(),
         "asymmetric": model.scheme.asymmetric,
         "relevance": model.scheme.relevance,
+        "tag_completeness": model.tag_completeness,
         "label_names": model.label_names and list(model.label_names),
     }
 

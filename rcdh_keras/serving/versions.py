@@ -27,6 +27,7 @@ def upgraded(info: dict[str, Any]) -> dict[str, Any]:
     absent = {
         "vector_width": 0,
         "vector_lengths": None,
+        "tag_completeness": 1.0,
         "asymmetric": hashes_labels or bool(settings.get("dual")),
         "relevance": settings.get("relevance") if hashes_labels else None,
     }

@@ -1,13 +1,16 @@
 """Scores any encoder on any queries and gallery."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from rcdh_keras.data.collection import Collection, match_labels
 from rcdh_keras.errors import require_choice
 from rcdh_keras.evaluation.scoring import score
+from rcdh_keras.evaluation.seen import trained_on
 from rcdh_keras.models.tags import TAG_USES
 from rcdh_keras.serving.address import open_with_cache
+from rcdh_keras.training.run_folder import RunFolder
 
 
 def score_encoder(
@@ -23,4 +26,8 @@ def score_encoder(
     require_choice("tags", tags, TAG_USES)
     encoder = open_with_cache(address)
     encoder.require_tag_use(tags)
-    return score(encoder, encoder.encode(queries), encoder.encode(gallery), k, tags, look).scores
+    run = RunFolder(Path(address))
+    seen = trained_on(run.part("train")) if (run.split / "train.csv").is_file() else None
+    return score(
+        encoder, encoder.encode(queries), encoder.encode(gallery), k, tags, look, seen
+    ).scores

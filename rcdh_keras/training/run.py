@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,11 @@ from rcdh_keras.backbones.loading import USUAL_SIZE, backbone, is_preset
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.callback import RetrievalCallback
+from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.models import replicas
-from rcdh_keras.models.features import FeatureCache
+from rcdh_keras.models.features import FeatureCache, features_of
 from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.missing_tags import look_at_tags
 from rcdh_keras.training import devices
 from rcdh_keras.training.checkpoint import Checkpoint
 from rcdh_keras.training.epoch_log import EpochLog
@@ -26,7 +29,7 @@ from rcdh_keras.training.phases import fit_phases
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.scoring import score_run
 from rcdh_keras.training.settings import TrainSettings
-from rcdh_keras.training.split import Split
+from rcdh_keras.training.split import Split, nothing_to_learn
 
 
 def train(
@@ -47,6 +50,8 @@ def train(
         spelled_out(settings, split),
         devices.choose_strategy(),
     )
+    if settings.choice.kind.needs_labels and not split.train.labelled().any():
+        raise nothing_to_learn()
     chief = replicas.is_chief(strategy)
     if chief:
         run.require_free(replace=resume or overwrite)
@@ -62,8 +67,10 @@ def train(
         if chief and not resume:
             run.begin(settings, split)
         split, checkpoint = split.without(skipped), Checkpoint(run.checkpoint, resume, writes=chief)
+        _look_at_tags(model, split, resume and run.is_unaware_of_missing_tags(), chief)
         _fit(model, split, settings, checkpoint, run, chief)
         metrics: dict[str, Any] = {"skipped": sorted(skipped), "best_epoch": checkpoint.best_epoch}
+        metrics["tag_completeness"] = model.tag_completeness
         metrics["history"] = checkpoint.history
         if chief:
             _fit_look(model, split, settings.seed)
@@ -83,6 +90,17 @@ def spelled_out(settings: TrainSettings, split: Split) -> TrainSettings:
     return dataclasses.replace(settings, image_size=USUAL_SIZE)
 
 
+def _look_at_tags(model: HashingModel, split: Split, as_complete: bool, chief: bool) -> None:
+    if as_complete:
+        model.scheme.completeness = Completeness(source="given")
+    elif model.scheme.needs_labels:
+        photos, features = features_of(model, split.train)
+        look_at_tags(model, features, photos.sparse_labels)
+        if chief and model.scheme.corrects_for_missing_tags:
+            advice = " Training corrects for that." * (model.tag_completeness < 1)
+            print(model.scheme.completeness.in_words() + advice, file=sys.stderr)
+
+
 def _fit(
     model: HashingModel,
     split: Split,
@@ -91,8 +109,9 @@ def _fit(
     run: RunFolder,
     chief: bool,
 ) -> None:
-    log = EpochLog()
-    callbacks = [_watcher(split, run), checkpoint, *([log] if chief else [])]
+    log = EpochLog(len(split.validation), len(split.validation_gallery()))
+    watchers = [] if model.scheme.closed_form else [_watcher(split, run)]
+    callbacks = [*watchers, checkpoint, *([log] if chief else [])]
     try:
         with log.bar:
             fit_phases(model, split, settings, checkpoint, callbacks)

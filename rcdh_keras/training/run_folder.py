@@ -49,6 +49,10 @@ class RunFolder:
         """Whether the folder holds a run that got as far as its first epoch's end."""
         return self.record.exists() and (self.checkpoint.exists() or self.model.exists())
 
+    def is_unaware_of_missing_tags(self) -> bool:
+        """Whether it began in a format that took every missing tag for an absence."""
+        return self.has_progress() and self.read_record()["format_version"] < 3
+
     def require_free(self, replace: bool) -> None:
         if self.has_progress() and not replace:
             raise InputError(
@@ -141,10 +145,11 @@ class RunFolder:
                 "command with --resume, or choose another --out."
             )
         record = self.read_record()
+        flag = ", with --untagged negative" * self.is_unaware_of_missing_tags()
         if record["split_fingerprint"] != split.fingerprint(record["format_version"]):
             raise InputError(
                 f"{self.path} began with other photos, vectors or labels. Give the same DATA, "
-                "--queries and --gallery, or choose another --out."
+                f"--queries and --gallery{flag}, or choose another --out."
             )
         plugin = settings.choice.kind.plugin
         if plugin and (record.get("plugin") or {}).get("checksum") != plugin.checksum:

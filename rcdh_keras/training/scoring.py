@@ -10,6 +10,7 @@ from rcdh_keras.evaluation.examples import examples
 from rcdh_keras.evaluation.look_scores import found_first
 from rcdh_keras.evaluation.report import write_report
 from rcdh_keras.evaluation.scoring import Scored, score
+from rcdh_keras.evaluation.seen import trained_on
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.training.run_folder import RunFolder
@@ -36,7 +37,7 @@ def score_run(
     ]
 
     def scored(tags: str) -> Scored:
-        found = score(encode, queries, gallery, tags=tags)
+        found = score(encode, queries, gallery, tags=tags, trained_on=trained_on(split.train))
         found.scores["finds_itself"] = found_first([own], found.gallery, model.bits)
         if copies:
             found.scores["copy_finds_it"] = found_first(copies, found.gallery, model.bits)
@@ -44,7 +45,7 @@ def score_run(
 
     scores, ranking, _ = scored("ignore")
     if encode.predicts_labels:
-        scores["with_tags"] = scored("all").scores
+        scores["with_tags"] = scored(encode.usual_tags).scores
     title = f"{model.method}, {model.bits} bits"
     write_report(run.report, title, scores, history, ranking, queries.photos, gallery.photos)
     return scores | {"examples": examples(ranking, queries.photos, gallery.photos)}

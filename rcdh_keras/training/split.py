@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcdh_keras.data.collection import Collection, match_labels
+from rcdh_keras.data.label_check import warn_if_all_alike
 from rcdh_keras.errors import InputError
 
 _MOST_QUERIES, _MOST_VALIDATION = 2000, 500
@@ -30,20 +31,31 @@ class Split(NamedTuple):
         gallery: Collection | None = None,
         validation: int | None = None,
         seed: int = 0,
+        needs_labels: bool = True,
     ) -> Self:
-        """Cut `photos` up.
+        """Cut `photos` up. Those whose labels are unknown are left out.
 
         Args:
             queries: A collection, or how many to hold out: by default a tenth, at most 2,000.
             gallery: What the queries search; by default all other photos.
             validation: How many more to hold out for choosing the best epoch: by default a
                 twentieth, at most 500, and none of fewer than 1,000 photos.
+            needs_labels: False for a method that reads none. It trains on unknown photos too.
         """
         if not photos.labelled().any():
-            raise InputError(
-                "No photo has a label, so there is nothing to learn. Give a label file, or a "
-                "folder with one folder for each label."
-            )
+            if needs_labels:
+                raise nothing_to_learn()
+            if not isinstance(queries, Collection) or gallery is None:
+                if queries or gallery or validation:
+                    raise InputError(
+                        "No photo has a label, so none can be scored. Leave out --validation, and "
+                        "give --queries and --gallery both as labelled DATA, or neither."
+                    )
+                return cls(photos, photos.subset(slice(0)), photos.subset(slice(0)), photos)
+            train = _without(photos, queries, "training set")
+            return cls(train, train.subset(slice(0)), *match_labels(queries, gallery))
+        everything, photos = photos, photos.without_unknown()
+        warn_if_all_alike(photos.sparse_labels)
         if isinstance(queries, Collection):
             photos = _without(photos, queries, "training set")
         else:
@@ -59,7 +71,10 @@ class Split(NamedTuple):
             raise InputError(
                 f"--validation {validation} leaves none of {len(photos)} photos to train on."
             )
-        return cls(*photos.split(validation, seed + 1), queries, gallery)
+        train, held_out = photos.split(validation, seed + 1)
+        if not (needs_labels or everything.known().all()):
+            train = everything.without({*held_out.paths, *queries.paths})
+        return cls(train, held_out, queries, gallery)
 
     def without(self, paths: set[str]) -> "Split":
         return Split(*(part.without(paths) for part in self)) if paths else self
@@ -84,6 +99,14 @@ class Split(NamedTuple):
                 digest.update(np.concatenate([labels.indptr, labels.indices], dtype="<i8").data)
             digest.update("".join(part.vectors.stamps() if part.vectors else ()).encode())
         return digest.hexdigest()[:32]
+
+
+def nothing_to_learn() -> InputError:
+    return InputError(
+        "No photo has a label, so there is nothing to learn. Give a label file, or a folder with "
+        "one folder for each label. To search for look-alikes without labels, give "
+        "--method pca-itq."
+    )
 
 
 def _without(photos: Collection, queries: Collection, role: str) -> Collection:

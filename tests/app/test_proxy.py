@@ -96,8 +96,7 @@ def test_with_a_token_the_page_and_the_docs_work_under_a_sub_path(index, tmp_pat
         page = browser.new_page(http_credentials={"username": "", "password": "secret"})
         expect.set_options(timeout=20_000)
         for place in ("bare", "stock", "photos"):
-            page.goto(f"http://photos.test:{port}/{place}/")
-            page.locator(".card .open").nth(3).click()
+            page.goto(f"http://photos.test:{port}/{place}/?view=003.jpg")
             page.locator("#new-label").fill(place)
             page.locator("#new-label").press("Enter")
             expect(page.locator("#view-labels")).to_contain_text(place)

@@ -68,6 +68,8 @@ def read(source: Source, format: str | None = None) -> Tagging:
     if format in (*_OF_FILES, "tsv") and format != "parquet" and source.path.is_dir():
         raise source.error(f"--format {format} is for a file, and this is a folder.")
     tagging = _READERS[format](source)
+    if format in ("folders", "photos", *OF_EACH_PHOTO):
+        tagging = tagging._replace(silent=tagging.untagged())
     if guessed:
         stated = () if format == "folders" else (tagging.ids[row] for row in tagging.rows)
         tagging = tagging._replace(unstated=frozenset(tagging.ids).difference(stated))

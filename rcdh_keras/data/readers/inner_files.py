@@ -34,12 +34,13 @@ def _joined(source: Source, parts: dict[Path, Tagging]) -> Tagging:
     splits = {names.split_in(source.id_of(file)) for file in parts}
     paths = [path for part in parts.values() for path in part.paths or ()]
     widths = {len(p.label_names) * is_positional(p.label_names) for p in parts.values()}
-    photos, listed, unstated = {}, set(paths), set()
+    photos, listed, unstated, silent = {}, set(paths), set(), set()
     for file, part in parts.items():
         for id, path, labels in zip(part.ids, part.paths or (), part.lists(), strict=True):
             outer = id if file.parent == source.path else os.path.relpath(path, source.path)
             photos[photo_id(outer)] = path, labels
             unstated.update([photo_id(outer)] * (id in part.unstated))
+            silent.update([photo_id(outer)] * (id in part.silent))
     alike = len(splits - {""}) == len(parts) or len({file.parent for file in parts}) == len(parts)
     apart = alike and len(photos) == len(listed) == len(paths)
     if len(parts) > 1 and not (apart and len(widths) == 1):
@@ -63,7 +64,9 @@ def _joined(source: Source, parts: dict[Path, Tagging]) -> Tagging:
     tagging = Tagging.from_lists(source.path, ((id, photos[id][1]) for id in photos), known)
     reading = f"its {files}: {next(iter(parts.values())).reading}"
     paths, unstated = [path for path, _ in photos.values()], unstated | (photos.keys() - stated)
-    return tagging._replace(paths=paths, reading=reading, unstated=frozenset(unstated))
+    return tagging._replace(
+        paths=paths, reading=reading, unstated=frozenset(unstated), silent=frozenset(silent)
+    )
 
 
 def _candidates(source: Source) -> list[list[Path]]:

@@ -159,6 +159,11 @@ class Tagging(NamedTuple):
     paths: list[str] | None = None  # If they are not the ids.
     reading: str = ""  # How the labels were found, in words.
     unstated: frozenset[str] = frozenset()  # As in `Collection`.
+    silent: frozenset[str] = frozenset()  # For these ids, no label is no statement of absence.
+
+    def untagged(self) -> frozenset[str]:
+        bare = np.bincount(self.rows, minlength=len(self.ids)) == 0
+        return frozenset(itertools.compress(self.ids, bare))
 
     def read_as(self, reading: str) -> Self:
         return self._replace(reading=reading)

@@ -21,8 +21,9 @@ def write(photos: Collection, path: Path) -> None:
     ):
         writer = csv.writer(file)
         writer.writerow(_HEADER)
+        known = photos.known()
         for row, (id, photo) in enumerate(zip(photos.ids, photos.paths, strict=True)):
-            labels = json.dumps(photos.labels_of(row), ensure_ascii=False)
+            labels = json.dumps(photos.labels_of(row) if known[row] else None, ensure_ascii=False)
             writer.writerow([os.path.abspath(photo), labels, id])
 
 
@@ -34,16 +35,19 @@ def read(source: Source) -> Tagging:
     text = source.path.read_bytes().decode("utf-8", "surrogateescape")
     rows, photos = csv.reader(io.StringIO(text, newline="")), []
     paths: dict[str, str] = {}
+    silent = set()
     try:
         next(rows, None)
         for path, labels, id in filter(None, rows):
             paths.setdefault(photo_id(id), path)
-            photos.append((id, _names(labels)))
+            photos.append((id, [] if labels == "null" else _names(labels)))
+            silent.update([photo_id(id)] * (labels == "null"))
     except (ValueError, csv.Error):
         raise source.error(
             "needs a path, a JSON list of labels and an id.", rows.line_num
         ) from None
-    return Tagging.from_lists(source.path.parent, photos)._replace(paths=list(paths.values()))
+    tagging = Tagging.from_lists(source.path.parent, photos)
+    return tagging._replace(paths=list(paths.values()), silent=frozenset(silent))
 
 
 def _names(cell: str) -> list[str]:

@@ -29,16 +29,19 @@ def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = No
         raise source.error("the photo's name is missing.", table.lines[photos.index("")])
     if photos[0].startswith("/data/"):
         photos = list(map(label_studio.photo_name, photos))
-    unsure = np.zeros(len(photos), bool)
+    unsure, stated = np.zeros((2, len(photos)), bool)
     names, rules, pairs = [], [], [(np.zeros(0, int), np.zeros(0, int))]
     if reading.flags:
         states, counting = _states(table, reading.flags)
         names, unsure = _flag_names(table, reading.flags), (states == flags.UNSURE).any(axis=0)
         columns, present = np.nonzero(states == flags.YES)
         pairs.append((present, columns))
+        for column in reading.flags:
+            stated |= column.mapped([cell != "" for cell in column.distinct]) > 0
         rules.append(f"a column for each of {some(names, 4)} ({counting})")
     if reading.lists:
-        listed, rule = _listed(table, reading)
+        listed, rule, are_flags = _listed(table, reading)
+        stated |= are_flags or reading.presence is not None
         counted = np.ones(len(photos), bool)
         if reading.presence:
             (state,), counting = _states(table, [reading.presence], of_presence=True)
@@ -55,7 +58,10 @@ def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = No
     if unused := [column.title for column in reading.passed_over]:
         text += f"; passed over: {some(unused)}"
         source.account.pass_over("columns", unused)
-    return tagging._replace(reading=text, unstated=_unanswered(table, photos))
+    silent = tagging.untagged()
+    if silent:
+        silent = silent.difference(map(photo_id, itertools.compress(photos, stated)))
+    return tagging._replace(reading=text, unstated=_unanswered(table, photos), silent=silent)
 
 
 def _unanswered(table: Table, photos: list[str]) -> frozenset[str]:
@@ -98,15 +104,15 @@ def _flag_names(table: Table, columns: list[Column]) -> list[str]:
     return names
 
 
-def _listed(table: Table, reading: Reading) -> tuple[Tagging, str]:
-    """The labels in the cells, with row numbers for ids; and where they are, in words."""
+def _listed(table: Table, reading: Reading) -> tuple[Tagging, str, bool]:
+    """The labels in the cells, with row numbers for ids; where they are; and if they are 0/1."""
     first, root = reading.lists[0], table.source.path
     rule, numbers = f"column {some(c.title for c in reading.lists)}", map(str, itertools.count())
     hot = label_cells.multi_hot(table, first) if len(reading.lists) == 1 else None
     if hot is not None:
         names = names_beside(table.source, hot.shape[1]) or positional_names(hot.shape[1])
         ids = itertools.islice(numbers, len(hot))
-        return Tagging.from_matrix(root, ids, names, hot), f"{rule}, as multi-hot lists"
+        return Tagging.from_matrix(root, ids, names, hot), f"{rule}, as multi-hot lists", True
     lists = [label_cells.split(table, column, repeats(reading.photos)) for column in reading.lists]
     if len(lists) > 1 and table.is_label_studios:  # Each column is a question.
         lists = [
@@ -118,4 +124,4 @@ def _listed(table: Table, reading: Reading) -> tuple[Tagging, str]:
         if shared := sorted(name for name in counts if counts[name] > 1):
             rule += f" (one label in several of them: {some(shared)})"
     labels = map(itertools.chain.from_iterable, zip(*lists, strict=True))
-    return Tagging.from_lists(root, zip(numbers, labels, strict=False)), rule
+    return Tagging.from_lists(root, zip(numbers, labels, strict=False)), rule, False

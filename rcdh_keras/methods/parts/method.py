@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.errors import InputError
+from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.methods.parts.plugin import Plugin
 from rcdh_keras.methods.parts.settings import Settings as BaseSettings
 
@@ -33,6 +34,9 @@ class Method(abc.ABC):
             then shape stored codes, and words can search.
         closed_form: Whether `solve` fits it in place of `fit`.
         needs_labels: Whether `solve` reads the labels.
+        corrects_for_missing_tags: Whether `terms` reads `completeness`, which `fit` then estimates
+            first, unless a setting of that name gives it.
+        completeness: How complete the training tags are: `overall`, and `by_label`.
         written_from: What stood in for its paper, if that was not at hand. Tables print it.
     """
 
@@ -48,7 +52,9 @@ class Method(abc.ABC):
     predicts_labels: ClassVar[bool] = False
     closed_form: ClassVar[bool] = False
     needs_labels: ClassVar[bool] = True
+    corrects_for_missing_tags: ClassVar[bool] = False
     written_from: ClassVar[str] = ""
+    completeness = Completeness()
     asymmetric: bool = False
     term_weights: Mapping[str, float] = {}
 

@@ -1,0 +1,47 @@
+"""Says what a set of scores searched, and where it may mislead. Older runs stored fewer facts."""
+
+from typing import Any
+
+_HARDLY_BETTER = 0.02
+
+
+def notes(scores: dict[str, Any]) -> list[str]:
+    lines, trained = [_searched(scores)], scores.get("trained_on")
+    for role, count in scores.get("words_searched", {}).items():
+        photos = "queries" if role == "queries" else "gallery photos"
+        new = " that were not trained on," * bool(trained)
+        lines.append(
+            f"Words searched {count:,} {photos}{new} coded without their tags."
+            + f" Tags were suggested for the queries{new.rstrip(',')}." * ("tag_f1" in scores)
+        )
+    if (share := scores.get("tag_completeness", 1)) < 1:
+        lines.append(
+            f"The training tags held about {share:.0%} of the labels. If these photos are tagged "
+            "alike, the scores are too low: a right result often lacks the tag."
+        )
+    chance = scores.get("random", {}).get("ndcg", 0)
+    if chance > 1 - _HARDLY_BETTER:
+        lines.append("A random order scores as well: the labels do not tell these photos apart.")
+    elif chance and scores["ndcg"] < chance + _HARDLY_BETTER:
+        lines.append("The results are hardly better than a random order, so little was learnt.")
+    return lines
+
+
+def _searched(scores: dict[str, Any]) -> str:
+    ranked = f", ranked with --look {scores['look']:g}" if "look" in scores else ""
+    left_out = f"; {scores['left_out']:,} more share no label with the gallery"
+    text = f"Over {scores['queries']:,} queries{ranked}{left_out * bool(scores['left_out'])}."
+    if "gallery" not in scores:
+        return text
+    text += f" They searched {scores['gallery']:,} photos"
+    if not (trained := scores.get("trained_on")):
+        return f"{text}. Only a run folder knows if any of them were trained on."
+    count = f"{trained['gallery']:,}" if trained["gallery"] else "none"
+    text += f", of which {count} were trained on."
+    return text + f" {trained['queries']:,} queries were trained on." * bool(trained["queries"])
+
+
+def changed_by_tags(scores: dict[str, Any]) -> dict[str, Any]:
+    """Without what the scores without tags have said already."""
+    same = ("word_precision", "tag_f1", "words_searched", "tag_completeness")
+    return {name: value for name, value in scores.items() if name not in same}
