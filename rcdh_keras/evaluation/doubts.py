@@ -18,7 +18,7 @@ from rcdh_keras.evaluation.report import PAGES, shown
 from rcdh_keras.methods.parts.completeness import FEWEST_TAGS, Completeness, Curves
 from rcdh_keras.methods.parts.out_of_fold import Features, OutOfFold
 
-_WRONG_BELOW, _MISSING_ABOVE = 0.02, 0.9
+_WRONG_BELOW, _MISSING_ABOVE = 0.01, 0.9
 _LABELS_A_BATCH, _SHOWN = 256, 28
 _SECTION = re.compile(r'<section id="audit">.*</section>\s*', re.DOTALL)
 

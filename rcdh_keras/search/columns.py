@@ -3,13 +3,15 @@
 import itertools
 import os
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-# Up to this size a column is read whole. Past it, only the rows asked for are read, and not
+from rcdh_keras.search.guards import Guard
+
+# Up to this size texts are read whole. Past it, only the rows asked for are read, and not
 # through a map: scattered reads would leave most of the mapped file in the process's memory.
 _READ_WHOLE_BYTES = 2**24
 _TEXTS_A_CHUNK = 2**14
@@ -18,35 +20,42 @@ _TEXTS_A_CHUNK = 2**14
 class _ArrayFile:
     """A one-dimensional .npy file, kept open so that it outlives its removal by a writer."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, guard: Guard | None) -> None:
+        self._guard = guard
         mapped = np.load(path, mmap_mode="r", allow_pickle=False)
         self.dtype, self.nbytes, self._offset = mapped.dtype, mapped.nbytes, mapped.offset
-        self._mapped = mapped
+        self._mapped = np.asarray(mapped)
         self._descriptor = os.open(path, os.O_RDONLY)
         weakref.finalize(self, os.close, self._descriptor)
 
     def whole(self) -> np.ndarray:
-        return np.asarray(self._mapped)
+        if self._guard:
+            self._guard.verify()
+        return self._mapped
 
     def pieces(self, starts: np.ndarray, counts: Any) -> list[bytes]:
+        if self._guard:
+            self._guard.verify_rows(starts, starts + counts)
         size = self.dtype.itemsize
         offsets = (starts * size + self._offset).tolist()
         lengths = np.broadcast_to(counts * size, len(starts)).tolist()
         if not hasattr(os, "pread"):  # Windows.
-            data, firsts = self.whole().view(np.uint8), (starts * size).tolist()
+            data, firsts = self._mapped.view(np.uint8), (starts * size).tolist()
             return [data[at : at + n].tobytes() for at, n in zip(firsts, lengths, strict=True)]
         return list(map(os.pread, itertools.repeat(self._descriptor), lengths, offsets))
 
-    def take(self, starts: np.ndarray, count: int) -> np.ndarray:
-        return np.frombuffer(b"".join(self.pieces(starts, count)), self.dtype).reshape(-1, count)
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        if self._guard:
+            self._guard.verify_rows(rows)
+        return self._mapped.take(rows)
 
 
 class StoredColumn:
     """Integers in one file, or texts as UTF-8 in one file with their offsets in another."""
 
-    def __init__(self, values: Path, offsets: Path | None) -> None:
-        self._values = _ArrayFile(values)
-        self._offsets = _ArrayFile(offsets) if offsets else None
+    def __init__(self, values: Path, offsets: Path | None, guards: Sequence[Guard | None] = (None, None)) -> None:
+        self._values = _ArrayFile(values, guards[0])
+        self._offsets = _ArrayFile(offsets, guards[1]) if offsets else None
         self._cached: np.ndarray | None = None
 
     def whole(self) -> np.ndarray:
@@ -56,14 +65,14 @@ class StoredColumn:
         return _decoded(text[start:end] for start, end in itertools.pairwise(offsets))
 
     def take(self, rows: np.ndarray) -> np.ndarray:
+        if self._offsets is None:
+            return self._values.take(rows)
         # Python strings take about eight times the room of their bytes.
-        if self._values.nbytes * (8 if self._offsets else 1) <= _READ_WHOLE_BYTES:
+        if 8 * self._values.nbytes <= _READ_WHOLE_BYTES:
             if self._cached is None:
                 self._cached = self.whole()
             return self._cached.take(rows)
-        if self._offsets is None:
-            return self._values.take(rows.ravel(), 1).reshape(rows.shape).copy()
-        starts, ends = self._offsets.take(rows.ravel(), 2).T
+        starts, ends = (self._offsets.take(rows.ravel() + step) for step in (0, 1))
         return _decoded(self._values.pieces(starts, ends - starts)).reshape(rows.shape)
 
 

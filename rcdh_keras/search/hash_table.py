@@ -3,7 +3,7 @@
 A table is a sorted uint64 array. Each value is the high bits of a key's hash, and then the row.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import xxhash
@@ -28,11 +28,19 @@ def table(hashes: np.ndarray, rows: int) -> np.ndarray:
     return values.ravel()
 
 
-def candidates(table: np.ndarray, rows: int, hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a number into `hashes` and a row that may have that key, in rising order."""
+def candidates(
+    table: np.ndarray, rows: int, hashes: np.ndarray, verify: Callable[..., None] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a number into `hashes` and a row that may have that key, in rising order.
+
+    `verify` gets the ranges of the table that prove the answer: the matches and their neighbours.
+    """
     mask = _row_mask(rows)
     starts = np.searchsorted(table, hashes & ~mask, "left")
     counts = np.searchsorted(table, hashes | mask, "right") - starts
+    if verify:
+        ends = starts + counts
+        verify(np.minimum(starts, ends) - 1, np.maximum(starts, ends) + 1)
     asked = np.repeat(np.arange(len(hashes)), counts)
     places = np.arange(len(asked)) + (starts - np.cumsum(counts) + counts)[asked]
     return asked, (table[places] & mask).astype(np.int64)

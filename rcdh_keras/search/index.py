@@ -54,7 +54,7 @@ class HammingIndex(Index):
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
-        """Open a saved index. Its codes are memory-mapped, and every file is verified."""
+        """Open a saved index. It is memory-mapped, and verified now or, if very large, as read."""
         manifest, segments = index_folder.read(Path(path))
         index = cls(manifest["bits"])
         index.look_bits = manifest.get("look_bits", 0)
@@ -84,6 +84,7 @@ class HammingIndex(Index):
         with self._lock, index_folder.locked(folder):
             if folder == self._folder and (folder / index_folder.MANIFEST).exists():
                 self._catch_up()
+            self._group()
             header = {
                 "bits": self.bits,
                 "look_bits": self.look_bits,
@@ -98,6 +99,12 @@ class HammingIndex(Index):
         if self._folder is None:
             raise InputError("This index has no folder yet. Call save(path).")
         self.save(self._folder)
+
+    def optimize(self) -> None:
+        """Verify every file, give large segments the cells that they lack, and commit."""
+        for segment in self._segments:
+            segment.rows.guards.verify()
+        self.commit()
 
     def latest(self) -> Self:
         if self._folder is None:
@@ -128,6 +135,8 @@ class HammingIndex(Index):
             if len(ids):
                 self._segments = tidied([segment.without(ids) for segment in self._segments])
                 self._remember(functools.partial(HammingIndex.remove, ids=ids))
+                if self._folder is None:
+                    self._group()
             return before - len(self)
 
     def get(self, ids: Any) -> list[Entry | None]:
@@ -172,7 +181,7 @@ class HammingIndex(Index):
             look = segment.rows.look_at(at)
             yield Entry(
                 id,
-                segment.rows.words[at].view(np.uint8)[: self._code_bytes].copy(),
+                segment.rows.words_at(at).view(np.uint8)[: self._code_bytes].copy(),
                 [self.label_names[label] for label in segment.rows.labels.at(int(at))],
                 file_of(file) if file.partition(" ")[2] else None,
             ).having(
@@ -198,6 +207,8 @@ class HammingIndex(Index):
                 rows.query_codes = np.array([code.tobytes().hex() for code in queries], object)
             kept = [old.without(ids) for old in self._segments]
             self._segments = tidied([*kept, Segment.of(rows)])
+            if self._folder is None:  # Otherwise when it is saved, after any number of additions.
+                self._group()
             if self._folder is not None:
                 labels, files = labels and [list(names) for names in labels], files and list(files)
                 predictions = predictions and list(predictions)
@@ -269,6 +280,10 @@ class HammingIndex(Index):
         self.label_names = list(numbers)
         label, row = np.array(pairs, np.int64).reshape(-1, 2).T
         return stored_labels.of_pairs(row, label, count)
+
+    def _group(self) -> None:
+        for segment in self._segments:
+            segment.rows.group(self.bits)
 
     def _remember(self, change: Callable[["HammingIndex"], object]) -> None:
         if self._folder is not None:

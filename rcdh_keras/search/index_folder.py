@@ -19,22 +19,20 @@ import xxhash
 from rcdh_keras import storage
 from rcdh_keras.errors import InputError, require_version
 from rcdh_keras.search import columns, stored_labels
+from rcdh_keras.search.cells import Arrays, Cells
+from rcdh_keras.search.guards import DamagedIndexError as DamagedIndexError
+from rcdh_keras.search.guards import Guard, Guards, block_sums
 from rcdh_keras.search.segment import Rows, Segment
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "index.json"
 _LOCK = ".lock"
 _TABLES = ("by_id", "by_file")
 _FEWEST_FOR_TABLES = 1024  # Smaller ones are made as quickly as they are read.
+# A segment of more bytes is verified as it is read, but for its small files and these.
+_MOST_VERIFIED_AT_ONCE, _SMALL_FILE = 2**29, 2**20
+_ALWAYS_AT_ONCE = ("alive", "has_look", "cell_centres", "cell_radii", "cell_rings", "cell_ring_of")
 _OUR_FILES = re.compile(r"[0-9a-f]{32}\.\w+\.npy|\.partial-[0-9a-f]{32}\.json")
-
-
-class DamagedIndexError(InputError):
-    def __init__(self, file: Path, cause: str) -> None:
-        super().__init__(
-            f"{file} is damaged ({cause}). Restore the index from a copy, or build it in a new "
-            "folder with `rcdh index`."
-        )
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -55,7 +53,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def read(folder: Path) -> tuple[dict[str, Any], tuple[Segment, ...]]:
-    """Open and verify every file. Takes no lock, so it never waits for a writer."""
+    """Open the files, and verify all but those of very large segments. Takes no lock."""
     while True:
         manifest = read_manifest(folder)
         try:
@@ -102,6 +100,7 @@ def write(folder: Path, header: dict[str, Any], segments: Sequence[Segment]) -> 
 def _write_segment(folder: Path, segment: Segment, present: set[str]) -> dict[str, list[str]]:
     rows = segment.rows
     if not _is_stored(rows.stored, present):
+        rows.guards.verify()
         arrays = {"codes": rows.words.view(np.uint8)} | rows.labels.arrays()
         arrays |= {} if rows.looks is None else {"looks": rows.looks.view(np.uint8)}
         arrays |= {} if rows.has_look is None else {"has_look": rows.has_look}
@@ -112,9 +111,23 @@ def _write_segment(folder: Path, segment: Segment, present: set[str]) -> dict[st
     for part in _TABLES[: 1 + (rows.files is not None)]:  # Also for an earlier release's rows.
         if part not in rows.stored and segment.size >= _FEWEST_FOR_TABLES:
             rows.stored[part] = _write_array(folder, part, rows.table(part))
+    if rows.cells and "cell_rows" not in rows.stored:
+        cells = rows.cells.arrays._asdict().items()
+        rows.stored |= {f"cell_{n}": _write_array(folder, f"cell_{n}", a) for n, a in cells}
+    _write_block_sums(folder, rows.stored)
     if segment.alive is not None and not _is_stored(segment.stored, present):
         segment.stored["alive"] = _write_array(folder, "alive", segment.alive)
     return rows.stored | segment.stored
+
+
+def _write_block_sums(folder: Path, parts: dict[str, list[str]]) -> None:
+    sizes = {part: (folder / name).stat().st_size for part, (name, _) in parts.items()}
+    for part, size in sizes.items() if sum(sizes.values()) > _MOST_VERIFIED_AT_ONCE else ():
+        is_due = size > _SMALL_FILE and part not in _ALWAYS_AT_ONCE and not part.endswith("_sums")
+        if is_due and f"{part}_sums" not in parts:
+            sums = block_sums(folder / parts[part][0])
+            _verify(folder, *parts[part])  # Or damage since it was opened would become the truth.
+            parts[f"{part}_sums"] = _write_array(folder, f"{part}_sums", sums)
 
 
 def _is_stored(parts: dict[str, list[str]], present: set[str]) -> bool:
@@ -134,33 +147,45 @@ def _write_array(folder: Path, part: str, array: np.ndarray) -> list[str]:
 
 
 def _read_segment(folder: Path, parts: dict[str, list[str]]) -> Segment:
-    for name, checksum in parts.values():
-        if not _OUR_FILES.fullmatch(name) or _file_checksum(folder / name) != checksum:
-            raise DamagedIndexError(folder / name, "wrong checksum")
+    for part, (name, checksum) in parts.items():
+        if f"{part}_sums" not in parts or not _OUR_FILES.fullmatch(name):
+            _verify(folder, name, checksum)
     files = {part: folder / name for part, (name, _) in parts.items()}
 
     def mapped(part: str) -> np.ndarray:
         return np.asarray(np.load(files[part], mmap_mode="r", allow_pickle=False))
 
     def column(part: str) -> columns.StoredColumn:
-        return columns.StoredColumn(files[part], files.get(f"{part}_offsets"))
+        offsets = f"{part}_offsets"
+        own = guards.get(part), guards.get(offsets)
+        return columns.StoredColumn(files[part], files.get(offsets), own)
 
+    guarded = [part for part in files if f"{part}_sums" in files]
+    guards = Guards({part: Guard(files[part], mapped(f"{part}_sums")) for part in guarded})
     codes = mapped("codes")
     rows = Rows(
         words=codes.view(f"u{min(codes.shape[1], 8)}"),
         ids=column("ids"),
         files=column("files") if "files" in files else None,
-        labels=stored_labels.read(mapped, list(files)),
+        labels=stored_labels.read(mapped, list(files), guards),
         looks=mapped("looks").view(np.uint64) if "looks" in files else None,
         has_look=np.array(mapped("has_look")) if "has_look" in files else None,
         predictions=column("predictions") if "predictions" in files else None,
         query_codes=column("query_codes") if "query_codes" in files else None,
         stored={part: entry for part, entry in parts.items() if part != "alive"},
         tables={part: mapped(part) for part in _TABLES if part in files},
+        guards=guards,
     )
+    if "cell_rows" in files:
+        rows.cells = Cells(Arrays(*(mapped(f"cell_{name}") for name in Arrays._fields)), guards)
     if "alive" not in files:
         return Segment(rows)
     return Segment(rows, np.array(mapped("alive")), {"alive": parts["alive"]})
+
+
+def _verify(folder: Path, name: str, checksum: str) -> None:
+    if not _OUR_FILES.fullmatch(name) or _file_checksum(folder / name) != checksum:
+        raise DamagedIndexError(folder / name, "wrong checksum")
 
 
 def _sweep(folder: Path, keep: set[str]) -> None:

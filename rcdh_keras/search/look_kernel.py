@@ -23,8 +23,8 @@ from rcdh_keras.search.vector_ops import (
     which_closer,
 )
 
-_POSITION_BITS = 40  # A hit is `rank << 40 | position`, so the lower hit is the better.
-_NO_HIT = np.iinfo(np.int64).max
+POSITION_BITS = 40  # A hit is `rank << 40 | position`, so the lower hit is the better.
+NO_HIT = np.iinfo(np.int64).max
 _ONE = np.uint64(1)
 
 
@@ -47,7 +47,7 @@ def top_k_ties_by_look(
     """
     codes, queries, layout, (count, k) = stored[0], asked[0], layouts[0], positions.shape
     tile = max(TILE_BYTES // (len(layout) * codes.itemsize) // RUN, 1) * RUN
-    heaps, waiting = np.full((count, k), _NO_HIT), np.empty((count, 2 * tile), np.int64)
+    heaps, waiting = np.full((count, k), NO_HIT), np.empty((count, 2 * tile), np.int64)
     histograms, limits = np.zeros((count, len(ranks)), np.int64), np.full(count, len(ranks))
     sizes, belows = np.zeros(count, np.int64), np.zeros(count, np.int64)
     crowded, masks = np.zeros(count, np.bool_), np.empty((tile // RUN + 1, 2), np.uint64)
@@ -82,7 +82,7 @@ def top_k_ties_by_look(
                 _rank(waiting[row, :kept], stored, asked, layouts, ranks, heaps, row)
                 size = 0
             limits[row], belows[row], sizes[row] = limit, below, size
-    _empty(heaps, found_ranks, positions)
+    empty_heaps(heaps, found_ranks, positions)
 
 
 @numba.njit(nogil=True, cache=True)
@@ -104,12 +104,12 @@ def top_k_blended(
     by_look = stored[1], asked[1], layouts[1], weights[1]
     row_bytes = len(layouts[0]) * stored[0].itemsize + 8 * len(layouts[1])
     tile = max(4 * TILE_BYTES // row_bytes // RUN, 1) * RUN  # The second-level cache keeps up.
-    heaps, masks = np.full(positions.shape, _NO_HIT), np.empty((tile // RUN + 1, 2), np.uint64)
+    heaps, masks = np.full(positions.shape, NO_HIT), np.empty((tile // RUN + 1, 2), np.uint64)
     found = np.empty(tile + 2, np.int64)
     for first in range(start, stop, tile):
         last = min(first + tile, stop)
         for row in range(len(heaps)):
-            limit, runs = limits[min(heaps[row, 0] >> _POSITION_BITS, len(limits) - 1)], 0
+            limit, runs = limits[min(heaps[row, 0] >> POSITION_BITS, len(limits) - 1)], 0
             for run in range(first, last - RUN + 1, RUN):
                 mask = which_blend_below(by_code, by_look, run, row, limit)
                 if mask:
@@ -118,7 +118,7 @@ def top_k_blended(
             size = _expand(masks, runs, last, allowed, found)
             if size:
                 _rank(found[:size], stored, asked, layouts, ranks, heaps, row)
-    _empty(heaps, found_ranks, positions)
+    empty_heaps(heaps, found_ranks, positions)
 
 
 @numba.njit(nogil=True, cache=True)
@@ -160,24 +160,24 @@ def _rank(
         if len(has_look) and not has_look[at // RUN] >> np.uint64(at % RUN) & _ONE:
             unlike = ranks.shape[1] - 1
         inside = far < len(ranks)
-        found[number] = np.int64(ranks[far, unlike]) << _POSITION_BITS | at if inside else _NO_HIT
+        found[number] = np.int64(ranks[far, unlike]) << POSITION_BITS | at if inside else NO_HIT
     for hit in found:
         if hit < heaps[row, 0]:
-            _replace_worst(heaps, row, hit)
+            replace_worst(heaps, row, hit)
 
 
 @numba.njit(nogil=True, cache=True)
-def _empty(heaps: np.ndarray, ranks: np.ndarray, positions: np.ndarray) -> None:
+def empty_heaps(heaps: np.ndarray, ranks: np.ndarray, positions: np.ndarray) -> None:
     for row in range(len(heaps)):
         for place in range(heaps.shape[1] - 1, -1, -1):
             hit = heaps[row, 0]
-            ranks[row, place] = hit >> _POSITION_BITS
-            positions[row, place] = -1 if hit == _NO_HIT else hit & (1 << _POSITION_BITS) - 1
-            _replace_worst(heaps, row, -1)
+            ranks[row, place] = hit >> POSITION_BITS
+            positions[row, place] = -1 if hit == NO_HIT else hit & (1 << POSITION_BITS) - 1
+            replace_worst(heaps, row, -1)
 
 
 @numba.njit(nogil=True, cache=True, inline="always")
-def _replace_worst(heaps: np.ndarray, row: int, hit: int) -> None:
+def replace_worst(heaps: np.ndarray, row: int, hit: int) -> None:
     at, child, size = 0, 1, heaps.shape[1]
     while child < size:
         child += heaps[row, min(child + 1, size - 1)] > heaps[row, child]

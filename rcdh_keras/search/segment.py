@@ -8,8 +8,10 @@ from typing import Self
 import numpy as np
 
 from rcdh_keras.search import columns, hash_table, stored_labels
+from rcdh_keras.search.cells import Cells, are_worth_grouping
 from rcdh_keras.search.codes import as_bitmap, as_flags
 from rcdh_keras.search.entry import PhotoFile
+from rcdh_keras.search.guards import Guards
 
 
 @dataclasses.dataclass(eq=False)
@@ -26,6 +28,22 @@ class Rows:
     query_codes: columns.Column | None = None  # In hex, or "".
     stored: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # Part -> file, hash.
     tables: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    cells: Cells | None = None
+    is_due: bool = True  # To be considered for cells.
+    guards: Guards = dataclasses.field(default_factory=Guards)
+
+    def words_at(self, positions: np.ndarray | np.int64) -> np.ndarray:
+        self.guards.verify_rows("codes", positions)
+        return self.words.take(positions, axis=0)
+
+    def group(self, bits: int) -> None:
+        """Give it cells if they are likely to pay. Searches go on meanwhile, by the scan."""
+        was_due, self.is_due = self.is_due, False
+        if was_due and self.cells is None and are_worth_grouping(self.words, bits):
+            from rcdh_keras.search.grouping import grouped  # Imports Numba.
+
+            self.guards.verify("codes")
+            self.cells = grouped(self.words)
 
     def looks_or_blanks(self, words: int) -> tuple[np.ndarray, np.ndarray | None]:
         """`looks` and `has_look`, also for rows that were added without look codes."""
@@ -38,16 +56,19 @@ class Rows:
     def look_at(self, position: np.int64) -> np.ndarray | None:
         if self.looks is None or (self.has_look is not None and not _bit(self.has_look, position)):
             return None
+        self.guards.verify_rows("looks", position)
         return self.looks[position].view(np.uint8)
 
     def positions_of(self, ids: np.ndarray) -> np.ndarray:
         """Where each id stands last, or -1."""
-        asked, at = hash_table.candidates(
-            self.table("by_id"), len(self.words), hash_table.of_ids(ids)
-        )
+        asked, at = self.candidates("by_id", hash_table.of_ids(ids))
         same, positions = self.ids.take(at) == ids[asked], np.full(len(ids), -1)
         np.maximum.at(positions, asked[same], at[same])
         return positions
+
+    def candidates(self, name: str, hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        verify = functools.partial(self.guards.verify_rows, name)
+        return hash_table.candidates(self.table(name), len(self.words), hashes, verify)
 
     def table(self, name: str) -> np.ndarray:
         """`by_id` or `by_file`; made now unless it was stored."""
@@ -118,8 +139,7 @@ class Segment:
         """At least the positions whose file has one of these marks."""
         if self.rows.files is None:
             return np.zeros(0, np.int64)
-        table, hashes = self.rows.table("by_file"), hash_table.of_texts(marks)
-        positions = np.unique(hash_table.candidates(table, self.size, hashes)[1])
+        positions = np.unique(self.rows.candidates("by_file", hash_table.of_texts(marks))[1])
         return positions if self.alive is None else positions[_bit(self.alive, positions)]
 
 
@@ -152,6 +172,8 @@ def by_segment(
 
 
 def _joined(segments: Sequence[Segment]) -> Segment:
+    for segment in segments:
+        segment.rows.guards.verify()
     parts = [(segment.rows, segment.flags()) for segment in segments]
     words = np.concatenate([rows.words[kept] for rows, kept in parts])
     words.flags.writeable = False

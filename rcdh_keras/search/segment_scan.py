@@ -1,5 +1,6 @@
 """Searches all segments of an index as one."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,6 +9,8 @@ from rcdh_keras.search import plain_scan
 from rcdh_keras.search.look import Look
 from rcdh_keras.search.plain_scan import Found
 from rcdh_keras.search.segment import Segment, by_segment
+
+Search = Callable[..., Found]
 
 
 def nearest(
@@ -22,18 +25,10 @@ def nearest(
     """Distances, and positions that count through all segments. `queries` are in words."""
     look_words = 0 if look is None else -(-look.codes.shape[1] // 8)
     size = sum(segment.size for segment in segments)
-    by_code, with_look = _scans(len(queries) * size * (queries.shape[1] + look_words))
+    compiled = not plain_scan.is_quicker(len(queries) * size * (queries.shape[1] + look_words))
     parts, offset = [], 0
     for segment in segments:
-        allowed, count = segment.allowed(labels), segment.count
-        if labels and allowed is not None:
-            count = int(np.bitwise_count(allowed).sum())
-        asked = queries, segment.rows.words, min(k, count)
-        if look is None:
-            found = by_code(*asked, allowed, radius)
-        else:
-            looks = segment.rows.looks_or_blanks(look_words)
-            found = with_look(*asked, bits, look, *looks, allowed, radius)
+        found = _in_segment(segment, queries, bits, k, labels, look, radius, compiled)
         parts.append((found[0], found[1] + offset * (found[1] >= 0)) if offset else found)
         offset += segment.size
     if not parts:
@@ -47,16 +42,47 @@ def nearest(
 
 def words_at(segments: Sequence[Segment], positions: np.ndarray, like: np.ndarray) -> np.ndarray:
     if len(segments) == 1:
-        return segments[0].rows.words.take(positions, axis=0)
+        return segments[0].rows.words_at(positions)
     words = np.zeros((*positions.shape, like.shape[1]), like.dtype)
     for segment, inside, local in by_segment(segments, positions):
-        words[inside] = segment.rows.words[local]
+        words[inside] = segment.rows.words_at(local)
     return words
 
 
-def _scans(words: int) -> tuple[Callable[..., Found], Callable[..., Found]]:
-    if plain_scan.is_quicker(words):
-        return plain_scan.nearest, plain_scan.nearest_with_look
-    from rcdh_keras.search import look_scan, scan  # Imports Numba.
+def _in_segment(
+    segment: Segment,
+    queries: np.ndarray,
+    bits: int,
+    k: int,
+    labels: list[int],
+    look: Look | None,
+    radius: int | None,
+    compiled: bool,
+) -> Found:
+    rows, allowed, count = segment.rows, segment.allowed(labels), segment.count
+    if labels and allowed is not None:
+        count = int(np.bitwise_count(allowed).sum())
+    k, (by_code, with_look, by_cells) = min(k, count), _searches(compiled)
+    looks = look and (look, *rows.looks_or_blanks(-(-look.codes.shape[1] // 8)))
 
-    return scan.nearest, look_scan.nearest
+    def scan(which: np.ndarray | slice) -> Found:
+        rows.guards.verify("codes", *["looks"] * bool(look))
+        asked = queries[which]
+        asked.flags.writeable = False
+        if looks is None:
+            return by_code(asked, rows.words, k, allowed, radius)
+        return with_look(asked, rows.words, k, bits, looks[0].rows(which), *looks[1:], allowed, radius)
+
+    if rows.cells is None or by_cells is None or not k or not len(queries):
+        return scan(slice(None))
+    kind = tuple(labels), k, radius, look and look.weight
+    return by_cells(rows.cells, queries, k, bits, allowed, radius, looks, kind, scan)
+
+
+@functools.cache
+def _searches(compiled: bool) -> tuple[Search, Search, Search | None]:
+    if not compiled:
+        return plain_scan.nearest, plain_scan.nearest_with_look, None
+    from rcdh_keras.search import cell_search, look_scan, scan  # Imports Numba.
+
+    return scan.nearest, look_scan.nearest, cell_search.nearest

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rcdh_keras.search.codes import as_bitmap, as_flags
+from rcdh_keras.search.guards import Guards
 
 # Past this, bitmaps take more room than the lists of a usual photo do.
 _MOST_BITMAPS = 256
@@ -16,15 +17,19 @@ Pairs = tuple[np.ndarray, np.ndarray]  # Positions, and a label of each.
 class LabelBitmaps:
     """One bitmap a label, which a filter uses as it is. Later labels may be missing."""
 
-    def __init__(self, bitmaps: np.ndarray) -> None:
-        self._bitmaps = bitmaps
+    def __init__(self, bitmaps: np.ndarray, guards: Guards | None = None) -> None:
+        self._bitmaps, self._guards = bitmaps, guards or Guards()
 
     def having(self, label: int) -> np.ndarray:
         if label >= len(self._bitmaps):
             return np.zeros(self._bitmaps.shape[1], np.uint64)
+        self._guards.verify_rows("labels", label)
         return self._bitmaps[label]
 
     def at(self, position: int) -> list[int]:
+        if self._guards:
+            places = np.arange(position // 64, self._bitmaps.size, self._bitmaps.shape[1])
+            self._guards.verify_rows("labels", places, row_bytes=8)
         words = self._bitmaps[:, position // 64]
         return np.flatnonzero(words >> np.uint64(position % 64) & np.uint64(1)).tolist()
 
@@ -34,6 +39,7 @@ class LabelBitmaps:
         return np.concatenate([np.zeros(0, np.int64), *found]), labels
 
     def counts(self, allowed: np.ndarray | None) -> np.ndarray:
+        self._guards.verify("labels")
         kept = (bitmap if allowed is None else bitmap & allowed for bitmap in self._bitmaps)
         return np.array([np.bitwise_count(bitmap).sum() for bitmap in kept], np.int64)
 
@@ -44,19 +50,23 @@ class LabelBitmaps:
 class LabelLists:
     """Each entry's labels, end to end. A filter's bitmap is made when it is first asked for."""
 
-    def __init__(self, labels: np.ndarray, offsets: np.ndarray) -> None:
-        self._labels, self._offsets = labels, offsets
+    def __init__(self, labels: np.ndarray, offsets: np.ndarray, guards: Guards | None = None) -> None:
+        self._labels, self._offsets, self._guards = labels, offsets, guards or Guards()
         self.having = functools.lru_cache(_CACHED_FILTERS)(
-            functools.partial(_bitmap_of, labels, offsets)
+            functools.partial(_bitmap_of, labels, offsets, self._guards)
         )
 
     def at(self, position: int) -> list[int]:
-        return self._labels[self._offsets[position] : self._offsets[position + 1]].tolist()
+        self._guards.verify_rows("label_lists_offsets", position, position + 2)
+        start, end = self._offsets[position : position + 2]
+        self._guards.verify_rows("label_lists", start, end)
+        return self._labels[start:end].tolist()
 
     def pairs(self) -> Pairs:
         return np.repeat(np.arange(len(self._offsets) - 1), np.diff(self._offsets)), self._labels
 
     def counts(self, allowed: np.ndarray | None) -> np.ndarray:
+        self._guards.verify("label_lists", "label_lists_offsets")
         if allowed is None:
             return np.bincount(self._labels)
         flags = as_flags(allowed, len(self._offsets) - 1)
@@ -81,10 +91,10 @@ def of_pairs(positions: np.ndarray, labels: np.ndarray, count: int) -> StoredLab
     return LabelLists((keys % width).astype(np.int32), offsets)
 
 
-def read(mapped: Callable[[str], np.ndarray], parts: list[str]) -> StoredLabels:
+def read(mapped: Callable[[str], np.ndarray], parts: list[str], guards: Guards | None = None) -> StoredLabels:
     if "labels" in parts:
-        return LabelBitmaps(mapped("labels"))
-    return LabelLists(mapped("label_lists"), mapped("label_lists_offsets"))
+        return LabelBitmaps(mapped("labels"), guards)
+    return LabelLists(mapped("label_lists"), mapped("label_lists_offsets"), guards)
 
 
 def joined(parts: list[tuple[StoredLabels, np.ndarray]]) -> StoredLabels:
@@ -99,7 +109,8 @@ def joined(parts: list[tuple[StoredLabels, np.ndarray]]) -> StoredLabels:
     return of_pairs(np.concatenate(positions), np.concatenate(labels), count)
 
 
-def _bitmap_of(labels: np.ndarray, offsets: np.ndarray, label: int) -> np.ndarray:
+def _bitmap_of(labels: np.ndarray, offsets: np.ndarray, guards: Guards, label: int) -> np.ndarray:
+    guards.verify("label_lists", "label_lists_offsets")
     flags = np.zeros(len(offsets) - 1, bool)
     flags[np.searchsorted(offsets, np.flatnonzero(labels == label), "right") - 1] = True
     return as_bitmap(flags)

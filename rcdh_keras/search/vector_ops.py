@@ -35,6 +35,21 @@ def lowest_bit(_typing: Any, word: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_typing: Any, array: Any, element: Any) -> Any:
+    """Start to fetch `array.flat[element]` from memory. It need not exist."""
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), emit
+
+
+@intrinsic
 def any_closer(
     _typing: Any, codes: Any, start: Any, queries: Any, row: Any, bound: Any, layout: Any
 ) -> Any:
