@@ -40,9 +40,11 @@ nav:
   - Manual:
       - data.md
       - training.md
+      - tags.md
       - vectors.md
       - methods.md
       - own-method.md
+      - library.md
       - search.md
       - serving.md
       - TF Serving's files: savedmodels/README.md

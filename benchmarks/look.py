@@ -4,6 +4,7 @@ import numpy as np
 
 import rcdh_keras as rk
 from benchmarks.measuring import side_by_side, trained_like_codes
+from rcdh_keras.search import cells
 
 COUNT, K, BATCH, SINGLES = 10**6, 100, 256, 32
 
@@ -33,6 +34,7 @@ def compare(title: str, codes: np.ndarray, queries: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
+    cells.FEWEST_ROWS = 2**62  # This is about the scan.
     print("| Codes | Queries | Plain, a second | Ties ordered | `look=0.33` | `look=1` |")
     clustered = trained_like_codes(COUNT, 64, 0)
     compare("Clustered", clustered, trained_like_codes(BATCH, 64, 1))

@@ -1,4 +1,4 @@
-"""HammingIndex beside FAISS's IndexBinaryFlat, on the same threads, with k = 100."""
+"""HammingIndex's scan beside FAISS's IndexBinaryFlat, on the same threads, with k = 100."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,7 @@ import numpy as np
 
 import rcdh_keras as rk
 from benchmarks.measuring import side_by_side, trained_like_codes
+from rcdh_keras.search import cells as grouping
 from rcdh_keras.search.threads import CORES, run_all
 from rcdh_keras.search.vector_ops import popcount
 
@@ -72,6 +73,7 @@ def compare(bits: int, count: int, limits: tuple[float, float]) -> None:
 
 
 if __name__ == "__main__":
+    grouping.FEWEST_ROWS = 2**62
     faiss.omp_set_num_threads(CORES)
     limits = machine_limits()
     print(

@@ -29,8 +29,8 @@ def dense(layer: Any) -> Step:
 
 def signs(head: Any) -> Step:
     kernel = head.code.kernel.numpy()
-    limit = head.code_norm.mean - head.bias * np.sqrt(head.code_norm.variance + 1e-3)
-    return lambda hidden, limit=np.asarray(limit): pack(hidden @ kernel - limit)
+    limit = np.asarray(head.code_norm.mean - head.bias * np.sqrt(head.code_norm.variance + 1e-3))
+    return lambda hidden: pack(hidden @ kernel - limit)
 
 
 def halves(model: Any, vectors: np.ndarray) -> tuple[np.ndarray, Step]:
@@ -59,7 +59,10 @@ def simulate(run: RunFolder, count: int) -> tuple[np.ndarray, np.ndarray]:
     unit = vectors - vectors.mean(axis=0)
     unit /= np.linalg.norm(unit, axis=1, keepdims=True)
     near = np.concatenate(
-        [np.argpartition(-part @ unit.T, NEIGHBOURS)[:, :NEIGHBOURS].copy() for part in np.array_split(unit, 20)]
+        [
+            np.argpartition(-part @ unit.T, NEIGHBOURS)[:, :NEIGHBOURS].copy()
+            for part in np.array_split(unit, 20)
+        ]
     )
     means = np.stack([hidden[rows].mean(axis=0) for rows in near])
     residuals, each = hidden - means, -(-count // len(vectors))

@@ -44,7 +44,7 @@ class Client:
             return reply
 
         own = [id for id, states in self.possible.items() if None not in states]
-        kinds = ["upload", "upload", "relabel", "relabel", "delete", "search", "picture"]
+        kinds = ["upload", "upload", "relabel", "edit", "undo", "delete", "search", "picture"]
         kind, file = (
             self._random.choice(kinds if own else kinds[:1]),
             self._random.choice(self._files),
@@ -57,6 +57,15 @@ class Client:
             self.possible[id].add(frozenset(labels))
             call("PUT", "/photo/labels", params={"id": id}, json={"labels": labels})
             self.possible[id] = {frozenset(labels)}
+        elif kind in ("edit", "undo"):
+            (before,) = self.possible[id]
+            after = before - {labels[1]} | {labels[0]}
+            self.possible[id].add(after)
+            edit = {"id": id, "add": labels[:1], "remove": labels[1:]}
+            undo = call("PATCH", "/photos/labels", json=[edit]).json()["undo"]
+            if kind == "undo":
+                call("PATCH", "/photos/labels", json=undo)
+            self.possible[id] = {before if kind == "undo" else after}
         elif kind == "delete":
             self.possible[id].add(None)
             call("DELETE", "/photo", params={"id": id})

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from rcdh_keras.backbones.loading import backbone
     from rcdh_keras.evaluation.callback import RetrievalCallback
     from rcdh_keras.evaluation.metrics import evaluate
+    from rcdh_keras.library.editing import Edit
     from rcdh_keras.library.library import Library
     from rcdh_keras.models.encoder import Encoder
     from rcdh_keras.models.hashing_model import HashingModel
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from rcdh_keras.serving.export import export
 
 __all__ = [
+    "Edit",
     "Encoder",
     "HammingIndex",
     "HashingModel",
@@ -46,6 +48,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Edit": "library.editing",
     "Encoder": "models.encoder",
     "HammingIndex": "search.index",
     "HashingModel": "models.hashing_model",

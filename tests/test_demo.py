@@ -13,7 +13,11 @@ def test_the_demo(tmp_path, monkeypatch):
         [sys.executable, "-m", "rcdh_keras", "demo"], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert not re.sub(r"(?m)^(Epoch|Training|Exporting).*\n", "", done.stderr)
+    assert not re.sub(
+        r"(?m)^(Epoch|Training|Exporting|After each epoch|The tags look complete).*\n",
+        "",
+        done.stderr,
+    )
     untrained, trained, _, tagged = map(float, done.stdout.split("NDCG@100")[1].split()[:4])
     assert tagged > trained and 'The word "food & drink"' in done.stdout
     assert trained > untrained + 0.2 and done.stdout.endswith("rcdh serve rcdh-demo/index\n")

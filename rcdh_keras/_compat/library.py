@@ -1,5 +1,6 @@
 """A photo's codes as a record of their own, and the writers that took one."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -8,7 +9,9 @@ import numpy as np
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.labels import Sparse, dense
-from rcdh_keras.library.entries import as_source
+from rcdh_keras.library import matching
+from rcdh_keras.library.entries import as_collection, as_source
+from rcdh_keras.library.merging import Merger
 from rcdh_keras.library.writer import Writer, new_entry
 from rcdh_keras.models import tags as tag_rules
 from rcdh_keras.models.encoder import Encoder
@@ -60,6 +63,20 @@ def codes_from_tags(
     scores = np.stack([prediction.scores(width) for prediction in predictions])
     labels: Any = scores if set(uses) == {"ignore"} else dense(known())
     return tag_rules.codes_from_tags(scores, labels, uses, encoder.hash_labels)
+
+
+def with_stored_labels(
+    index: Index, photos: Collection, moved: matching.Moved
+) -> tuple[Collection, dict[int, str]]:
+    merger, labels, uses = Merger(index, photos, source_wins=False), [], {}
+    for row, entry in matching.entries(index, photos, moved):
+        labels.append(merger.merged(row, entry)[0])
+        if entry and (not photos.num_labels or photos.ids[row] in photos.unstated):
+            uses[row] = entry.prediction.tags if entry.prediction else "all"
+    merger.report()
+    names = photos.label_names + sorted(set().union(*labels) - set(photos.label_names))
+    merged = as_collection(photos.ids, photos.paths, labels, names).sparse_labels
+    return dataclasses.replace(photos, labels=merged, label_names=names), uses
 
 
 def _entry(id: Id, labels: list[str], file: PhotoFile | None, coded: Coded) -> Entry:

@@ -1,7 +1,9 @@
 """The routes."""
 
 import contextlib
+import dataclasses
 import functools
+import json
 import warnings
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -20,13 +22,28 @@ from rcdh_keras import __version__
 from rcdh_keras.app.guard import MAX_WAITING_SEARCHES, Guard
 from rcdh_keras.app.metrics import Measured, Metrics
 from rcdh_keras.app.schemas import MAX_K as MAX_K
-from rcdh_keras.app.schemas import Id, Info, K, Labels, Look, Photo, Result, Tag, Words
+from rcdh_keras.app.schemas import (
+    Id,
+    Info,
+    K,
+    Labels,
+    Look,
+    Photo,
+    Reading,
+    Result,
+    Tag,
+    Without,
+    Words,
+)
 from rcdh_keras.app.service import THUMBNAIL_SIZE, NotIndexedError, SearchService
 from rcdh_keras.app.strict_route import StrictRoute
 from rcdh_keras.app.uploads import OR_A_VECTOR, Uploaded
 from rcdh_keras.app.writes import add_writes
 from rcdh_keras.data.photo_files import TooManyPixelsError
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
+from rcdh_keras.library.lookup import described
+from rcdh_keras.library.notes import renames
+from rcdh_keras.library.words import Understood
 from rcdh_keras.search.interface import Index
 
 _LARGEST_PICTURE = 2048
@@ -98,33 +115,54 @@ def create_app(
 def _add_searches(app: FastAPI, service: SearchService) -> None:
     results: dict[str, Any] = {"response_model": list[Result], "response_model_exclude_none": True}
 
+    def understood(response: Response, word: Words, without: Without) -> Understood | Words:
+        if not (word or without):
+            return ()
+        words = service.library.understand(word, without)
+        response.headers["X-Understood"] = json.dumps(dataclasses.asdict(words))
+        return words
+
     @app.post("/search", openapi_extra=OR_A_VECTOR, **results)
     def search_by_upload(
         upload: Uploaded,
+        response: Response,
         k: K = 10,
         label: Labels = (),
         look: Look = 0,
-        word: Annotated[tuple[str, ...], Query(include_in_schema=False)] = (),
+        word: Words = (),
+        without: Without = (),
     ) -> Any:
         """The indexed photos nearest to an uploaded one, which is not kept, or to a vector."""
-        if word:
-            raise InputError("Give either a photo or `word`. Search by words with GET.")
-        return service.search_photo(upload, k, label, look)
+        return service.search_photo(upload, k, label, look, understood(response, word, without))
 
     @app.get("/search", **results)
     def search_by_id(
+        response: Response,
         id: Annotated[str | None, Query(description="An indexed photo's id.")] = None,
         k: K = 10,
         label: Labels = (),
         look: Look = 0,
         word: Words = (),
+        without: Without = (),
     ) -> Any:
-        """The photos nearest to an indexed one, which may be among them; or to words."""
-        if (id is None) != bool(word):
-            raise InputError("Give either `id` or `word`.")
+        """The photos nearest to an indexed one, which may be among them; to words; or to both."""
+        if id is None and not (word or without):
+            raise InputError("Give either `id` or `word`, or both.")
+        words = understood(response, word, without)
         if id is None:
-            return service.search_words(word, k, label, look)
-        return service.search_id(id, k, label, look)
+            return service.search_words(words, k, label, look)
+        return service.search_id(id, k, label, look, words)
+
+    @app.get("/words", response_model=Reading)
+    def read_words(word: Words = (), without: Without = ()) -> Any:
+        """How a search reads these words. Its own answer has that in the header X-Understood."""
+        return dataclasses.asdict(service.library.understand(word, without))
+
+    @app.get("/tags", response_model=list[Tag])
+    def suggest_tags_by_id(id: Id) -> Any:
+        """The labels suggested for an indexed photo, less its own and those that were rejected."""
+        with service.watching():
+            return service.library.suggest_tags(id=id)
 
     @app.post("/tags", response_model=list[Tag], openapi_extra=OR_A_VECTOR)
     def suggest_tags(upload: Uploaded) -> Any:
@@ -133,17 +171,23 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
 
 
 def _add_gallery(app: FastAPI, service: SearchService) -> None:
-    @app.get("/photos", response_model=list[Photo])
+    @app.get("/photos", response_model=list[Photo], response_model_exclude_none=True)
     def photos(
-        start: Annotated[int, Query(ge=0, le=2**40)] = 0, k: K = 48, label: Labels = ()
+        start: Annotated[int, Query(ge=0, le=2**40)] = 0,
+        k: K = 48,
+        label: Labels = (),
+        untagged: Annotated[bool, Query(description="Only photos without labels.")] = False,
     ) -> Any:
         """A page of the gallery."""
+        if untagged and label:
+            raise InputError("Give either `untagged` or `label`.")
         current = service.index
-        return [entry._asdict() for entry in current.get(current.browse(start, k, label)) if entry]
+        ids = current.untagged(start, k) if untagged else current.browse(start, k, label)
+        return [described(entry) for entry in current.get(ids) if entry]
 
-    @app.get("/photo", response_model=Photo)
+    @app.get("/photo", response_model=Photo, response_model_exclude_none=True)
     def photo(id: Id) -> Any:
-        return service.entry(id, service.index)._asdict()
+        return described(service.entry(id, service.index))
 
     @app.get("/labels")
     def label_counts(label: Labels = ()) -> dict[str, int]:
@@ -166,13 +210,14 @@ def _add_status(app: FastAPI, service: SearchService, metrics: Metrics, writable
     @app.get("/info", response_model_exclude_none=True)
     def info() -> Info:
         index, encoder = service.index, service.library.encoder
+        renamed, words = renames(index.notes), encoder.predicts_labels and encoder.label_names
         return Info(
             photos=len(index),
             bits=index.bits,
-            labels=sorted(index.label_names),
+            labels=sorted(set(index.label_names) - renamed.keys()),
             vector_width=encoder.vector_width or None,
             look_bits=index.look_bits or None,
-            words=encoder.label_names if encoder.predicts_labels else None,
+            words=list(dict.fromkeys(renamed.get(name, name) for name in words)) if words else None,
             writable=writable or None,
             notice=service.missing_photos(),
         )

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from fastapi import Query
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 MAX_K = 1000
 K = Annotated[int, Query(ge=1, le=MAX_K, description="How many photos to return.")]
@@ -15,18 +15,35 @@ Look = Annotated[
     float, Query(ge=0, le=1, description="From 0, the same labels, to 1, looks alike.")
 ]
 Words = Annotated[
-    tuple[str, ...], Query(max_length=100, description="Names of labels to search by.")
+    tuple[str, ...], Query(max_length=100, description="Labels or phrases to search by.")
+]
+Without = Annotated[
+    tuple[str, ...], Query(max_length=100, description="Labels that the results are not to show.")
 ]
 
 
 class Photo(BaseModel):
     id: str | int
     labels: list[str]
+    name: str | None = None
+
+
+class NewPhoto(Photo):
+    same_as: str | int | None = None
 
 
 class Result(Photo):
     distance: int
     look_distance: int | None = None
+    likely: bool | None = None
+
+
+class Reading(BaseModel):
+    words: list[str]
+    without: list[str]
+    photos: list[str | int]
+    guesses: dict[str, str]
+    unknown: list[str]
 
 
 class Tag(BaseModel):
@@ -47,3 +64,15 @@ class Info(BaseModel):
 
 class NewLabels(BaseModel, extra="forbid"):
     labels: list[str]
+
+
+class Edit(BaseModel, extra="forbid"):
+    id: str | int
+    add: Annotated[list[str], Field(max_length=1000)] = []
+    remove: Annotated[list[str], Field(max_length=1000)] = []
+    forget: Annotated[list[str], Field(max_length=1000)] = []
+
+
+class Edited(BaseModel):
+    photos: list[Photo]
+    undo: list[Edit]

@@ -17,6 +17,7 @@ from rcdh_keras.errors import UnavailableError
 from rcdh_keras.library import entries
 from rcdh_keras.library.entries import NotIndexedError as NotIndexedError
 from rcdh_keras.library.library import Library
+from rcdh_keras.library.words import Understood
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Entry, Index
 from rcdh_keras.serving.client import EncoderChangedError
@@ -25,6 +26,7 @@ MAX_UPLOAD_PIXELS = 64_000_000
 THUMBNAIL_SIZE = 320
 _PHOTOS_SAMPLED = 20
 Upload = bytes | list[float]  # A photo's file, or a vector.
+Words = Sequence[str] | Understood
 
 
 class _BatchingLibrary(Library):
@@ -60,19 +62,19 @@ class SearchService:
         return self.library.index
 
     def search_photo(
-        self, data: Upload, k: int, labels: Sequence[str], look: float = 0
+        self, data: Upload, k: int, labels: Sequence[str], look: float = 0, words: Words = ()
     ) -> list[dict[str, Any]]:
         with self.watching():
-            return self.library.search(**_query(data), k=k, labels=labels, look=look)
+            return self.library.search(**_query(data), words=words, k=k, labels=labels, look=look)
 
     def search_id(
-        self, id: str, k: int, labels: Sequence[str], look: float = 0
+        self, id: str, k: int, labels: Sequence[str], look: float = 0, words: Words = ()
     ) -> list[dict[str, Any]]:
         with self.watching():
-            return self.library.search(id=id, k=k, labels=labels, look=look)
+            return self.library.search(id=id, words=words, k=k, labels=labels, look=look)
 
     def search_words(
-        self, words: Sequence[str], k: int, labels: Sequence[str], look: float = 0
+        self, words: Words, k: int, labels: Sequence[str], look: float = 0
     ) -> list[dict[str, Any]]:
         with self.watching():
             return self.library.search(words=words, k=k, labels=labels, look=look)

@@ -14,8 +14,8 @@ from starlette.datastructures import QueryParams
 
 from rcdh_keras.errors import InputError, some
 
-_BODIES = ("upload", "image", "body")  # The routes' arguments that are not options.
-_REPEATABLE = ("label", "word")
+_BODIES = ("upload", "image", "body", "response")  # The routes' arguments that are not options.
+_REPEATABLE = ("label", "word", "without")
 
 
 class StrictRoute(APIRoute):

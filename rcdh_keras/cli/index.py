@@ -25,15 +25,21 @@ def run(
             help=f"{TAGS_HELP} [default: all; some, if the encoder's tags were incomplete]",
         ),
     ] = None,
+    source_wins: Annotated[
+        bool, Option("--source-wins", help="Let DATA undo people's edits and removals.")
+    ] = False,
 ) -> None:
-    """Build or update an index. Only new and changed photos are encoded."""
+    """Build or update an index. Only new and changed photos are encoded.
+
+    With an index as DATA, this moves a library to a new encoder, with all its edits and uploads.
+    """
     photos, opened = reading.load(data), rk.open_encoder(encoder)
     opened.require_tag_use(tags or "ignore")  # Before Milvus makes a collection.
-    library = rk.Library(out, opened)
+    library = rk.Library(out, opened, reading.images)
     for line in in_words(photos.passed_over):
         print(line, file=sys.stderr)
     if tags is None and opened.predicts_labels and opened.usual_tags == "some":
         print("The encoder's tags were incomplete, so predicted ones join a photo's tags.")
-    changes = library.add(photos, prune, tags)
+    changes = library.add(photos, prune, tags, source_wins)
     counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
     print(f"{out} holds {len(library):,} photos: {counts}.")

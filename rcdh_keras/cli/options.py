@@ -12,9 +12,10 @@ from typer import Argument, Option
 
 from rcdh_keras import data
 from rcdh_keras.data import Collection
-from rcdh_keras.errors import InputError
+from rcdh_keras.data.readers.account import UNREADABLE
+from rcdh_keras.errors import InputError, some
 
-DATA_HELP = "A label file, a folder, or tfds:NAME."
+DATA_HELP = "A label file, a folder, an index, or tfds:NAME."
 ENCODER_HELP = "A run folder, an export, grpc://HOST:8500/NAME or http://HOST:8501/v1/models/NAME."
 Data = Annotated[str, Argument(metavar="DATA", help=DATA_HELP)]
 DataOrVectors = Annotated[
@@ -125,6 +126,8 @@ class DataFlags:
         if follows:
             photos = photos.with_labels(follows.label_names)
             photos = photos.subset(photos.labelled()) if self.drop_unlabelled else photos
+        if self.strict and Path(source).is_dir() and (closed := photos.passed_over.get(UNREADABLE)):
+            raise InputError(f"{source}: cannot read {some(closed)}. Mend that, or give --exclude.")
         return photos.readable(strict=True) if self.strict else photos
 
 

@@ -1,5 +1,6 @@
 import functools
 import json
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +17,7 @@ def run(
         list[Path] | None, Argument(metavar="IMAGE...", help="The photos to search with.")
     ] = None,
     word: Annotated[
-        list[str] | None, Option(help="Search by a label's name instead. May be repeated.")
+        list[str] | None, Option(help='Labels or a phrase: "sunsets, no people". May be repeated.')
     ] = None,
     id: Annotated[
         list[str] | None, Option(help="Search with this entry of the index, or of --vectors.")
@@ -39,27 +40,33 @@ def run(
     ] = False,
     encoder: OtherEncoder = None,
     as_json: Json = False,
+    without: Annotated[
+        list[str] | None, Option(help="Only results that do not show this. May be repeated.")
+    ] = None,
 ) -> None:
-    """Find the indexed photos that are nearest to each IMAGE, id or vector, or to the words."""
+    """Find the indexed photos that are nearest to each IMAGE, id or vector, to words, or both."""
     from rcdh_keras.library.lookup import named_vectors
 
-    if bool(images) + bool(word) + bool(id or vectors) != 1:
+    if (images and (id or vectors)) or not (images or id or vectors or word or without):
         raise InputError(
-            "Give either photos to search with, --word, --id or --vectors. --label filters all."
+            "Give either photos to search with, --id or --vectors. --word goes alone or with those."
         )
     library = rk.Library(rk.open_index(index), encoder)
     queries: list[tuple[str, dict[str, Any]]]
     if vectors:
         named = named_vectors(vectors, id or ())
         queries = [(name, {"vector": vector}) for name, vector in named]
-    elif word:
-        queries = [("", {"words": word})]
+    elif not (id or images):
+        queries = [("", {})]
     else:
         queries = [(str(one), {"id" if id else "photo": one}) for one in id or images or ()]
     search = functools.partial(
         library.search, k=k, labels=label or (), look=look, radius=radius, rerank=rerank
     )
-    lists = [search(**query) for _, query in queries]
+    words = library.understand(word or (), without or ()) if word or without else ()
+    lists = [search(words=words, **query) for _, query in queries]
+    if words:
+        print(words, file=sys.stderr)
     if as_json:
         print(json.dumps(lists if len(lists) > 1 else lists[0], indent=1))
         return
@@ -68,3 +75,7 @@ def run(
             print(f"{name}:")
         for result in results:
             print(result["distance"], result["id"], ", ".join(result["labels"]), sep="\t")
+        if (likely := sum(result.get("likely", True) for result in results)) < len(results):
+            sys.stdout.flush()
+            first = f"Only the first {likely} are" if likely else "None of these is"
+            print(f"{first} likely to show the words.", file=sys.stderr)

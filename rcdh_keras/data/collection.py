@@ -61,6 +61,7 @@ class Collection:
         passed_over: The files, folders, columns and flags that `rk.data.load` did not use, by kind.
         unknown: The ids that nobody has tagged. They stay out of training and of scores. Any other
             photo without labels is taken to show none of them.
+        carried: From an index, the edits and removals that go on into the next one.
     """
 
     ids: list[str]
@@ -72,6 +73,7 @@ class Collection:
     unstated: frozenset[str] = frozenset()
     passed_over: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     unknown: frozenset[str] = frozenset()
+    carried: Any = None
 
     def __post_init__(self) -> None:
         (labels,) = multi_hot(vars(self)["_labels"], width=len(self.label_names))

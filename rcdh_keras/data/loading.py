@@ -16,13 +16,15 @@ from rcdh_keras.data.labels import from_pairs
 from rcdh_keras.data.limits import MAX_LABELS
 from rcdh_keras.data.passed_over import IDLE, in_words, passed_over
 from rcdh_keras.data.paths import PathFinder
-from rcdh_keras.data.readers import flags, formats, tfds
+from rcdh_keras.data.readers import flags, formats, index, tfds
 from rcdh_keras.data.readers.account import EXCLUDED
 from rcdh_keras.data.readers.formats import FORMATS as FORMATS
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.data.summary import untagged_in_words
 from rcdh_keras.data.vector_files import as_vectors, open_vectors
 from rcdh_keras.errors import InputError, require_choice, require_integer, require_number, some
+from rcdh_keras.search.address import MILVUS, open_index
+from rcdh_keras.search.interface import Index
 
 
 def load(
@@ -46,7 +48,7 @@ def load(
     exclude: Sequence[str] = (),
     untagged: str | None = None,
 ) -> Collection:
-    """Read photos and labels from a file, a folder or `tfds:NAME`. No photo is decoded yet.
+    """Read photos and labels from a file, a folder, an index or `tfds:NAME`. None is decoded.
 
     Whatever it does not use is listed in the result's `passed_over`.
 
@@ -91,16 +93,23 @@ def load(
         trust_labels,
         _listed(exclude),
     )
-    tagging = _read(name, request, format).with_final_names(name)
+    carried = None
+    if format is None and index.recognises(name):
+        opened = open_index(name if name.startswith(MILVUS) else request.path)
+        tagging, carried = index.read(opened, Path(images) if images else None)
+    else:
+        tagging = _read(name, request, format).with_final_names(name)
+    # A run's own list and an index were checked when they were made.
+    is_ours = bool(carried) or tagging.reading == "split"
     if not tagging.ids:
         rest = in_words(passed_over(request, (), [request.path] * request.path.is_dir()))
         raise InputError(" ".join([f"{name} holds no photos.", *rest]))
-    photos = _collection(tagging, images, f"Read as {tagging.reading}.")
-    photos.unknown = _unknown(tagging, untagged)
+    photos = _collection(tagging, None if carried else images, f"Read as {tagging.reading}.")
+    photos.unknown, photos.carried = _unknown(tagging, untagged), carried
     listed, paths = photos.ids, photos.paths
     photos = _without_excluded(photos, request)
     photos = _without_labels(photos, _listed(drop_labels), name)
-    if not trust_labels and tagging.reading != "split":  # A run's labels were checked before.
+    if not trust_labels and not is_ours:
         require_labels(photos, name)
     photos = _most_frequent(photos, top_labels, name)
     if drop_unlabelled and not photos.labelled().any():
@@ -108,15 +117,21 @@ def load(
     photos = photos.subset(photos.labelled()) if drop_unlabelled else photos
     tops = [request.folder, images or tagging.root]
     # One photo, a run's own list and a prepared set are whole by themselves.
-    alone = (
-        name.startswith("tfds:") or tagging.reading == "split" or paths == [os.path.abspath(name)]
-    )
+    alone = name.startswith("tfds:") or is_ours or paths == [os.path.abspath(name)]
     photos.passed_over = passed_over(request, paths, () if alone else tops)
     photos.reading = "\n".join(
         [photos.reading, *untagged_in_words(photos), *in_words(photos.passed_over)]
     )
     # Photos that were left out need no vector, but they count in the order of those without ids.
     return photos if vectors is None else photos.with_vectors(as_vectors(vectors).named(listed))
+
+
+def photos_of(source: Index, images: Path | None = None) -> Collection:
+    """What `load` gives for an index that is open already."""
+    tagging, carried = index.read(source, images)
+    photos = _collection(tagging, None, f"Read as {tagging.reading}.")
+    photos.unknown, photos.carried = tagging.silent, carried
+    return photos
 
 
 def load_vectors(

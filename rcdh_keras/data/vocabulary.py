@@ -20,7 +20,9 @@ def word_scores(words: Sequence[str], names: Sequence[str]) -> np.ndarray:
     for word in [words] if isinstance(words, str) else words:
         alike = [name for name in names if _folded(name) == _folded(word)]
         if word not in names and len(alike) != 1:
-            raise InputError(f"The encoder has no label {word[:200]!r}. {_advice(word, names)}")
+            raise InputError(
+                f"The encoder has no label {word[:200]!r}. {nearest_names(word, names)}"
+            )
         scores[0, names.index(word if word in names else alike[0])] = 1
     return scores
 
@@ -47,7 +49,7 @@ def tag_columns(photos: Collection, names: Sequence[str]) -> dict[str, int]:
         warnings.warn(
             f"The encoder was not trained on {len(unknown):,} of the labels, so they shape no "
             f"code: {', '.join(unknown[:10])}{', ...' * (len(unknown) > 10)}. For {unknown[0]!r}: "
-            f"{_advice(unknown[0], names)}",
+            f"{nearest_names(unknown[0], names)}",
             stacklevel=2,
         )
     return {name: column for column, name in enumerate(names)}
@@ -72,7 +74,7 @@ def _folded(text: str) -> str:
     return clean(text).casefold()
 
 
-def _advice(word: str, names: Sequence[str]) -> str:
+def nearest_names(word: str, names: Sequence[str]) -> str:
     word = _folded(word[:200])
 
     def likeness(name: str) -> tuple[bool, float]:

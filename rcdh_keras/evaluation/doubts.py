@@ -4,22 +4,24 @@ import csv
 import os
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from rcdh_keras import storage
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.evaluation.grid import has_pictures
 from rcdh_keras.evaluation.report import PAGES, shown
+from rcdh_keras.evaluation.tag_context import TagContext
 from rcdh_keras.methods.parts.completeness import FEWEST_TAGS, Completeness, Curves
 from rcdh_keras.methods.parts.out_of_fold import Features, OutOfFold
 
-_WRONG_BELOW, _MISSING_ABOVE = 0.01, 0.9
-_LABELS_A_BATCH, _SHOWN = 256, 28
+_WRONG_BELOW, _MISSING_ABOVE = 0.02, 0.9
+_LABELS_A_BATCH, _CONTEXT_LABELS, _SHOWN = 256, 64, 24
 _SECTION = re.compile(r'<section id="audit">.*</section>\s*', re.DOTALL)
 
 
@@ -31,7 +33,7 @@ class Doubt(NamedTuple):
 
 
 def find_doubts(photos: Collection, features: Features, completeness: Completeness) -> list[Doubt]:
-    """The surest first."""
+    """The wrong ones and then the missing ones, each surest first."""
     guesses, names = OutOfFold(features, photos.sparse_labels), photos.label_names
     counts = photos.sparse_labels[guesses.rows].sum(axis=0, dtype=np.int64)
     usable = np.minimum(counts, len(guesses.rows) - counts) >= FEWEST_TAGS
@@ -42,19 +44,35 @@ def find_doubts(photos: Collection, features: Features, completeness: Completene
         warnings.warn(f"Not audited, since a label {advice}: {some(rare)}.", stacklevel=2)
     shares = np.full(len(names), completeness.overall)
     shares[: len(completeness.by_label)] = completeness.by_label
-    found: list[tuple[float, Doubt]] = []
-    every = np.flatnonzero(usable)
-    for columns in np.split(every, range(_LABELS_A_BATCH, len(every), _LABELS_A_BATCH)):
-        curves = Curves(guesses.scores(columns), guesses.tags(guesses.rows, columns))
-        weights = curves.fit(shares[columns])[0]
-        for rows, scores in guesses.all_scores(columns):
-            logits, tagged = curves.logits(scores, weights), guesses.tags(rows, columns) > 0
-            odd = np.where(tagged, logits < logit(_WRONG_BELOW), logits > logit(_MISSING_ABOVE))
-            for at, column in zip(*np.nonzero(odd), strict=True):
-                kind, odds = "wrong" if tagged[at, column] else "missing", logits[at, column]
-                doubt = Doubt(int(rows[at]), names[columns[column]], kind, float(expit(odds)))
-                found.append((-abs(odds), doubt))
-    return [doubt for _, doubt in sorted(found, key=lambda one: (one[1].kind != "wrong", one[0]))]
+    every, usual = np.flatnonzero(usable), np.argsort(-counts, kind="stable")[:_CONTEXT_LABELS]
+    batches = np.split(every, range(_LABELS_A_BATCH, len(every), _LABELS_A_BATCH))
+    found = [
+        Doubt(row, names[column], kind, probability)
+        for columns in batches
+        for row, column, kind, probability in _odd(guesses, columns, shares[columns], usual)
+    ]
+    return sorted(found, key=lambda one: (one.kind != "wrong", -abs(one.probability - 0.5)))
+
+
+def _odd(
+    guesses: OutOfFold, columns: np.ndarray, shares: np.ndarray, usual: np.ndarray
+) -> Iterator[tuple[int, int, str, float]]:
+    curves = Curves(guesses.scores(columns), guesses.tags(guesses.rows, columns))
+    weights, contexts = curves.fit(shares)[0], {}
+    for rows, scores in guesses.all_scores(columns):
+        tags, context = guesses.tags(rows, columns), guesses.tags(rows, usual)
+        shown = expit(curves.logits(scores, weights))
+        for at, column in enumerate(columns.tolist()):
+            known, tagged = (shares[at] * shown[:, at], context[:, usual != column]), tags[:, at]
+            is_first = column not in contexts
+            if is_first:
+                contexts[column] = TagContext(*known, tagged)
+            chances = contexts[column].chances(*known, tagged if is_first else None) / shares[at]
+            for row in np.flatnonzero((tagged > 0) & (chances < _WRONG_BELOW)):
+                yield int(rows[row]), column, "wrong", float(chances[row])
+            chances = np.minimum(chances, shown[:, at])
+            for row in np.flatnonzero((tagged == 0) & (chances > _MISSING_ABOVE)):
+                yield int(rows[row]), column, "missing", float(chances[row])
 
 
 def write_csv(path: Path, photos: Collection, doubts: list[Doubt]) -> None:

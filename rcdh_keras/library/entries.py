@@ -1,5 +1,6 @@
 """Single entries: finding them, and checking their new labels."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -43,6 +44,12 @@ def checked_labels(index: Index, labels: Sequence[str]) -> list[str]:
     return labels
 
 
+def file_name(path: str) -> str:
+    """The last part of a path, as it can be shown."""
+    name = re.split(r"[\\/]", path)[-1]
+    return "".join(letter for letter in name if _is_name(letter))[:_LONGEST_LABEL]
+
+
 def as_source(index: Index, labels: list[str]) -> Collection:
     """For a `Writer`: one photo with `labels`, among the index's, sorted as the readers do."""
     return as_collection([""], [""], [labels], sorted({*index.label_names, *labels}))
@@ -54,9 +61,7 @@ def as_collection(
     columns = {name: column for column, name in enumerate(label_names)}
     rows = np.repeat(np.arange(len(ids)), list(map(len, labels)))
     numbers = [columns[name] for own in labels for name in own]
-    tags = from_pairs(rows, numbers, (len(ids), len(columns)))
-    untagged = frozenset(id for id, own in zip(ids, labels, strict=True) if not own)
-    return Collection(ids, paths, tags, label_names, unknown=untagged)
+    return Collection(ids, paths, from_pairs(rows, numbers, (len(ids), len(columns))), label_names)
 
 
 def _is_name(text: str) -> bool:

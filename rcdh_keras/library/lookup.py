@@ -12,9 +12,9 @@ from rcdh_keras.data.paths import photo_id
 from rcdh_keras.data.vector_files import open_vectors
 from rcdh_keras.data.vectors import Vectors
 from rcdh_keras.errors import InputError
+from rcdh_keras.library.chances import Chances
 from rcdh_keras.library.places import encoder_place
 from rcdh_keras.models.encoder import Encoder
-from rcdh_keras.models.tags import scores_with_tags
 from rcdh_keras.search.interface import Entry, Index
 from rcdh_keras.search.look import look_distance
 from rcdh_keras.search.relevance import log_gains
@@ -89,6 +89,21 @@ def results_for(
             labels, then by the entries' tags, or their label scores where they have no tags.
         look: As in `Index.search`.
     """
+    found = ranked_entries(index, query, k, labels, radius, rerank, look, encoder)
+    return [as_result(distance, entry, query) for distance, entry in found]
+
+
+def ranked_entries(
+    index: Index,
+    query: Arrays,
+    k: int | None,
+    labels: Sequence[str],
+    radius: int | None,
+    rerank: bool,
+    look: float,
+    encoder: Encoder | None,
+) -> list[tuple[int, Entry]]:
+    """The entries of `results_for`, each after its distance."""
     looks: dict[str, Any] = {"look_codes": query.get("look_code"), "look": look}
     if radius is not None and rerank:
         raise InputError("A search by radius cannot be ranked again. Drop --rerank or --radius.")
@@ -103,14 +118,14 @@ def results_for(
         (distances,), (ids,) = index.search(
             query["query_code"], count, labels, query["embedding"], count, **looks
         )
-        found = _by_labels(_entries(index, distances, ids), query, encoder)[:k]
+        found = _by_labels(index, _entries(index, distances, ids), query, encoder)[:k]
     else:
         embeddings = query["embedding"] if rerank else None
         (distances,), (ids,) = index.search(
             query["query_code"], k or 10, labels, embeddings, **looks
         )
         found = _entries(index, distances, ids)
-    return [_result(distance, entry, query) for distance, entry in found]
+    return found
 
 
 def _entries(index: Index, distances: np.ndarray, ids: np.ndarray) -> list[tuple[int, Entry]]:
@@ -118,30 +133,30 @@ def _entries(index: Index, distances: np.ndarray, ids: np.ndarray) -> list[tuple
     return [(distance, entry) for distance, entry in pairs if entry]
 
 
-def _result(distance: int, entry: Entry, query: Arrays) -> dict[str, Any]:
-    result = {"id": entry.id, "distance": distance, "labels": entry.labels}
+def described(entry: Entry) -> dict[str, Any]:
+    """Its `id` and `labels`, and the `name` of an upload."""
+    name = {"name": entry.history.name} if entry.history and entry.history.name else {}
+    return {"id": entry.id, "labels": entry.labels} | name
+
+
+def as_result(distance: int, entry: Entry, query: Arrays) -> dict[str, Any]:
+    result = {"id": entry.id, "distance": distance} | described(entry)
     if "look_code" in query and entry.look_code is not None:
         result["look_distance"] = look_distance(query["look_code"][0], entry.look_code)
     return result
 
 
 def _by_labels(
-    found: list[tuple[int, Entry]], query: Arrays, encoder: Encoder
+    index: Index, found: list[tuple[int, Entry]], query: Arrays, encoder: Encoder
 ) -> list[tuple[int, Entry]]:
     """The most relevant first, then by look. An entry without tags or scores keeps its place."""
-    columns = {name: column for column, name in enumerate(encoder.require_labels("--rerank"))}
+    chances = Chances(index, encoder.require_labels("--rerank"))
     places, rows, unlike = [], [], []
     for place, (distance, entry) in enumerate(found):
-        scores, tags = np.zeros((2, 1, len(columns)), np.float32)
-        tags[0, [columns[name] for name in entry.labels if name in columns]] = 1
-        if entry.prediction:
-            scores[0] = entry.prediction.scores(len(columns))
-        elif not tags.any():
-            continue
-        partial = entry.prediction and entry.prediction.tags == "some"
-        places.append(place)
-        rows.append(scores_with_tags(scores, tags, "some" if partial else "all")[0])
-        unlike.append(_result(distance, entry, query).get("look_distance", np.inf))
+        if entry.prediction or chances.columns_of(entry.labels):
+            places.append(place)
+            rows.append(chances.of(entry))
+            unlike.append(as_result(distance, entry, query).get("look_distance", np.inf))
     if not places:
         return found
     # Equal rows must tie exactly, which a matrix product does not promise.

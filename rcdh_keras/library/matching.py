@@ -3,14 +3,9 @@
 import collections
 import dataclasses
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 
-import numpy as np
-
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.labels import from_pairs
-from rcdh_keras.errors import some
 from rcdh_keras.search.interface import Entry, Index, PhotoFile
 
 _IDS_A_LOOKUP = 10_000
@@ -41,42 +36,14 @@ def by_file(index: Index, photos: Collection, files: list[PhotoFile]) -> tuple[C
             ids[row] = str(entry.id)
         elif is_new[row] and len(gone.get(mark, ())) == marks[mark] == 1:
             moved[row] = gone[mark][0]
-    unstated = (new for old, new in zip(photos.ids, ids, strict=True) if old in photos.unstated)
+    unstated, unknown = (
+        frozenset(new for old, new in zip(photos.ids, ids, strict=True) if old in among)
+        for among in (photos.unstated, photos.unknown)
+    )
     labels = photos.sparse_labels
-    return dataclasses.replace(photos, ids=ids, labels=labels, unstated=frozenset(unstated)), moved
-
-
-def with_stored_labels(
-    index: Index, photos: Collection, moved: Moved
-) -> tuple[Collection, dict[int, str]]:
-    """`photos` with the index's labels where it states none; and how those shaped each code."""
-    if not index.label_names or (photos.num_labels and not photos.unstated):
-        return photos, {}
-    own = set(photos.label_names)
-    # Sorted as the readers sort them, for an encoder that knows its labels only by their order.
-    names = photos.label_names + sorted(set(index.label_names) - own)
-    columns = {name: column for column, name in enumerate(names)}
-    pairs, uses, overruled = [], {}, []
-    for row, entry in entries(index, photos, moved):
-        labels = photos.labels_of(row)
-        open_ = not own or photos.ids[row] in photos.unstated
-        if entry and open_ and not (labels and _are_of_folders(entry, own)):
-            overruled += [photos.ids[row]] * bool(own and entry.labels)
-            labels, uses[row] = entry.labels, entry.prediction.tags if entry.prediction else ""
-        pairs += [(row, columns[name]) for name in labels]
-    if overruled:
-        warnings.warn(
-            f"Kept the stored labels of {len(overruled):,} photos, since DATA does not state "
-            f"theirs: {some(overruled, 3)}. To replace them, give a label file or a --format.",
-            stacklevel=3,
-        )
-    rows, numbers = np.reshape(pairs, (-1, 2)).T
-    matrix = from_pairs(rows, numbers, (len(photos), len(names)))
-    return dataclasses.replace(photos, labels=matrix, label_names=names), uses
-
-
-def _are_of_folders(entry: Entry, folders: set[str]) -> bool:
-    return all(name in folders or name in str(entry.id).split("/")[:-1] for name in entry.labels)
+    return dataclasses.replace(
+        photos, ids=ids, labels=labels, unstated=unstated, unknown=unknown
+    ), moved
 
 
 def _unlisted(

@@ -3,14 +3,15 @@
 import dataclasses
 import os
 import uuid
+import warnings
 from pathlib import Path
 
 from rcdh_keras import storage
 from rcdh_keras.data import photo_files
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
-from rcdh_keras.library.places import is_upload
 from rcdh_keras.search.interface import Id, Index, PhotoFile
+from rcdh_keras.search.photo_places import is_upload
 
 _SUFFIXES = {"JPEG": "jpg", "MPO": "jpg", "HEIF": "heic"}
 
@@ -39,6 +40,12 @@ class Uploads:
     def adopt(self, photos: Collection, index: Index) -> Collection:
         """`photos`, with copies in place of another library's uploads."""
         paths = list(photos.paths)
+        if self._folder is None and photos.carried and any(map(is_upload, photos.ids)):
+            warnings.warn(
+                "The uploads stay in the old library's folder, since this index has none. Keep "
+                "that folder, or give --images DIR.",
+                stacklevel=3,
+            )
         for row, id in enumerate(photos.ids):
             if self._folder and is_upload(id) and os.path.isfile(paths[row]):
                 if not (own := self._folder / id).exists():

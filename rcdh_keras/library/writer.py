@@ -8,6 +8,8 @@ import numpy as np
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.vocabulary import tag_columns
+from rcdh_keras.library import notes
+from rcdh_keras.library.chances import Chances, use_of
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import batches_of, codes_from_tags
 from rcdh_keras.search.interface import EncoderRecord, Entry, Id, Index, PhotoFile
@@ -83,13 +85,13 @@ class Writer:
     def _codes_from_tags(self, entries: list[Entry]) -> list[np.ndarray]:
         codes: list[np.ndarray] = []
         for part in (entries[rows] for rows in batches_of(len(entries))):
-            predictions = [entry.prediction for entry in part if entry.prediction]
-            width = len(self._labelling.require_labels("--tags"))
-            scores = np.stack([prediction.scores(width) for prediction in predictions])
-            known, uses = np.zeros_like(scores), [prediction.tags for prediction in predictions]
-            for row, entry in enumerate(part):
-                names = entry.labels if uses[row] != "ignore" else ()
-                known[row, [self._columns[name] for name in names if name in self._columns]] = 1
+            uses = list(map(use_of, part))
+            # Labels that cannot be matched to the encoder's matter only where they are used.
+            matter = any(e.labels and use != "ignore" for e, use in zip(part, uses, strict=True))
+            names = self._labelling.require_labels("--tags")
+            chances = self._chances if matter else Chances(self._index, names)
+            scores = np.stack(list(map(chances.predicted, part)))
+            known = np.stack(list(map(chances.tags, part, scores)))
             codes.extend(codes_from_tags(scores, known, uses, self._labelling.hash_labels))
         return codes
 
@@ -100,8 +102,14 @@ class Writer:
         return self._encoder
 
     @functools.cached_property
-    def _columns(self) -> dict[str, int]:
-        return tag_columns(self._source, self._labelling.require_labels("--tags"))
+    def _chances(self) -> Chances:
+        names = self._labelling.require_labels("--tags")
+        renames = notes.renames(self._index.notes)
+        # A renamed label is no news to the encoder, so it gets no warning.
+        known = {renames[name] for name in names if name in renames} - set(names)
+        own = [name for name in self._source.label_names if name not in known]
+        source = self._source.with_columns(own) if known else self._source
+        return Chances(self._index, names, tag_columns(source, names))
 
 
 def _has_two_codes(entry: Entry) -> bool:

@@ -19,6 +19,7 @@ _CELL_COST, _WORD_COST, _CODE_COST, _PHOTO_COST = 200, 3, 100, 60
 _MOST_CODES, _MOST_SORTED_BY_COUNTING = 2**16, 256
 _AHEAD, _LINES_AHEAD = 4, 12  # So many cache lines of a later cell are fetched early.
 _ONE = np.uint64(1)
+_long: Any = np.int64  # Numba would mix signed and unsigned numbers into floats.
 
 
 @numba.njit(nogil=True, cache=True)
@@ -155,7 +156,7 @@ def _near(
                     far = distance(codes, at, queries, row, len(layout))
                     if far > bound:
                         continue
-                    having = np.int64(starts[at + 1]) - np.int64(starts[at])
+                    having = _long(starts[at + 1]) - _long(starts[at])
                     if k and len(allowed):
                         having, read = _count_allowed(starts, rows, allowed, at, k)
                         spent += _CODE_COST + 10 * read
@@ -206,7 +207,7 @@ def _span(cells: Any, cell: int, far: int, least: int, bound: int) -> tuple[int,
     if lowest > highest:
         return 0, 0
     first, last = cell * RINGS + ring_of[lowest], cell * RINGS + ring_of[highest]
-    return np.int64(rings[first]), np.int64(rings[last + 1])
+    return _long(rings[first]), _long(rings[last + 1])
 
 
 @numba.njit(nogil=True, cache=True, inline="always")
@@ -214,10 +215,10 @@ def _count_allowed(
     starts: np.ndarray, rows: np.ndarray, allowed: np.ndarray, code: int, k: int
 ) -> tuple[int, int]:
     """How many of a code's photos are allowed, up to `k`; and how many it read."""
-    first, end = np.int64(starts[code]), min(np.int64(starts[code + 1]), len(rows))
+    first, end = _long(starts[code]), min(_long(starts[code + 1]), len(rows))
     at, count = first, 0
     while at < end and count < k:
-        count += _is_set(allowed, min(np.int64(rows[at]), len(rows) - 1))
+        count += _is_set(allowed, min(_long(rows[at]), len(rows) - 1))
         at += 1
     return count, at - first
 
@@ -252,25 +253,25 @@ def _rank(
     starts, rows = cells[5], cells[6]
     cost = 0
     for code in found:
-        prefetch(rows, np.int64(starts[code >> 11]))
-        cost += np.int64(starts[(code >> 11) + 1]) - np.int64(starts[code >> 11])
+        prefetch(rows, _long(starts[code >> 11]))
+        cost += _long(starts[(code >> 11) + 1]) - _long(starts[code >> 11])
     if look is not None and cost * _PHOTO_COST > budget:
         return False
     for code in found:
-        far, end = code & 2047, min(np.int64(starts[(code >> 11) + 1]), len(rows))
-        for at in range(np.int64(starts[code >> 11]), end if far > ranked_to else 0):
-            photo, rank = min(np.int64(rows[at]), len(rows) - 1), far
+        far, end = code & 2047, min(_long(starts[(code >> 11) + 1]), len(rows))
+        for at in range(_long(starts[code >> 11]), end if far > ranked_to else 0):
+            photo, rank = min(_long(rows[at]), len(rows) - 1), far
             if len(allowed) and not _is_set(allowed, photo):
                 continue
             if look is not None:
                 looks, has_look, asked, table, looked_at = look
-                prefetch(looks, np.int64(rows[min(at + 8, end - 1)]) * looks.shape[1])
+                prefetch(looks, _long(rows[min(at + 8, end - 1)]) * looks.shape[1])
                 unlike = table.shape[1] - 1
                 if len(looked_at):
                     looked_at[photo // LOOKS_A_FLAG] = True
                 if not len(has_look) or _is_set(has_look, photo):
                     unlike = min(distance(looks, photo, asked, row, looks.shape[1]), unlike)
-                rank = np.int64(table[far, unlike])
+                rank = _long(table[far, unlike])
             if rank << POSITION_BITS | photo < heaps[row, 0]:
                 replace_worst(heaps, row, rank << POSITION_BITS | photo)
             elif look is None:  # The code's other photos come later still.

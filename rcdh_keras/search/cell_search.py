@@ -53,7 +53,16 @@ def nearest(
             *(as_long_words(look[0].codes[rows]), look[0].ranks(bits), looked_at),
         )
         given_up = cell_kernel.top_k(
-            arrays, bitmap, asked, layout, reach, looks, budget, visited, ranks[rows], positions[rows]
+            arrays,
+            bitmap,
+            asked,
+            layout,
+            reach,
+            looks,
+            budget,
+            visited,
+            ranks[rows],
+            positions[rows],
         )
         if given_up or kind in cells.to_scan:
             _keep_count(cells, kind, given_up, len(asked))

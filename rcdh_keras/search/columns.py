@@ -53,7 +53,9 @@ class _ArrayFile:
 class StoredColumn:
     """Integers in one file, or texts as UTF-8 in one file with their offsets in another."""
 
-    def __init__(self, values: Path, offsets: Path | None, guards: Sequence[Guard | None] = (None, None)) -> None:
+    def __init__(
+        self, values: Path, offsets: Path | None, guards: Sequence[Guard | None] = (None, None)
+    ) -> None:
         self._values = _ArrayFile(values, guards[0])
         self._offsets = _ArrayFile(offsets, guards[1]) if offsets else None
         self._cached: np.ndarray | None = None

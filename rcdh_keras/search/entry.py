@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rcdh_keras.search.history import History
 from rcdh_keras.search.prediction import Prediction
 
 Id = str | int
@@ -45,11 +46,23 @@ class Entry(_EntryTuple):
         look_code: Its look code, or None.
         prediction: Its label scores and how its tags shaped its code, if labels are predicted.
         query_code: Its code as a query, if that differs and no prediction gives it.
+        history: What its source said and what people changed, if those differ; or None.
     """
 
     look_code: np.ndarray | None = None
     prediction: Prediction | None = None
     query_code: np.ndarray | None = None
+    history: History | None = None
+
+    @property
+    def source_labels(self) -> list[str]:
+        """Those that its source gave when it was last read."""
+        return list(self.history.source) if self.history else self.labels
+
+    @property
+    def absent_labels(self) -> list[str]:
+        """Those that a person has taken off or rejected."""
+        return list(self.history.absent) if self.history else []
 
     def changed(self, **parts: Any) -> Self:
         """A copy with other values for these attributes."""
@@ -58,8 +71,13 @@ class Entry(_EntryTuple):
         return entry
 
     def having(
-        self, look_code: np.ndarray | None, prediction: Prediction | None, query_hex: str
+        self,
+        look_code: np.ndarray | None,
+        prediction: Prediction | None,
+        query_hex: str,
+        history: str = "",
     ) -> Self:
         self.look_code, self.prediction = look_code, prediction
+        self.history = History.of(history)
         self.query_code = np.frombuffer(bytes.fromhex(query_hex), np.uint8) if query_hex else None
         return self

@@ -3,7 +3,7 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -61,7 +61,7 @@ class HammingIndex(Index):
         index.encoder = manifest["encoder"] and EncoderRecord(**manifest["encoder"])
         index.label_names, index._integer_ids = manifest["label_names"], manifest["integer_ids"]
         index._segments, index._generation = segments, manifest["generation"]
-        index._folder = Path(path).resolve()
+        index._folder, index.notes = Path(path).resolve(), manifest["notes"]
         return index
 
     @classmethod
@@ -91,6 +91,7 @@ class HammingIndex(Index):
                 "encoder": self.encoder and self.encoder._asdict(),
                 "integer_ids": self._integer_ids,
                 "label_names": self.label_names,
+                "notes": self.notes,
             }
             self._generation = index_folder.write(folder, header, self._segments)
             self._folder, self._unsaved = folder, []
@@ -100,11 +101,12 @@ class HammingIndex(Index):
             raise InputError("This index has no folder yet. Call save(path).")
         self.save(self._folder)
 
-    def optimize(self) -> None:
-        """Verify every file, give large segments the cells that they lack, and commit."""
+    def optimize(self) -> int:
+        """Verify every file, add the cells that are due, and commit. Counts the photos in cells."""
         for segment in self._segments:
             segment.rows.guards.verify()
         self.commit()
+        return sum(segment.count for segment in self._segments if segment.rows.cells)
 
     def latest(self) -> Self:
         if self._folder is None:
@@ -150,11 +152,22 @@ class HammingIndex(Index):
                 entries[row] = entry
         return entries
 
+    def note(self, changes: Mapping[str, str | None]) -> None:
+        with self._lock:
+            super().note(changes)
+            self._remember(functools.partial(HammingIndex.note, changes=dict(changes)))
+
     def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
         wanted = self._label_numbers(self._checked_labels(labels))
+        return self._page(start, count, lambda segment: segment.flags(wanted))
+
+    def untagged(self, start: int, count: int) -> list[Id]:
+        return self._page(start, count, lambda s: s.flags() & ~s.rows.labels.tagged(s.size))
+
+    def _page(self, start: int, count: int, flags: Callable[[Segment], np.ndarray]) -> list[Id]:
         ids: list[Id] = []
         for segment in self._segments:
-            positions = np.flatnonzero(segment.flags(wanted))
+            positions = np.flatnonzero(flags(segment))
             ids += segment.rows.ids.take(positions[start : start + count - len(ids)]).tolist()
             start = max(start - len(positions), 0)
         return ids
@@ -173,11 +186,14 @@ class HammingIndex(Index):
             yield from self._entries(segment, positions, segment.rows.ids.take(positions).tolist())
 
     def _entries(self, segment: Segment, positions: np.ndarray, ids: list[Id]) -> Iterator[Entry]:
+        rows = segment.rows
         texts = (
             [""] * len(ids) if column is None else column.take(positions)
-            for column in (segment.rows.files, segment.rows.predictions, segment.rows.query_codes)
+            for column in (rows.files, rows.predictions, rows.query_codes, rows.histories)
         )
-        for id, at, file, prediction, query_code in zip(ids, positions, *texts, strict=True):
+        for id, at, file, prediction, query_code, history in zip(
+            ids, positions, *texts, strict=True
+        ):
             look = segment.rows.look_at(at)
             yield Entry(
                 id,
@@ -188,10 +204,11 @@ class HammingIndex(Index):
                 None if look is None else look[: self.look_bits // 8].copy(),
                 Prediction(*prediction.split(" ")) if prediction else None,
                 query_code,
+                history,
             )
 
     def _add(self, added: Additions) -> None:
-        codes, ids, labels, files, looks, predictions, queries = added
+        codes, ids, labels, files, looks, predictions, queries, histories = added
         codes = codes.copy()
         looks, queries = (None if part is None else part.copy() for part in (looks, queries))
         with self._lock:
@@ -205,16 +222,21 @@ class HammingIndex(Index):
                 rows.predictions = np.array(list(map(" ".join, predictions)), object)
             if queries is not None:
                 rows.query_codes = np.array([code.tobytes().hex() for code in queries], object)
+            if histories is not None:
+                rows.histories = np.array([one.text() if one else "" for one in histories], object)
             kept = [old.without(ids) for old in self._segments]
             self._segments = tidied([*kept, Segment.of(rows)])
             if self._folder is None:  # Otherwise when it is saved, after any number of additions.
                 self._group()
             if self._folder is not None:
                 labels, files = labels and [list(names) for names in labels], files and list(files)
-                predictions = predictions and list(predictions)
-                self._remember(
-                    lambda index: index.add(codes, ids, labels, files, looks, predictions, queries)
+                rest = (
+                    looks,
+                    predictions and list(predictions),
+                    queries,
+                    histories and list(histories),
                 )
+                self._remember(lambda index: index.add(codes, ids, labels, files, *rest))
 
     def _nearest(
         self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
@@ -302,5 +324,5 @@ class HammingIndex(Index):
             change(stored)
         self.encoder = self.encoder or stored.encoder
         self.label_names, self._integer_ids = stored.label_names, stored._integer_ids
-        self.look_bits = stored.look_bits
+        self.look_bits, self.notes = stored.look_bits, stored.notes
         self._segments, self._generation = stored._segments, stored._generation

@@ -57,7 +57,8 @@ def read(folder: Path) -> tuple[dict[str, Any], tuple[Segment, ...]]:
     while True:
         manifest = read_manifest(folder)
         try:
-            return manifest, tuple(_read_segment(folder, parts) for parts in manifest["segments"])
+            segments = tuple(_read_segment(folder, parts) for parts in manifest["segments"])
+            return manifest | {"notes": _read_notes(folder, manifest.get("notes"))}, segments
         except FileNotFoundError as error:
             if read_manifest(folder)["generation"] == manifest["generation"]:
                 raise DamagedIndexError(Path(error.filename), "it is missing") from None
@@ -85,16 +86,37 @@ def write(folder: Path, header: dict[str, Any], segments: Sequence[Segment]) -> 
     generation = uuid.uuid4().hex
     try:
         listed = [_write_segment(folder, segment, before) for segment in segments]
+        notes = _write_notes(folder, header.get("notes"))
         manifest = {"format_version": FORMAT_VERSION, "generation": generation}
-        manifest |= header | {"segments": listed}
+        manifest |= header | {"segments": listed, "notes": notes}
         storage.sync(folder)
     except OSError:
         _sweep(folder, keep=before)  # On a full disk, give the room back.
         raise
     text = json.dumps(manifest | {"checksum": _manifest_checksum(manifest)}, indent=1)
     storage.write_text(folder / MANIFEST, text)
-    _sweep(folder, keep={name for parts in listed for name, _ in parts.values()})
+    kept = {name for parts in listed for name, _ in parts.values()}
+    _sweep(folder, keep=kept | set(notes or ()))
     return generation
+
+
+def _write_notes(folder: Path, notes: dict[str, str] | None) -> list[str] | None:
+    """The file is named after its content, so unchanged notes are not written again."""
+    if not notes:
+        return None
+    text = json.dumps(notes).encode()
+    file = folder / f"{xxhash.xxh3_128_hexdigest(text)}.notes.npy"
+    if not file.exists():
+        written, _ = _write_array(folder, "notes", np.frombuffer(text, np.uint8))
+        (folder / written).replace(file)
+    return [file.name, _file_checksum(file)]
+
+
+def _read_notes(folder: Path, listed: list[str] | None) -> dict[str, str]:
+    if not listed:
+        return {}
+    _verify(folder, *listed)
+    return dict(json.loads(np.load(folder / listed[0], allow_pickle=False).tobytes()))
 
 
 def _write_segment(folder: Path, segment: Segment, present: set[str]) -> dict[str, list[str]]:
@@ -104,7 +126,7 @@ def _write_segment(folder: Path, segment: Segment, present: set[str]) -> dict[st
         arrays = {"codes": rows.words.view(np.uint8)} | rows.labels.arrays()
         arrays |= {} if rows.looks is None else {"looks": rows.looks.view(np.uint8)}
         arrays |= {} if rows.has_look is None else {"has_look": rows.has_look}
-        for part in ("ids", "files", "predictions", "query_codes"):
+        for part in ("ids", "files", "predictions", "query_codes", "histories"):
             if (column := getattr(rows, part)) is not None:
                 arrays |= columns.as_arrays(part, column)
         rows.stored = {part: _write_array(folder, part, array) for part, array in arrays.items()}
@@ -174,6 +196,7 @@ def _read_segment(folder: Path, parts: dict[str, list[str]]) -> Segment:
         query_codes=column("query_codes") if "query_codes" in files else None,
         stored={part: entry for part, entry in parts.items() if part != "alive"},
         tables={part: mapped(part) for part in _TABLES if part in files},
+        histories=column("histories") if "histories" in files else None,
         guards=guards,
     )
     if "cell_rows" in files:

@@ -1,8 +1,9 @@
 """What the local index and Milvus have in common."""
 
 import abc
+import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from rcdh_keras.search.entry import EncoderRecord as EncoderRecord
 from rcdh_keras.search.entry import Entry as Entry
 from rcdh_keras.search.entry import Id as Id
 from rcdh_keras.search.entry import PhotoFile as PhotoFile
+from rcdh_keras.search.history import History
 from rcdh_keras.search.look import Look
 from rcdh_keras.search.prediction import Prediction
 
@@ -22,7 +24,8 @@ Labels = Sequence[Sequence[str]]
 Matches = tuple[np.ndarray, np.ndarray]  # Distances and ids.
 _ENTRIES_A_STEP = 10_000
 # In the order of the arguments of `add`.
-_PARTS_OF_AN_ENTRY = ("code", "id", "labels", "file", "look_code", "prediction", "query_code")
+_OPTIONAL_PARTS = ("file", "look_code", "prediction", "query_code", "history")
+_PARTS_OF_AN_ENTRY = ("code", "id", "labels", *_OPTIONAL_PARTS)
 
 
 class Additions(NamedTuple):
@@ -35,6 +38,7 @@ class Additions(NamedTuple):
     look_codes: np.ndarray | None
     predictions: Sequence[Prediction] | None
     query_codes: np.ndarray | None
+    histories: Sequence[History | None] | None = None
 
 
 class Index(abc.ABC):
@@ -45,6 +49,7 @@ class Index(abc.ABC):
         look_bits: The length of its look codes, or 0.
         encoder: The `id` and `location` of the encoder that made the codes, if that is known.
         label_names: The labels of its entries.
+        notes: Texts by key, in which a library keeps its removals and renamed labels.
     """
 
     def __init__(self, bits: int) -> None:
@@ -52,6 +57,7 @@ class Index(abc.ABC):
         self.look_bits = 0  # Until a look code is added.
         self.encoder: EncoderRecord | None = None
         self.label_names: list[str] = []
+        self.notes: Mapping[str, str] = {}
         self._integer_ids: bool | None = None
 
     def add(
@@ -63,6 +69,7 @@ class Index(abc.ABC):
         look_codes: Any = None,
         predictions: Sequence[Prediction] | None = None,
         query_codes: Any = None,
+        histories: Sequence[History | None] | None = None,
     ) -> None:
         """Add codes. An id that is already there is replaced, and counts as inserted now.
 
@@ -74,11 +81,12 @@ class Index(abc.ABC):
             look_codes: Packed, uint8 `[n, bytes]`, of one length in an index.
             predictions: For each code, the label scores that the encoder gave its photo.
             query_codes: Packed like `codes`, for a search by id where the two differ.
+            histories: For each code, what a library remembers of its labels.
         """
         codes, ids = checked(codes, self.bits), self._checked_ids(ids)
         look_codes = None if look_codes is None else self._checked_look_codes(look_codes)
         queries = None if query_codes is None else checked(query_codes, self.bits, "query_codes")
-        added = Additions(codes, ids, labels, files, look_codes, predictions, queries)
+        added = Additions(codes, ids, labels, files, look_codes, predictions, queries, histories)
         for name, values in added._asdict().items():
             if values is not None and len(values) != len(codes):
                 raise InputError(f"{len(codes)} codes need as many {name}. Received: {len(values)}")
@@ -100,7 +108,9 @@ class Index(abc.ABC):
             alike.setdefault(tuple(part is None for part in optional), []).append(entry)
         for group in alike.values():
             columns = [[getattr(entry, name) for entry in group] for name in _PARTS_OF_AN_ENTRY]
-            codes, ids, *others = (None if column[0] is None else column for column in columns)
+            codes, ids, *others = (
+                None if all(part is None for part in column) else column for column in columns
+            )
             self.add(codes, ids, *others)
 
     def search(
@@ -200,6 +210,16 @@ class Index(abc.ABC):
     def label_counts(self, labels: Sequence[str] = ()) -> dict[str, int]:
         """Among the entries with all of `labels`, how many have each label. Empty if not known."""
         return {}
+
+    def untagged(self, start: int, count: int) -> list[Id]:
+        """A page of the ids that have no label."""
+        ids = (entry.id for entry in self.entries() if not entry.labels)
+        return list(itertools.islice(ids, start, start + count))
+
+    def note(self, changes: Mapping[str, str | None]) -> None:
+        """Change `notes`; None takes a key out. Like any change, it lasts after `commit`."""
+        merged = {**self.notes, **changes}
+        self.notes = {key: text for key, text in merged.items() if text is not None}
 
     def _with_marks(self, marks: list[str]) -> Iterator[Entry]:
         """At least the entries whose file has one of these."""

@@ -3,7 +3,7 @@
 import itertools
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ import numpy as np
 from rcdh_keras.errors import InputError, require_version
 from rcdh_keras.search.interface import Additions, EncoderRecord, Entry, Id, Index, Matches
 from rcdh_keras.search.look import Look
-from rcdh_keras.search.milvus_connection import Connection
+from rcdh_keras.search.milvus_connection import Connection, Ivf
 from rcdh_keras.search.milvus_rows import (
     MAX_LABELS_A_PHOTO,
     MAX_TEXT_BYTES,
@@ -27,7 +27,7 @@ from rcdh_keras.search.milvus_rows import (
     rows_of,
 )
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_K = 16_384  # Milvus's limit on k, and on offset + limit.
 _ROWS_A_REQUEST = 1_000
 _FACTS_A_REQUEST = 8_192
@@ -43,6 +43,7 @@ class MilvusIndex(Index):
     Args:
         address: `milvus://HOST:PORT[/DATABASE]/COLLECTION`, `milvus+https://...` or
             `milvus-lite:FILE.db[/COLLECTION]`. A token is taken from `MILVUS_TOKEN`.
+            With `?index=BIN_IVF_FLAT` after it, a new collection is searched approximately.
         bits: The code length. If given, a missing collection is created.
     """
 
@@ -53,20 +54,29 @@ class MilvusIndex(Index):
         self._info_name, self._look_name = f"{self._name}_info", f"{self._name}_look_codes"
         self._marked = True  # Whether all rows hold their files' marks; version 1's do not.
         self._stored_info: dict[str, str] = {}
+        self._ivf = self._connection.ivf
         if self._call("has_collection", self._info_name):
             for name in (self._info_name, self._name):
                 self._connection.load(name)
             super().__init__(self._read_info()["bits"])
             self.latest()
+            self._connection.require_kind(self._ivf)
         elif bits is None:
             raise FileNotFoundError(f"{address} is not an index. `rcdh index` makes one.")
         elif self._call("has_collection", self._name):
             raise InputError(f"{address} exists and is not an index. Choose another collection.")
         else:
             super().__init__(bits)
+            self._connection.require_kind(self._ivf)
             self._create(self._name, 8 * self._code_bytes)
             self._create(self._info_name, 8)  # Every collection needs a vector, so a dummy.
             self.commit()
+        if self._ivf:
+            warnings.warn(
+                f"{address} is searched approximately (BIN_IVF_FLAT, {self._probes} of "
+                f"{self._ivf.nlist} cells), so a nearer photo may be missed.",
+                stacklevel=2,
+            )
 
     @property
     def place(self) -> Path | None:
@@ -102,6 +112,7 @@ class MilvusIndex(Index):
         facts: dict[str, Any] = {"format_version": FORMAT_VERSION, "bits": self.bits}
         facts |= {"integer_ids": self._integer_ids, "encoder": self.encoder}
         facts |= {"look_bits": self.look_bits or None, "marked": self._marked or None}
+        facts["ivf"] = self._ivf
         facts |= {f"label {key_of(name)}": name for name in self.label_names}
         texts = {key: json.dumps(value) for key, value in facts.items() if value is not None}
         rows = [
@@ -112,12 +123,31 @@ class MilvusIndex(Index):
         self._upsert(self._info_name, rows)
         self._stored_info |= texts
 
+    def note(self, changes: Mapping[str, str | None]) -> None:
+        self.commit()
+        rows = [
+            {"key": f"note {key_of(key)}", "entry": json.dumps([key, text]), "code": b"\x00"}
+            for key, text in changes.items()
+            if text is not None
+        ]
+        self._upsert(self._info_name, rows)
+        gone = [f"note {key_of(key)}" for key, text in changes.items() if text is None]
+        for start in range(0, len(gone), _ROWS_A_REQUEST):
+            self._call("delete", self._info_name, ids=gone[start : start + _ROWS_A_REQUEST])
+        super().note(changes)
+
+    def untagged(self, start: int, count: int) -> list[Id]:
+        ids = (entry.id for entry in self._matching("") if not entry.labels)
+        return list(itertools.islice(ids, start, start + count))
+
     def latest(self) -> Self:
         facts = self._read_info()
         if facts.get("look_bits") and not self.look_bits:
             self._connection.load(self._look_name)
         self._integer_ids, self.look_bits = facts.get("integer_ids"), facts.get("look_bits", 0)
         self._marked = facts.get("marked", False)
+        self._ivf = Ivf(*facts["ivf"]) if "ivf" in facts else None
+        self.notes = dict(pair for key, pair in facts.items() if key.startswith("note "))
         self.encoder = EncoderRecord(*facts["encoder"]) if "encoder" in facts else None
         self.label_names = sorted(name for key, name in facts.items() if key.startswith("label "))
         return self
@@ -202,6 +232,7 @@ class MilvusIndex(Index):
 
     def _search(self, name: str, queries: np.ndarray, k: int, labels: list[str]) -> list[Any]:
         lists, step = [], min(max(_HITS_A_REQUEST // k, 1), _ROWS_A_REQUEST)
+        visiting = {"nprobe": self._probes} if self._ivf and name == self._name else {}
         for start in range(0, len(queries), step):
             lists += self._call(
                 "search",
@@ -210,9 +241,14 @@ class MilvusIndex(Index):
                 filter=label_filter(labels),
                 limit=k,
                 output_fields=_FIELDS,
-                search_params={"metric_type": "HAMMING"},
+                search_params={"metric_type": "HAMMING", "params": visiting},
             )
         return lists
+
+    @property
+    def _probes(self) -> int:
+        """The address may ask for another number than the index was begun with."""
+        return self._connection.probes or (self._ivf.nprobe if self._ivf else 0)
 
     def _count(self, labels: list[str]) -> int:
         (row,) = self._call("query", self._name, label_filter(labels), output_fields=["count(*)"])
@@ -256,7 +292,11 @@ class MilvusIndex(Index):
                 "labels", types.ARRAY, element_type=types.INT64, max_capacity=MAX_LABELS_A_PHOTO
             )
         index = client.prepare_index_params()
-        index.add_index("code", index_type="BIN_FLAT", metric_type="HAMMING")
+        if self._ivf and name == self._name:
+            cells = {"nlist": self._ivf.nlist}
+            index.add_index("code", index_type="BIN_IVF_FLAT", metric_type="HAMMING", params=cells)
+        else:
+            index.add_index("code", index_type="BIN_FLAT", metric_type="HAMMING")
         self._call(
             "create_collection", name, schema=schema, index_params=index, consistency_level="Strong"
         )

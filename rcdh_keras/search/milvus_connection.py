@@ -6,13 +6,21 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl, urlencode
 
-from rcdh_keras.errors import InputError, UnavailableError, import_extra
+from rcdh_keras.errors import (
+    InputError,
+    UnavailableError,
+    import_extra,
+    require_choice,
+    require_integer,
+)
 
 _TIMEOUT_SECONDS = 30
 _SERVER = re.compile(r"milvus(\+https)?://([^/]+)/(?:([A-Za-z_]\w*)/)?([A-Za-z_]\w*)", re.ASCII)
 _LITE = re.compile(r"milvus-lite:(.+\.db)(?:/([A-Za-z_]\w*))?", re.ASCII)
+_KINDS_OF_LITE = ["BIN_FLAT"]
 _CAUSES = {
     "UNAUTHENTICATED": "refused the token. Set MILVUS_TOKEN to USER:PASSWORD or an API key",
     "PERMISSION_DENIED": "denied a permission. Set MILVUS_TOKEN to an account that has it",
@@ -21,11 +29,20 @@ _CAUSES = {
 }
 
 
+class Ivf(NamedTuple):
+    """How many cells BIN_IVF_FLAT makes of each segment, and how many of them a search reads."""
+
+    nlist: int = 1024
+    nprobe: int = 32
+
+
 class Connection:
     """`collection` is the address's own; `file` is milvus-lite's, or None for a server."""
 
     def __init__(self, address: str, may_create: bool) -> None:
         self._address, self.file, database = address, None, ""
+        address, _, query = address.partition("?")
+        self._options = _options(query)
         if server := _SERVER.fullmatch(address):
             uri, options = f"{'https' if server[1] else 'http'}://{server[2]}", {}
             database, self.collection = server[3] or "", server[4]
@@ -33,6 +50,8 @@ class Connection:
             # milvus-lite hangs up on an idle client that pings it, as pymilvus does by default.
             uri, options = lite[1], {"grpc.keepalive_time_ms": 2**31 - 1}
             self.file, self.collection = Path(uri).resolve(), lite[2] or "photos"
+            if self._options.get("index", "BIN_FLAT") not in _KINDS_OF_LITE:
+                raise InputError("milvus-lite has only BIN_FLAT. BIN_IVF_FLAT needs a server.")
             if not may_create and not self.file.exists():
                 raise FileNotFoundError(f"{uri} does not exist. `rcdh index` makes an index.")
         else:
@@ -50,6 +69,32 @@ class Connection:
                 uri, token=token, db_name=database, timeout=wait, grpc_options=options
             )
 
+    @property
+    def ivf(self) -> Ivf | None:
+        """What the address asks of a new collection."""
+        if self._options.get("index") != "BIN_IVF_FLAT":
+            return None
+        nlist = int(self._options.get("nlist", Ivf().nlist))
+        return Ivf(nlist, min(self.probes or Ivf().nprobe, nlist))
+
+    @property
+    def probes(self) -> int:
+        return int(self._options.get("nprobe", 0))
+
+    def require_kind(self, stored: Ivf | None) -> None:
+        """The address may repeat how the collection was made, but cannot change that."""
+        made = (
+            {"index": "BIN_IVF_FLAT", "nlist": str(stored.nlist)}
+            if stored
+            else {"index": "BIN_FLAT"}
+        )
+        asked = {name: to for name, to in self._options.items() if name != "nprobe" or not stored}
+        if asked.items() - made.items():
+            raise InputError(
+                f"{self._address}: the collection has {urlencode(made)}. For another kind, index "
+                "it into a new collection. nlist and nprobe need index=BIN_IVF_FLAT."
+            )
+
     def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
         with self._errors():
             return getattr(self.client, method)(*args, timeout=_TIMEOUT_SECONDS, **kwargs)
@@ -65,6 +110,17 @@ class Connection:
             yield
         except self._failures as error:
             raise UnavailableError(f"Milvus at {self._address} {_cause(error)}") from error
+
+
+def _options(query: str) -> dict[str, str]:
+    options = dict(parse_qsl(query, keep_blank_values=True))
+    for name, value in options.items():
+        require_choice("an option of a Milvus address", name, ("index", *Ivf._fields))
+        if name == "index":
+            require_choice(name, value, ("BIN_FLAT", "BIN_IVF_FLAT"))
+        else:
+            require_integer(name, int(value) if value.isdecimal() else value, 1, 65_536)
+    return options
 
 
 def _cause(error: Any) -> str:

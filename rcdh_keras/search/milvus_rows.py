@@ -40,7 +40,10 @@ def rows_of(added: Additions) -> tuple[list[Row], list[Row]]:
         query = b"" if added.query_codes is None else added.query_codes[at].tobytes()
         file, prediction = (part and part[at] for part in (added.files, added.predictions))
         # The codes are in here too, since milvus-lite garbles binary vectors in its answers.
-        entry = json.dumps([id, code.hex(), names, file, look.hex(), prediction, query.hex()])
+        history = [past.text()] if (past := added.histories and added.histories[at]) else []
+        entry = json.dumps(
+            [id, code.hex(), names, file, look.hex(), prediction, query.hex(), *history]
+        )
         marks = PhotoFile(*file).marks() if file else ()
         hashes = [*map(_label_hash, names), *map(_mark_hash, marks)]
         if len(entry) > MAX_TEXT_BYTES or len(hashes) > MAX_LABELS_A_PHOTO:
@@ -56,9 +59,9 @@ def rows_of(added: Additions) -> tuple[list[Row], list[Row]]:
 
 def entry_of(row: Any) -> Entry:
     id, code, labels, file, *later = json.loads(row["entry"])
-    look, prediction, query = later + ["", None, ""][len(later) :]  # Version 1 wrote none.
+    look, prediction, *texts = later + ["", None, ""][len(later) :]  # Version 1 wrote none.
     return Entry(id, _unpacked(code), labels, file and PhotoFile(*file)).having(
-        _unpacked(look) if look else None, prediction and Prediction(*prediction), query
+        _unpacked(look) if look else None, prediction and Prediction(*prediction), *texts
     )
 
 

@@ -28,6 +28,7 @@ class Rows:
     query_codes: columns.Column | None = None  # In hex, or "".
     stored: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # Part -> file, hash.
     tables: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    histories: columns.Column | None = None  # In JSON, or "".
     cells: Cells | None = None
     is_due: bool = True  # To be considered for cells.
     guards: Guards = dataclasses.field(default_factory=Guards)
@@ -38,12 +39,12 @@ class Rows:
 
     def group(self, bits: int) -> None:
         """Give it cells if they are likely to pay. Searches go on meanwhile, by the scan."""
-        was_due, self.is_due = self.is_due, False
-        if was_due and self.cells is None and are_worth_grouping(self.words, bits):
+        if self.is_due and self.cells is None and are_worth_grouping(self.words, bits):
             from rcdh_keras.search.grouping import grouped  # Imports Numba.
 
             self.guards.verify("codes")
             self.cells = grouped(self.words)
+        self.is_due = False
 
     def looks_or_blanks(self, words: int) -> tuple[np.ndarray, np.ndarray | None]:
         """`looks` and `has_look`, also for rows that were added without look codes."""
@@ -182,7 +183,9 @@ def _joined(segments: Sequence[Segment]) -> Segment:
     predictions = _joined_texts([(rows.predictions, kept) for rows, kept in parts])
     queries = _joined_texts([(rows.query_codes, kept) for rows, kept in parts])
     labels = stored_labels.joined([(rows.labels, kept) for rows, kept in parts])
-    return Segment(Rows(words, ids, files, labels, *_joined_looks(parts), predictions, queries))
+    joined = Rows(words, ids, files, labels, *_joined_looks(parts), predictions, queries)
+    joined.histories = _joined_texts([(rows.histories, kept) for rows, kept in parts])
+    return Segment(joined)
 
 
 def _joined_texts(parts: list[tuple[columns.Column | None, np.ndarray]]) -> np.ndarray | None:

@@ -71,7 +71,9 @@ def _in_segment(
         asked.flags.writeable = False
         if looks is None:
             return by_code(asked, rows.words, k, allowed, radius)
-        return with_look(asked, rows.words, k, bits, looks[0].rows(which), *looks[1:], allowed, radius)
+        return with_look(
+            asked, rows.words, k, bits, looks[0].rows(which), *looks[1:], allowed, radius
+        )
 
     if rows.cells is None or by_cells is None or not k or not len(queries):
         return scan(slice(None))

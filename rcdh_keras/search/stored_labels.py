@@ -43,6 +43,10 @@ class LabelBitmaps:
         kept = (bitmap if allowed is None else bitmap & allowed for bitmap in self._bitmaps)
         return np.array([np.bitwise_count(bitmap).sum() for bitmap in kept], np.int64)
 
+    def tagged(self, count: int) -> np.ndarray:
+        self._guards.verify("labels")
+        return as_flags(np.bitwise_or.reduce(self._bitmaps), count)
+
     def arrays(self) -> dict[str, np.ndarray]:
         return {"labels": self._bitmaps}
 
@@ -50,7 +54,9 @@ class LabelBitmaps:
 class LabelLists:
     """Each entry's labels, end to end. A filter's bitmap is made when it is first asked for."""
 
-    def __init__(self, labels: np.ndarray, offsets: np.ndarray, guards: Guards | None = None) -> None:
+    def __init__(
+        self, labels: np.ndarray, offsets: np.ndarray, guards: Guards | None = None
+    ) -> None:
         self._labels, self._offsets, self._guards = labels, offsets, guards or Guards()
         self.having = functools.lru_cache(_CACHED_FILTERS)(
             functools.partial(_bitmap_of, labels, offsets, self._guards)
@@ -72,6 +78,10 @@ class LabelLists:
         flags = as_flags(allowed, len(self._offsets) - 1)
         return np.bincount(self._labels[np.repeat(flags, np.diff(self._offsets))])
 
+    def tagged(self, count: int) -> np.ndarray:
+        self._guards.verify("label_lists_offsets")
+        return np.diff(self._offsets) > 0
+
     def arrays(self) -> dict[str, np.ndarray]:
         return {"label_lists": self._labels, "label_lists_offsets": self._offsets}
 
@@ -91,7 +101,9 @@ def of_pairs(positions: np.ndarray, labels: np.ndarray, count: int) -> StoredLab
     return LabelLists((keys % width).astype(np.int32), offsets)
 
 
-def read(mapped: Callable[[str], np.ndarray], parts: list[str], guards: Guards | None = None) -> StoredLabels:
+def read(
+    mapped: Callable[[str], np.ndarray], parts: list[str], guards: Guards | None = None
+) -> StoredLabels:
     if "labels" in parts:
         return LabelBitmaps(mapped("labels"), guards)
     return LabelLists(mapped("label_lists"), mapped("label_lists_offsets"), guards)

@@ -1,6 +1,7 @@
 """The page, in real Chromium, against a real `rcdh serve`."""
 
 import contextlib
+import re
 import shutil
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 import rcdh_keras as rk
 from benchmarks.serving import serving
 from tests.app.conftest import MARKUP
+from tests.samples import rcdh
 
 CHROMIUM = (
     shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -70,7 +72,6 @@ def test_browsing(index, photos):
         page.keyboard.press("s")
         expect(title).to_contain_text(MARKUP)
         expect(title).to_be_focused()
-        expect(cards.first).to_contain_text("0 bits away")
         expect(cards.first.locator(".shared")).to_have_count(int(photos.labels[0].sum()))
         expect(page.locator("#look")).to_be_hidden()
 
@@ -81,6 +82,7 @@ def test_browsing(index, photos):
         page.go_back()
         expect(chip).to_have_attribute("aria-pressed", "false")
         page.get_by_role("combobox", name="Search by labels").fill("YEL")
+        page.keyboard.press("ArrowDown")
         page.keyboard.press("Enter")
         expect(page.locator("#filters [aria-pressed=true]")).to_contain_text("yellow")
         page.go_back()
@@ -104,28 +106,31 @@ def test_words_looks_and_editing(label_export, photos, tmp_path):
         cards, box = page.locator(".card"), page.get_by_placeholder("Search by words")
         box.fill("re")
         expect(page.get_by_role("option").first).to_have_text("redsearch")
-        box.fill("red, blu")
+        box.fill("reds and bleu, xyzzy")
         box.press("Enter")
         expect(cards.first.locator(".shared")).to_have_count(2)
-        assert page.url.endswith("?word=red&word=blue")
+        expect(page.locator("#query-words button")).to_have_text(["red ✕", "blue ✕"])
+        expect(page.locator("#understood")).to_contain_text("“bleu” for blue. No label is called")
         box.fill("pink")
         box.press("Enter")
-        expect(page.locator("#status")).to_contain_text("No label is called")
+        expect(page.locator("#status")).to_contain_text("no label 'pink'")
 
         page.set_input_files("#file", photos.paths[77])
         tags = page.locator("#query-labels button")
         expect(tags).to_have_count(len(photos.labels_of(77)))
+        expect(page.locator("#look")).to_have_value("0.6")
         page.locator("#look").fill("1")
         expect(cards.first).to_contain_text("077.jpg")
         tags.first.click()
         page.get_by_role("button", name="Add to the library").click()
         labels = page.locator("#view-labels button")
-        expect(page.locator("#view-title")).to_contain_text("upload-")
+        expect(page.locator("#view-title")).to_have_text("077.jpg")
+        expect(page.locator("#viewer .last-edit")).to_contain_text("is identical to 077.jpg")
         expect(labels).to_have_count(len(photos.labels_of(77)) - 1)
         page.get_by_label("New label").fill(MARKUP)
         page.keyboard.press("Enter")
         expect(labels.last).to_contain_text(MARKUP)
-        id = page.locator("#view-title").inner_text()
+        id = re.search("view=([^&]+)", page.url)[1]
         assert MARKUP in rk.Library(tmp_path).entry(id).labels
         page.get_by_role("button", name="Remove", exact=True).click()
         page.get_by_role("button", name="Delete for good?").click()
@@ -134,3 +139,55 @@ def test_words_looks_and_editing(label_export, photos, tmp_path):
 
         page.set_input_files("#files", [*photos.paths[:2], __file__])
         expect(page.locator("#status")).to_contain_text("Added 2 photos. test_page.py: This photo")
+        expect(cards.nth(1).locator(".open img")).to_have_attribute("src", re.compile("upload-"))
+
+
+def test_tagging_by_keyboard_reaches_the_next_encoder(
+    label_export, backbone_file, photos, tmp_path
+):
+    old, new, run = (tmp_path / name for name in ("old", "new", "run"))
+    bare = [row for row in range(120) if len(photos.labels_of(row)) > 1][:4]
+    first, second, *others = (photos.ids[row] for row in bare)
+    lines = (
+        f"{id},{'' if row in bare else '|'.join(photos.labels_of(row))}"
+        for row, id in enumerate(photos.ids)
+    )
+    (source := tmp_path / "tags.csv").write_text("\n".join(["image,labels", *lines]))
+    folder = Path(photos.paths[0]).parent
+    assert rcdh("index", label_export, source, "--images", folder, "--out", old).status == 0
+    yes, no, *_ = (tag["label"] for tag in rk.Library(old).suggest_tags(id=first))
+    all_of_second = [tag["label"] for tag in rk.Library(old).suggest_tags(id=second)]
+    with visiting(old, "--writable") as page:
+        cards, labels, keys = (
+            page.locator(".card"),
+            page.locator("#view-labels button"),
+            page.keyboard,
+        )
+        page.get_by_role("button", name="Untagged").press("Enter")
+        expect(cards).to_have_count(4)
+        cards.first.locator(".open").press("Enter")
+        for key in ("y", "n", "ArrowRight", "a", "t"):
+            keys.press(key)
+        keys.type("my cat, Sofa\nmistake\n")
+        expect(labels.last).to_have_text("mistake ✕")
+        keys.press("Control+z")
+        expect(labels).to_have_text([f"{name} ✕" for name in (*all_of_second, "my cat", "Sofa")])
+        keys.press("Escape")
+        expect(page.locator("#viewer")).to_be_hidden()
+        for at in (2, 3):
+            cards.nth(at).locator(".select").press("Space")
+        keys.type("tholiday\noops\n")
+        expect(cards.nth(3)).to_contain_text("oops")
+        page.get_by_role("button", name="Undo").click()
+        expect(cards.nth(3)).not_to_contain_text("oops")
+
+        flags = f"--method label-first --backbone {backbone_file} --bits 16 --epochs 2 --queries 0"
+        assert rcdh("train", old, "--out", run, *flags.split()).status == 0
+        assert rcdh("index", run, old, "--out", new).status == 0
+        assert requests.get(page.url.partition("?")[0] + "search?word=holiday").ok
+    assert rcdh("index", run, source, "--images", folder, "--out", new).status == 0
+    library = rk.Library(new)
+    assert {"my cat", "holiday"} <= set(library.encoder.label_names) and len(library) == 120
+    assert (library.entry(first).labels, library.entry(first).absent_labels) == ([yes], [no])
+    assert set(library.entry(second).labels) == {*all_of_second, "my cat", "Sofa"}
+    assert [library.entry(id).labels for id in others] == [["holiday"]] * 2

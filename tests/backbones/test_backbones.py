@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from matplotlib import cbook
-from rcdh_keras.loading.freezing import freeze, nested_layers
-from rcdh_keras.loading.torch_weights import read_state_dict
 
 import rcdh_keras as rk
 from rcdh_keras.backbones import efficientnet_lite, loading
+from rcdh_keras.backbones.freezing import freeze, nested_layers
+from rcdh_keras.backbones.torch_weights import read_state_dict
 from rcdh_keras.data.images import decode
 from tests import samples
 

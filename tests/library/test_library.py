@@ -33,7 +33,7 @@ def test_every_way_to_search(library, photos):
     assert library.search(id="003.jpg", k=5, look=1) == by_file
     assert all("red" in hit["labels"] for hit in library.search(words=["red"]))
     assert {tag["label"] for tag in library.suggest_tags(photos.paths[3])} == {*photos.labels_of(3)}
-    for wrong in ({}, {"id": "003.jpg", "words": ["red"]}):
+    for wrong in ({}, {"id": "003.jpg", "photo": photos.paths[3]}):
         with pytest.raises(rk.InputError, match="Give one of"):
             library.search(**wrong)
 
@@ -65,7 +65,9 @@ def test_uploads_outlast_pruning_and_go_along_to_a_new_encoder(
     library, encoder, label_encoder, photos, tmp_path
 ):
     id = library.upload(photos.paths[3], ["red"])
-    np.testing.assert_equal(library.entry(id).code, code_of(label_encoder, "red"))
+    scores = label_encoder.encode_photo(photos.paths[3])["label_scores"]
+    scores[0, photos.label_names.index("red")] = 1
+    np.testing.assert_equal(library.entry(id).code, label_encoder.hash_labels(scores)["code"][0])
     assert library.add(photos.subset(slice(10)), prune=True).removed == 110
     new = rk.Library(tmp_path / "new", encoder)
     assert new.add(library.photos()).encoded == 11

@@ -20,6 +20,7 @@ KINDS = {
     "int8": ("listwise-dual", {}),
     "vectors": ("hyp2", {}),
 }
+LATER = ("likely", "name")  # What results have gained since.
 
 
 def answers(library, kind, photos):
@@ -36,6 +37,7 @@ def answers(library, kind, photos):
         codes = [None if code is None else code.tolist() for code in codes]
         stored[entry.id] = [entry.labels, codes, entry.prediction, len(library.read(entry.id))]
     found = [library.search(**query, k=200) for query in queries]
+    found = [[{key: one[key] for key in one if key not in LATER} for one in own] for own in found]
     return json.loads(json.dumps({"found": found, "stored": stored}))
 
 

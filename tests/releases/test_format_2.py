@@ -35,10 +35,12 @@ def test_todays_code_gives_the_same_results(stored, labels_file, backbone_file, 
         for then, now in zip(
             *(n[kind]["libraries"].values() for _, n in (stored, today)), strict=True
         ):
-            # Without the ids, since an upload's is random.
-            assert sorted(map(str, then["stored"].values())) == sorted(
-                map(str, now["stored"].values())
-            )
+            # An upload's id is random, and its tags now join its predictions.
+            assert _but_uploads(then["stored"]) == _but_uploads(now["stored"])
+
+
+def _but_uploads(stored):
+    return {id: entry for id, entry in stored.items() if not id.startswith("upload-")}
 
 
 @kinds
@@ -86,3 +88,7 @@ def test_libraries_answer_as_before_and_take_changes(kind, stored, inputs):
         library.relabel(inputs.ids[2], ["blue", "red"])
         now = answers(library, kind, inputs)["stored"]
         assert {id: now[id] for id in then["stored"]} == then["stored"]
+        library.relabel(inputs.ids[2], ["green"])
+        library.add(inputs)
+        library.restore_labels()
+        assert library.entry(inputs.ids[2]).labels == ["green"]

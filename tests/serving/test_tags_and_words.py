@@ -222,11 +222,11 @@ def test_reports_and_tables_say_whether_tags_made_the_codes(label_run, tmp_path)
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("search {index} --word gren", "nearest names: green"),
+        ("search {index} --word greyish", "nearest names: green"),
         ("search {index} --word red --look 0.5", "the query has none"),
-        ("search {index} {photo} --word red", "either photos"),
+        ("search {index} {photo} --id 003.jpg", "either photos"),
         ("search {index}", "either photos"),
-        ("search {plain} --word red", "--method label-first"),
+        ("search {plain} --word pink", "no label 'pink'"),
         ("search {plain} {photo} --look 0.5", "fit_look"),
         ("index {other} {labels} --out {tmp}/new --tags all", "--method label-first"),
         ("index {export} {labels} --out {tmp}/new --tags most", "all, some, ignore"),
@@ -269,14 +269,15 @@ def test_over_http(index, label_encoder, photos):
     assert found == client.get("/search", params={"id": photos.ids[3], "look": 1}).json()
     assert (found[0]["id"], found[0]["look_distance"]) == (photos.ids[3], 0)
     by_words = results_for(opened, label_encoder.encode_words(["red", "blue"]), 10)
-    assert client.get("/search?word=red&word=blue").json() == by_words
+    assert client.get("/search?word=red&word=blue").json() == [
+        result | {"likely": True} for result in by_words
+    ]
     tags = client.post("/tags", files=upload).json()
     assert sorted(tag["label"] for tag in tags) == photos.labels_of(3)
     for reply, message in [
         (client.get("/search?word=rde"), "nearest names: red"),
         (client.get("/search"), "either"),
-        (client.get("/search?word=red&id=003.jpg"), "either"),
-        (client.post("/search?word=red", files=upload), "either"),
+        (client.get("/search?word=red&without=red"), "both asked for and ruled out"),
         (client.post("/search?look=2", files=upload), "look: "),
     ]:
         assert reply.status_code == 422 and message in reply.json()["detail"]

@@ -20,6 +20,7 @@ from tests.serving.servers import StandIn
 X, Y = samples.feature_set(400)
 IDS = [f"item {number}" for number in range(len(X))]
 SMALL = "--bits 20 --epochs 8 --learning-rate 0.01 --set hidden_units=32 --queries 40"
+SMALL += " --untagged negative"
 FLAGS = {"listwise-dual": SMALL, "label-first": f"{SMALL} --set code_units=32 --set code_steps=200"}
 methods = pytest.mark.parametrize("method", FLAGS)
 
@@ -158,7 +159,7 @@ def test_a_benchmark_with_a_closed_form(folder, tmp_path):
         ("evaluate label-first --vectors x.npz", "give --queries and --gallery"),
         ("search label-first-run-index {photo}", "not photos"),
         ("search label-first-run-index --id nobody", "no photo with the id 'nobody'"),
-        ("search listwise-dual-run-index --id x --word y", "Give either"),
+        ("search listwise-dual-run-index --id x a.jpg", "Give either"),
     ],
 )
 def test_a_mistake_is_named(command, message, folder, exported, photos, monkeypatch):

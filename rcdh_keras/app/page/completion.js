@@ -1,18 +1,19 @@
-// The text box. A name searches if the encoder knows it as a word, and filters if photos have it.
-import { current, go, searchWith } from "./address.js";
+// The text box. The service reads what was typed, unless one of the offers is picked.
+import { current, go, hasPhoto, searchWith } from "./address.js";
 import { $, counted, element, say } from "./elements.js";
+import { ask } from "./service.js";
 
 const MOST = 8;
 let words = [];
 let counts = new Map();
 let offers = [];
-let active = 0;
+let active = -1;
 
 const folded = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").replaceAll("_", " ").toLowerCase().trim();
 
 export function completeFrom(knownWords, labelCounts) {
   [words, counts] = [knownWords, labelCounts];
-  $("text").placeholder = words.length ? "Search by words" : "Filter by label";
+  $("text").placeholder = words.length ? "Search by words" : "Search by label";
 }
 
 function matching(names, text) {
@@ -20,22 +21,24 @@ function matching(names, text) {
   return names.filter((name) => folded(name).includes(text)).sort((a, b) => place(a) - place(b));
 }
 
-function wordOffer(names) {
-  const take = () => searchWith({ word: [...new Set([...current().word, ...names])] });
-  return { text: names.join(" + "), note: "search", take };
+// Words join the photo that is being searched with, and otherwise begin a new search.
+function searchFor(text) {
+  const { id, file, word, without } = current();
+  searchWith(hasPhoto(current()) ? { id, file, without, word: [...new Set([...word, text])] } : { word: [text] });
 }
+
+const wordOffer = (text) => ({ text, note: "search", take: () => searchFor(text) });
 
 function offersFor(typed) {
   const { word, label } = current();
   const text = folded(typed);
-  const parts = text.split(text.includes(",") ? /\s*,\s*/ : /\s+/).filter(Boolean);
-  const several = parts.map((part) => matching(words, part)[0]);
-  const searches = matching(words.filter((name) => !word.includes(name)), text).map((name) => [name]);
-  if (several.length && several.every(Boolean) && !searches.length) searches.push(several);
+  const start = typed.match(/^(.*[\s,]-?|-)?/s)[0]; // Only the last word is completed.
+  const whole = matching(words.filter((name) => !word.includes(name)), text);
+  const searches = whole.length ? whole : matching(words, folded(typed.slice(start.length))).map((name) => start + name);
   const filters = matching([...counts.keys()].filter((name) => !label.includes(name)), text).map((name) => ({
     text: name,
     note: counts.get(name) ? `filter: ${counted(counts.get(name), "photo")}` : "filter",
-    take: () => go({ label: [...label, name] }),
+    take: () => go({ untagged: null, label: [...label, name] }),
   }));
   return [...searches.slice(0, MOST - Math.min(filters.length, 3)).map(wordOffer), ...filters].slice(0, MOST);
 }
@@ -52,7 +55,7 @@ function show(shown) {
   }));
   $("options").hidden = !offers.length;
   $("text").ariaExpanded = String(offers.length > 0);
-  $("text").setAttribute("aria-activedescendant", offers.length ? `option-${active}` : "");
+  $("text").setAttribute("aria-activedescendant", offers[active] ? `option-${active}` : "");
 }
 
 function take(offer) {
@@ -64,7 +67,7 @@ function take(offer) {
 
 for (const type of ["input", "click"]) {
   $("text").addEventListener(type, () => {
-    active = 0;
+    active = -1;
     show(offersFor($("text").value));
   });
 }
@@ -74,13 +77,18 @@ $("text").addEventListener("keydown", (event) => {
   if (event.key === "Escape") show([]);
   if (!step) return;
   event.preventDefault();
-  active = offers.length ? (active + step + offers.length) % offers.length : 0;
+  active = ((active + 1 + step + offers.length + 1) % (offers.length + 1)) - 1;
   show(offersFor($("text").value));
 });
-$("words").addEventListener("submit", (event) => {
+$("words").addEventListener("submit", async (event) => {
   event.preventDefault();
   const typed = $("text").value.trim();
-  const offer = offers[active] ?? (typed && offersFor(typed)[0]);
-  if (offer) take(offer);
-  else if (typed) say(`No label is called “${typed}”.`, true);
+  if (offers[active]) return take(offers[active]);
+  if (!typed) return;
+  try {
+    await ask("words", { word: typed });
+    take(wordOffer(typed));
+  } catch (error) {
+    say(error.message, true);
+  }
 });

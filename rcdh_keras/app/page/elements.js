@@ -16,3 +16,4 @@ export function say(text, failed = false) {
 }
 
 export const counted = (count, noun) => `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
+export const nameOf = (photo) => photo.name ?? String(photo.id);

@@ -1,40 +1,57 @@
 // What is being searched with: a photo with its labels or suggested tags, or words.
-import { NO_QUERY, current, go, hasPhoto, searchWith, toggled } from "./address.js";
-import { $, chip, element, say } from "./elements.js";
+import { NO_QUERY, current, go, hasPhoto, hasWords, searchWith, toggled } from "./address.js";
+import { change, tell } from "./edits.js";
+import { $, chip, element, nameOf, say } from "./elements.js";
 import { pointOut } from "./grid.js";
 import { ask, picture, send } from "./service.js";
 
 let upload = null;
 let chosen = []; // Of the suggested tags, those that an upload is kept with.
+let offered = [];
 let running = null;
 
 export async function showQuery(info) {
   running?.abort();
   const { signal } = (running = new AbortController());
   const state = current();
-  const { id, file, word, label } = state;
+  const { id, file, word, without, label } = state;
   if (upload) URL.revokeObjectURL(upload);
   upload = file && URL.createObjectURL(file);
   if (hasPhoto(state)) $("query-photo").src = upload ?? picture(id);
-  $("query").hidden = !hasPhoto(state) && !word.length;
+  $("query").hidden = !hasPhoto(state) && !hasWords(state);
   $("query-photo").hidden = !hasPhoto(state);
   $("look-control").hidden = !hasPhoto(state) || !info.look_bits;
   $("keep").hidden = !file || !info.writable;
   $("query-title").textContent = file?.name ?? id ?? "Photos that seem to show";
-  $("query-labels").replaceChildren(...word.map((name) =>
-    chip(`${name} ✕`, () => go({ word: toggled(word, name) }), { ariaLabel: `Search without ${name}` })));
-  chosen = [];
-  pointOut([...word, ...label]);
+  for (const part of ["query-labels", "query-words", "understood"]) $(part).replaceChildren();
+  chosen = offered = [];
   // The search itself fails too if these do, and says why.
+  const read = hasWords(state) && await ask("words", { word, without }, { signal }).catch(() => null);
+  if (read) showWords(read, state);
+  if (!signal.aborted) pointOut([...(read?.words ?? []), ...label]);
   const tags = file && info.words && await send("tags", file, {}, signal).catch(() => null);
   const own = id !== null && await ask("photo", { id }, { signal }).catch(() => null);
   if (tags) showTags(tags, info.writable);
+  if (own) $("query-title").textContent = nameOf(own);
   if (own) $("query-labels").replaceChildren(...own.labels.map((name) => element("span", name, "label shared")));
-  if (tags || own) pointOut([...(own.labels ?? chosen), ...label]);
+  if (tags || own) pointOut([...(own?.labels ?? chosen), ...(read?.words ?? []), ...label]);
+}
+
+function showWords({ words, without, photos, guesses, unknown }, state) {
+  const take = (changes) => go({ id: state.id ?? photos[0] ?? null, word: words, without, ...changes });
+  $("query-words").replaceChildren(
+    ...words.map((name) => chip(`${name} ✕`, () => take({ word: toggled(words, name) }), { ariaLabel: `Drop ${name}` })),
+    ...without.map((name) => chip(`no ${name} ✕`, () => take({ without: toggled(without, name) }), { ariaLabel: `Allow ${name}` })),
+  );
+  if (photos.length && !hasPhoto(state)) $("query-title").textContent = words.length ? `Like ${photos[0]}, and showing` : "Files of that name";
+  $("understood").textContent = [
+    ...Object.entries(guesses).map(([typed, name]) => `Took “${typed}” for ${name}.`),
+    ...unknown.map((typed) => `No label is called “${typed}”, so it was left out.`),
+  ].join(" ");
 }
 
 function showTags(tags, writable) {
-  chosen = tags.map((tag) => tag.label);
+  chosen = offered = tags.map((tag) => tag.label);
   $("query-labels").replaceChildren(element("small", tags.length ? "Suggested tags" : "No tags to suggest"));
   for (const { label, score } of tags) {
     const tag = !writable ? element("span", label, "label shared") : chip(label, () => {
@@ -49,8 +66,11 @@ function showTags(tags, writable) {
 $("keep").addEventListener("click", async () => {
   $("keep").disabled = true;
   try {
-    const { id } = await send("photos", current().file, { label: chosen });
+    const remove = offered.filter((name) => !chosen.includes(name));
+    const { id, name, same_as: copy } = await send("photos", current().file, { label: chosen });
+    await change(() => (remove.length ? [{ id, remove }] : []));
     go({ ...NO_QUERY, id, view: id }, { replace: true });
+    tell(copy === undefined ? "" : `${name} is identical to ${copy}.`);
     dispatchEvent(new Event("edited"));
   } catch (error) {
     say(error.message, true);

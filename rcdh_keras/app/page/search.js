@@ -1,9 +1,10 @@
 // Starts the page, and redraws the parts that a new address changes.
-import { current, searchWith } from "./address.js";
+import { NO_QUERY, current, go, searchWith } from "./address.js";
 import { completeFrom } from "./completion.js";
+import { knowLabels, tell } from "./edits.js";
 import { $, counted, say } from "./elements.js";
 import { showFilters } from "./filters.js";
-import { showPhotos } from "./grid.js";
+import { putFirst, showPhotos } from "./grid.js";
 import { showQuery } from "./query.js";
 import { ask, send } from "./service.js";
 import { showViewer } from "./viewer.js";
@@ -17,6 +18,9 @@ async function showInfo() {
   Object.assign($("notice"), { textContent: info.notice ?? "", hidden: !info.notice });
   $("pick").hidden = Boolean(info.vector_width); // Its encoder takes no photos.
   $("add").hidden = $("pick").hidden || !info.writable;
+  document.body.classList.toggle("writable", Boolean(info.writable));
+  $("look-control").dataset.off = info.look_bits ? "" : "true";
+  knowLabels([...new Set([...info.labels, ...(info.words ?? [])])]);
   $("text").disabled = !info.labels.length && !info.words;
 }
 
@@ -36,9 +40,9 @@ function show() {
   const now = { ...state, file };
   const differs = (...names) => names.some((name) => JSON.stringify(now[name]) !== JSON.stringify(drawn[name]));
   if (differs("view") || state.view !== null) showViewer(info);
-  if (differs("id", "word", "file", "label", "look")) showPhotos();
-  if (differs("id", "word", "file", "label")) showQuery(info);
-  if (differs("label")) showCounts();
+  if (differs("id", "word", "without", "file", "label", "untagged", "look")) showPhotos();
+  if (differs("id", "word", "without", "file", "label")) showQuery(info);
+  if (differs("label", "untagged")) showCounts();
   $("look").value = state.look;
   drawn = now;
 }
@@ -50,9 +54,15 @@ async function add(files) {
     await send("photos", file).then((photo) => added.push(photo), (error) => faults.push(`${file.name}: ${error.message}`));
   }
   await showInfo();
-  if (files.length === 1 && added.length) return searchWith({ id: added[0].id, view: added[0].id, label: [] });
+  const copies = added.filter((photo) => "same_as" in photo).map((photo) => `${photo.name} is identical to ${photo.same_as}.`);
+  if (files.length === 1 && added.length) {
+    searchWith({ id: added[0].id, view: added[0].id, label: [] });
+    return tell(copies.join(" "));
+  }
+  go({ ...NO_QUERY, label: [], untagged: null });
   await showPhotos();
-  say([`Added ${counted(added.length, "photo")}.`, ...faults].join(" "), faults.length > 0);
+  putFirst(added);
+  say([`Added ${counted(added.length, "photo")}.`, ...faults, ...copies].join(" "), faults.length > 0);
 }
 
 const fail = (error) => say(error.message, true);

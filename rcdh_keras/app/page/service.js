@@ -26,9 +26,9 @@ export function send(path, file, options = {}, signal = null) {
   return ask(path, options, { method: "POST", body, signal });
 }
 
-export function relabel(id, labels) {
+export function patch(edits) {
   const headers = { "Content-Type": "application/json" };
-  return ask("photo/labels", { id }, { method: "PUT", headers, body: JSON.stringify({ labels }) });
+  return ask("photos/labels", {}, { method: "PATCH", headers, body: JSON.stringify(edits) });
 }
 
 export const picture = (id, size = null) => `thumbnail?${parameters({ id, size })}`;

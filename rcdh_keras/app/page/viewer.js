@@ -1,55 +1,72 @@
 // One photo at full size, and its editing.
 import { NO_QUERY, current, go, searchWith } from "./address.js";
-import { $, chip } from "./elements.js";
+import { change, inTurn, tagsIn, tell } from "./edits.js";
+import { $, chip, element, nameOf } from "./elements.js";
 import * as grid from "./grid.js";
-import { ask, picture, relabel } from "./service.js";
+import { ask, picture } from "./service.js";
 
 const SIZE = 1920;
-let photo = null;
-let writable = false;
-let edits = Promise.resolve(); // One at a time, since each builds on the labels that the last one left.
+let photo = null; // With its `suggested` tags.
+let info = null;
 
-const fail = (error) => { $("view-status").textContent = error.message; };
+const fail = (error) => tell(error.message, true);
 
-export async function showViewer(info) {
+export function showViewer(about) {
   const { view } = current();
-  writable = Boolean(info.writable);
+  info = about;
   if (view === null) {
     if (!$("viewer").open) return;
     $("viewer").close();
     return grid.focusOn(photo.id);
   }
-  photo = { id: view, labels: grid.photos[grid.placeOf(view)]?.labels ?? [] };
-  const shown = photo;
+  const shown = (photo = { labels: [], ...grid.photos[grid.placeOf(view)], id: view, suggested: [] });
   Object.assign($("view-photo"), { src: picture(view, SIZE), hidden: false });
-  $("view-title").textContent = view;
-  $("view-status").textContent = $("new-label").value = "";
-  $("relabel").hidden = $("delete").hidden = !writable;
+  $("new-label").value = "";
+  $("relabel").hidden = $("delete").hidden = !info.writable;
   Object.assign($("delete"), { textContent: "Remove", className: "" });
-  $("known-labels").replaceChildren(...(writable ? info.labels : []).map((name) => new Option(name)));
+  tell("");
   showLabels();
   if (!$("viewer").open) $("viewer").showModal();
-  await (edits = edits.then(async () => {
-    shown.labels = (await ask("photo", { id: view })).labels;
-    showLabels();
-  }).catch(fail));
+  inTurn(() => refresh(shown));
+}
+
+async function refresh(shown) {
+  const { id } = shown;
+  // A photo that was indexed without label scores may have no suggestions to give.
+  const [stored, suggested] = await Promise.all([ask("photo", { id }), info.words ? ask("tags", { id }).catch(() => []) : []]);
+  Object.assign(shown, stored, { suggested });
+  showLabels();
 }
 
 function showLabels() {
-  $("view-labels").replaceChildren(...photo.labels.map((name) => (writable
-    ? chip(`${name} ✕`, () => edit((labels) => labels.filter((other) => other !== name)), { ariaLabel: `Take off ${name}` })
-    : chip(name, () => go({ ...NO_QUERY, label: [name] }), { title: `Show all with ${name}` }))));
+  const hadFocus = $("view-labels").contains(document.activeElement) || $("suggested").contains(document.activeElement);
+  $("view-title").textContent = nameOf(photo);
+  $("view-labels").replaceChildren(...photo.labels.map((name) => (info.writable
+    ? chip(`${name} ✕`, () => edit("remove", () => [name]), { ariaLabel: `Take off ${name}` })
+    : chip(name, () => go({ ...NO_QUERY, untagged: null, label: [name] }), { title: `Show all with ${name}` }))));
+  $("suggestions").hidden = !photo.suggested.length;
+  $("suggested").replaceChildren(...photo.suggested.map(({ label, score }) => {
+    const item = element("li", "");
+    item.append(element("span", label), element("small", `${Math.round(100 * score)}%`));
+    if (info.writable) {
+      item.append(
+        chip("Yes", () => edit("add", () => [label]), { ariaLabel: `Accept ${label}` }),
+        chip("No", () => edit("remove", () => [label]), { ariaLabel: `Reject ${label}` }),
+      );
+    }
+    return item;
+  }));
+  if (hadFocus) $("close").focus();
 }
 
-function edit(change) {
+// `pick` gets the suggestions that are left when its turn has come, so that keys can be quick.
+function edit(how, pick) {
   const edited = photo;
-  edits = edits.then(async () => {
-    edited.labels = (await relabel(edited.id, change(edited.labels))).labels;
-    grid.changed(edited.id, edited.labels);
-    $("view-status").textContent = "";
-    showLabels();
-    dispatchEvent(new Event("edited"));
-  }).catch(fail);
+  change(() => {
+    const names = pick(edited.suggested.map((tag) => tag.label));
+    return names.length ? [{ id: edited.id, [how]: names }] : [];
+  });
+  inTurn(() => refresh(edited));
 }
 
 async function step(by) {
@@ -86,12 +103,27 @@ $("view-photo").addEventListener("error", () => {
 });
 $("relabel").addEventListener("submit", (event) => {
   event.preventDefault();
-  const name = $("new-label").value.trim();
+  const names = tagsIn($("new-label").value);
   $("new-label").value = "";
-  if (name) edit((labels) => [...labels, name]);
+  if (names.length) edit("add", () => names);
+  else $("close").focus(); // So that the keys work again.
 });
+addEventListener("edited", ({ detail }) => {
+  const own = $("viewer").open && detail?.find(({ id }) => String(id) === String(photo.id));
+  if (own) inTurn(() => refresh(photo));
+});
+
+const BROWSING = { arrowleft: () => step(-1), arrowright: () => step(1), s: similar };
+const TAGGING = {
+  y: () => edit("add", (names) => names.slice(0, 1)),
+  n: () => edit("remove", (names) => names.slice(0, 1)),
+  a: () => edit("add", (names) => names),
+  t: () => $("new-label").focus(),
+};
 addEventListener("keydown", (event) => {
-  const typing = event.target === $("new-label");
-  if (!$("viewer").open || typing || event.altKey || event.ctrlKey || event.metaKey) return;
-  ({ arrowleft: () => step(-1), arrowright: () => step(1), s: similar })[event.key.toLowerCase()]?.();
+  const typing = event.target === $("new-label") && (event.target.value || !event.key.startsWith("Arrow"));
+  const act = { ...BROWSING, ...(info?.writable && TAGGING) }[event.key.toLowerCase()];
+  if (!$("viewer").open || !act || typing || event.altKey || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  act();
 });

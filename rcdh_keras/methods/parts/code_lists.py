@@ -27,7 +27,9 @@ class CodeLists:
         """Queries; stored photos, the first half by their tags; and the log gain of each pair."""
         photos = len(self._scores)
         tagged, untagged = self._random.integers(photos, size=(2, min(_STORED // 2, photos)))
-        stored = np.concatenate([self._with_more_tags(self._labels[tagged]), self._scores[untagged]])
+        stored = np.concatenate(
+            [self._with_more_tags(self._labels[tagged]), self._scores[untagged]]
+        )
         rows = self._random.integers(photos, size=_QUERIES)
         words, parts, tags = (_QUERIES * np.cumsum([_WORDS, _PARTS, _TAGS])).astype(int)
         queries = np.concatenate([self._labels[rows[:tags]], self._scores[rows[tags:]]])
