@@ -12,6 +12,7 @@ from rcdh_keras.data import collection
 from rcdh_keras.evaluation import label_pairs
 from tests import samples
 
+pytestmark = pytest.mark.slow
 RANDOM = np.random.default_rng(0)
 LABELS = RANDOM.random((600, 1000)) < 2 / np.arange(3, 1003)
 LABELS[3], LABELS[4] = np.arange(1000) % 7 == 0, False

@@ -142,6 +142,7 @@ def test_words_looks_and_editing(label_export, photos, tmp_path):
         expect(cards.nth(1).locator(".open img")).to_have_attribute("src", re.compile("upload-"))
 
 
+@pytest.mark.slow
 def test_tagging_by_keyboard_reaches_the_next_encoder(
     label_export, backbone_file, photos, tmp_path
 ):

@@ -35,6 +35,7 @@ def test_a_weights_file_cannot_run_code(tmp_path):
         read_state_dict(tmp_path / "w.pth", hashlib.sha256(data).hexdigest())
 
 
+@pytest.mark.slow
 def test_an_application_gets_its_own_preprocessing_and_weights(tmp_path):
     stock = keras.applications.VGG16(
         include_top=False, weights=None, input_shape=(32, 32, 3), pooling="avg"

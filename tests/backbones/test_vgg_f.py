@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 import rcdh_keras as rk
 from rcdh_keras.backbones import matconvnet
 
+pytestmark = pytest.mark.slow
 RANDOM = np.random.default_rng(0)
 MEAN = RANDOM.uniform(100, 140, (224, 224, 3))
 RELU, DROPOUT = {"type": "relu", "leak": 0.0}, {"type": "dropout", "rate": 0.5}

@@ -13,6 +13,8 @@ from rcdh_keras.experiments.tables import tables_of
 from rcdh_keras.training.settings import TrainSettings
 from tests import samples
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def benchmark(labels_file, backbone_file, tmp_path):

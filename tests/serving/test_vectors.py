@@ -17,6 +17,7 @@ from tests.samples import rcdh
 from tests.search.conftest import address, database  # noqa: F401
 from tests.serving.servers import StandIn
 
+pytestmark = pytest.mark.slow
 X, Y = samples.feature_set(400)
 IDS = [f"item {number}" for number in range(len(X))]
 SMALL = "--bits 20 --epochs 8 --learning-rate 0.01 --set hidden_units=32 --queries 40"

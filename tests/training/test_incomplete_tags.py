@@ -88,6 +88,7 @@ def test_complete_labels_that_are_hard_to_learn_count_as_complete(noise, count):
 
 
 @pytest.mark.parametrize("one_tag", [False, True])
+@pytest.mark.slow
 def test_fit_corrects_for_missing_tags_unless_a_setting_says_otherwise(one_tag, tmp_path):
     keys = Y * np.random.default_rng(5).random(Y.shape)
     tags = Y * (keys == keys.max(axis=1, keepdims=True)) if one_tag else thinned(0.35)
@@ -106,6 +107,7 @@ def test_fit_corrects_for_missing_tags_unless_a_setting_says_otherwise(one_tag, 
     assert again.scheme.completeness == model.scheme.completeness and again.tag_completeness < 0.7
 
 
+@pytest.mark.slow
 def test_a_run_says_what_it_assumed_and_its_index_follows(tmp_path):
     source, run = data(tmp_path, tags := thinned(0.5)), tmp_path / "run"
     done = rcdh(
@@ -131,6 +133,7 @@ def test_a_run_says_what_it_assumed_and_its_index_follows(tmp_path):
         assert rk.open_index(tmp_path / "i").get(["0.jpg"])[0].prediction.tags == use
 
 
+@pytest.mark.slow
 def test_other_methods_warn_and_the_audit_finds_planted_tags(tmp_path):
     tags, planted = thinned(0.6), set()
     for row in range(0, 400, 20):
@@ -161,6 +164,7 @@ def test_the_same_labels_on_every_photo_get_a_warning(tmp_path):
     assert "nothing to learn" in done.err and "A random order scores as well" in done.out
 
 
+@pytest.mark.slow
 def test_a_plain_folder_is_searched_for_look_alikes(plain_folder, backbone_file, tmp_path):
     train = "train", plain_folder, "--backbone", backbone_file, "--bits", 8, "--out", tmp_path / "r"
     assert "--method pca-itq" in rcdh(*train).err
