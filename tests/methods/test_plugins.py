@@ -243,5 +243,6 @@ def test_a_baseline_goes_with_its_file_and_its_line(tmp_path):
         [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
     )
     *methods, file = done.stdout.split()
-    assert file.startswith(str(tmp_path)) and len(methods) == 29 and "hyp2" in methods
+    others = set(methods) - {"fh"}  # It is planned only where LightGBM is installed.
+    assert file.startswith(str(tmp_path)) and len(others) == 28 and "hyp2" in others
     assert "Received: method='orthohash'" in done.stderr
