@@ -2,7 +2,7 @@ PYTHON ?= python3
 COLAB_PYTHON ?= python3.13
 BIN := .venv/bin
 UV := $(BIN)/uv --quiet --no-python-downloads
-EXTRAS := baselines demo heic hub lite2 milvus raw serve
+EXTRAS := baselines demo heic hub lite0 lite2 milvus raw serve
 
 .PHONY: setup demo docs test test-slow test-colab resolve lint
 
@@ -16,7 +16,7 @@ setup: .venv/.installed
 .venv-colab/.installed: pyproject.toml .ci/colab.txt | setup
 	test -x .venv-colab/bin/python || $(COLAB_PYTHON) -m venv .venv-colab
 	$(UV) pip install --python .venv-colab --constraints .ci/colab.txt \
-		--editable ".[demo,heic,hub,lite2,milvus-lite,serve]" \
+		--editable ".[demo,heic,hub,lite0,lite2,milvus-lite,serve]" \
 		faiss-cpu httpx hypothesis psutil pytest pytest-timeout pytest-xdist scikit-learn
 	touch $@
 
@@ -36,6 +36,7 @@ test-slow: setup
 # On Colab's versions, which are the lowest that we allow.
 test-colab: .venv-colab/.installed
 	RCDH_OTHER_PYTHON=$(CURDIR)/$(BIN)/python .venv-colab/bin/pytest -n 2 --dist loadfile \
+		-m "not slow or versions" tests/training/test_transformers.py \
 		tests/backbones tests/methods tests/models tests/serving tests/search tests/library/test_indexing.py \
 		tests/releases/test_other_versions.py \
 		tests/data/test_images.py tests/data/test_vectors.py tests/app/test_api.py tests/test_demo.py

@@ -9,11 +9,11 @@ import rcdh_keras as rk
 photos = rk.data.load(sys.argv[1]).readable()
 gallery, queries = photos.split(queries=len(photos) // 10, seed=0)
 
-backbone = rk.backbone("efficientnet_lite0", image_size=128)
+backbone = rk.backbone("dinov2_small", image_size=112)
 model = rk.HashingModel(backbone, bits=64, num_labels=photos.num_labels)
 model.compile(optimizer="adam")
 model.fit(
-    gallery.to_dataset(batch_size=48, training=True, image_size=128),
+    gallery.to_dataset(batch_size=48, training=True, image_size=112),
     epochs=3,
     callbacks=[
         rk.RetrievalCallback(queries, gallery, log_dir="logs"),

@@ -1,12 +1,20 @@
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+# The test workers fill the cores, and idle threads that spin would take time from each other.
+for _pool in ("TF_NUM_INTRAOP_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(_pool, "1")
 os.environ["NO_PROXY"] = os.environ["no_proxy"] = "127.0.0.1,localhost"
 # Set before anything is imported, and inherited by the commands that tests start.
 _CACHE = tempfile.TemporaryDirectory(prefix="rcdh-test-cache-")
 os.environ["RCDH_CACHE"] = _CACHE.name
+# No test reaches the hub or the user's copy of it, except through the fixture `pretrained`.
+_USERS_ENVIRONMENT = dict(os.environ)
+os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": os.path.join(_CACHE.name, "hub")}
 
 from pathlib import Path  # noqa: E402
 
@@ -85,6 +93,27 @@ def label_export(label_run):
 @pytest.fixture(scope="session")
 def label_encoder(label_export):
     return rk.open_encoder(label_export)
+
+
+@pytest.fixture
+def pretrained(request, monkeypatch):
+    """Downloads DINOv2-small as a user would, and shows the hub's cache to this test."""
+    assert request.node.get_closest_marker("slow"), "`make test` needs no network."
+    program = "from rcdh_keras.backbones import hub_files; print(hub_files.download(%r))"
+    command = [sys.executable, "-c", program % "facebook/dinov2-small"]
+    file = Path(subprocess.check_output(command, env=_USERS_ENVIRONMENT, text=True).strip())
+    monkeypatch.setenv("HF_HUB_CACHE", str(file.parents[3]))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(file.parents[3]))
+    return file.parent
+
+
+@pytest.fixture(scope="module")
+def small_dinov2(tmp_path_factory):
+    """Makes `dinov2_small` a tiny network, and gives a folder with random weights for it."""
+    from tests.backbones import hub_copies
+
+    with hub_copies.shrunk_dinov2():
+        yield hub_copies.write_dinov2(tmp_path_factory.mktemp("dinov2"))
 
 
 @pytest.fixture(scope="session")

@@ -7,14 +7,15 @@ from PIL import Image
 
 
 @pytest.mark.slow
-def test_the_demo(tmp_path, monkeypatch):
+@pytest.mark.versions
+def test_the_demo(pretrained, tmp_path, monkeypatch):
     monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)
     done = subprocess.run(
         [sys.executable, "-m", "rcdh_keras", "demo"], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     assert not re.sub(
-        r"(?m)^(Epoch|Training|Exporting|After each epoch|The tags look complete).*\n",
+        r"(?m)^(Epoch|Computing|Encoding|Training|Exporting|After each|The tags look comp).*\n",
         "",
         done.stderr,
     )

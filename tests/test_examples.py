@@ -29,8 +29,13 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.fixture
+def small_download(small_dinov2, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda _, name: small_dinov2 / name)
+
+
 @pytest.mark.slow
-def test_fit_your_photos(run, labels_file):
+def test_fit_your_photos(run, small_download, labels_file):
     assert re.search(r"Nearest to \d+\.jpg: {'\d+\.jpg'", run("fit_your_photos.py", labels_file))
 
 
@@ -58,7 +63,7 @@ def test_several_machines(labels_file, backbone_file, tmp_path, monkeypatch):
     assert [version.name for version in (tmp_path / "savedmodels/photos").iterdir()] == ["1"]
 
 
-def test_the_readmes_example(labels_file, tmp_path, monkeypatch):
+def test_the_readmes_example(small_download, labels_file, tmp_path, monkeypatch):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     shutil.copytree(labels_file.parent, tmp_path / "photos")
     monkeypatch.chdir(tmp_path)

@@ -14,14 +14,14 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.slow
-def test_the_notebook(tmp_path, monkeypatch):
+def test_the_notebook(pretrained, tmp_path, monkeypatch):
     notebook = nbformat.read(ROOT / "examples/quickstart.ipynb", 4)
     shutil.copytree(ROOT / "rcdh_keras", tmp_path / "rcdh_keras")
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, tmp_path)
     (folder := tmp_path / "examples").mkdir()
     # A real install would replace the code that is being tested.
-    changes = {"--quiet": "--dry-run", "epochs=6": "epochs=2", "SIZE = 96": "SIZE = 64"}
+    changes = {"--quiet": "--dry-run", "epochs=6": "epochs=2", "SIZE = 84": "SIZE = 42"}
     for cell, (old, new) in itertools.product(notebook.cells, changes.items()):
         cell.source = cell.source.replace(old, new)
     monkeypatch.setenv("TENSORBOARD_BINARY", str(Path(sys.executable).with_name("tensorboard")))

@@ -6,6 +6,7 @@ import keras
 
 from rcdh_keras.backbones.freezing import nested_layers
 from rcdh_keras.errors import require_integer
+from rcdh_keras.layers.transformer_block import TransformerBlock
 
 
 def unfreeze(network: keras.Model, blocks: int | None) -> None:
@@ -35,6 +36,8 @@ def _before_attention(layers: list[keras.Layer], count: int) -> list[keras.Layer
 def _holds_a_block(layer: keras.Layer) -> bool:
     if isinstance(layer, keras.Model) or "Attention" in _kind(layer):
         return False
+    if isinstance(layer, TransformerBlock):
+        return True
     inside = " ".join(map(_kind, nested_layers(layer)))
     return "Attention" in inside and "LayerNormalization" in inside
 

@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
-from rcdh_keras.backbones.outputs import called, input_shape
+from rcdh_keras.backbones import hub_files
+from rcdh_keras.backbones.dinov2 import whole_patches
+from rcdh_keras.backbones.outputs import called, input_shape, pooled_tokens
 from rcdh_keras.errors import InputError, import_extra
+from rcdh_keras.progress import announce
 
 _WITH_CLASS_TOKEN = ("DINOV2Backbone", "DINOV3Backbone", "DeiTBackbone", "ViTBackbone")
 _OF_ANY_SIZE = ("DINOV2Backbone", "DINOV3Backbone")
 _PROCESSOR_FILE = "preprocessor_config.json"
+_LARGE_SIZE = 384
 
 
 class _Preprocessing(NamedTuple):
@@ -30,9 +34,23 @@ def preset_names() -> list[str]:
     return list(import_extra("keras_hub", "hub").models.Backbone.presets)
 
 
-def hub_backbone(preset: str, pretrained: bool, size: int | None, pooled: bool) -> keras.Model:
-    """From pixels to the preset's embedding; unless `pooled`, to all tokens of a ViT or DINO."""
+def hub_backbone(
+    preset: str, pretrained: bool, size: int | None, pooled: bool, with_patches: bool = False
+) -> keras.Model:
+    """From pixels to the preset's embedding; unless `pooled`, to all tokens of a ViT or DINO.
+
+    Args:
+        with_patches: Join the mean of the patches to a class token.
+    """
     hub = import_extra("keras_hub", "hub")
+    if preset.startswith("hf://") and "@" in preset:
+        repository, _, revision = preset.removeprefix("hf://").partition("@")
+        raise InputError(
+            f"KerasHub takes no @revision. Run `hf download {repository} --revision {revision} "
+            "--local-dir FOLDER`, and give that folder as the backbone."
+        )
+    if not Path(preset).is_dir():
+        announce(f"Loading {preset}, which is downloaded the first time.")
     try:
         preprocessing = _preprocessing(hub, preset)
         network = hub.models.Backbone.from_preset(preset, load_weights=False)
@@ -45,13 +63,34 @@ def hub_backbone(preset: str, pretrained: bool, size: int | None, pooled: bool) 
     except Exception as error:  # Each hub's client has its own.
         cause = " ".join(str(error).split())[:300]
         raise InputError(
-            f"KerasHub could not load {preset} ({type(error).__name__}: {cause}). Without a "
-            "network, download the preset and give its folder."
+            f"KerasHub could not load {preset} ({type(error).__name__}: {cause}). "
+            + _advice(preset, error)
         ) from None
     pixels = keras.Input((size, size, 3), name="pixels")
     x = keras.layers.Rescaling(preprocessing.scale, preprocessing.offset, dtype="float32")(pixels)
     name = _kind(network).removesuffix("Backbone")
-    return keras.Model(pixels, _embedding(network, x, pooled), name=name)
+    return keras.Model(pixels, _embedding(network, x, pooled, with_patches), name=name)
+
+
+def _advice(preset: str, error: Exception) -> str:
+    if any(words in str(error) for words in ("has no converter", "Unrecognized format")):
+        return (
+            "It does not support this kind of model. Choose another backbone, or compute the "
+            "embeddings yourself and give --vectors."
+        )
+    if Path(preset).is_dir():
+        return "Check that the folder holds the whole preset."
+    if preset.startswith("hf://") and hub_files.is_offline():
+        return "HF_HUB_OFFLINE is set, so only the cache was searched. Unset it, or give a folder."
+    if isinstance(error, ValueError) and "has no config.json" not in str(error):
+        return "Check the address."
+    if getattr(getattr(error, "response", None), "status_code", None) in (401, 403, 404):
+        return "Check its name. A private or gated model needs you to log in."
+    cached = " Set HF_HUB_OFFLINE=1 to use a cached copy." * preset.startswith("hf://")
+    return (
+        "Check its name and the network. Without a network, download the preset elsewhere and "
+        f"give its folder.{cached}"
+    )
 
 
 def warn_if_bare(network: Any) -> None:
@@ -67,7 +106,7 @@ def _kind(network: keras.Model) -> str:
     return type(network).__name__
 
 
-def _embedding(network: Any, x: Any, pooled: bool) -> Any:
+def _embedding(network: Any, x: Any, pooled: bool, with_patches: bool) -> Any:
     if hasattr(network, "get_vision_embeddings"):  # CLIP and SigLIP; the text tower is left out.
         return network.get_vision_embeddings(x)
     if _kind(network) == "DINOV2Backbone":
@@ -80,9 +119,9 @@ def _embedding(network: Any, x: Any, pooled: bool) -> Any:
             f"{_kind(network)} gives tokens. Say which make its embedding, with --backbone-tokens "
             "first or mean."
         )
-    if getattr(network, "use_class_token", True):
-        return x[:, 0]
-    return keras.layers.GlobalAveragePooling1D()(x)
+    if not getattr(network, "use_class_token", True):
+        return pooled_tokens(x, "mean")
+    return pooled_tokens(x, "both" if with_patches else "first")
 
 
 def _without_interpolation(network: Any) -> keras.Model:
@@ -103,11 +142,13 @@ def _size(network: Any, preprocessing: _Preprocessing, wanted: int | None, prese
         raise InputError(f"{preset} does not take square RGB images. Its input: {shape}")
     if _kind(network) in _OF_ANY_SIZE:
         size = wanted or max(preprocessing.sides or shape[1:3])
-        if size % network.patch_size:
-            raise InputError(
-                f"--image-size must be a multiple of {network.patch_size} for {preset}."
+        if not wanted and size > _LARGE_SIZE:
+            warnings.warn(
+                f"{preset} runs at its own {size} pixels, which takes over {(size / 224) ** 2:.0f} "
+                "times as long as --image-size 224.",
+                stacklevel=4,
             )
-        return int(size)
+        return whole_patches(int(size), network.patch_size, preset)
     if shape[1] and wanted not in (None, shape[1]):
         raise InputError(f"{preset} takes only {shape[1]} pixels a side. Leave out --image-size.")
     return shape[1] or wanted or max(preprocessing.sides, default=224)

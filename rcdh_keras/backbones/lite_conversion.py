@@ -22,10 +22,17 @@ class NotConvertibleError(Exception):
     """LiteRT lacks an operation, or computes something else."""
 
 
-def backbone(model: keras.Model, calibration: Iterable[np.ndarray] | None = None) -> bytes:
-    """From one photo's pixels to `features`; in int8, given photos' pixels to set its ranges by."""
+def backbone(
+    model: keras.Model, calibration: Iterable[np.ndarray] | None = None, dynamic_range: bool = False
+) -> bytes:
+    """From one photo's pixels to `features`.
+
+    It is in int8 if given photos' pixels to set its ranges by, or told to find them as it runs.
+    """
     shape = [1, model.image_size, model.image_size, 3]
-    return converted(model, lambda x: {"features": model.features(x)}, shape, calibration)
+    return converted(
+        model, lambda x: {"features": model.features(x)}, shape, calibration, True, dynamic_range
+    )
 
 
 def converted(
@@ -34,6 +41,7 @@ def converted(
     shape: list[int | None],
     calibration: Iterable[np.ndarray] | None = None,
     with_backbone: bool = True,
+    dynamic_range: bool = False,
 ) -> bytes:
     """`call`, which uses `model`, as a model with one input of this shape."""
     if sum(math.prod(weight.shape) for weight in model.weights) > _MOST_WEIGHTS:
@@ -48,8 +56,9 @@ def converted(
             warnings.catch_warnings(action="ignore"),
         ):
             converter = tf.lite.TFLiteConverter.from_concrete_functions([function], tf.Module())
-            if calibration is not None:
+            if calibration is not None or dynamic_range:
                 converter.optimizations = [tf.lite.Optimize.DEFAULT]
+            if calibration is not None:
                 converter.representative_dataset = lambda: ([one[None]] for one in calibration)
             return bytes(converter.convert())
     except Exception as error:  # The converter's own class of errors is private.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.data import pixels
-from rcdh_keras.data.batches import Arrays
+from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.errors import require_choice
 from rcdh_keras.quiet import without_standard_error
 from rcdh_keras.search.threads import CORES
@@ -63,7 +63,7 @@ class LiteBackbone:
 
     def __call__(self, files: list[bytes]) -> Arrays:
         each = self._pool.map if os.getpid() == self._process else map  # A fork has no threads.
-        return {"features": np.concatenate(list(each(self._features, files)))}
+        return joined(list(each(self._features, files)))
 
-    def _features(self, file: bytes) -> np.ndarray:
-        return self._network(pixels.decode(file, *self._decoding)[None])["features"]
+    def _features(self, file: bytes) -> Arrays:
+        return self._network(pixels.decode(file, *self._decoding)[None])

@@ -11,7 +11,7 @@ from typing import Any
 
 import keras
 
-from rcdh_keras.backbones import applications, efficientnet_lite, hub
+from rcdh_keras.backbones import applications, dinov2, efficientnet_lite, hub, hub_files
 from rcdh_keras.backbones.keras_file import load_keras_file
 from rcdh_keras.backbones.outputs import with_output
 from rcdh_keras.backbones.vgg_f import vgg_f
@@ -21,10 +21,12 @@ from rcdh_keras.errors import InputError, require_integer
 USUAL_SIZE = 224
 Maker = Callable[..., keras.Model]  # Of `weights`, the image size, and any options.
 _OWN: dict[str, Maker] = {
+    dinov2.NAME: dinov2.with_weights,
     "efficientnet_lite0": functools.partial(efficientnet_lite.with_weights, "efficientnet_lite0"),
     "efficientnet_lite2": functools.partial(efficientnet_lite.with_weights, "efficientnet_lite2"),
     "vgg_f": vgg_f,
 }
+_ON_THE_HUB = (dinov2.NAME, *efficientnet_lite.VARIANTS)
 
 
 def backbone(
@@ -39,23 +41,26 @@ def backbone(
     """A frozen, pretrained network from `[batch, image_size, image_size, 3]` to features.
 
     Args:
-        name: `"efficientnet_lite0"`, `"efficientnet_lite2"` (extra `lite2`), the paper's
-            `"vgg_f"`, any model of `keras.applications` such as `"VGG16"`, a KerasHub preset
-            (extra `hub`) by its name, `hf://` address or folder, the path of a `.keras` file, or a
-            Keras model.
-        weights: `"imagenet"` for the network's own, a weights file, or `None` for random ones.
-            Keras and KerasHub download theirs; the Lite ones come from a package. `vgg_f` needs
-            MatConvNet's file, `imagenet-vgg-f.mat`.
-        image_size: By default a preset's own, or 224. Larger sees more detail, and time grows
-            with its square.
+        name: `"dinov2_small"`, which finds most; `"efficientnet_lite0"` or `"efficientnet_lite2"`,
+            which are faster; the paper's `"vgg_f"`, any model of `keras.applications` such as
+            `"VGG16"`, a KerasHub preset (extra `hub`) by its name, `hf://` address or folder, the
+            path of a `.keras` file, or a Keras model.
+        weights: `"imagenet"` for the network's own pretrained ones, which are downloaded once; a
+            weights file; or `None` for random ones. DINOv2 and the Lite networks also take a copy
+            of their folder on the hub. `vgg_f` needs MatConvNet's file, `imagenet-vgg-f.mat`.
+        image_size: By default 154 for `"dinov2_small"`, a preset's own, or 224. Larger sees more
+            detail, and time grows with its square. DINO rounds it to whole patches.
         output: The key or position of the output to take, if the network has several.
-        tokens: For an output `[batch, tokens, width]`: `"first"` takes the class token, and
-            `"mean"` averages all. By default a preset's own embedding, or else the mean.
+        tokens: For an output `[batch, tokens, width]`: `"first"` takes the class token, `"mean"`
+            averages all, and `"both"` joins the class token and the mean of the patches, which
+            `label-first` can then score one by one. `"auto"` is `"both"` for a preset with a class
+            token. By default a preset's own embedding, or else the mean.
         options: Passed on to the `keras.applications` model, such as `alpha=0.25`.
     """
-    size = USUAL_SIZE if image_size is None else require_integer("image_size", image_size, 1, 2048)
+    size = usual_size(name) if image_size is None else image_size
+    size = require_integer("image_size", size, 1, 2048)
     weights = None if weights is None else os.fspath(weights)
-    if weights not in (None, "imagenet") and not Path(str(weights)).is_file():
+    if weights not in (None, "imagenet") and not Path(str(weights)).exists():
         raise FileNotFoundError(f"--weights: {weights} does not exist.")
     if isinstance(name, keras.Model):
         hub.warn_if_bare(name)
@@ -64,21 +69,32 @@ def backbone(
         if options or weights not in (None, "imagenet"):
             given = ", ".join(options) or "--weights FILE"
             raise InputError(f"A preset brings its own weights and settings. Leave out {given}.")
-        model = hub.hub_backbone(name, weights is not None, image_size and size, tokens is None)
+        pooled, auto = tokens in (None, "auto"), tokens == "auto"
+        model = hub.hub_backbone(name, weights is not None, image_size and size, pooled, auto)
     else:
         model = _by_name(name, weights, size, options)
+    tokens = None if tokens == "auto" else tokens
     if output is not None or tokens is not None:
         model = with_output(model, size, output, tokens)
     model.trainable = False
     return model
 
 
+def usual_size(name: object) -> int:
+    return dinov2.USUAL_SIZE if is_dinov2(name) else USUAL_SIZE
+
+
+def is_dinov2(name: object) -> bool:
+    """Whether it is our own network's name, and not that of a folder that KerasHub loads."""
+    return isinstance(name, str) and _key(name) == _key(dinov2.NAME) and not hub.is_address(name)
+
+
 def is_preset(name: str) -> bool:
     """Whether `name` is KerasHub's to load. An error if it is nobody's."""
+    if hub.is_address(name) and not name.endswith(".keras"):
+        return True
     if name.endswith(".keras") or _key(name) in _makers():
         return False
-    if hub.is_address(name):
-        return True
     presets = hub.preset_names() if importlib.util.find_spec("keras_hub") else []
     if name in presets:
         return True
@@ -95,6 +111,11 @@ def _by_name(name: str, weights: str | None, size: int, options: dict[str, Any])
     make = _makers().get(_key(name))
     if weights and weights.lower().endswith(".mat") and make is not vgg_f:
         raise InputError(f"--weights: a .mat file is for --backbone vgg_f, not {name}.")
+    if hub_files.is_hub_copy(weights) and _key(name) not in map(_key, _ON_THE_HUB):
+        raise InputError(
+            f"--weights: {name} takes a Keras weights file. A folder or a .safetensors file is "
+            f"for {', '.join(_ON_THE_HUB)}."
+        )
     if make:
         return make(weights, size, **options)
     if not Path(name).is_file():

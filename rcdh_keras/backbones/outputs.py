@@ -1,12 +1,15 @@
 """Calls a backbone whose input or output is a dict or a list, and chooses among its outputs."""
 
+import math
 from typing import Any
 
 import keras
 
 from rcdh_keras.errors import InputError, require_choice
+from rcdh_keras.layers.token_pooling import TokenPooling
 
-TOKENS = ("first", "mean")
+TOKENS = ("first", "mean", "both")
+_MOST_LEADING = 5  # A class token and four registers.
 
 
 def input_shape(network: Any) -> tuple[int | None, ...] | None:
@@ -34,6 +37,10 @@ def with_output(
     """`network` with only the chosen output, and its tokens pooled."""
     if isinstance(network, keras.Function):  # Cut at the output, which drops the other branches.
         inputs, outputs = network.input, network.output
+        if tokens is not None and isinstance(last := network.operations[-1], TokenPooling):
+            if tokens == "both" and output is None:
+                return network
+            outputs = last.input
     else:
         inputs = keras.Input((input_shape(network) or (None, size, size, 3))[1:])
         outputs = network(inputs)
@@ -45,8 +52,21 @@ def with_output(
                 "--backbone-tokens needs an output of shape [batch, tokens, width]. "
                 f"Received: {x.shape}"
             )
-        x = x[:, 0] if tokens == "first" else keras.layers.GlobalAveragePooling1D()(x)
+        x = pooled_tokens(x, tokens)
     return keras.Model(inputs, x, name=f"{network.name}_features")
+
+
+def pooled_tokens(x: Any, tokens: str) -> Any:
+    if tokens != "both":
+        return x[:, 0] if tokens == "first" else keras.layers.GlobalAveragePooling1D()(x)
+    count = x.shape[1] or 0
+    leading = count - math.isqrt(max(count - 1, 0)) ** 2
+    if count < 2 or leading > _MOST_LEADING:
+        raise InputError(
+            "--backbone-tokens both needs a class token and then a square of patches, and the "
+            f"backbone gives {x.shape[1]} tokens. Give --backbone-tokens mean."
+        )
+    return TokenPooling(leading)(x)
 
 
 def _all_outputs(network: keras.Layer, inputs: Any, **options: Any) -> Any:

@@ -7,6 +7,7 @@ from rcdh_keras.cli.options import Data, DataFlags
 from rcdh_keras.cli.train_flags import SplitFlags, TrainFlags
 from rcdh_keras.experiments import protocols
 from rcdh_keras.experiments.benchmark import plan, run_benchmark
+from rcdh_keras.experiments.cells import folders
 from rcdh_keras.experiments.rows import LENGTHS
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.split import Split
@@ -45,4 +46,6 @@ def run(
     if any(RunFolder(cell.folder(out)).is_unaware_of_missing_tags() for cell in cells):
         reading.untagged = reading.untagged or "negative"
     split = splitting.split(data, reading, seed=0, cut=rules.split if rules else Split.of)
+    if split.train.vectors is None:
+        settings = training.with_backbone(settings, folders(out))
     print(run_benchmark(split, out, cells, settings, protocol))

@@ -13,7 +13,7 @@ def run(
         "rcdh-demo"
     ),
 ) -> None:
-    """Train, export, index and search on emoji pictures, without a download."""
+    """Train, export, index and search on emoji pictures. It downloads the backbone once."""
     from rcdh_keras.demo.walkthrough import run_demo
 
     demo = run_demo(out)

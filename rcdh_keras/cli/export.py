@@ -5,6 +5,8 @@ from typer import Argument, Option
 
 import rcdh_keras as rk
 from rcdh_keras.errors import InputError
+from rcdh_keras.progress import announce
+from rcdh_keras.serving import versions
 from rcdh_keras.training.run_folder import RunFolder
 
 
@@ -16,7 +18,7 @@ def run(
     ] = False,
     calibrate: Annotated[
         Path | None,
-        Option(metavar="DIR", help="Photos that set int8's ranges. [default: the run's own]"),
+        Option(metavar="DIR", help="Photos to try int8 on. [default: the run's own]"),
     ] = None,
 ) -> None:
     """Write the next SavedModel version, and TF Serving's config files beside its folder."""
@@ -32,5 +34,10 @@ def run(
         raise InputError(f"{run} is not a run folder, so --int8 needs photos: --calibrate DIR.")
     elif int8:
         photos = RunFolder(run).part("train")
-    print(rk.export(model, to, photos))
+    print(version := rk.export(model, to, photos))
+    if chosen := versions.read_info(version).get("int8"):
+        announce(
+            f"int8 ({chosen['kind']}) keeps {1 - chosen['changed_bits']:.1%} of the bits"
+            + (f", at {chosen['speed_up']:.1f} times the speed." if chosen["speed_up"] else ".")
+        )
     register(to)

@@ -17,13 +17,23 @@ def run(
     threshold: Annotated[
         float, Option(min=0, max=1, help="Higher gives fewer and surer tags.")
     ] = THRESHOLD,
+    draw: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Also draw where each tag was seen, a picture for each photo."),
+    ] = None,
 ) -> None:
     """Suggest tags with a label-first encoder, as a label file that every command reads."""
     if data and out.exists() and Path(data).exists() and out.samefile(data):
         raise InputError(f"--out would replace the labels in {data}. Choose another file.")
     photos = reading.load(data)
     out.parent.mkdir(parents=True, exist_ok=True)
-    tagged = rk.open_encoder(encoder).suggest_tags(photos, threshold)
+    if draw:
+        from rcdh_keras.evaluation.label_maps import tag_and_draw
+
+        tagged = tag_and_draw(rk.open_encoder(encoder), photos, threshold, draw)
+        print(f"Drew {len(tagged):,} pictures in {draw}.")
+    else:
+        tagged = rk.open_encoder(encoder).suggest_tags(photos, threshold)
     tagged.save(out, relative=True)
     print(
         f"Wrote {tagged.sparse_labels.nnz:,} suggested tags for {len(tagged):,} photos to {out}; "

@@ -43,6 +43,8 @@ def run(
     print(describe(split.train), *in_words(split.train.passed_over), sep="\n", flush=True)
     from rcdh_keras.training.run import train
 
+    if split.train.vectors is None:
+        settings = training.with_backbone(settings, [out] * resume)
     metrics = train(split, out, settings, resume, overwrite)
     if "ndcg" in metrics:
         print_scores(metrics)

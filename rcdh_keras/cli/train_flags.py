@@ -1,7 +1,8 @@
 """The flags that `train` and `benchmark` turn into a split and settings."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -56,8 +57,8 @@ class TrainFlags:
     backbone: Annotated[
         str | None,
         Option(
-            help="vgg_f, a keras.applications name, a .keras file, or a KerasHub preset's name, "
-            "hf:// address or folder. [default: efficientnet_lite0]"
+            help="efficientnet_lite0, vgg_f, a keras.applications name, a .keras file, or a "
+            "KerasHub preset's name, hf:// address or folder. [default: dinov2_small]"
         ),
     ] = None
     backbone_output: Annotated[
@@ -66,14 +67,20 @@ class TrainFlags:
     backbone_tokens: Annotated[
         str | None,
         Option(
-            metavar="first|mean", help="How tokens are pooled. [default: a preset's own, or mean]"
+            metavar="first|mean|both",
+            help="How tokens are pooled. [default: both if there is a class token, or mean]",
         ),
     ] = None
     weights: Annotated[
-        str | None, Option(help='A weights file, or "none" for random ones. [default: imagenet]')
+        str | None,
+        Option(
+            help='A folder from the hub, a weights file, or "none" for random weights. '
+            "[default: download them]"
+        ),
     ] = None
     image_size: Annotated[
-        int | None, Option(help="Pixels a side. [default: a preset's own, or 224]")
+        int | None,
+        Option(help="Pixels a side. [default: 154 for dinov2_small, a preset's own, or 224]"),
     ] = None
     epochs: Annotated[
         int | None, Option(help="Epochs of training the head. [default: by method]")
@@ -124,20 +131,21 @@ class TrainFlags:
     fine_tune_blocks: Annotated[
         str | None,
         Option(
-            metavar="N|all", help="How many of the backbone's last blocks to train. [default: 4]"
+            metavar="N|all",
+            help="How many of the backbone's last blocks to train. [default: by backbone]",
         ),
     ] = None
-    fine_tune_epochs: Annotated[int | None, Option(help="Epochs of fine-tuning. [default: 10]")] = (
-        None
-    )
+    fine_tune_epochs: Annotated[
+        int | None, Option(help="Epochs of fine-tuning. [default: by backbone]")
+    ] = None
     fine_tune_batch_size: Annotated[
-        int | None, Option(help="Photos in a step of fine-tuning. [default: 48]")
+        int | None, Option(help="Photos in a step of fine-tuning. [default: by backbone]")
     ] = None
     fine_tune_rate: Annotated[
-        float | None, Option(help="The head's highest rate in fine-tuning. [default: 1e-3]")
+        float | None, Option(help="The head's highest rate in fine-tuning. [default: by backbone]")
     ] = None
     backbone_rate: Annotated[
-        float | None, Option(help="The backbone's share of that rate. [default: 0.3]")
+        float | None, Option(help="The backbone's share of that rate. [default: by backbone]")
     ] = None
     preset: Annotated[str | None, Option(help='"paper": fine-tune as the paper does.')] = None
     mixed_precision: Annotated[
@@ -172,3 +180,12 @@ class TrainFlags:
         if given.get("weights") == "none":
             given["weights"] = None
         return TrainSettings(overrides=overrides, **given, **fixed)
+
+    def with_backbone(self, settings: TrainSettings, resumed: Iterable[Path]) -> TrainSettings:
+        """`settings` with the usual backbone, or with that of the first run among `resumed`."""
+        from rcdh_keras.training import defaults  # Imports TensorFlow.
+
+        given = {name for name, value in vars(self).items() if value is not None}
+        given |= PRESETS.get(self.preset or "", {}).keys()
+        earlier = next(filter(None, map(defaults.begun_with, resumed)), None)
+        return defaults.with_usual_backbone(settings, given, earlier)

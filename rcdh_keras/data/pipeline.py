@@ -152,7 +152,7 @@ def feature_batches(
     features: Callable[[np.ndarray], np.ndarray], labels: Any, order: tf.data.Dataset
 ) -> tf.data.Dataset:
     """`(features, labels)` for each batch of `order`; `features` maps rows to vectors."""
-    width = features(np.arange(1)).shape[1]
+    shape = features(np.arange(1)).shape[1:]
 
     def batch(rows: tf.Tensor, _seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         vectors, tags = tf.numpy_function(
@@ -161,7 +161,7 @@ def feature_batches(
             [tf.float32, tf.float32],
             stateful=False,
         )
-        return tf.ensure_shape(vectors, [None, width]), tf.ensure_shape(
+        return tf.ensure_shape(vectors, [None, *shape]), tf.ensure_shape(
             tags, [None, labels.shape[1]]
         )
 

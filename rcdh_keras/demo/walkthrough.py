@@ -1,6 +1,6 @@
 """Trains, exports, indexes and searches, as a user's own commands would."""
 
-import sys
+import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,16 +16,19 @@ from rcdh_keras.evaluation.scoring import score
 from rcdh_keras.library.indexing import update_index
 from rcdh_keras.library.lookup import results_for
 from rcdh_keras.models.model_encoder import ModelEncoder
+from rcdh_keras.progress import announce
 from rcdh_keras.serving.saved import load_model
+from rcdh_keras.training.defaults import with_usual_backbone
 from rcdh_keras.training.run import train
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
-# Each method's folder and settings. Both read four stages, so the features are computed once.
+# Each method's folder and settings. The second finds its features among those of the first.
 _RUNS = {
-    "c-rcdh": ("run-c-rcdh", {"stages": 4, "epochs": 20}),
     "label-first": ("run", {"stages": 4, "epochs": 20, "code_steps": 1000}),
+    "c-rcdh": ("run-c-rcdh", {"stages": 4, "epochs": 20}),
 }
+_SIZE = 84  # The pictures have 72 pixels a side.
 _WORDS = ("food & drink", "animals & nature")
 _MARKER = ".rcdh-demo"
 
@@ -47,15 +50,18 @@ def run_demo(out: Path) -> Demo:
     (out / _MARKER).touch()
     photos = write_emoji(out)
     split, metrics = Split.of(photos), {}
+    usual = with_usual_backbone(TrainSettings(image_size=_SIZE), (), None)
     for method, (folder, overrides) in _RUNS.items():
-        _say(f"Training {method} on {len(split.train):,} emoji with {photos.num_labels} labels.")
-        settings = TrainSettings(method, image_size=128, overrides=overrides)
+        announce(
+            f"Training {method} on {len(split.train):,} emoji with {photos.num_labels} labels."
+        )
+        settings = dataclasses.replace(usual, method=method, overrides=overrides)
         metrics[method] = train(split, out / folder, settings, overwrite=True)
     model = load_model(out / "run")
     fresh = ModelEncoder(rk.HashingModel(model.backbone, model.bits, model.num_labels, stages=4))
     untrained = rank(fresh(split.queries), fresh(split.gallery)).scores()
 
-    _say("Exporting and indexing.")
+    announce("Exporting and indexing.")
     encoder = rk.open_encoder(rk.export(model, out / "savedmodels" / "emoji"))
     rk.HammingIndex(model.bits).save(out / "index")
     index = rk.HammingIndex.open(out / "index")
@@ -97,7 +103,3 @@ def _varied_rows(queries: Collection, count: int) -> list[int]:
         if not (queries.labels[rows] & queries.labels[row]).any():
             rows.append(row)
     return rows[:count]
-
-
-def _say(text: str) -> None:
-    print(text, file=sys.stderr)

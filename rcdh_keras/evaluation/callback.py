@@ -58,7 +58,8 @@ class RetrievalCallback(keras.callbacks.Callback):
     ) -> None:
         super().__init__()
         self.queries, self.gallery = checked(queries, "queries"), checked(gallery, "gallery")
-        if isinstance(queries, Collection) and isinstance(gallery, Collection):
+        apart = queries is not gallery
+        if apart and isinstance(queries, Collection) and isinstance(gallery, Collection):
             self.queries, self.gallery = match_labels(queries, gallery)
         self._network = encoder
         self.k = require_integer("k", k, 1)
@@ -80,9 +81,8 @@ class RetrievalCallback(keras.callbacks.Callback):
         queries, gallery = self._encoder(self.queries, self.gallery)
         if self._encoded is None:
             warn_if_all_alike(gallery.photos.sparse_labels)
-        ranking = rank(queries, gallery, self.k)
-        scores = ranking.scores()
-        logs.update({f"{self.prefix}_{name}@{self.k}": scores[name] for name in _METRICS})
+        scores, shown = self._scores(queries, gallery)
+        logs.update(scores)
         ones = np.unpackbits(gallery.code, axis=1, count=self._encoder.bits).mean(axis=0)
         stuck = int((np.maximum(ones, 1 - ones) >= _STUCK).sum())
         if stuck > 0.75 * len(ones) and len(gallery.code) > 1 and not self._warned:
@@ -96,7 +96,7 @@ class RetrievalCallback(keras.callbacks.Callback):
             )
         if self._writer:
             with self._writer.as_default(step=epoch + 1):
-                self._write(logs, ones, ranking, queries, gallery)
+                self._write(logs, ones, *shown)
             self._writer.flush()
         self._encoded = gallery
 
@@ -105,6 +105,15 @@ class RetrievalCallback(keras.callbacks.Callback):
             self._writer.close()
             if self._encoded:
                 write_projector(self.log_dir, self._encoded, self._encoder.bits)
+
+    def _scores(self, queries: Encoded, gallery: Encoded) -> tuple[dict[str, float], Any]:
+        """The logs; and the ranking to draw, with its queries and gallery."""
+        ranking = rank(queries, gallery, self.k)
+        return self._logs(ranking), (ranking, queries, gallery)
+
+    def _logs(self, ranking: Ranking) -> dict[str, float]:
+        scores = ranking.scores()
+        return {f"{self.prefix}_{name}@{self.k}": scores[name] for name in _METRICS}
 
     def _write(
         self,

@@ -20,6 +20,7 @@ from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.model_encoder import ModelEncoder
 
 _IMAGES_A_BATCH, _VECTORS_A_BATCH = 32, 2048
+_MOST_PATCH_VALUES = 2**28
 Side: TypeAlias = Collection | tf.data.Dataset | tuple[Any, Any]
 Batches = Iterator[tuple[Any, np.ndarray]]
 
@@ -67,7 +68,8 @@ class SideEncoder:
         self.bits = self._hashing.bits if self._hashing else 0
 
     def __call__(self, queries: Side, gallery: Side) -> tuple[Encoded, Encoded]:
-        parts = [self._encode(side) for side in (queries, gallery)]
+        parts = [asked := self._encode(queries)]
+        parts.append(asked if gallery is queries else self._encode(gallery))
         named = next((photos for photos, _, _ in parts if photos is not None), None)
         width = named.num_labels if named else self._hashing and self._hashing.num_labels
         labels = [multi_hot(part[1], width=width)[0] if width else part[1] for part in parts]
@@ -101,10 +103,21 @@ class SideEncoder:
         model = self._hashing
         if not (model and model.image_size and model.backbone) or model.backbone.trainable_weights:
             return _batches(side)
-        if id(side) not in self._features:
-            extract = tf.function(model.features, reduce_retracing=True)
-            self._features[id(side)] = [(extract(x), labels) for x, labels in _batches(side)]
-        return iter(self._features[id(side)])
+        if id(side) in self._features:
+            return iter(self._features[id(side)])
+        return self._keeping(model, side)
+
+    def _keeping(self, model: HashingModel, side: Side) -> Batches:
+        """The features, which are kept for the next epoch unless their patches are too large."""
+        extract, kept, values = tf.function(model.features, reduce_retracing=True), [], 0
+        for x, labels in _batches(side):
+            values += len(labels) * (model.feature_width - model.pooled_width)
+            yield (batch := (extract(x), labels))
+            kept.append(batch)
+            if values > _MOST_PATCH_VALUES:
+                kept.clear()
+        if kept:
+            self._features[id(side)] = kept
 
 
 def _codes_among(outputs: Any) -> dict[str, Any]:

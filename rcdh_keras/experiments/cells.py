@@ -79,6 +79,11 @@ class Cell(NamedTuple):
         return kind(**given)
 
 
+def folders(out: Path) -> list[Path]:
+    """Those of the runs that a benchmark has begun."""
+    return sorted(out.glob("*/*-bits-seed-*"))
+
+
 def finished(out: Path) -> dict[Cell, dict[str, Any]]:
     """The scores of the runs in a benchmark's folder, in the order of its tables."""
     found = {}

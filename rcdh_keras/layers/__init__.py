@@ -8,6 +8,7 @@ from rcdh_keras.layers.label_proxies import LabelProxies
 from rcdh_keras.layers.label_targets import LabelTargets
 from rcdh_keras.layers.linear_head import LinearHead
 from rcdh_keras.layers.look_hash import LookHash
+from rcdh_keras.layers.patch_scorer import PatchScorer
 from rcdh_keras.layers.rank_memory import RankMemory
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "LabelTargets",
     "LinearHead",
     "LookHash",
+    "PatchScorer",
     "RankMemory",
 ]

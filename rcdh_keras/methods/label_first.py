@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.errors import require_choice, require_number
-from rcdh_keras.layers import LabelClassifier, LabelHash, RankMemory
+from rcdh_keras.layers import LabelClassifier, LabelHash, PatchScorer, RankMemory
 from rcdh_keras.methods.parts.code_training import CodeTraining
 from rcdh_keras.methods.parts.method import Method, Tensors
 from rcdh_keras.methods.parts.settings import by_bits
@@ -43,6 +43,9 @@ class LabelFirst(Method):
         dropout: float = 0.4
         hidden_dropout: float = 0.5
         completeness: float | None = None  # Estimated, if it is None.
+        # The scores for each patch, with a backbone that has patches.
+        patch_grid: int = 16
+        patch_units: int = 256
         # The hashing of its scores.
         relevance: str = "overlap"
         temperature: float = by_bits(lambda bits: 13 * (bits / 64) ** 0.35)
@@ -67,8 +70,8 @@ class LabelFirst(Method):
         def check(self) -> None:
             super().check()
             require_choice("relevance", self.relevance, RELEVANCES)
-            self.require_at_least(1, "hidden_units", "code_units", "code_steps")
-            self.require_at_least(0, "temperature", "focus")
+            self.require_at_least(1, "hidden_units", "patch_units", "code_units", "code_steps")
+            self.require_at_least(0, "patch_grid", "temperature", "focus")
             if self.completeness is not None:
                 require_number("completeness", self.completeness, 0.01, 1)
 
@@ -76,6 +79,7 @@ class LabelFirst(Method):
     main = "label"
     asymmetric = predicts_labels = corrects_for_missing_tags = True
     term_weights = MappingProxyType({"label": 1.0})
+    _grid = _depth = 0
 
     def make_heads(self) -> list[keras.Layer]:
         settings, num_labels = self.settings, self.num_labels
@@ -88,16 +92,38 @@ class LabelFirst(Method):
         self._memory = RankMemory(int(np.clip(_MEMORY_VALUES // (2 * num_labels), *_MEMORY_ROWS)))
         return [self._classifier, self._query, self._stored]
 
+    def most_patches(self) -> int:
+        return self.settings.patch_grid
+
+    def take_patches(self, grid: int, depth: int) -> None:
+        self._grid, self._depth = grid, depth
+        self._scorer = PatchScorer(self.num_labels, self.settings.patch_units, dtype=self.dtype)
+        self._scorer.build((None, grid**2, depth))
+        self.heads.append(self._scorer)
+
     def build(self, width: int) -> None:
-        scores = (None, self.num_labels)
-        self._classifier.build((None, width))
+        scores, self._pooled_width = (None, self.num_labels), width - self._grid**2 * self._depth
+        self._classifier.build((None, self._pooled_width))
         self._query.build(scores)
         self._stored.build(scores)
         self._memory.build(scores, scores)
 
     def outputs(self, features: tf.Tensor, training: bool = False) -> Tensors:
-        scores = tf.sigmoid(self._classifier(features, training=training))
+        scores = tf.sigmoid(self._logits(features, training))
         return self.hash_labels(scores) | {"label_scores": scores}
+
+    def label_maps(self, features: tf.Tensor) -> tf.Tensor:
+        shares = self._scorer.shares(self._patches(features))
+        return tf.reshape(shares, [-1, self.num_labels, self._grid, self._grid])
+
+    def _logits(self, features: tf.Tensor, training: bool) -> tf.Tensor:
+        if not self._grid:
+            return self._classifier(features, training=training)
+        of_the_whole = self._classifier(features[:, : self._pooled_width], training=training)
+        return of_the_whole + self._scorer(self._patches(features))
+
+    def _patches(self, features: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(features[:, self._pooled_width :], [-1, self._grid**2, self._depth])
 
     def hash_labels(self, scores: tf.Tensor) -> Tensors:
         return {
@@ -112,7 +138,7 @@ class LabelFirst(Method):
     def terms(
         self, features: tf.Tensor, labels: tf.Tensor, training: bool
     ) -> tuple[Tensors, tf.Tensor]:
-        logits = self._classifier(features, training=training)
+        logits = self._logits(features, training)
         scores = tf.stop_gradient(tf.sigmoid(logits))
         # The hashing learns from what an index stores: incomplete tags are joined by the scores.
         stored = labels if self.completeness.overall == 1 else tf.maximum(labels, scores)

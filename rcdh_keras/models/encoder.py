@@ -34,6 +34,7 @@ class Encoder(abc.ABC):
         relevance: What its label scores are ranked by; None unless it `predicts_labels`.
         vector_width: The width of the vectors that it takes in place of photos, or 0.
         tag_completeness: The share of their photos' labels that its training tags held.
+        patch_grid: The patches a side that it scores, or 0. With any, `locate` works.
     """
 
     id: str
@@ -44,6 +45,7 @@ class Encoder(abc.ABC):
     asymmetric = False
     vector_width = 0
     tag_completeness = 1.0
+    patch_grid = 0
     _vector_lengths: list[float] | None = None
 
     @property
@@ -63,6 +65,14 @@ class Encoder(abc.ABC):
         They are `code`, `query_code` and `embedding`; `look_code` if one was fitted; and
         `label_scores` if it predicts labels.
         """
+
+    def locate(self, files: list[bytes]) -> Arrays:
+        """As `run`, but gives `label_scores` and `label_maps`, `[n, labels, grid, grid]`.
+
+        A map holds each patch's share in the label's score, from the top left of the whole photo.
+        """
+        self.require_label_maps()
+        raise NotImplementedError
 
     def encode_photo(self, path: str | os.PathLike[str]) -> Arrays:
         """The outputs for one photo, each with one row."""
@@ -145,6 +155,16 @@ class Encoder(abc.ABC):
         if not self.predicts_labels or not self.label_names:
             raise no_labels(purpose, self.location or "this model")
         return self.label_names
+
+    def require_label_maps(self) -> list[str]:
+        """As `require_labels`, for `locate`."""
+        if not self.patch_grid:
+            raise InputError(
+                f"{self.location or 'This model'} does not score patches, so it cannot show where "
+                "a label is. Train `--method label-first` on photos, with dinov2_small or another "
+                "transformer."
+            )
+        return self.require_labels("Showing where labels are")
 
     def require_tag_use(self, tags: str) -> None:
         require_choice("tags", tags, TAG_USES)

@@ -2,68 +2,99 @@
 
 import hashlib
 import os
-import uuid
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from rcdh_keras import cache, storage
-from rcdh_keras.backbones import lite_conversion, lite_network
-from rcdh_keras.backbones.freezing import fingerprint, freeze, weights_hash
-from rcdh_keras.data import images
-from rcdh_keras.data.batches import Arrays, Batch, joined, map_photos
+from rcdh_keras import storage
+from rcdh_keras.data.batches import Arrays, Batch, map_photos
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.edits import Edit
-from rcdh_keras.data.photo_files import probe_photos, report_skipped
+from rcdh_keras.data.photo_files import report_skipped
+from rcdh_keras.models import extraction, feature_parts
+from rcdh_keras.models.feature_parts import Part, Patches, Tokens
+from rcdh_keras.progress import announce
 
-_PHOTOS_A_SHARD = 4096
-_PHOTOS_WORTH_CONVERTING = 4000
-_PROBES = 4
+_PHOTOS_A_SHARD, _BYTES_A_SHARD = 4096, 2**27
+_PHOTOS_WORTH_CONVERTING, _WORTH_IT_FOR_A_TRANSFORMER = 4000, 600
 _KEY = np.dtype("S16")
 Lookup = Callable[[np.ndarray], np.ndarray]
-Extractor = Callable[[list[bytes]], Arrays]
 
 
 class Features:
     """Memory-mapped features. Calling it with rows of `photos` gives their vectors."""
 
-    def __init__(self, photos: Collection, shards: list[np.ndarray], places: np.ndarray) -> None:
+    def __init__(
+        self,
+        photos: Collection,
+        shards: list[np.ndarray],
+        places: np.ndarray,
+        unpack: Lookup = np.asarray,
+        followed_by: "Features | None" = None,
+    ) -> None:
         self.photos, self._shards, self._places = photos, shards, places
+        self._unpack, self._followed_by = unpack, followed_by
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         shards, offsets = self._places[rows].T
-        vectors = np.empty((len(shards), self._shards[self._places[0, 0]].shape[1]), np.float32)
+        stored = np.empty((len(shards), *self._shards[0].shape[1:]), self._shards[0].dtype)
         for shard in np.unique(shards):
-            vectors[shards == shard] = self._shards[shard][offsets[shards == shard]]
-        return vectors
+            stored[shards == shard] = self._shards[shard][offsets[shards == shard]]
+        own = self._unpack(stored)
+        return np.concatenate([own, self._followed_by(rows)], 1) if self._followed_by else own
 
 
 def features_of(model: keras.Model, photos: Collection) -> tuple[Collection, Lookup]:
-    """The photos that can be used, and their own vectors or else their cached features."""
+    """The photos that can be used, and their own vectors or else their cached pooled features."""
+    return _looked_up(model, photos, lambda: FeatureCache(model, [Part(model)]))
+
+
+def inputs_of(model: keras.Model, photos: Collection) -> tuple[Collection, Lookup]:
+    """As `features_of`, but with all that the model trains on: patches too, or tokens."""
+    return _looked_up(model, photos, lambda: FeatureCache(model))
+
+
+def _looked_up(
+    model: keras.Model, photos: Collection, cache: Callable[[], "FeatureCache"]
+) -> tuple[Collection, Lookup]:
     require_inputs(photos, model.vector_width, "The model")
     if photos.vectors is not None:
         return photos, photos.vectors
-    features = FeatureCache(model).features(photos)
+    features = cache().features(photos)
     return features.photos, features
+
+
+def can_cache(model: keras.Model, photos: int) -> bool:
+    """Whether the model's inputs stay the same as it trains, and so many are not too large."""
+    if model.tuned_blocks:
+        return feature_parts.token_bytes(model, photos) <= feature_parts.MOST_BYTES
+    if not model.backbone or model.backbone.trainable_weights:
+        return False
+    tokens = model.tokens
+    return not tokens or tokens.grid <= feature_parts.largest_grid(photos, tokens.depth)
+
+
+def usual_parts(model: keras.Model) -> list[Part]:
+    """Those that the model takes in place of photos."""
+    if blocks := model.tuned_blocks:
+        return [Tokens(model, blocks)]
+    return [Part(model), *([Patches(model)] if model.patch_grid else [])]
 
 
 class FeatureCache:
     """A `HashingModel`'s features, keyed by its backbone, image size and stages, and by each file.
 
-    A shard is a pair of files, vectors and then keys, that never change. So an interrupted run
-    keeps its work, and several runs can share the cache.
+    Args:
+        parts: What to keep; by default `usual_parts`. One pass computes all that are missing.
     """
 
-    def __init__(self, model: keras.Model) -> None:
+    def __init__(self, model: keras.Model, parts: Sequence[Part] | None = None) -> None:
         model.inputs_seen.require_photo_scale()
-        self._model = model
-        network = weights_hash(model.backbone), model.identity.traced(model)
-        self.key = fingerprint([], *network, *model.feature_settings())
-        self._folder = storage.cache_folder() / "features" / self.key
-        self._extract: Extractor | None = None
+        self._model, self._parts = model, parts or usual_parts(model)
+        self.key = "".join(part.key for part in self._parts)
+        self._extract: extraction.Extractor | None = None
         self._tried_lite = False
 
     def features(self, photos: Collection, edit: Edit | None = None) -> Features:
@@ -81,89 +112,57 @@ class FeatureCache:
         """`features`, and in place of the warning the cause for each path that is left out."""
         problems: dict[str, str] = {}
         keys = np.array([_file_key(path, edit) for path in photos.paths], _KEY)
-        shards, places = self._look_up(keys)
-        if len(missing := np.flatnonzero(places[:, 0] < 0)):
-            problems = self._compute([photos.paths[row] for row in missing], keys[missing], edit)
-            shards, places = self._look_up(keys)
-        found = places[:, 0] >= 0
-        return Features(photos.subset(found), shards, places[found]), problems
+        stored = [part.look_up(keys) for part in self._parts]
+        lacking = np.array([places[:, 0] < 0 for _, places in stored])
+        if len(missing := np.flatnonzero(lacking.any(axis=0))):
+            paths = [photos.paths[row] for row in missing]
+            problems = self._compute(paths, keys[missing], lacking[:, missing], edit)
+            stored = [part.look_up(keys) for part in self._parts]
+        found = np.all([places[:, 0] >= 0 for _, places in stored], axis=0)
+        usable, features = photos.subset(found), None
+        for part, (shards, places) in reversed(list(zip(self._parts, stored, strict=True))):
+            features = Features(usable, shards, places[found], part.unpacked, features)
+        return cast(Features, features), problems
 
-    def _look_up(self, keys: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """The shards that are needed, and each key's shard and row, or -1."""
-        shards: list[np.ndarray] = []
-        places = np.full((len(keys), 2), -1)
-        order = np.argsort(keys)
-        wanted = keys[order]
-        for file in sorted(self._folder.glob("*.keys.npy")):
-            try:
-                stored = np.load(file)
-                vectors = np.load(str(file).removesuffix(".keys.npy") + ".npy", mmap_mode="r")
-            except (OSError, ValueError, EOFError):  # Damaged; its photos are computed again.
-                continue
-            starts, ends = (np.searchsorted(wanted, stored, side) for side in ("left", "right"))
-            for row in np.flatnonzero(ends > starts):
-                places[order[starts[row] : ends[row]]] = len(shards), row
-            if (ends > starts).any():
-                shards.append(np.asarray(vectors))
-        return shards, places
+    def _compute(
+        self, paths: list[str], keys: np.ndarray, lacking: np.ndarray, edit: Edit | None
+    ) -> dict[str, str]:
+        model = self._model
+        if not edit:
+            announce(f"Computing the features of {len(paths):,} photos with {model.backbone.name}.")
+        enough = _WORTH_IT_FOR_A_TRANSFORMER if model.tokens else _PHOTOS_WORTH_CONVERTING
+        if len(paths) >= enough and not self._tried_lite:
+            self._extract, self._tried_lite = extraction.lite_extractor(model, self._parts), True
+        self._extract = network = self._extract or extraction.extractor(model, self._parts)
 
-    def _compute(self, paths: list[str], keys: np.ndarray, edit: Edit | None) -> dict[str, str]:
-        if len(paths) >= _PHOTOS_WORTH_CONVERTING and not self._tried_lite:
-            self._extract, self._tried_lite = _lite_extractor(self._model), True
-        self._extract = self._extract or _extractor(self._model)
-        extract = edit.before(self._extract) if edit else self._extract
-        about = f"{self._model.backbone.name} at {self._model.image_size} pixels"
-        storage.write_text(self._folder / cache.ABOUT, about)
+        def packed(files: list[bytes]) -> Arrays:
+            outputs = (edit.before(network) if edit else network)(files)
+            return {part.name: part.packed(outputs[part.name]) for part in self._parts}
+
         problems: dict[str, str] = {}
         pending: list[Batch] = []
         try:
-            for batch in map_photos(extract, paths, "Computing features"):
+            for batch in map_photos(packed, paths, "Computing features"):
                 problems |= batch.problems
                 pending.append(batch)
-                if sum(len(batch.rows) for batch in pending) >= _PHOTOS_A_SHARD:
+                if _fill_a_shard(pending):
                     full, pending = pending, []
-                    _write_shard(self._folder, full, keys)
+                    self._write(full, keys, lacking)
         finally:
-            _write_shard(self._folder, pending, keys)
+            self._write(pending, keys, lacking)
         return problems
 
-
-def _extractor(model: keras.Model) -> Extractor:
-    size, decoder = model.image_size, model.decoder_version
-    network = freeze(model, model.features, tf.TensorSpec([None, size, size, 3]))
-    graph = tf.function(
-        lambda files: network(images.decode_batch(files, size, decoder)), autograph=False
-    )
-    traced = graph.get_concrete_function(tf.TensorSpec([None], tf.string))
-
-    def extract(files: list[bytes]) -> Arrays:
-        with images.photo_errors():
-            return {"features": traced(tf.constant(files)).numpy()}
-
-    return extract
+    def _write(self, batches: list[Batch], keys: np.ndarray, lacking: np.ndarray) -> None:
+        rows = np.array([row for batch in batches for row in batch.rows], int)
+        for part, lacks in zip(self._parts, lacking[:, rows], strict=True):
+            if lacks.any():
+                values = [batch.outputs[part.name] for batch in batches if batch.rows]
+                part.write(np.concatenate(values)[lacks], keys[rows[lacks]])
 
 
-def _lite_extractor(model: keras.Model) -> Extractor | None:
-    """The quicker one on a CPU, if LiteRT gives the same features."""
-    if not lite_network.is_wanted() or tf.config.get_visible_devices("GPU"):
-        return None
-    try:
-        content = lite_conversion.backbone(model)
-        lite = lite_network.LiteBackbone(content, model.image_size, model.decoder_version)
-        files = probe_photos(_PROBES)
-        found = lite(files)["features"]
-    except (lite_conversion.NotConvertibleError, RuntimeError):
-        return None
-    exact = _extractor(model)(files)["features"]
-    return lite if np.linalg.norm(found - exact) <= 1e-3 * np.linalg.norm(exact) else None
-
-
-def _write_shard(folder: Path, batches: list[Batch], keys: np.ndarray) -> None:
-    if rows := [row for batch in batches for row in batch.rows]:
-        name, vectors = uuid.uuid4().hex, joined([batch.outputs for batch in batches])["features"]
-        for suffix, array in ((".npy", vectors), (".keys.npy", keys[rows])):
-            with storage.replacing(folder / f"{name}{suffix}") as partial:
-                np.save(partial, array)
+def _fill_a_shard(batches: list[Batch]) -> bool:
+    size = sum(values.nbytes for batch in batches for values in batch.outputs.values())
+    return size >= _BYTES_A_SHARD or sum(len(batch.rows) for batch in batches) >= _PHOTOS_A_SHARD
 
 
 def _file_key(path: str, edit: Edit | None) -> bytes:

@@ -9,6 +9,7 @@ from rcdh_keras.backbones import hub
 from rcdh_keras.backbones.blocks import unfreeze
 from rcdh_keras.backbones.outputs import input_shape
 from rcdh_keras.backbones.stages import StageReader
+from rcdh_keras.backbones.tokens import TokenReader, has_tokens
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.data.images import DECODER_VERSION, resize, resize_for_xla
 from rcdh_keras.data.labels import multi_hot
@@ -69,7 +70,7 @@ class HashingModel(TrainingSteps):
         super().__init__(autocast=False, **stock)
         if not isinstance(backbone, keras.Layer | None):
             raise InputError(
-                "`backbone` must be a Keras model, such as rk.backbone('efficientnet_lite0'), or "
+                "`backbone` must be a Keras model, such as rk.backbone('dinov2_small'), or "
                 f"None. Received: {backbone!r}"
             )
         hub.warn_if_bare(backbone)
@@ -87,12 +88,17 @@ class HashingModel(TrainingSteps):
         self.label_names = None if label_names is None else list(label_names)
         self.backbone_rate, self.decoder_version = 1.0, DECODER_VERSION
         self.image_size = self.vector_width = 0  # Building sets the one that describes the inputs.
-        self.feature_width = 0
+        self.feature_width = self.pooled_width = 0
         self.inputs_seen = InputWatch(self.num_labels)
         self.identity, self.method_identity = Identity(), MethodIdentity()
         self._inputs_shape: tuple[int | None, ...] = ()
         self.scheme = chosen.kind(self.settings, self.bits, self.num_labels, self.dtype_policy)
         self.scheme.completeness = missing_tags.given(self)
+        self.tokens: Any = None
+        if has_tokens(backbone):
+            self.tokens = TokenReader(backbone, self.scheme.most_patches())
+        if self.patch_grid:
+            self.scheme.take_patches(self.patch_grid, self.tokens.depth)
         self.heads, self.objective = self.scheme.heads, self.scheme.objective
         self.term_means = [keras.metrics.Mean(f"{term}_loss") for term in self.scheme.term_weights]
         self.look: Any = LookHash(self.settings.look_bits) if self.settings.look_bits else None
@@ -112,12 +118,14 @@ class HashingModel(TrainingSteps):
         if self.backbone is not None:
             self.image_size = (shape[1] or 224) if len(shape) == 4 else 0
             one = tuple(size or 224 for size in shape[1:])
-            self._stages = StageReader(self.backbone, one, self.settings.stages)
+            self._stages = self.tokens or StageReader(self.backbone, one, self.settings.stages)
             width = self._stages.width
         elif len(shape) != 2:
             raise InputError(
                 f"Without a backbone, inputs must be [batch, width]. Received: {shape}"
             )
+        self.pooled_width = width
+        width += self.patch_grid**2 * self.tokens.depth if self.patch_grid else 0
         self.scheme.build(width)
         if self.scheme.plugin:
             require_outputs(self.scheme, width)
@@ -129,15 +137,28 @@ class HashingModel(TrainingSteps):
         return self.scheme.outputs(self.features(inputs, training), training)["code"]
 
     def features(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
-        """The backbone's pooled output, after that of any earlier stages: `[batch, width]`."""
+        """The backbone's pooled output, after that of any earlier stages: `[batch, width]`.
+
+        For a method that scores patches, those follow in the same row.
+        """
         x = tf.cast(inputs, tf.float32)
         if not self.built:
             self.build(x.shape)
         if self.backbone is None or (self.image_size and len(x.shape) == 2):
+            if self.patch_grid and x.shape[1] != self.feature_width:
+                raise InputError(
+                    f"This model scores patches, so it takes {self.feature_width:,} features a "
+                    f"photo, as model.features gives them. Received: {x.shape[1]}. For pooled "
+                    "features alone, give HashingModel patch_grid=0."
+                )
             return x
-        if self.image_size and x.shape[1:3] != (self.image_size,) * 2:
+        if self.image_size and len(x.shape) == 4 and x.shape[1:3] != (self.image_size,) * 2:
             x = (resize_for_xla if self.jit_compile is True else resize)(x, self.image_size)
         return self._stages(x, training)
+
+    def pooled(self, features: tf.Tensor) -> tf.Tensor:
+        """`features` without any patches."""
+        return features[:, : self.pooled_width] if self.patch_grid else features
 
     def feature_settings(self) -> tuple[int, ...]:
         """What the features depend on besides the backbone, for the encoder id and the cache."""
@@ -149,7 +170,7 @@ class HashingModel(TrainingSteps):
     def relaxed(self, inputs: tf.Tensor) -> dict[str, tf.Tensor]:
         """An encoder's outputs for a batch, before the codes are cut to their signs."""
         features = self.features(inputs)
-        looks = {"look_code": self.look(features)} if self.has_look else {}
+        looks = {"look_code": self.look(self.pooled(features))} if self.has_look else {}
         return self.scheme.outputs(features) | looks
 
     def embed(self, inputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -169,6 +190,16 @@ class HashingModel(TrainingSteps):
     def tag_completeness(self) -> float:
         """The share of their photos' labels that the training tags held, as estimated or given."""
         return self.scheme.completeness.overall
+
+    @property
+    def patch_grid(self) -> int:
+        """The patches a side that the method scores; 0 if it reads only the pooled features."""
+        return int(self.tokens.grid) if self.tokens else 0
+
+    @property
+    def tuned_blocks(self) -> int:
+        """How many last blocks train, if they can do so on the cached output of the others."""
+        return int(self.tokens.tuned_blocks()) if self.tokens else 0
 
     @property
     def has_look(self) -> bool:

@@ -23,6 +23,7 @@ def encoder_id(model: keras.Model) -> str:
     look = [model.look] if model.has_look else []
     record, own = model.identity.record(model), model.method_identity.record(model)
     settings = *model.feature_settings(), *([own["id"]] if own else [])
+    settings += ("patches", model.patch_grid) if model.patch_grid else ()
     if record and record["id"]:
         # Not the backbone's layers, whose make-up may change with the library that they are from.
         network = weights_hash(model.backbone), record["id"]

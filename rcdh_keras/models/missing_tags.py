@@ -13,6 +13,7 @@ from rcdh_keras.methods.parts.completeness import Completeness, estimate, has_on
 from rcdh_keras.methods.parts.out_of_fold import MOST_PHOTOS, Features
 
 _MOST_IMAGES, _IMAGES_A_BATCH = 4000, 32
+_WIDEST_POOLED = 16384  # Wider rows hold patches, and too many would not fit into memory.
 
 
 def given(model: keras.Model) -> Completeness:
@@ -78,13 +79,14 @@ def _batches(arguments: dict[str, Any]) -> Any:
         return ()
     x, y = np.asarray(x), np.asarray(y)
     order = np.random.default_rng(0).permutation(len(x))
-    step = _IMAGES_A_BATCH if x.ndim > 2 else MOST_PHOTOS
+    step = _IMAGES_A_BATCH if x.ndim > 2 or x[:1].size > _WIDEST_POOLED else MOST_PHOTOS
     return ((x[rows], y[rows]) for rows in np.split(order, range(step, len(x), step)))
 
 
 def _sample(model: keras.Model, batches: Any) -> tuple[np.ndarray, Sparse] | None:
     """None for batches that `fit` will refuse with its own message."""
-    extract, features, tags, count = tf.function(model.features, reduce_retracing=True), [], [], 0
+    extract = tf.function(lambda x: model.pooled(model.features(x)), reduce_retracing=True)
+    features, tags, count = [], [], 0
     for batch in batches:
         inputs, labels, _ = keras.utils.unpack_x_y_sample_weight(batch)
         if labels is None or np.shape(labels)[1:] not in ((), (1,), (model.num_labels,)):

@@ -14,12 +14,13 @@ from rcdh_keras.data.edits import Edit
 from rcdh_keras.data.labels import FEW_LABELS, Sparse
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
-from rcdh_keras.models.features import FeatureCache, Features
+from rcdh_keras.models.features import FeatureCache, Features, can_cache
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.identity import encoder_id
 from rcdh_keras.models.inference import as_arrays
+from rcdh_keras.progress import progress_bar
 
-_FEATURES_A_BATCH = 2048
+_FEATURES_A_BATCH, _VALUES_A_BATCH, _TOKENS_A_BATCH = 2048, 2**23, 32
 
 
 class ModelEncoder(Encoder):
@@ -74,14 +75,14 @@ class ModelEncoder(Encoder):
         require_inputs(photos, self.vector_width, "The model")
         if photos.vectors is not None:
             return super().outputs(photos, kept)
-        if cache := self._current_cache():
+        if cache := self._current_cache(len(photos)):
             return self._from_features(cache, photos, kept, edit)
         run = edit.before(self.run) if edit else self.run
         return map_photos(lambda files: kept(run(files)), photos.paths, "Encoding")
 
-    def _current_cache(self) -> FeatureCache | None:
-        """That of the backbone's present weights; None while they are being trained."""
-        if not self._model.backbone or self._model.backbone.trainable_weights:
+    def _current_cache(self, photos: int) -> FeatureCache | None:
+        """That of the backbone's present weights; None if it would not serve again."""
+        if not can_cache(self._model, photos):
             return None
         cache = FeatureCache(self._model)
         if self._cache is None or cache.key != self._cache.key:
@@ -103,10 +104,14 @@ class ModelEncoder(Encoder):
             known[edit] = features
         readable = set(known[edit].photos.paths)
         rows = [row for row, path in enumerate(photos.paths) if path in readable]
-        for start in range(0, len(rows), _FEATURES_A_BATCH):
-            part = rows[start : start + _FEATURES_A_BATCH]
-            vectors = known[edit](np.arange(start, start + len(part)))
-            yield Batch(part, kept(self._run_vectors(vectors)), {})
+        step = min(_FEATURES_A_BATCH, max(_VALUES_A_BATCH // self._model.feature_width, 1))
+        step = _TOKENS_A_BATCH if self._model.tuned_blocks else step
+        with progress_bar("Encoding", len(rows), shown=len(rows) > 20 * step) as advance:
+            for start in range(0, len(rows), step):
+                part = rows[start : start + step]
+                vectors = known[edit](np.arange(start, start + len(part)))
+                yield Batch(part, kept(self._run_vectors(vectors)), {})
+                advance(len(part))
 
     def _run_vectors(self, vectors: np.ndarray) -> Arrays:
         kind = len(vectors.shape), self._model.has_look

@@ -60,9 +60,17 @@ class ServingEncoder(ExportEncoder):
 
     def run(self, files: list[bytes]) -> Arrays:
         self.require_photos()
+        return self._of_photos(files, "serving_default")
+
+    def locate(self, files: list[bytes]) -> Arrays:
+        self.require_label_maps()
+        # One at a time, since the maps of a whole batch can pass gRPC's limit for a reply.
+        return joined([self._of_photos([file], "label_maps") for file in files])
+
+    def _of_photos(self, files: list[bytes], signature: str) -> Arrays:
         for file in files:  # One bad photo would fail every request that the server merges with it.
             photo_files.check(file)
-        return self._ours([self._predict(part) for part in _requests(files)])
+        return self._ours([self._predict(part, signature) for part in _requests(files)])
 
     def _run_vectors(self, vectors: np.ndarray) -> Arrays:
         return self._in_parts(vectors, "serving_default")

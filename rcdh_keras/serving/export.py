@@ -32,8 +32,9 @@ def export(
     Args:
         model: A trained model. Its export needs neither this package nor any plugin.
         base_path: The folder that holds the versions.
-        int8: Photos like those to be encoded. If given, the LiteRT backbone computes in int8, over
-            the ranges that a sample of them needs. That is a faster encoder with its own id.
+        int8: Photos like those to be encoded. If given, the LiteRT backbone computes in int8, of
+            the kind that keeps the codes of a sample of them. That is a faster encoder with its
+            own id. It is refused if every kind changes over a tenth of the bits.
     """
     base, signatures = Path(base_path), graph.signatures(model)
     if (base / "saved_model.pb").exists() or base.is_file():

@@ -15,5 +15,6 @@ class ExportEncoder(Encoder):
         self.vector_width, self._vector_lengths = info["vector_width"], info["vector_lengths"]
         self.asymmetric, self.relevance = info["asymmetric"], info["relevance"]
         self.tag_completeness = info["tag_completeness"]
+        self.patch_grid = info["patch_grid"]
         if self.predicts_labels:
             self.label_names = self.label_names or positional_names(info["num_labels"])

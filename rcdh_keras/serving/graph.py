@@ -1,5 +1,6 @@
 """The graph that is served: the decoder and the encoder, as float32 constants."""
 
+import functools
 import json
 from typing import Any
 
@@ -29,6 +30,7 @@ def info(model: HashingModel) -> dict[str, Any]:
         "num_labels": model.num_labels,
         "image_size": model.image_size,
         "decoder_version": model.decoder_version,
+        "patch_grid": model.patch_grid,
         "vector_width": model.vector_width,
         "vector_lengths": model.inputs_seen.vector_lengths,
         "method": model.method,
@@ -45,17 +47,35 @@ def signatures(model: HashingModel) -> dict[str, tf.types.experimental.ConcreteF
         raise InputError("Only a built HashingModel that takes images or vectors can be exported.")
     model.inputs_seen.require_photo_scale()
     model.scheme.check_trained()
-    identity, network = encoder_id(model), freeze(model, model.relaxed, input_spec(model))
+    call = functools.partial(_with_maps, model) if model.patch_grid else model.relaxed
+    identity, network = encoder_id(model), freeze(model, call, input_spec(model))
     _require_servable(network.graph.as_graph_def())
     if model.vector_width:
         made = {"serving_default": _from_vectors(network, model.vector_width, identity)}
     else:
         made = _photo_functions(network, model.image_size, model.decoder_version, identity)
+    if model.patch_grid:
+        made["label_maps"] = _maps(network, model.image_size, model.decoder_version, identity)
     if model.scheme.predicts_labels:
         made["labels"] = _from_labels(model, identity)
     if model.scheme.predicts_labels or model.vector_width:
         made["info"] = _about(model, identity)
     return {name: function.get_concrete_function() for name, function in made.items()}
+
+
+def _with_maps(model: HashingModel, pixels: tf.Tensor) -> dict[str, tf.Tensor]:
+    """In one network, so that the signatures share its constants."""
+    features = model.features(pixels)
+    return model.relaxed(features) | {"label_maps": model.scheme.label_maps(features)}
+
+
+def _maps(network: Any, size: int, decoder: int, identity: str) -> Any:
+    @tf.function(input_signature=[tf.TensorSpec([None], tf.string, "image_bytes")])
+    def label_maps(image_bytes: tf.Tensor) -> dict[str, tf.Tensor]:
+        outputs = _served(network(images.decode_batch(image_bytes, size, decoder)), identity)
+        return {name: outputs[name] for name in ("label_scores", "label_maps", "encoder_id")}
+
+    return label_maps
 
 
 def _from_vectors(network: Any, width: int, identity: str) -> Any:
@@ -68,7 +88,8 @@ def _from_vectors(network: Any, width: int, identity: str) -> Any:
 
 def _photo_functions(network: Any, size: int, decoder: int, identity: str) -> dict[str, Any]:
     def outputs(pixels: tf.Tensor) -> dict[str, tf.Tensor]:
-        return _served(network(pixels), identity)
+        served = _served(network(pixels), identity)
+        return {name: served[name] for name in served if name != "label_maps"}
 
     @tf.function(input_signature=[tf.TensorSpec([None], tf.string, "image_bytes")])
     def from_files(image_bytes: tf.Tensor) -> dict[str, tf.Tensor]:

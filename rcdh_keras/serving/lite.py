@@ -19,7 +19,7 @@ def file_of(version: Path, name: str) -> Path:
 
 
 class LiteEncoder(ExportEncoder):
-    """`models` has a `head`; a `backbone` if it takes photos; and `labels` if it predicts them."""
+    """`models` has a `head`, and as the model needs them a `backbone`, `labels` and `maps`."""
 
     def __init__(self, models: dict[str, bytes], info: dict[str, Any], location: Path) -> None:
         self._describe(info)
@@ -28,6 +28,8 @@ class LiteEncoder(ExportEncoder):
         if "backbone" in models:
             decoding = info["image_size"], info["decoder_version"]
             self._backbone = LiteBackbone(models["backbone"], *decoding)
+        if "maps" in models:
+            self._maps = LiteNetwork(models["maps"])
         if "labels" in models:
             self._labels = LiteNetwork(models["labels"])
 
@@ -44,6 +46,11 @@ class LiteEncoder(ExportEncoder):
     def run(self, files: list[bytes]) -> Arrays:
         self.require_photos()
         return self._run_vectors(self._backbone(files)["features"])
+
+    def locate(self, files: list[bytes]) -> Arrays:
+        self.require_label_maps()
+        features = self._backbone(files)["features"]
+        return {"label_scores": self._head(features)["label_scores"]} | self._maps(features)
 
     def _run_vectors(self, vectors: np.ndarray) -> Arrays:
         return packed(self._head(vectors))

@@ -15,6 +15,7 @@ from rcdh_keras.serving import graph, versions
 from rcdh_keras.serving.export_encoder import ExportEncoder
 
 Signature = Callable[..., Mapping[str, tf.Tensor]]
+_OTHERS = ("labels", "label_maps")
 
 
 class LocalEncoder(ExportEncoder):
@@ -24,8 +25,10 @@ class LocalEncoder(ExportEncoder):
         info: dict[str, Any],
         location: Path | None,
         labels_signature: Signature | None = None,
+        maps_signature: Any = None,
     ) -> None:
         self._signature, self._labels_signature = signature, labels_signature
+        self._maps_signature = maps_signature
         self._describe(info)
         self.location = str(location.resolve()) if location else ""
 
@@ -35,7 +38,7 @@ class LocalEncoder(ExportEncoder):
         info["encoder_id"] = info.get("saved_model_id", info["encoder_id"])
         try:
             signatures = tf.saved_model.load(str(version)).signatures
-            return cls(signatures["serving_default"], info, version, signatures.get("labels"))
+            return cls(signatures["serving_default"], info, version, *map(signatures.get, _OTHERS))
         except (OSError, KeyError, tf.errors.OpError) as error:
             raise InputError(
                 f"{version} is damaged ({str(error)[:120]}). Export it again."
@@ -45,12 +48,17 @@ class LocalEncoder(ExportEncoder):
     def from_model(cls, model: HashingModel, location: Path | None = None) -> Self:
         """Through the very graph that an export of `model` would hold."""
         made = graph.signatures(model)
-        return cls(made["serving_default"], graph.info(model), location, made.get("labels"))
+        return cls(made["serving_default"], graph.info(model), location, *map(made.get, _OTHERS))
 
     def run(self, files: list[bytes]) -> Arrays:
         self.require_photos()
         with photo_errors():
             return _arrays(self._signature(image_bytes=tf.constant(files)))
+
+    def locate(self, files: list[bytes]) -> Arrays:
+        self.require_label_maps()
+        with photo_errors():
+            return _arrays(self._maps_signature(image_bytes=tf.constant(files)))
 
     def _run_vectors(self, vectors: np.ndarray) -> Arrays:
         return _arrays(self._signature(vectors=tf.constant(vectors)))

@@ -9,10 +9,15 @@ import requests
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
 
-_INPUTS = {"serving_default": "image_bytes", "labels": "label_scores", "info": "ignored"}
+_INPUTS = {
+    "serving_default": "image_bytes",
+    "label_maps": "image_bytes",
+    "labels": "label_scores",
+    "info": "ignored",
+}
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("code", "query_code", "look_code"), np.uint8),
-    **dict.fromkeys(("embedding", "label_scores"), np.float32),
+    **dict.fromkeys(("embedding", "label_scores", "label_maps"), np.float32),
     **dict.fromkeys(("encoder_id", "info"), str),
 }
 Rows = list[bytes] | np.ndarray

@@ -14,6 +14,8 @@ from rcdh_keras import storage
 from rcdh_keras.errors import InputError
 
 MONITOR = "val_ndcg@100"
+NOISE = "val_ndcg_error"  # Its standard error.
+_ERRORS_TO_WIN = 2
 
 
 class Checkpoint(keras.callbacks.Callback):
@@ -61,7 +63,7 @@ class Checkpoint(keras.callbacks.Callback):
         seconds = time.monotonic() - self._began
         weights = [variable.numpy() for variable in self._variables()]
         _require_finite(sum(float(np.sum(array)) for array in weights), len(self.history) + 1)
-        to_beat = self._score_to_beat()
+        to_beat = self._score_to_beat(values.get(NOISE))
         self.history.append({"epoch": len(self.history) + 1, "seconds": seconds} | values)
         if values.get(MONITOR, 1) >= to_beat:
             self.best_epoch, self._groups["best"] = len(self.history), weights
@@ -72,11 +74,15 @@ class Checkpoint(keras.callbacks.Callback):
         if self._writes:
             self._write()
 
-    def _score_to_beat(self) -> float:
+    def _score_to_beat(self, error: float | None) -> float:
+        """An earlier epoch stays only if it is better by more than the noise."""
         scores = [entry.get(MONITOR, 0) for entry in self.history]
-        if self.stage and scores:  # Fine-tuning has to earn its place.
+        noise = max(self.model.settings.epoch_tolerance, _ERRORS_TO_WIN * (error or 0))
+        if not (self.stage and scores):
+            return max(scores, default=0) - noise
+        if self.best_epoch <= self.stage_start or error is None:  # Tuning has to earn its place.
             return scores[self.best_epoch - 1]
-        return max(scores, default=0) - self.model.settings.epoch_tolerance
+        return max(scores[self.stage_start - 1], max(scores[self.stage_start :]) - noise)
 
     def _variables(self) -> list[keras.Variable]:
         """All that training changes, random state included."""

@@ -6,24 +6,22 @@ from typing import Any
 
 import keras
 
-from rcdh_keras.progress import progress_bar
+from rcdh_keras.progress import announce, progress_bar
 
 
 class EpochLog(keras.callbacks.Callback):
     """A bar within each epoch and a line after it, on standard error."""
 
     def __init__(self, queries: int = 0, gallery: int = 0) -> None:
+        """`gallery` counts the training photos that are searched; 0 if the queries are."""
         super().__init__()
         self._queries, self._gallery = queries, gallery
         self.bar = contextlib.ExitStack()
 
     def on_train_begin(self, logs: Any = None) -> None:
         if self._queries:
-            print(
-                f"After each epoch, {self._queries:,} validation photos search {self._gallery:,} "
-                "training photos.",
-                file=sys.stderr,
-            )
+            whom = f"{self._gallery:,} training photos" if self._gallery else "each other"
+            announce(f"After each epoch, {self._queries:,} validation photos search {whom}.")
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         self._title = f"Epoch {epoch + 1}/{self.params['epochs']}"

@@ -10,7 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.data import pipeline
-from rcdh_keras.models.features import features_of
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.models.features import can_cache, inputs_of
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.training.checkpoint import Checkpoint
 from rcdh_keras.training.settings import TrainSettings
@@ -18,6 +19,7 @@ from rcdh_keras.training.split import Split
 
 _WARM_UP_SHARE = 0.15
 _PHOTOS_FOR_CLOSED_FORM, _MOST_LABEL_CELLS = 50_000, 2**27
+Batches = Callable[[tf.data.Dataset], tf.data.Dataset]  # From an order.
 
 
 class _Phase(NamedTuple):
@@ -26,7 +28,7 @@ class _Phase(NamedTuple):
     batch_size: int
     learning_rate: float
     photos: int
-    batches: Callable[[tf.data.Dataset], tf.data.Dataset]  # From an order.
+    batches: Batches
 
 
 def fit_phases(
@@ -38,7 +40,7 @@ def fit_phases(
 ) -> None:
     """Train from wherever `checkpoint` stands, and leave the best weights in `model`."""
     method = model.settings
-    photos, features = features_of(model, split.train)
+    photos, features = inputs_of(model, split.train)
     if model.scheme.closed_form:
         labels = photos.sparse_labels[:, : None if model.scheme.needs_labels else 0]
         count = min(_PHOTOS_FOR_CLOSED_FORM, _MOST_LABEL_CELLS // max(labels.shape[1], 1))
@@ -51,15 +53,24 @@ def fit_phases(
         fit(_Phase(0, method.epochs, method.batch_size, method.learning_rate, len(photos), batches))
     if settings.fine_tune:
         model.unfreeze(settings.fine_tune_blocks, settings.backbone_rate)
-        batches = functools.partial(
-            pipeline.photo_batches,
-            photos,
-            size=model.image_size,
-            augment=True,
-            decoder=model.decoder_version,
-        )
         sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size
-        fit(_Phase(1, *sizes, settings.fine_tune_rate, len(photos), batches))
+        fit(_Phase(1, *sizes, settings.fine_tune_rate, *_to_tune_on(model, photos)))
+
+
+def _to_tune_on(model: HashingModel, photos: Collection) -> tuple[int, Batches]:
+    """The frozen blocks' cached output; or else the photos, which can then be augmented."""
+    if can_cache(model, len(photos)):
+        photos, tokens = inputs_of(model, photos)
+        return len(photos), functools.partial(
+            pipeline.feature_batches, tokens, photos.sparse_labels
+        )
+    return len(photos), functools.partial(
+        pipeline.photo_batches,
+        photos,
+        size=model.image_size,
+        augment=True,
+        decoder=model.decoder_version,
+    )
 
 
 def _fit(

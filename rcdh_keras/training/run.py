@@ -13,17 +13,16 @@ import keras
 import numpy as np
 
 from rcdh_keras import storage
-from rcdh_keras.backbones.loading import USUAL_SIZE, backbone, is_preset
+from rcdh_keras.backbones.loading import backbone, is_preset, usual_size
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.errors import InputError
-from rcdh_keras.evaluation.callback import RetrievalCallback
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.models import replicas
-from rcdh_keras.models.features import FeatureCache, features_of
+from rcdh_keras.models.features import FeatureCache, features_of, usual_parts
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.missing_tags import look_at_tags
-from rcdh_keras.training import devices
-from rcdh_keras.training.checkpoint import Checkpoint
+from rcdh_keras.training import devices, sizes, validation
+from rcdh_keras.training.checkpoint import MONITOR, NOISE, Checkpoint
 from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.phases import fit_phases
 from rcdh_keras.training.run_folder import RunFolder
@@ -63,7 +62,7 @@ def train(
                 return dict(json.loads(run.metrics.read_bytes()))
         with strategy.scope(), devices.dtype_policy(settings.mixed_precision):
             model = new_model(settings, split)
-        skipped = _unreadable(model, split)
+        skipped = _unreadable(model, split, settings)
         if chief and not resume:
             run.begin(settings, split)
         split, checkpoint = split.without(skipped), Checkpoint(run.checkpoint, resume, writes=chief)
@@ -87,7 +86,7 @@ def spelled_out(settings: TrainSettings, split: Split) -> TrainSettings:
         return settings.without_backbone()
     if settings.image_size or is_preset(settings.backbone):
         return settings
-    return dataclasses.replace(settings, image_size=USUAL_SIZE)
+    return dataclasses.replace(settings, image_size=usual_size(settings.backbone))
 
 
 def _look_at_tags(model: HashingModel, split: Split, as_complete: bool, chief: bool) -> None:
@@ -109,8 +108,12 @@ def _fit(
     run: RunFolder,
     chief: bool,
 ) -> None:
-    log = EpochLog(len(split.validation), len(split.validation_gallery()))
-    watchers = [] if model.scheme.closed_form else [_watcher(split, run)]
+    log, watchers = EpochLog(), []
+    if not model.scheme.closed_form:
+        began_so = any(MONITOR in entry and NOISE not in entry for entry in checkpoint.history)
+        watchers = [watcher := validation.watcher(split, run.logs, began_so)]
+        seen = 0 if watcher.gallery is watcher.queries else len(split.validation_gallery())
+        log = EpochLog(len(split.validation), seen)
     callbacks = [*watchers, checkpoint, *([log] if chief else [])]
     try:
         with log.bar:
@@ -140,9 +143,8 @@ def new_model(settings: TrainSettings, split: Split) -> HashingModel:
     if (vectors := split.train.vectors) is None:
         output, tokens = settings.backbone_output, settings.backbone_tokens
         network = backbone(settings.backbone, settings.weights, size, output=output, tokens=tokens)
-    model = HashingModel(
-        network, settings.bits, len(names), settings.method, names, **settings.overrides
-    )
+    overrides = settings.overrides | sizes.patches_that_fit(network, settings, split)
+    model = HashingModel(network, settings.bits, len(names), settings.method, names, **overrides)
     if not model.built:
         model.build((None, size, size, 3) if vectors is None else (None, vectors.width))
     for part in filter(len, split):
@@ -150,24 +152,11 @@ def new_model(settings: TrainSettings, split: Split) -> HashingModel:
     return model
 
 
-def _unreadable(model: HashingModel, split: Split) -> set[str]:
+def _unreadable(model: HashingModel, split: Split, settings: TrainSettings) -> set[str]:
     """Computing the features finds the bad photos, so that they are named once, not each epoch."""
     if model.vector_width:
         return set()
     paths = split.train.paths + split.validation.paths
     photos = Collection(paths, paths, np.zeros((len(paths), 0)), [])
-    return set(paths) - set(FeatureCache(model).features(photos).photos.paths)
-
-
-def _watcher(split: Split, run: RunFolder) -> RetrievalCallback:
-    """Without a validation part it shows training photos, which must not choose the epoch."""
-    gallery = split.validation_gallery()
-    if split.validation.labelled().any():
-        return RetrievalCallback(split.validation, gallery, log_dir=run.logs)
-    return _TrainingScores(
-        gallery.subset(gallery.labelled()).subset(slice(500)), gallery, log_dir=run.logs
-    )
-
-
-class _TrainingScores(RetrievalCallback):
-    prefix = "train"
+    parts = usual_parts(model) + sizes.tokens_that_fit(model, settings, len(split.train))
+    return set(paths) - set(FeatureCache(model, parts).features(photos).photos.paths)

@@ -27,6 +27,8 @@ from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
 FORMAT_VERSION = saved.RUN_FORMAT_VERSION
+# What the name `dinov2_small` meant up to format version 2.
+PRESET_OF_DINOV2 = "kaggle://keras/dinov2/keras/dinov2_small/1"
 
 
 class RunBusyError(InputError):
@@ -128,12 +130,20 @@ class RunFolder:
     def read_record(self) -> dict[str, Any]:
         return saved.read_run_record(self.path)
 
-    def settings(self) -> TrainSettings:
+    def stored_settings(self) -> dict[str, Any]:
+        """They can be read without the run's plugin."""
         record = self.read_record()
-        stored, plugin = record["settings"], record.get("plugin")
+        stored = {"backbone_tokens": None} | record["settings"]
+        if record["format_version"] < 3 and stored["backbone"] == "dinov2_small":
+            stored["backbone"] = PRESET_OF_DINOV2
+        return dict(stored)
+
+    def settings(self) -> TrainSettings:
+        stored, plugin = self.stored_settings(), self.read_record().get("plugin")
         choice.require_method(stored["method"], plugin and plugin["name"])
         read = choice.stored_settings(stored["method"], stored["bits"], stored["overrides"])
-        return TrainSettings(**stored | {"overrides": read})
+        stored["overrides"] = read
+        return TrainSettings(**stored)
 
     def require_same(self, settings: TrainSettings, split: Split) -> None:
         """A run can only go on with the settings and photos that it began with."""

@@ -80,7 +80,7 @@ class Split(NamedTuple):
         return Split(*(part.without(paths) for part in self)) if paths else self
 
     def validation_gallery(self) -> Collection:
-        """A sample of the training photos, small enough to search after every epoch.
+        """Training photos to search after every epoch, where validation photos are too few.
 
         Never of the gallery: where that is separate, its labels are part of the test.
         """

@@ -41,6 +41,7 @@ def features(backbone, pixels=PIXELS):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.versions
 def test_the_embedding_is_kerashubs(family, presets, folder_of):
     expected = presets.hub_embedding(family, folder_of(family), PIXELS)
     assert expected.std(axis=0).mean() > 1e-3
@@ -60,6 +61,7 @@ def test_training_fine_tuning_and_export(family, folder_of, labels_file, photos,
     )
     assert done.status == 0, done.err
     model, frozen = load_model(run), rk.backbone(folder_of(family))
+    assert model.patch_grid == (4 if family in ("DINOV2", "DINOV3", "ViT") else 0)
     pairs = zip(frozen.get_weights(), model.backbone.get_weights(), strict=True)
     moved = [not np.array_equal(*pair) for pair in pairs]
     assert 0.05 < np.mean(moved) < 0.7 and not moved[0]
@@ -101,6 +103,42 @@ def test_tokens_can_be_averaged(presets, folder_of):
         rk.HashingModel(model, 8, 2)
 
 
+def test_the_class_token_can_be_joined_by_the_patches_without_the_registers(presets, folder_of):
+    model = presets.models.Backbone.from_preset(str(folder_of("DINOV2")))
+    tokens = np.asarray(model({"images": (PIXELS / 255 - presets.MEAN) / presets.DEVIATION}))
+    expected = np.hstack([tokens[:, 0], tokens[:, 3:].mean(axis=1)])
+    for how in ("both", "auto"):
+        found = features(rk.backbone(folder_of("DINOV2"), tokens=how))
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_a_large_size_that_nobody_chose_is_named(folder_of, monkeypatch):
+    monkeypatch.setattr("rcdh_keras.backbones.hub._LARGE_SIZE", 16)
+    with pytest.warns(UserWarning, match="runs at its own 32 pixels.*--image-size"):
+        rk.backbone(folder_of("DINOV3"))
+
+
+@pytest.mark.versions
+def test_each_failure_gets_its_own_advice(presets, tmp_path):
+    (tmp_path / "config.json").write_text('{"model_type": "resnet"}')
+    for name, advice in {
+        tmp_path: "does not support this kind of model.*--vectors",
+        "hf://someone/vit@v2": "hf download someone/vit --revision v2",
+        "hf://someone/vit": "HF_HUB_OFFLINE is set",
+    }.items():
+        with pytest.raises(rk.InputError, match=advice) as refusal:
+            rk.backbone(name)
+        assert "Without a network" not in str(refusal.value)
+
+
+def test_our_dinov2_is_kerashubs(presets, small_dinov2):
+    pixels = np.random.default_rng(0).uniform(0, 255, (2, 42, 42, 3)).astype("float32")
+    theirs = rk.backbone(small_dinov2, image_size=42, tokens="both")
+    ours = rk.backbone("dinov2_small", small_dinov2, 42)
+    np.testing.assert_allclose(ours(pixels), theirs(pixels), atol=2e-3)
+
+
+@pytest.mark.versions
 def test_a_transformers_folder_and_its_address(presets, tmp_path, monkeypatch):
     import huggingface_hub
 
@@ -148,8 +186,8 @@ def test_a_preset_by_its_name(presets, folder_of, monkeypatch):
 def test_what_a_preset_cannot_do_is_refused(folder_of, tmp_path):
     with pytest.raises(rk.InputError, match="takes only 32 pixels"):
         rk.backbone(folder_of("CLIP"), image_size=64)
-    with pytest.raises(rk.InputError, match="multiple of 8"):
-        rk.backbone(folder_of("DINOV3"), image_size=30)
+    with pytest.warns(UserWarning, match="patches of 8 pixels, so the image size is 32"):
+        assert rk.backbone(folder_of("DINOV3"), image_size=30).input_shape[1] == 32
     with pytest.raises(rk.InputError, match="Leave out alpha"):
         rk.backbone(folder_of("ViT"), alpha=0.5)
     bare = shutil.copytree(folder_of("ViT"), tmp_path / "bare")

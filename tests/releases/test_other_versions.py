@@ -13,7 +13,11 @@ import rcdh_keras as rk
 from tests.samples import rcdh
 
 OTHER = os.environ.get("RCDH_OTHER_PYTHON")
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not OTHER, reason="`make test-colab` runs it")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.versions,
+    pytest.mark.skipif(not OTHER, reason="`make test-colab` runs it"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +31,7 @@ def stored(labels_file, tmp_path_factory):
     return out, notes
 
 
-@pytest.mark.parametrize("kind", ["lite0", "application", "clip", "dinov2", "vectors"])
+@pytest.mark.parametrize("kind", ["lite0", "patches", "application", "clip", "dinov2", "vectors"])
 def test_runs_and_exports_still_match_their_indexes(kind, stored, photos):
     out, notes = stored
     photos = photos.with_vectors(out / "vectors.npy") if kind == "vectors" else photos

@@ -150,13 +150,13 @@ def test_int8_is_an_encoder_of_its_own(label_run, label_encoder, photos, tmp_pat
 
 @pytest.mark.parametrize("converts", [True, False])
 def test_many_photos_features_come_from_litert(trained, photos, tmp_path, monkeypatch, converts):
-    def refuse(model):
+    def refuse(*arguments):
         raise lite_conversion.NotConvertibleError
 
     monkeypatch.setenv("RCDH_CACHE", str(tmp_path))
     monkeypatch.setattr(features, "_PHOTOS_WORTH_CONVERTING", 100)
     if not converts:
-        monkeypatch.setattr(lite_conversion, "backbone", refuse)
+        monkeypatch.setattr(lite_conversion, "converted", refuse)
     cache = features.FeatureCache(trained)
     found = cache.features(photos)(np.arange(120))
     assert isinstance(cache._extract, LiteBackbone) == converts

@@ -4,13 +4,15 @@ import shutil
 import signal
 import subprocess
 import sys
+from unittest import mock
 
 import keras
 import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.training import devices
+from rcdh_keras.training import devices, validation
+from rcdh_keras.training.checkpoint import Checkpoint
 from rcdh_keras.training.run import train
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.settings import TrainSettings
@@ -179,3 +181,36 @@ def test_automatic_precision_follows_the_device(capability, policy, monkeypatch)
         lambda gpu: {"compute_capability": (capability, 0)},
     )
     assert devices.policy_name("auto") == policy
+
+
+@pytest.mark.parametrize(
+    ("frozen", "tuned", "kept"),
+    [
+        ([0.6, 0.59, 0.585], [], 3),
+        ([0.6, 0.59, 0.57], [], 2),
+        ([0.6], [0.595, 0.59], 1),
+        ([0.6], [0.63, 0.62], 3),
+        ([0.6], [0.61, 0.595], 2),
+    ],
+)
+def test_an_early_epoch_wins_only_by_more_than_the_noise(frozen, tuned, kept, trained, tmp_path):
+    checkpoint = Checkpoint(tmp_path / "checkpoint.npz", resume=False, writes=False)
+    for stage, scores in enumerate([frozen, tuned]):
+        checkpoint.begin_stage(trained, stage, patience=9)
+        for score in scores:
+            checkpoint.on_epoch_begin(0)
+            checkpoint.on_epoch_end(0, {"loss": 1, "val_ndcg@100": score, "val_ndcg_error": 0.01})
+    assert checkpoint.best_epoch == kept
+
+
+def test_validation_photos_find_neither_training_photos_nor_themselves(photos, trained):
+    split, logs = Split.of(photos, validation=40), {}
+    watcher = validation.watcher(split, None, searches_training_photos=False)
+    watcher.set_model(trained)
+    watcher.on_train_begin()
+    with mock.patch.object(validation, "rank", wraps=validation.rank) as rank:
+        watcher.on_epoch_end(0, logs)
+    sides = [[side.photos.ids for side in call[0][:2]] for call in rank.call_args_list]
+    assert all(sorted(asked + found) == split.validation.ids for asked, found in sides)
+    assert sorted(id for asked, _ in sides for id in asked) == split.validation.ids
+    assert 0 < logs["val_ndcg_error"] < 0.1 < logs["val_ndcg@100"]

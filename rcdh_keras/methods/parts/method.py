@@ -80,6 +80,18 @@ class Method(abc.ABC):
     def make_heads(self) -> list[keras.Layer]:
         """The layers from features to codes. They are exported."""
 
+    def most_patches(self) -> int:
+        """How many patches a side it reads at most, of a backbone that has them."""
+        return 0
+
+    def take_patches(self, grid: int, depth: int) -> None:
+        """Called before `build`, if the features end with `grid * grid` patches of this width."""
+        raise NotImplementedError
+
+    def label_maps(self, features: tf.Tensor) -> tf.Tensor:
+        """`[batch, num_labels, grid, grid]`: where each label was seen, if it takes patches."""
+        raise NotImplementedError
+
     def make_objective(self) -> Any:
         """A built layer with the weights that only training needs, or None. It is not exported."""
         return None

@@ -1,0 +1,105 @@
+"""Reads a transformer's patches beside its pooled output, and runs its last blocks alone."""
+
+import math
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from rcdh_keras.errors import InputError
+from rcdh_keras.layers.token_pooling import TokenPooling
+from rcdh_keras.layers.transformer_block import TransformerBlock
+
+
+def has_tokens(backbone: Any) -> bool:
+    """Whether it is a graph from photos of one size that ends with `TokenPooling`."""
+    return (
+        isinstance(backbone, keras.Function)
+        and isinstance(last := backbone.operations[-1], TokenPooling)
+        and backbone.output is last.output
+        and len(backbone.inputs[0].shape) == 4
+    )
+
+
+class TokenReader:
+    """`reader(inputs, training)` gives the pooled output, and then any patches, in one row.
+
+    Like `StageReader` it is no layer, so that a model that holds it saves the backbone only once.
+
+    Attributes:
+        side: The backbone's own patches a side.
+        grid: The patches a side that are given: the backbone's, averaged down to at most `most`.
+        depth: The width of a token.
+        width: The width of the pooled output.
+    """
+
+    count = 1  # Of stages. Earlier blocks add nothing to the last one's tokens.
+
+    def __init__(self, backbone: keras.Model, most: int) -> None:
+        self._backbone, self._pooling = backbone, backbone.operations[-1]
+        _, tokens, self.depth = self._pooling.input.shape
+        self.token_shape = tokens, self.depth
+        self.side = math.isqrt(tokens - self._pooling.leading)
+        self.grid, self.width = min(most, self.side), 2 * self.depth
+        self._to_tokens = keras.Model(backbone.input, self._pooling.input)
+
+    def __call__(self, inputs: tf.Tensor, training: bool) -> tf.Tensor:
+        """`inputs` are pixels; or tokens, as they enter the first block that is being tuned."""
+        if len(inputs.shape) == 4:
+            return self._features(self._run(self._to_tokens, inputs, training))
+        if not self.tuned_blocks() or tuple(inputs.shape[1:]) != self.token_shape:
+            raise InputError(
+                f"Inputs must be images or features, and these have the shape {inputs.shape}."
+            )
+        return self.from_block(inputs, self.tuned_blocks())
+
+    def before_blocks(self, pixels: tf.Tensor, blocks: int) -> tf.Tensor:
+        """The tokens that enter the last `blocks`."""
+        return self._run(self.trunk(blocks), pixels, False)
+
+    def from_block(self, tokens: tf.Tensor, blocks: int) -> tf.Tensor:
+        for layer in self._tail(blocks):
+            tokens = layer(tokens)
+        return self._features(tokens)
+
+    def trunk(self, blocks: int) -> keras.Model:
+        """The backbone without its last `blocks`."""
+        return keras.Model(self._backbone.input, self._tail(blocks)[0].input)
+
+    def can_cut(self) -> bool:
+        return bool(self._blocks())
+
+    def tuned_blocks(self) -> int:
+        """How many last blocks train, if all before them is frozen; else 0."""
+        blocks = self._blocks()
+        first = next((at for at, block in enumerate(blocks) if block.trainable_weights), None)
+        if first is None:
+            return 0
+        earlier = self._backbone.layers[: self._backbone.layers.index(blocks[first])]
+        return 0 if any(layer.trainable_weights for layer in earlier) else len(blocks) - first
+
+    def _blocks(self) -> list[keras.Layer]:
+        return [layer for layer in self._backbone.layers if isinstance(layer, TransformerBlock)]
+
+    def _tail(self, blocks: int) -> list[keras.Layer]:
+        layers = self._backbone.layers
+        return list(layers[layers.index(self._blocks()[-blocks:][0]) : -1])
+
+    def _run(self, network: keras.Model, pixels: tf.Tensor, training: bool) -> tf.Tensor:
+        return network(keras.tree.pack_sequence_as(network.input, [pixels]), training=training)
+
+    def _features(self, tokens: tf.Tensor) -> tf.Tensor:
+        tokens = tf.cast(tokens, tf.float32)
+        pooled, patches = self._pooling(tokens), tokens[:, self._pooling.leading :]
+        if not self.grid:
+            return pooled
+        if self.grid < self.side:
+            along = _shares(self.side, self.grid)
+            patches = tf.matmul(np.kron(along, along)[None], patches)
+        return tf.concat([pooled, tf.reshape(patches, [-1, self.grid**2 * self.depth])], 1)
+
+
+def _shares(side: int, grid: int) -> np.ndarray:
+    """`[grid, side]`: how much of each coarse patch each fine one covers."""
+    return np.kron(np.eye(grid), np.ones(side)).reshape(grid, side, grid).sum(2, np.float32) / side

@@ -1,0 +1,60 @@
+import math
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from rcdh_keras.errors import require_integer
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class PatchScorer(keras.layers.Layer):
+    """Turns patches `[batch, count, width]` into logits, float32 `[batch, num_labels]`.
+
+    `logits = log mean exp(W relu(V patch))`, with the mean over the patches. So a small thing
+    counts, although it is lost in the mean of the patches themselves. The logits start at zero.
+
+    Args:
+        num_labels: The width of the multi-hot labels.
+        hidden_units: The hidden layer's width. Training takes about that much longer.
+
+    Examples:
+        >>> PatchScorer(num_labels=5)(keras.ops.ones((2, 9, 384))).shape
+        TensorShape([2, 5])
+    """
+
+    def __init__(self, num_labels: int, hidden_units: int = 256, **kwargs: Any) -> None:
+        super().__init__(**kwargs | {"autocast": False})
+        self.num_labels = require_integer("num_labels", num_labels, 1)
+        self.hidden_units = require_integer("hidden_units", hidden_units, 1)
+        self.hidden = keras.layers.Dense(hidden_units, "relu", dtype=self.dtype_policy)
+        self.logits = keras.layers.Dense(
+            num_labels, use_bias=False, kernel_initializer="zeros", dtype="float32"
+        )
+
+    def build(self, patches_shape: tuple[Any, ...]) -> None:
+        self.hidden.build((None, patches_shape[2]))
+        self.logits.build((None, self.hidden_units))
+
+    def call(self, patches: tf.Tensor) -> tf.Tensor:
+        each = self._of_each(patches)
+        highest = tf.stop_gradient(tf.reduce_max(each, 1))
+        total = tf.reduce_sum(tf.exp(each - highest[:, None]), 1)
+        return highest + tf.math.log(total) - math.log(patches.shape[1])
+
+    def shares(self, patches: tf.Tensor) -> tf.Tensor:
+        """`[batch, num_labels, count]`: each patch's part in a label's logit. They add up to 1."""
+        return tf.nn.softmax(tf.transpose(self._of_each(patches), [0, 2, 1]))
+
+    def _of_each(self, patches: tf.Tensor) -> tf.Tensor:
+        _, count, width = patches.shape
+        logits = self.logits(self.hidden(tf.reshape(patches, [-1, width])))
+        return tf.reshape(logits, [-1, count, self.num_labels])
+
+    @property
+    def output_shape(self) -> tuple[None, int]:
+        return (None, self.num_labels)
+
+    def get_config(self) -> dict[str, Any]:
+        names = ("num_labels", "hidden_units")
+        return super().get_config() | {name: getattr(self, name) for name in names}

@@ -1,0 +1,60 @@
+import math
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+EPSILON = 1e-6
+
+
+@keras.saving.register_keras_serializable("rcdh_keras")
+class TransformerBlock(keras.layers.Layer):
+    """DINOv2's block: attention and a dense network, each after a norm and before a scale.
+
+    Every product with a weight is a plain `Dense`, which is the form that LiteRT runs in int8.
+    """
+
+    def __init__(self, width: int, heads: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.width, self.heads, policy = width, heads, self.dtype_policy
+        self.attention_norm = keras.layers.LayerNormalization(epsilon=EPSILON, dtype=policy)
+        self.query_key_value = keras.layers.Dense(3 * width, dtype=policy)
+        self.attention_output = keras.layers.Dense(width, dtype=policy)
+        self.dense_norm = keras.layers.LayerNormalization(epsilon=EPSILON, dtype=policy)
+        self.hidden = keras.layers.Dense(4 * width, "gelu", dtype=policy)
+        self.dense_output = keras.layers.Dense(width, dtype=policy)
+
+    def build(self, tokens_shape: tuple[Any, ...]) -> None:
+        norms = self.attention_norm, self.dense_norm
+        for layer in (*norms, self.query_key_value, self.attention_output, self.hidden):
+            layer.build((None, self.width))
+        self.dense_output.build((None, 4 * self.width))
+        self.attention_scale = self.add_weight((self.width,), "ones", name="attention_scale")
+        self.dense_scale = self.add_weight((self.width,), "ones", name="dense_scale")
+
+    def call(self, tokens: tf.Tensor) -> tf.Tensor:
+        count, x = tokens.shape[1], tf.reshape(tokens, [-1, self.width])
+        attended = self._attended(self.query_key_value(_normed(x, self.attention_norm)), count)
+        x += self.attention_output(attended) * self.attention_scale
+        x += self.dense_output(self.hidden(_normed(x, self.dense_norm))) * self.dense_scale
+        return tf.reshape(x, [-1, count, self.width])
+
+    def _attended(self, joined: tf.Tensor, count: int) -> tf.Tensor:
+        depth = self.width // self.heads
+        by_head = tf.transpose(tf.reshape(joined, [-1, count, 3 * self.heads, depth]), [0, 2, 1, 3])
+        query, key, value = tf.split(by_head, 3, axis=1)
+        shares = tf.nn.softmax(tf.matmul(query * (1 / math.sqrt(depth)), key, transpose_b=True))
+        return tf.reshape(tf.transpose(tf.matmul(shares, value), [0, 2, 1, 3]), [-1, self.width])
+
+    def compute_output_shape(self, tokens_shape: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tokens_shape
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"width": self.width, "heads": self.heads}
+
+
+def _normed(x: tf.Tensor, norm: keras.layers.LayerNormalization) -> tf.Tensor:
+    """`norm(x)` in about half of its passes over `x`, since LiteRT does not join them."""
+    centred = (wide := tf.cast(x, tf.float32)) - tf.reduce_mean(wide, 1, keepdims=True)
+    unit = centred * tf.math.rsqrt(tf.reduce_mean(tf.square(centred), 1, keepdims=True) + EPSILON)
+    return tf.cast(unit * tf.cast(norm.gamma, tf.float32) + tf.cast(norm.beta, tf.float32), x.dtype)

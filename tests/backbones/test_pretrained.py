@@ -1,0 +1,126 @@
+"""DINOv2, and where the weights of our own networks come from."""
+
+import shutil
+
+import keras
+import numpy as np
+import pytest
+from matplotlib import cbook
+from safetensors.numpy import load_file
+from scipy import special
+
+import rcdh_keras as rk
+from rcdh_keras.backbones import dinov2, efficientnet_lite
+from rcdh_keras.data import pixels
+from tests.backbones import hub_copies
+from tests.backbones.hub_copies import BLOCKS, HEADS, WIDTH
+
+PIXELS = np.random.default_rng(0).uniform(0, 255, (2, 42, 42, 3)).astype("float32")
+
+
+def tokens_by_numpy(weights, photo):
+    def dense(x, name):
+        return x @ weights[f"{name}.weight"].reshape(-1, x.shape[1]).T + weights[f"{name}.bias"]
+
+    def norm(x, name):
+        x = (x - x.mean(1, keepdims=True)) / np.sqrt(x.var(1, keepdims=True) + 1e-6)
+        return x * weights[f"{name}.weight"] + weights[f"{name}.bias"]
+
+    x = (photo / 255 - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225]
+    x = x.reshape(3, 14, 3, 14, 3).transpose(0, 2, 4, 1, 3).reshape(9, -1)
+    x = [weights["embeddings.cls_token"][0], dense(x, "embeddings.patch_embeddings.projection")]
+    x = np.vstack(x) + weights["embeddings.position_embeddings"][0]
+    for at in (f"encoder.layer.{number}" for number in range(BLOCKS)):
+        q, k, v = (
+            dense(norm(x, f"{at}.norm1"), f"{at}.attention.attention.{part}").reshape(10, HEADS, -1)
+            for part in ("query", "key", "value")
+        )
+        shares = special.softmax(np.einsum("ihd,jhd->hij", q, k) / (WIDTH / HEADS) ** 0.5, 2)
+        mixed = np.einsum("hij,jhd->ihd", shares, v).reshape(10, -1)
+        x += dense(mixed, f"{at}.attention.output.dense") * weights[f"{at}.layer_scale1.lambda1"]
+        h = dense(norm(x, f"{at}.norm2"), f"{at}.mlp.fc1")
+        x += dense(h * special.ndtr(h), f"{at}.mlp.fc2") * weights[f"{at}.layer_scale2.lambda1"]
+    return norm(x, "layernorm")
+
+
+def test_dinov2_gives_the_class_token_and_the_mean_of_the_patches(small_dinov2):
+    tokens = np.array(
+        [tokens_by_numpy(load_file(small_dinov2 / "model.safetensors"), x) for x in PIXELS]
+    )
+    both = np.hstack([tokens[:, 0], tokens[:, 1:].mean(1)])
+    for how, expected in {None: both, "both": both, "first": tokens[:, 0]}.items():
+        backbone = rk.backbone("dinov2_small", small_dinov2, 42, tokens=how)
+        np.testing.assert_allclose(backbone(PIXELS), expected, atol=1e-4)
+        assert not backbone.trainable_weights
+
+
+def test_positions_are_resized_as_in_pytorch():
+    # The weights of its bicubic kernel, halfway between two samples.
+    halving = dinov2._bicubic(8, 4)
+    np.testing.assert_allclose(halving[1, 1:5], [-0.09375, 0.59375, 0.59375, -0.09375])
+    np.testing.assert_allclose(halving[0, :3], [0.5, 0.59375, -0.09375])
+
+
+@pytest.mark.parametrize(("given", "taken"), [(1, 14), (32, 28), (35, 42)])
+def test_any_size_is_rounded_with_a_word(given, taken, small_dinov2):
+    with pytest.warns(UserWarning, match=f"size is {taken} instead of {given}"):
+        assert rk.backbone("dinov2_small", small_dinov2, given).input_shape[1] == taken
+
+
+def test_weights_that_do_not_fit_are_named(small_dinov2, tmp_path):
+    def refused(message, name="dinov2_small", weights=tmp_path):
+        with pytest.raises(rk.InputError, match=message):
+            rk.backbone(name, weights, 28)
+
+    refused("has no model.safetensors.*hf download facebook/dinov2-small")
+    refused("HF_HUB_OFFLINE is set.*--weights FOLDER", weights="imagenet")
+    (tmp_path / "model.safetensors").write_text("version https://git-lfs.github.com/spec/v1")
+    refused("Git LFS pointer")
+    shutil.copy(small_dinov2 / "model.safetensors", tmp_path)
+    refused("not in the layout of timm/tf_efficientnet_lite0.in1k", "efficientnet_lite0")
+    refused("takes a Keras weights file", "VGG16")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dinov2, "WIDTH", 64)
+        refused("projection.weight has the shape")
+
+
+def test_lite0_without_its_package_takes_timms_copy(tmp_path, monkeypatch):
+    expected, folder = rk.backbone(image_size=32), hub_copies.write_timm_lite0(tmp_path)
+    asked = []
+    monkeypatch.setattr(efficientnet_lite, "is_packaged", lambda name: False)
+    monkeypatch.setattr(
+        "huggingface_hub.hf_hub_download", lambda *file: asked.append(file) or folder / file[1]
+    )
+    for weights in ("imagenet", folder):
+        found = rk.backbone("efficientnet_lite0", weights, 32)
+        np.testing.assert_equal(found.get_weights(), expected.get_weights())
+    assert asked == [("timm/tf_efficientnet_lite0.in1k", "model.safetensors")]
+
+
+def test_a_file_with_code_of_its_own_is_not_called_damaged(tmp_path):
+    class Halve(keras.layers.Layer):
+        def call(self, x):
+            return x / 2
+
+    for layer, message in (
+        (keras.layers.Lambda(lambda x: x / 2), "Lambda.*Rescaling.*safe_mode=False.*rk.backbone"),
+        (Halve(), "needs the class 'Halve'.*--plugin"),
+    ):
+        inner = keras.Sequential([keras.Input((8, 8, 3)), layer])
+        keras.Sequential([keras.Input((8, 8, 3)), inner]).save(tmp_path / "own.keras")
+        with pytest.raises(rk.InputError, match=message) as refusal:
+            rk.backbone(tmp_path / "own.keras")
+        assert "damaged" not in str(refusal.value)
+
+
+@pytest.mark.slow
+def test_the_real_weights_know_a_photo_in_a_mirror(pretrained, monkeypatch):
+    for name, value in {"WIDTH": 384, "HEADS": 6, "BLOCKS": 12}.items():
+        monkeypatch.setattr(dinov2, name, value)
+    photos = []
+    for name in ("grace_hopper.jpg", "Minduka_Present_Blue_Pack.png"):
+        with cbook.get_sample_data(name) as file:
+            photos.append(pixels.decode(file.read(), 154, 2))
+    x = np.asarray(rk.backbone("dinov2_small")(np.array([*photos, photos[0][:, ::-1]])))
+    x = x / np.linalg.norm(x, axis=1, keepdims=True)
+    assert x.shape == (3, 768) and x[0] @ x[2] > 0.9 and x[0] @ x[1] < 0.3
