@@ -18,12 +18,10 @@ def announce(work: str) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(
-    description: str, total: int, shown: bool = True
-) -> Iterator[Callable[[int], None]]:
+def progress_bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yield a function that advances the bar by a count."""
     console = Console(stderr=True)
-    if not (shown and console.is_terminal):  # Before rich 14, a disabled bar still prints a line.
+    if not console.is_terminal:  # Before rich 14, a disabled bar still prints a line.
         yield _Lines(description, total)
         return
     with progress.Progress(

@@ -7,7 +7,6 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from rcdh_keras.errors import InputError
 from rcdh_keras.layers.token_pooling import TokenPooling
 from rcdh_keras.layers.transformer_block import TransformerBlock
 
@@ -23,7 +22,7 @@ def has_tokens(backbone: Any) -> bool:
 
 
 class TokenReader:
-    """`reader(inputs, training)` gives the pooled output, and then any patches, in one row.
+    """`reader(pixels, training)` gives the pooled output, and then any patches, in one row.
 
     Like `StageReader` it is no layer, so that a model that holds it saves the backbone only once.
 
@@ -44,15 +43,8 @@ class TokenReader:
         self.grid, self.width = min(most, self.side), 2 * self.depth
         self._to_tokens = keras.Model(backbone.input, self._pooling.input)
 
-    def __call__(self, inputs: tf.Tensor, training: bool) -> tf.Tensor:
-        """`inputs` are pixels; or tokens, as they enter the first block that is being tuned."""
-        if len(inputs.shape) == 4:
-            return self._features(self._run(self._to_tokens, inputs, training))
-        if not self.tuned_blocks() or tuple(inputs.shape[1:]) != self.token_shape:
-            raise InputError(
-                f"Inputs must be images or features, and these have the shape {inputs.shape}."
-            )
-        return self.from_block(inputs, self.tuned_blocks())
+    def __call__(self, pixels: tf.Tensor, training: bool) -> tf.Tensor:
+        return self._features(self._run(self._to_tokens, pixels, training))
 
     def before_blocks(self, pixels: tf.Tensor, blocks: int) -> tf.Tensor:
         """The tokens that enter the last `blocks`."""
@@ -69,15 +61,6 @@ class TokenReader:
 
     def can_cut(self) -> bool:
         return bool(self._blocks())
-
-    def tuned_blocks(self) -> int:
-        """How many last blocks train, if all before them is frozen; else 0."""
-        blocks = self._blocks()
-        first = next((at for at, block in enumerate(blocks) if block.trainable_weights), None)
-        if first is None:
-            return 0
-        earlier = self._backbone.layers[: self._backbone.layers.index(blocks[first])]
-        return 0 if any(layer.trainable_weights for layer in earlier) else len(blocks) - first
 
     def _blocks(self) -> list[keras.Layer]:
         return [layer for layer in self._backbone.layers if isinstance(layer, TransformerBlock)]

@@ -1,6 +1,7 @@
 """Runs a frozen backbone over photo files for the feature cache, on the quicker runtime."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import keras
 import numpy as np
@@ -48,6 +49,18 @@ def lite_extractor(model: keras.Model, parts: Sequence[Part]) -> Extractor | Non
     return lite if same else None
 
 
+def from_tokens(
+    model: keras.Model, parts: Sequence[Part], blocks: int
+) -> Callable[[np.ndarray], Arrays]:
+    """Runs only the last `blocks`."""
+    network = freeze(
+        model,
+        lambda tokens: _by_part(model, parts, model.tokens.from_block(tokens, blocks), None),
+        tf.TensorSpec([None, *model.tokens.token_shape]),
+    )
+    return lambda tokens: {n: x.numpy() for n, x in network(tf.constant(tokens)).items()}
+
+
 def _network(model: keras.Model, parts: Sequence[Part]) -> Callable[[tf.Tensor], Arrays]:
     """From pixels to all of `parts` in one pass."""
     blocks = next((part.blocks for part in parts if isinstance(part, Tokens)), 0)
@@ -55,8 +68,12 @@ def _network(model: keras.Model, parts: Sequence[Part]) -> Callable[[tf.Tensor],
     def network(pixels: tf.Tensor) -> Arrays:
         tokens = model.tokens.before_blocks(pixels, blocks) if blocks else None
         features = model.tokens.from_block(tokens, blocks) if blocks else model.features(pixels)
-        width = model.pooled_width
-        made = {"tokens": tokens, "features": features[:, :width], "patches": features[:, width:]}
-        return {part.name: made[part.name] for part in parts}
+        return _by_part(model, parts, features, tokens)
 
     return network
+
+
+def _by_part(model: keras.Model, parts: Sequence[Part], features: Any, tokens: Any) -> Arrays:
+    width = model.pooled_width
+    made = {"tokens": tokens, "features": features[:, :width], "patches": features[:, width:]}
+    return {part.name: made[part.name] for part in parts}

@@ -106,8 +106,8 @@ def largest_grid(photos: int, depth: int) -> int:
     return math.isqrt(MOST_BYTES // (max(photos, 1) * (depth + _SCALE_BYTES)))
 
 
-def token_bytes(model: keras.Model, photos: int) -> int:
-    return 2 * photos * math.prod(model.tokens.token_shape)
+def most_photos_with_tokens(model: keras.Model) -> int:
+    return MOST_BYTES // (2 * math.prod(model.tokens.token_shape))
 
 
 def _values_of(keys: Path) -> str:

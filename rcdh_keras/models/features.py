@@ -2,8 +2,8 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Sequence
-from typing import cast
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, cast
 
 import keras
 import numpy as np
@@ -14,10 +14,11 @@ from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.edits import Edit
 from rcdh_keras.data.photo_files import report_skipped
 from rcdh_keras.models import extraction, feature_parts
-from rcdh_keras.models.feature_parts import Part, Patches, Tokens
-from rcdh_keras.progress import announce
+from rcdh_keras.models.feature_parts import Part, Patches
+from rcdh_keras.progress import announce, progress_bar
 
 _PHOTOS_A_SHARD, _BYTES_A_SHARD = 4096, 2**27
+_TOKENS_A_BATCH = 16
 _PHOTOS_WORTH_CONVERTING, _WORTH_IT_FOR_A_TRANSFORMER = 4000, 600
 _KEY = np.dtype("S16")
 Lookup = Callable[[np.ndarray], np.ndarray]
@@ -52,7 +53,7 @@ def features_of(model: keras.Model, photos: Collection) -> tuple[Collection, Loo
 
 
 def inputs_of(model: keras.Model, photos: Collection) -> tuple[Collection, Lookup]:
-    """As `features_of`, but with all that the model trains on: patches too, or tokens."""
+    """As `features_of`, but with any patches that the model scores."""
     return _looked_up(model, photos, lambda: FeatureCache(model))
 
 
@@ -67,9 +68,7 @@ def _looked_up(
 
 
 def can_cache(model: keras.Model, photos: int) -> bool:
-    """Whether the model's inputs stay the same as it trains, and so many are not too large."""
-    if model.tuned_blocks:
-        return feature_parts.token_bytes(model, photos) <= feature_parts.MOST_BYTES
+    """Whether the backbone is frozen, and the patches of so many photos are not too large."""
     if not model.backbone or model.backbone.trainable_weights:
         return False
     tokens = model.tokens
@@ -78,8 +77,6 @@ def can_cache(model: keras.Model, photos: int) -> bool:
 
 def usual_parts(model: keras.Model) -> list[Part]:
     """Those that the model takes in place of photos."""
-    if blocks := model.tuned_blocks:
-        return [Tokens(model, blocks)]
     return [Part(model), *([Patches(model)] if model.patch_grid else [])]
 
 
@@ -112,17 +109,36 @@ class FeatureCache:
         """`features`, and in place of the warning the cause for each path that is left out."""
         problems: dict[str, str] = {}
         keys = np.array([_file_key(path, edit) for path in photos.paths], _KEY)
-        stored = [part.look_up(keys) for part in self._parts]
-        lacking = np.array([places[:, 0] < 0 for _, places in stored])
+        stored, lacking = self._look_up(keys)
         if len(missing := np.flatnonzero(lacking.any(axis=0))):
             paths = [photos.paths[row] for row in missing]
             problems = self._compute(paths, keys[missing], lacking[:, missing], edit)
-            stored = [part.look_up(keys) for part in self._parts]
-        found = np.all([places[:, 0] >= 0 for _, places in stored], axis=0)
+            stored, lacking = self._look_up(keys)
+        found = ~lacking.any(axis=0)
         usable, features = photos.subset(found), None
         for part, (shards, places) in reversed(list(zip(self._parts, stored, strict=True))):
             features = Features(usable, shards, places[found], part.unpacked, features)
         return cast(Features, features), problems
+
+    def fill_from(self, tokens: Features, blocks: int) -> None:
+        """Compute what is missing from the tokens that enter the last `blocks`."""
+        keys = np.array([_file_key(path, None) for path in tokens.photos.paths], _KEY)
+        lacking = self._look_up(keys)[1]
+        if len(missing := np.flatnonzero(lacking.any(axis=0))):
+            network = extraction.from_tokens(self._model, self._parts, blocks)
+
+            def batches() -> Iterator[Batch]:
+                with progress_bar("Computing the tuned features", len(missing)) as advance:
+                    for rows in np.array_split(missing, len(missing) // _TOKENS_A_BATCH + 1):
+                        yield Batch(rows.tolist(), self._packed(network(tokens(rows))), {})
+                        advance(len(rows))
+
+            self._store(batches(), keys, lacking)
+
+    def _look_up(self, keys: np.ndarray) -> tuple[list[Any], np.ndarray]:
+        """Each part's shards and places; and `[parts, keys]`, true where a part lacks a key."""
+        stored = [part.look_up(keys) for part in self._parts]
+        return stored, np.array([places[:, 0] < 0 for _, places in stored])
 
     def _compute(
         self, paths: list[str], keys: np.ndarray, lacking: np.ndarray, edit: Edit | None
@@ -134,15 +150,22 @@ class FeatureCache:
         if len(paths) >= enough and not self._tried_lite:
             self._extract, self._tried_lite = extraction.lite_extractor(model, self._parts), True
         self._extract = network = self._extract or extraction.extractor(model, self._parts)
+        extract = edit.before(network) if edit else network
+        batches = map_photos(
+            lambda files: self._packed(extract(files)), paths, "Computing features"
+        )
+        return self._store(batches, keys, lacking)
 
-        def packed(files: list[bytes]) -> Arrays:
-            outputs = (edit.before(network) if edit else network)(files)
-            return {part.name: part.packed(outputs[part.name]) for part in self._parts}
+    def _packed(self, outputs: Arrays) -> Arrays:
+        return {part.name: part.packed(outputs[part.name]) for part in self._parts}
 
+    def _store(
+        self, batches: Iterable[Batch], keys: np.ndarray, lacking: np.ndarray
+    ) -> dict[str, str]:
         problems: dict[str, str] = {}
         pending: list[Batch] = []
         try:
-            for batch in map_photos(packed, paths, "Computing features"):
+            for batch in batches:
                 problems |= batch.problems
                 pending.append(batch)
                 if _fill_a_shard(pending):

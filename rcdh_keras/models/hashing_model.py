@@ -152,7 +152,7 @@ class HashingModel(TrainingSteps):
                     "features alone, give HashingModel patch_grid=0."
                 )
             return x
-        if self.image_size and len(x.shape) == 4 and x.shape[1:3] != (self.image_size,) * 2:
+        if self.image_size and x.shape[1:3] != (self.image_size,) * 2:
             x = (resize_for_xla if self.jit_compile is True else resize)(x, self.image_size)
         return self._stages(x, training)
 
@@ -195,11 +195,6 @@ class HashingModel(TrainingSteps):
     def patch_grid(self) -> int:
         """The patches a side that the method scores; 0 if it reads only the pooled features."""
         return int(self.tokens.grid) if self.tokens else 0
-
-    @property
-    def tuned_blocks(self) -> int:
-        """How many last blocks train, if they can do so on the cached output of the others."""
-        return int(self.tokens.tuned_blocks()) if self.tokens else 0
 
     @property
     def has_look(self) -> bool:

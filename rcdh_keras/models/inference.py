@@ -1,6 +1,6 @@
 """Runs a `HashingModel` over arrays, datasets and collections, as its export would."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -13,7 +13,7 @@ from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.vectors import require_finite, require_width
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.features import can_cache, features_of, inputs_of
+from rcdh_keras.models.features import features_of
 
 _IMAGES_A_BATCH, _VECTORS_A_BATCH = 32, 2048
 _PHOTOS_FOR_A_LOOK_CODE = 10_000
@@ -48,25 +48,13 @@ def sample_of_features(model: keras.Model, photos: Any, seed: int) -> np.ndarray
         order = np.random.default_rng(seed).permutation(len(photos))
         rows = np.sort(order[:_PHOTOS_FOR_A_LOOK_CODE])
         if isinstance(photos, Collection) and len(photos):
-            return _of_collection(model, photos.subset(rows))
+            readable, features = features_of(model, photos.subset(rows))
+            return features(np.arange(len(readable)))
         photos = np.asarray(photos)[rows] if len(photos) else []
-    return _pooled(model, _batches(photos))
-
-
-def _of_collection(model: keras.Model, photos: Collection) -> np.ndarray:
-    if not (model.tuned_blocks and can_cache(model, len(photos))):
-        readable, features = features_of(model, photos)
-        return features(np.arange(len(readable)))
-    readable, tokens = inputs_of(model, photos)
-    batches = np.array_split(np.arange(len(readable)), len(readable) // _IMAGES_A_BATCH + 1)
-    return _pooled(model, map(tokens, batches))
-
-
-def _pooled(model: keras.Model, batches: Iterable[Any]) -> np.ndarray:
     extract = tf.function(lambda x: model.pooled(model.features(x)), reduce_retracing=True)
     parts = []
     with in_float32(model):
-        for batch in batches:
+        for batch in _batches(photos):
             parts.append(extract(batch).numpy())
             if sum(map(len, parts)) >= _PHOTOS_FOR_A_LOOK_CODE:
                 break

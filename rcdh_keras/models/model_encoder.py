@@ -18,9 +18,8 @@ from rcdh_keras.models.features import FeatureCache, Features, can_cache
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.identity import encoder_id
 from rcdh_keras.models.inference import as_arrays
-from rcdh_keras.progress import progress_bar
 
-_FEATURES_A_BATCH, _VALUES_A_BATCH, _TOKENS_A_BATCH = 2048, 2**23, 32
+_FEATURES_A_BATCH, _VALUES_A_BATCH = 2048, 2**23
 
 
 class ModelEncoder(Encoder):
@@ -81,7 +80,7 @@ class ModelEncoder(Encoder):
         return map_photos(lambda files: kept(run(files)), photos.paths, "Encoding")
 
     def _current_cache(self, photos: int) -> FeatureCache | None:
-        """That of the backbone's present weights; None if it would not serve again."""
+        """That of the backbone's present weights, if it can serve."""
         if not can_cache(self._model, photos):
             return None
         cache = FeatureCache(self._model)
@@ -105,13 +104,10 @@ class ModelEncoder(Encoder):
         readable = set(known[edit].photos.paths)
         rows = [row for row, path in enumerate(photos.paths) if path in readable]
         step = min(_FEATURES_A_BATCH, max(_VALUES_A_BATCH // self._model.feature_width, 1))
-        step = _TOKENS_A_BATCH if self._model.tuned_blocks else step
-        with progress_bar("Encoding", len(rows), shown=len(rows) > 20 * step) as advance:
-            for start in range(0, len(rows), step):
-                part = rows[start : start + step]
-                vectors = known[edit](np.arange(start, start + len(part)))
-                yield Batch(part, kept(self._run_vectors(vectors)), {})
-                advance(len(part))
+        for start in range(0, len(rows), step):
+            part = rows[start : start + step]
+            vectors = known[edit](np.arange(start, start + len(part)))
+            yield Batch(part, kept(self._run_vectors(vectors)), {})
 
     def _run_vectors(self, vectors: np.ndarray) -> Arrays:
         kind = len(vectors.shape), self._model.has_look

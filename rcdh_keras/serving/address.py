@@ -53,8 +53,7 @@ def open_with_cache(address: str | os.PathLike[str]) -> Encoder:
     from rcdh_keras.models.model_encoder import ModelEncoder  # Imports TensorFlow.
 
     model = load_model(path)
-    if not getattr(model, "tuned_blocks", 0):
-        model.trainable = False  # So that the features of a fine-tuned backbone are cached too.
+    model.trainable = False  # So that the features of a fine-tuned backbone are cached too.
     return ModelEncoder(model, os.fspath(address))
 
 

@@ -25,9 +25,9 @@ class Checkpoint(keras.callbacks.Callback):
     is the number of the present one.
     """
 
-    def __init__(self, file: Path, resume: bool, writes: bool) -> None:
+    def __init__(self, file: Path, resume: bool, writes: bool, monitor: str = MONITOR) -> None:
         super().__init__()
-        self._file, self._writes = file, writes
+        self._file, self._writes, self._monitor = file, writes, monitor
         self.history: list[dict[str, Any]] = []
         self.stage, self.best_epoch, self.patience = 0, 0, 0
         self.stage_start, self._stopped = 0, False
@@ -65,7 +65,7 @@ class Checkpoint(keras.callbacks.Callback):
         _require_finite(sum(float(np.sum(array)) for array in weights), len(self.history) + 1)
         to_beat = self._score_to_beat(values.get(NOISE))
         self.history.append({"epoch": len(self.history) + 1, "seconds": seconds} | values)
-        if values.get(MONITOR, 1) >= to_beat:
+        if values.get(self._monitor, 1) >= to_beat:
             self.best_epoch, self._groups["best"] = len(self.history), weights
         self._stopped = len(self.history) - max(self.best_epoch, self.stage_start) >= self.patience
         self.model.stop_training = self._stopped
@@ -76,7 +76,7 @@ class Checkpoint(keras.callbacks.Callback):
 
     def _score_to_beat(self, error: float | None) -> float:
         """An earlier epoch stays only if it is better by more than the noise."""
-        scores = [entry.get(MONITOR, 0) for entry in self.history]
+        scores = [entry.get(self._monitor, 0) for entry in self.history]
         noise = max(self.model.settings.epoch_tolerance, _ERRORS_TO_WIN * (error or 0))
         if not (self.stage and scores):
             return max(scores, default=0) - noise

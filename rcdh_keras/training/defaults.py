@@ -17,8 +17,8 @@ from rcdh_keras.training.settings import TrainSettings
 
 _TUNING_DINOV2: dict[str, Any] = {
     "fine_tune_blocks": 2,
-    "fine_tune_epochs": 2,
-    "fine_tune_batch_size": 64,
+    "fine_tune_epochs": 1,
+    "fine_tune_batch_size": 32,
     "fine_tune_rate": 1e-3,
     "backbone_rate": 0.1,
 }

@@ -8,6 +8,8 @@ import keras
 
 from rcdh_keras.progress import announce, progress_bar
 
+_SHOWN = ("loss", "val_ndcg@100", "val_acg@100", "val_log_likelihood")
+
 
 class EpochLog(keras.callbacks.Callback):
     """A bar within each epoch and a line after it, on standard error."""
@@ -32,7 +34,7 @@ class EpochLog(keras.callbacks.Callback):
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any]) -> None:
         self.bar.close()
-        shown = [name for name in ("loss", "val_ndcg@100", "val_acg@100") if name in logs]
+        shown = [name for name in _SHOWN if name in logs]
         print(
             self._title, *(f"{name} {logs[name]:.4f}" for name in shown), sep="  ", file=sys.stderr
         )

@@ -10,8 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.data import pipeline
-from rcdh_keras.data.collection import Collection
-from rcdh_keras.models.features import can_cache, inputs_of
+from rcdh_keras.models.features import inputs_of
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.training.checkpoint import Checkpoint
 from rcdh_keras.training.settings import TrainSettings
@@ -19,16 +18,15 @@ from rcdh_keras.training.split import Split
 
 _WARM_UP_SHARE = 0.15
 _PHOTOS_FOR_CLOSED_FORM, _MOST_LABEL_CELLS = 50_000, 2**27
-Batches = Callable[[tf.data.Dataset], tf.data.Dataset]  # From an order.
 
 
-class _Phase(NamedTuple):
+class Phase(NamedTuple):
     number: int
     epochs: int
     batch_size: int
     learning_rate: float
     photos: int
-    batches: Batches
+    batches: Callable[[tf.data.Dataset], tf.data.Dataset]  # From an order.
 
 
 def fit_phases(
@@ -47,38 +45,29 @@ def fit_phases(
         rows = np.random.default_rng(settings.seed).permutation(len(photos))[:count]
         model.solve(features(rows), labels[rows].toarray(), settings.seed)
         return
-    fit = functools.partial(_fit, model, settings, checkpoint, callbacks)
+    fit = functools.partial(fit_phase, model, settings, checkpoint, callbacks)
     if checkpoint.stage == 0:
         batches = functools.partial(pipeline.feature_batches, features, photos.sparse_labels)
-        fit(_Phase(0, method.epochs, method.batch_size, method.learning_rate, len(photos), batches))
+        fit(Phase(0, method.epochs, method.batch_size, method.learning_rate, len(photos), batches))
     if settings.fine_tune:
         model.unfreeze(settings.fine_tune_blocks, settings.backbone_rate)
-        sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size
-        fit(_Phase(1, *sizes, settings.fine_tune_rate, *_to_tune_on(model, photos)))
-
-
-def _to_tune_on(model: HashingModel, photos: Collection) -> tuple[int, Batches]:
-    """The frozen blocks' cached output; or else the photos, which can then be augmented."""
-    if can_cache(model, len(photos)):
-        photos, tokens = inputs_of(model, photos)
-        return len(photos), functools.partial(
-            pipeline.feature_batches, tokens, photos.sparse_labels
+        batches = functools.partial(
+            pipeline.photo_batches,
+            photos,
+            size=model.image_size,
+            augment=True,
+            decoder=model.decoder_version,
         )
-    return len(photos), functools.partial(
-        pipeline.photo_batches,
-        photos,
-        size=model.image_size,
-        augment=True,
-        decoder=model.decoder_version,
-    )
+        sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size
+        fit(Phase(1, *sizes, settings.fine_tune_rate, len(photos), batches))
 
 
-def _fit(
-    model: HashingModel,
+def fit_phase(
+    model: keras.Model,
     settings: TrainSettings,
     checkpoint: Checkpoint,
     callbacks: list[keras.callbacks.Callback],
-    phase: _Phase,
+    phase: Phase,
 ) -> None:
     steps = math.ceil(phase.photos / phase.batch_size)
     warm_up = int(_WARM_UP_SHARE * steps * phase.epochs)

@@ -18,12 +18,14 @@ from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.models import replicas
+from rcdh_keras.models.feature_parts import Part
 from rcdh_keras.models.features import FeatureCache, features_of, usual_parts
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.missing_tags import look_at_tags
-from rcdh_keras.training import devices, sizes, validation
+from rcdh_keras.training import block_tuning, devices, validation
 from rcdh_keras.training.checkpoint import MONITOR, NOISE, Checkpoint
 from rcdh_keras.training.epoch_log import EpochLog
+from rcdh_keras.training.patch_grid import patches_that_fit
 from rcdh_keras.training.phases import fit_phases
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.scoring import score_run
@@ -67,8 +69,15 @@ def train(
             run.begin(settings, split)
         split, checkpoint = split.without(skipped), Checkpoint(run.checkpoint, resume, writes=chief)
         _look_at_tags(model, split, resume and run.is_unaware_of_missing_tags(), chief)
+        metrics: dict[str, Any] = {"skipped": sorted(skipped)}
+        if block_tuning.applies(model, settings):
+            tuning = Checkpoint(run.tuning, resume, chief, block_tuning.MONITOR)
+            with (log := EpochLog()).bar:
+                kept = block_tuning.tune_blocks(model, split, settings, tuning, [log] * chief)
+            metrics["tuning"] = {"kept": kept, "history": tuning.history}
+            settings = dataclasses.replace(settings, fine_tune=False)
         _fit(model, split, settings, checkpoint, run, chief)
-        metrics: dict[str, Any] = {"skipped": sorted(skipped), "best_epoch": checkpoint.best_epoch}
+        metrics["best_epoch"] = checkpoint.best_epoch
         metrics["tag_completeness"] = model.tag_completeness
         metrics["history"] = checkpoint.history
         if chief:
@@ -76,7 +85,8 @@ def train(
             run.save_model(model)
             metrics = score_run(model, split, run, checkpoint.history) | metrics
             storage.write_text(run.metrics, json.dumps(metrics, indent=1))
-            run.checkpoint.unlink(missing_ok=True)
+            for file in (run.checkpoint, run.tuning):
+                file.unlink(missing_ok=True)
     return metrics
 
 
@@ -143,7 +153,7 @@ def new_model(settings: TrainSettings, split: Split) -> HashingModel:
     if (vectors := split.train.vectors) is None:
         output, tokens = settings.backbone_output, settings.backbone_tokens
         network = backbone(settings.backbone, settings.weights, size, output=output, tokens=tokens)
-    overrides = settings.overrides | sizes.patches_that_fit(network, settings, split)
+    overrides = settings.overrides | patches_that_fit(network, settings, split)
     model = HashingModel(network, settings.bits, len(names), settings.method, names, **overrides)
     if not model.built:
         model.build((None, size, size, 3) if vectors is None else (None, vectors.width))
@@ -158,5 +168,7 @@ def _unreadable(model: HashingModel, split: Split, settings: TrainSettings) -> s
         return set()
     paths = split.train.paths + split.validation.paths
     photos = Collection(paths, paths, np.zeros((len(paths), 0)), [])
-    parts = usual_parts(model) + sizes.tokens_that_fit(model, settings, len(split.train))
+    parts = usual_parts(model)
+    if block_tuning.applies(model, settings):
+        parts = [Part(model), *block_tuning.tokens_in_the_first_pass(model, split, settings)]
     return set(paths) - set(FeatureCache(model, parts).features(photos).photos.paths)

@@ -45,11 +45,14 @@ class RunFolder:
             path / "logs",
             path / "split",
         )
+        self.tuning = path / "tuning.npz"
         self._vector_ids = self.split / "vector_ids.json"
 
     def has_progress(self) -> bool:
         """Whether the folder holds a run that got as far as its first epoch's end."""
-        return self.record.exists() and (self.checkpoint.exists() or self.model.exists())
+        return self.record.exists() and any(
+            file.exists() for file in (self.checkpoint, self.tuning, self.model)
+        )
 
     def is_unaware_of_missing_tags(self) -> bool:
         """Whether it began in a format that took every missing tag for an absence."""
@@ -82,7 +85,7 @@ class RunFolder:
 
     def begin(self, settings: TrainSettings, split: Split) -> None:
         """Replace any earlier run; files that are not ours stay."""
-        for file in (self.checkpoint, self.model, self.metrics, self.report):
+        for file in (self.checkpoint, self.tuning, self.model, self.metrics, self.report):
             file.unlink(missing_ok=True)
         for folder in (self.logs, self.split):
             shutil.rmtree(folder, ignore_errors=True)

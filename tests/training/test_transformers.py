@@ -18,7 +18,8 @@ from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.serving import int8
 from rcdh_keras.serving.local import LocalEncoder
 from rcdh_keras.serving.saved import load_model
-from rcdh_keras.training import defaults, sizes
+from rcdh_keras.training import defaults
+from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.run import new_model
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
@@ -123,7 +124,8 @@ def test_many_photos_get_coarser_patches(small_dinov2, photos, model, tmp_path, 
 
 def test_fine_tuning_reads_each_photo_once(small_dinov2, labels_file, files, tmp_path, monkeypatch):
     monkeypatch.setenv("RCDH_CACHE", str(tmp_path / "cache"))
-    flags = [*QUICK, "--epochs", 2, "--fine-tune", "--queries", 0, "--weights", small_dinov2]
+    flags = [*QUICK, "--epochs", 2, "--queries", 0, "--validation", 20, "--weights", small_dinov2]
+    flags += ["--fine-tune", "--fine-tune-epochs", 2, "--fine-tune-rate", 0.01, "--resume"]
     with mock.patch.object(features, "map_photos", wraps=features.map_photos) as spy:
         done = samples.rcdh("train", labels_file, "--out", tmp_path / "run", *flags)
     assert done.status == 0 and [len(call[0][1]) for call in spy.call_args_list] == [120]
@@ -134,12 +136,28 @@ def test_fine_tuning_reads_each_photo_once(small_dinov2, labels_file, files, tmp
         if not all(map(np.array_equal, layer.weights, tuned.backbone.get_layer(layer.name).weights))
     ]
     assert moved == ["block1", "block2", "norm"]
-    _, tokens = features.inputs_of(tuned, rk.data.load(labels_file))
+    _, cached = features.inputs_of(tuned, rk.data.load(labels_file))
     from_files = tuned.features(images.decode_batch(files, 56))
-    np.testing.assert_allclose(tuned.features(tokens(np.arange(40))), from_files, atol=1e-2)
-    monkeypatch.setattr(sizes, "MOST_BYTES", 1000)
-    with pytest.warns(UserWarning, match="whole network in each step"):
-        assert not sizes.tokens_that_fit(tuned, TrainSettings(fine_tune=True), 120)
+    np.testing.assert_allclose(cached(np.arange(40)), from_files, atol=1e-2)
+
+    def interrupt(self, epoch, logs):
+        if "val_log_likelihood" in logs and epoch == 5:
+            raise KeyboardInterrupt
+
+    command = ["train", labels_file, "--out", tmp_path / "broken", *flags]
+    with mock.patch.object(EpochLog, "on_epoch_end", interrupt):
+        assert samples.rcdh(*command).status == 130
+    resumed = samples.rcdh(*command).err
+    assert "Epoch 7/7" in resumed and "Epoch 6/7" not in resumed
+    np.testing.assert_equal(load_model(tmp_path / "broken").get_weights(), tuned.get_weights())
+
+
+def test_fine_tuning_that_harms_is_dropped(small_dinov2, labels_file, tmp_path):
+    flags = [*QUICK, "--epochs", 1, "--queries", 0, "--validation", 20, "--weights", small_dinov2]
+    flags += ["--fine-tune", "--fine-tune-rate", 3, "--backbone-rate", 1]
+    assert "stays frozen" in samples.rcdh("train", labels_file, "--out", tmp_path, *flags).err
+    frozen = rk.backbone("dinov2_small", small_dinov2, 56)
+    np.testing.assert_equal(load_model(tmp_path).backbone.get_weights(), frozen.get_weights())
 
 
 def test_int8_for_a_transformer_is_by_dynamic_range(run, version, photos, tmp_path):

@@ -1,12 +1,11 @@
-"""Keeps a run's patches and tokens within the cache's limit, and says what that costs."""
+"""Keeps a run's patches within the cache's limit, and says what that costs."""
 
 import math
 import warnings
 from typing import Any
 
 from rcdh_keras.backbones.tokens import TokenReader, has_tokens
-from rcdh_keras.models.feature_parts import MOST_BYTES, Part, Tokens, largest_grid, token_bytes
-from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.feature_parts import largest_grid
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
@@ -32,19 +31,3 @@ def patches_that_fit(backbone: Any, settings: TrainSettings, split: Split) -> di
         stacklevel=3,
     )
     return {"patch_grid": grid if grid > 1 else 0}
-
-
-def tokens_that_fit(model: HashingModel, settings: TrainSettings, photos: int) -> list[Part]:
-    """What fine-tuning will read, if it can read that from the cache."""
-    blocks = settings.fine_tune_blocks
-    if not (settings.fine_tune and blocks and model.tokens and model.tokens.can_cut()):
-        return []
-    if (size := token_bytes(model, photos)) > MOST_BYTES:
-        warnings.warn(
-            f"The frozen blocks' output would take {size / 1e9:.0f} GB, and the cache keeps at "
-            f"most {MOST_BYTES / 1e9:.0f}. Fine-tuning will run the whole network in each step, "
-            "which wants a GPU.",
-            stacklevel=3,
-        )
-        return []
-    return [Tokens(model, blocks)]
