@@ -19,7 +19,7 @@ from rcdh_keras.models.tags import suggested
 
 _SUFFIX = ".seen.jpg"
 _SIDE, _GAP, _CAPTION, _COLUMNS, _MOST_LABELS = 224, 8, 24, 4, 11
-_DARKEST = 0.15
+_GLOW, _STRONGEST = np.array([255, 140, 0]), 0.75
 
 
 def tag_and_draw(
@@ -56,7 +56,7 @@ def tag_and_draw(
 
 
 def picture(path: str, maps: dict[str, np.ndarray]) -> Image.Image:
-    """The photo, and for each caption a copy that is dark except where its map is high."""
+    """The photo, and for each caption a grey copy that glows where its map is high."""
     photo = thumbnail(read_photo(path), _SIDE).convert("RGB")
     scale = _SIDE / max(photo.size)
     photo = photo.resize([max(round(side * scale), 1) for side in photo.size])
@@ -76,7 +76,8 @@ def picture(path: str, maps: dict[str, np.ndarray]) -> Image.Image:
 def _lit(photo: Image.Image, shares: np.ndarray) -> Image.Image:
     coarse = Image.fromarray(np.sqrt(shares / shares.max(), dtype=np.float32))
     light = np.asarray(coarse.resize(photo.size, Image.Resampling.BICUBIC)).clip(0, 1)[..., None]
-    return Image.fromarray((np.asarray(photo) * (_DARKEST + (1 - _DARKEST) * light)).astype("u1"))
+    grey = 30 + 0.65 * np.asarray(photo.convert("L"))[..., None]
+    return Image.fromarray((grey + _STRONGEST * light * (_GLOW - grey)).astype(np.uint8))
 
 
 def _font() -> ImageFont.FreeTypeFont:

@@ -27,6 +27,7 @@ from rcdh_keras.models.input_watch import InputWatch
 from rcdh_keras.models.training_steps import TrainingSteps
 from rcdh_keras.progress import announce
 from rcdh_keras.training.checkpoint import Checkpoint
+from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.phases import Phase, fit_phase
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
@@ -51,7 +52,7 @@ def tune_blocks(
     split: Split,
     settings: TrainSettings,
     checkpoint: Checkpoint,
-    log: list[keras.callbacks.Callback],
+    chief: bool,
 ) -> bool:
     """Leaves the backbone frozen again. Returns whether it holds tuned weights."""
     blocks: Any = settings.fine_tune_blocks
@@ -73,13 +74,16 @@ def tune_blocks(
         return functools.partial(pipeline.feature_batches, inputs, photos.sparse_labels)
 
     if checkpoint.stage == 0:
-        sizes = _CLASSIFIER_EPOCHS, _CLASSIFIER_BATCH, _CLASSIFIER_RATE, len(photos)
-        fit(Phase(0, *sizes, batches(pooled)), held_out and features_of(model, held_out.photos)[1])
+        sizes = _CLASSIFIER_EPOCHS, _CLASSIFIER_BATCH, _CLASSIFIER_RATE
+        validation = features_of(model, held_out.photos)[1] if held_out else None
+        fit(Phase(0, *sizes, len(photos), batches(pooled)), validation)
     unfreeze(tuner.backbone, blocks)
     tuner.backbone_rate = settings.backbone_rate
     sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size, settings.fine_tune_rate
     halves = batches(functools.partial(_with_half_of_the_patches, tokens))
-    fit(Phase(1, *sizes, len(photos), halves), held_out, *log)
+    log = EpochLog(after=checkpoint.stage_start if checkpoint.stage else len(checkpoint.history))
+    with log.bar:
+        fit(Phase(1, *sizes, len(photos), halves), held_out, *[log] * chief)
     tuner.backbone.trainable = False
     if checkpoint.best_epoch <= checkpoint.stage_start:
         announce("Fine-tuning scored lower on the validation photos, so the backbone stays frozen.")
@@ -131,6 +135,7 @@ class _Tuner(TrainingSteps):
     """The backbone under that classifier. It takes pooled features, or tokens."""
 
     scheme: _Classifier
+    backbone: keras.Model
     vector_width, objective, backbone_rate = 0, None, 1.0
 
     def __init__(

@@ -14,10 +14,14 @@ _SHOWN = ("loss", "val_ndcg@100", "val_acg@100", "val_log_likelihood")
 class EpochLog(keras.callbacks.Callback):
     """A bar within each epoch and a line after it, on standard error."""
 
-    def __init__(self, queries: int = 0, gallery: int = 0) -> None:
-        """`gallery` counts the training photos that are searched; 0 if the queries are."""
+    def __init__(self, queries: int = 0, gallery: int = 0, after: int = 0) -> None:
+        """`gallery` counts the training photos that are searched; 0 if the queries are.
+
+        Args:
+            after: How many epochs came before, and are not to be counted.
+        """
         super().__init__()
-        self._queries, self._gallery = queries, gallery
+        self._queries, self._gallery, self._after = queries, gallery, after
         self.bar = contextlib.ExitStack()
 
     def on_train_begin(self, logs: Any = None) -> None:
@@ -26,7 +30,7 @@ class EpochLog(keras.callbacks.Callback):
             announce(f"After each epoch, {self._queries:,} validation photos search {whom}.")
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self._title = f"Epoch {epoch + 1}/{self.params['epochs']}"
+        self._title = f"Epoch {epoch + 1 - self._after}/{self.params['epochs'] - self._after}"
         self._advance = self.bar.enter_context(progress_bar(self._title, self.params["steps"]))
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:

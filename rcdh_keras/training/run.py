@@ -72,8 +72,7 @@ def train(
         metrics: dict[str, Any] = {"skipped": sorted(skipped)}
         if block_tuning.applies(model, settings):
             tuning = Checkpoint(run.tuning, resume, chief, block_tuning.MONITOR)
-            with (log := EpochLog()).bar:
-                kept = block_tuning.tune_blocks(model, split, settings, tuning, [log] * chief)
+            kept = block_tuning.tune_blocks(model, split, settings, tuning, chief)
             metrics["tuning"] = {"kept": kept, "history": tuning.history}
             settings = dataclasses.replace(settings, fine_tune=False)
         _fit(model, split, settings, checkpoint, run, chief)

@@ -1,6 +1,7 @@
 """Runs on a transformer: the default backbone, scores for each patch, and cached fine-tuning."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 from unittest import mock
@@ -18,6 +19,7 @@ from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.serving import int8
 from rcdh_keras.serving.local import LocalEncoder
 from rcdh_keras.serving.saved import load_model
+from rcdh_keras.serving.server_config import register
 from rcdh_keras.training import defaults
 from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.run import new_model
@@ -25,6 +27,7 @@ from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 from tests import samples
 from tests.backbones.hub_copies import WIDTH
+from tests.serving.servers import StandIn
 from tests.serving.session_loader import SessionModel
 
 pytestmark = [pytest.mark.slow, pytest.mark.versions]
@@ -73,6 +76,19 @@ def test_every_runtime_gives_the_models_scores_and_maps(model, version, files, p
         np.testing.assert_allclose(found["label_maps"], maps, atol=5e-3)
     cached = ModelEncoder(model).encode(photos.subset(slice(40)))
     np.testing.assert_allclose(cached.label_scores, expected["label_scores"], atol=0.03)
+
+
+def test_tf_serving_gives_the_maps(version, files, tmp_path):
+    shutil.copytree(version, tmp_path / "patches/1")
+    server = StandIn(register(tmp_path / "patches").parent)
+    server.start()
+    try:
+        expected = rk.open_encoder(version).locate(files[:3])["label_maps"]
+        for protocol in ("grpc", "rest"):
+            found = rk.open_encoder(server.address(protocol, "patches")).locate(files[:3])
+            np.testing.assert_allclose(found["label_maps"], expected, atol=5e-3)
+    finally:
+        server.stop()
 
 
 def test_a_colour_is_seen_in_its_own_corner(version, files, photos):
@@ -148,13 +164,14 @@ def test_fine_tuning_reads_each_photo_once(small_dinov2, labels_file, files, tmp
     with mock.patch.object(EpochLog, "on_epoch_end", interrupt):
         assert samples.rcdh(*command).status == 130
     resumed = samples.rcdh(*command).err
-    assert "Epoch 7/7" in resumed and "Epoch 6/7" not in resumed
+    assert re.findall(r"Epoch (.)/2.*likelihood", resumed) == ["2"]
     np.testing.assert_equal(load_model(tmp_path / "broken").get_weights(), tuned.get_weights())
 
 
 def test_fine_tuning_that_harms_is_dropped(small_dinov2, labels_file, tmp_path):
     flags = [*QUICK, "--epochs", 1, "--queries", 0, "--validation", 20, "--weights", small_dinov2]
     flags += ["--fine-tune", "--fine-tune-rate", 3, "--backbone-rate", 1]
+    flags += ["--mixed-precision", "bfloat16"]
     assert "stays frozen" in samples.rcdh("train", labels_file, "--out", tmp_path, *flags).err
     frozen = rk.backbone("dinov2_small", small_dinov2, 56)
     np.testing.assert_equal(load_model(tmp_path).backbone.get_weights(), frozen.get_weights())
