@@ -14,6 +14,7 @@ from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.edits import Edit
 from rcdh_keras.data.photo_files import report_skipped
 from rcdh_keras.models import extraction, feature_parts
+from rcdh_keras.models.extraction import Extractor
 from rcdh_keras.models.feature_parts import Part, Patches
 from rcdh_keras.progress import announce, progress_bar
 
@@ -91,7 +92,7 @@ class FeatureCache:
         model.inputs_seen.require_photo_scale()
         self._model, self._parts = model, parts or usual_parts(model)
         self.key = "".join(part.key for part in self._parts)
-        self._extract: extraction.Extractor | None = None
+        self._extract: Extractor | None = None
         self._tried_lite = False
 
     def features(self, photos: Collection, edit: Edit | None = None) -> Features:

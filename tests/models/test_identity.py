@@ -42,7 +42,7 @@ def model_with(prepare):
 def test_identity_follows_the_computation(prepare, photos):
     first, same, other = (model_with(lambda x, n=n: prepare(x, n)) for n in (255, 255, 1))
     assert encoder_id(first) == encoder_id(same) != encoder_id(other)
-    assert FeatureCache(first)._folder == FeatureCache(same)._folder != FeatureCache(other)._folder
+    assert FeatureCache(first).key == FeatureCache(same).key != FeatureCache(other).key
 
 
 def test_the_corrected_backbone_gets_its_own_features(photos):
