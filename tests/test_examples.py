@@ -63,6 +63,7 @@ def test_several_machines(labels_file, backbone_file, tmp_path, monkeypatch):
     assert [version.name for version in (tmp_path / "savedmodels/photos").iterdir()] == ["1"]
 
 
+@pytest.mark.slow
 def test_the_readmes_example(small_download, labels_file, tmp_path, monkeypatch):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     shutil.copytree(labels_file.parent, tmp_path / "photos")

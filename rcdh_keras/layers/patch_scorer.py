@@ -4,7 +4,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from rcdh_keras.errors import require_integer
+from rcdh_keras.errors import require_integer, require_number
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -13,20 +13,27 @@ class PatchScorer(keras.layers.Layer):
 
     `logits = log mean exp(W relu(V patch))`, with the mean over the patches. So a small thing
     counts, although it is lost in the mean of the patches themselves. The logits start at zero.
+    In training, each photo shows a random half of its patches, which is faster and overfits less.
 
     Args:
         num_labels: The width of the multi-hot labels.
         hidden_units: The hidden layer's width. Training takes about that much longer.
+        dropout: The share of the patches' units dropped in training, the same in all of a photo's.
 
     Examples:
         >>> PatchScorer(num_labels=5)(keras.ops.ones((2, 9, 384))).shape
         TensorShape([2, 5])
     """
 
-    def __init__(self, num_labels: int, hidden_units: int = 256, **kwargs: Any) -> None:
+    def __init__(
+        self, num_labels: int, hidden_units: int = 256, dropout: float = 0.3, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs | {"autocast": False})
         self.num_labels = require_integer("num_labels", num_labels, 1)
         self.hidden_units = require_integer("hidden_units", hidden_units, 1)
+        self.dropout = require_number("dropout", dropout, 0, 0.99)
+        self.drop_units = keras.layers.Dropout(dropout, dtype="float32")
+        self.seeds = keras.random.SeedGenerator()
         self.hidden = keras.layers.Dense(hidden_units, "relu", dtype=self.dtype_policy)
         self.logits = keras.layers.Dense(
             num_labels, use_bias=False, kernel_initializer="zeros", dtype="float32"
@@ -36,7 +43,8 @@ class PatchScorer(keras.layers.Layer):
         self.hidden.build((None, patches_shape[2]))
         self.logits.build((None, self.hidden_units))
 
-    def call(self, patches: tf.Tensor) -> tf.Tensor:
+    def call(self, patches: tf.Tensor, training: bool = False) -> tf.Tensor:
+        patches = self._thinned(patches) if training else patches
         each = self._of_each(patches)
         highest = tf.stop_gradient(tf.reduce_max(each, 1))
         total = tf.reduce_sum(tf.exp(each - highest[:, None]), 1)
@@ -45,6 +53,13 @@ class PatchScorer(keras.layers.Layer):
     def shares(self, patches: tf.Tensor) -> tf.Tensor:
         """`[batch, num_labels, count]`: each patch's part in a label's logit. They add up to 1."""
         return tf.nn.softmax(tf.transpose(self._of_each(patches), [0, 2, 1]))
+
+    def _thinned(self, patches: tf.Tensor) -> tf.Tensor:
+        photos, (_, count, width) = tf.shape(patches)[0], patches.shape
+        order = tf.argsort(keras.random.uniform((photos, count), dtype="float32", seed=self.seeds))
+        half = tf.gather(patches, order[:, : (count + 1) // 2], batch_dims=1)
+        units = self.drop_units(tf.ones((photos, 1, width)), training=True)
+        return tf.ensure_shape(half, [None, (count + 1) // 2, width]) * tf.cast(units, half.dtype)
 
     def _of_each(self, patches: tf.Tensor) -> tf.Tensor:
         _, count, width = patches.shape
@@ -56,5 +71,5 @@ class PatchScorer(keras.layers.Layer):
         return (None, self.num_labels)
 
     def get_config(self) -> dict[str, Any]:
-        names = ("num_labels", "hidden_units")
+        names = ("num_labels", "hidden_units", "dropout")
         return super().get_config() | {name: getattr(self, name) for name in names}

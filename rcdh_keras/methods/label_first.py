@@ -120,7 +120,7 @@ class LabelFirst(Method):
         if not self._grid:
             return self._classifier(features, training=training)
         of_the_whole = self._classifier(features[:, : self._pooled_width], training=training)
-        return of_the_whole + self._scorer(self._patches(features))
+        return of_the_whole + self._scorer(self._patches(features), training=training)
 
     def _patches(self, features: tf.Tensor) -> tf.Tensor:
         return tf.reshape(features[:, self._pooled_width :], [-1, self._grid**2, self._depth])

@@ -90,6 +90,7 @@ FAMILIES = (
     ["EfficientNetB0", "MobileNetV3Small"]
     + [pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES.split()],
 )
+@pytest.mark.slow
 def test_a_weights_file_gives_the_network_of_keras_download(name, tmp_path, monkeypatch):
     file = tmp_path / "file.weights.h5"
     stock = getattr(keras.applications, name)(

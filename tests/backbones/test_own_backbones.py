@@ -63,6 +63,7 @@ def test_no_output_is_guessed():
         rk.HashingModel(keras.Model([pixels, text], [maps, text + 1]), 8, 2)
 
 
+@pytest.mark.slow
 def test_a_file_with_the_flags(labels_file, photos, tmp_path):
     pixels, maps, tokens = parts()
     keras.Model({"images": pixels}, {"maps": maps, "tokens": tokens}).save(tmp_path / "own.keras")

@@ -5,7 +5,7 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras.library.indexing import Changes, update_index
-from rcdh_keras.models import extraction
+from rcdh_keras.models import extraction, features
 from tests.samples import rcdh
 
 

@@ -96,6 +96,8 @@ def test_lossless_forms_give_the_same_pixels(name):
         np.testing.assert_array_equal(raw(NATIVE[name]), resize(PIXELS, 32))
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_one_code_through_training_the_command_and_the_saved_model(trained, exported, tmp_path):
     for name, data in (NATIVE | CONVERTED).items():
         (tmp_path / name).write_bytes(data)

@@ -20,6 +20,7 @@ def fit(photos, callbacks, rate=1e-2, fine_tune=False, prepare=lambda model: Non
 
 
 @pytest.mark.parametrize("fine_tune", [False, True])
+@pytest.mark.slow
 def test_logs_scores_and_writes_for_tensorboard(photos, tmp_path, fine_tune):
     gallery, queries = photos.split(20)
     reordered = queries.with_labels(queries.label_names[::-1])
@@ -47,6 +48,7 @@ def test_logs_scores_and_writes_for_tensorboard(photos, tmp_path, fine_tune):
     assert "sprite.jpg" in (tmp_path / "projector_config.pbtxt").read_text()
 
 
+@pytest.mark.slow
 def test_warns_when_codes_collapse(photos):
     gallery, queries = photos.split(20)
     with pytest.warns(UserWarning, match="collapsed"):

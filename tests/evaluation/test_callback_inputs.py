@@ -21,6 +21,7 @@ def dataset(*arrays):
     return tf.data.Dataset.from_tensor_slices(arrays)
 
 
+@pytest.mark.slow
 def test_arrays_and_a_shuffled_dataset_with_two_heads(tmp_path):
     model = rk.HashingModel(None, 16, 6, "listwise-dual", hidden_units=16)
     model.compile("adam")
@@ -33,6 +34,7 @@ def test_arrays_and_a_shuffled_dataset_with_two_heads(tmp_path):
     assert "sprite" not in (tmp_path / "projector_config.pbtxt").read_text()
 
 
+@pytest.mark.slow
 def test_images_with_class_numbers_beside_a_collection(photos):
     ((images, _),) = photos.to_dataset(120, image_size=samples.SIZE)
     classes = photos.labels.argmax(axis=1)

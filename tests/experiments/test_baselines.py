@@ -32,6 +32,7 @@ def first_draw():
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_it_learns_and_repeats_itself(name):
     def codes():
         return pack(find(name)().fit(X[:300], LABELS[:300], 12, seed=0)(X))

@@ -97,3 +97,15 @@ def test_all_pieces_in_a_functional_model(tmp_path):
     again = keras.saving.load_model(tmp_path / "model.keras")
     np.testing.assert_equal(again.get_weights(), model.get_weights())
     assert again.evaluate([x, y], [y, y], verbose=0) == model.evaluate([x, y], [y, y], verbose=0)
+
+
+def test_patch_scorer_trains_on_half_of_the_patches_and_scores_all():
+    scorer = rk.layers.PatchScorer(num_labels=1, hidden_units=1, dropout=0)
+    patches = np.zeros((400, 4, 1), np.float32)
+    patches[:, 0] = np.log(5)
+    scorer.build(patches.shape)
+    scorer.hidden.kernel.assign([[1.0]])
+    scorer.logits.kernel.assign([[1.0]])
+    np.testing.assert_allclose(np.exp(scorer(patches)), (5 + 3) / 4, rtol=1e-5)
+    means, counts = np.unique(np.exp(scorer(patches, training=True)).round(3), return_counts=True)
+    assert means.tolist() == [1, (5 + 1) / 2] and counts.min() > 150

@@ -38,6 +38,7 @@ def test_it_predicts_labels_and_hashes_scores_tags_and_words(model):
     assert history["code_loss"][-1] < history["code_loss"][0]
 
 
+@pytest.mark.slow
 def test_each_relevance_ranks_by_its_own_measure(model):
     def scores(model):
         outputs = model.encode(X)
@@ -101,6 +102,7 @@ def test_codes_that_fit_has_not_trained_get_a_warning():
         model.encode(X)
 
 
+@pytest.mark.slow
 def test_fine_tuning_reaches_the_backbone(photos):
     model = rk.HashingModel(samples.tiny_backbone(), 8, 4, "label-first", code_steps=2)
     model.unfreeze(blocks=1)

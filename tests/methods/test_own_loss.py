@@ -33,6 +33,7 @@ def logs(model, **options):
 
 
 @pytest.mark.parametrize("method", ["c-rcdh", "listwise-dual", "hyp2"])
+@pytest.mark.slow
 def test_it_trains_the_codes(method):
     model = compiled(method, Pairs())
     model.fit(X[:200], Y[:200], 50, 12, verbose=0)
@@ -47,6 +48,7 @@ def test_it_trains_the_codes(method):
         ("listwise-dual", {"temperature": 3, "focus": 2}, rk.losses.ListwiseLoss(3, focus=2)),
     ],
 )
+@pytest.mark.slow
 def test_the_methods_own_kind_of_loss_gives_its_steps(method, settings, loss):
     weights = []
     for given, overrides in ((None, settings), (loss, {})):

@@ -57,6 +57,7 @@ def fitted(kind, epochs=1):
     return model
 
 
+@pytest.mark.slow
 def test_the_example_from_training_to_a_search_of_its_export(
     plugin, labels_file, backbone_file, photos, tmp_path
 ):
@@ -84,6 +85,7 @@ def test_the_example_from_training_to_a_search_of_its_export(
     ] * 3
 
 
+@pytest.mark.slow
 def test_it_stands_in_the_benchmark_beside_ours(plugin, labels_file, vectors, tmp_path):
     command = f"benchmark {labels_file} --vectors {vectors} --bits 8 --out {tmp_path}/all --method"
     own = ["--plugin", plugin, *command.split(), "cauchy:epochs=2"]

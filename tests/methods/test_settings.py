@@ -47,6 +47,7 @@ def test_a_config_with_all_31_settings_loads_without_a_warning(method):
     assert all(choose(method, bits, {}).settings.in_use() for bits in (1, 48, 1024))
 
 
+@pytest.mark.slow
 def test_the_command_warns_once_and_records_only_what_is_read(labels_file, tmp_path):
     np.save(vectors := tmp_path / "vectors.npy", samples.feature_set(120)[0])
     flags = f"--vectors {vectors} --method dpsh --epochs 1 --gamma 8 --out {tmp_path}/run"

@@ -22,6 +22,7 @@ def loss_of(labels):
     return model.fit(X, labels, verbose=0, shuffle=False).history["loss"][0]
 
 
+@pytest.mark.slow
 def test_fit():
     assert loss_of(CLASSES) == loss_of(CLASSES[:, None]) == pytest.approx(loss_of(HOT))
 

@@ -30,6 +30,8 @@ def fitted(method="c-rcdh", epochs=12, jit_compile=False, bits=16, **options):
 
 
 @pytest.mark.parametrize("method", ["c-rcdh", "rcdh", "listwise", "listwise-dual", *DEEP_BASELINES])
+@pytest.mark.slow
+@pytest.mark.versions
 def test_methods_learn(method):
     assert ndcg(fitted(method)) > CHANCE + 0.3
 
@@ -37,6 +39,7 @@ def test_methods_learn(method):
 @pytest.mark.parametrize(
     ("method", "settings"), [("c-rcdh", {"head": "linear"}), ("hyp2", {}), ("mdsh", {})]
 )
+@pytest.mark.slow
 def test_other_heads_and_label_layers_learn_and_reload(method, settings, tmp_path):
     model = fitted(method, **settings)
     model.save(tmp_path / "model.keras")
@@ -120,6 +123,8 @@ def test_everything_survives_saving(options, tmp_path):
     assert again.evaluate(X, Y, verbose=0) == model.evaluate(X, Y, verbose=0)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_a_bare_import_is_enough_to_load(trained, tmp_path):
     trained.save(tmp_path / "model.keras")
     code = "import rcdh_keras, keras; print(keras.saving.load_model('model.keras').label_names)"
@@ -160,6 +165,8 @@ def test_batches_of_one_and_photos_without_labels(method):
 @pytest.mark.parametrize(
     "options", [{"memory_size": 20, "list_size": 60}, {"method": "listwise-dual"}]
 )
+@pytest.mark.slow
+@pytest.mark.versions
 def test_xla_gives_the_same_steps(options):
     still = dict.fromkeys(
         ["dropout", "hidden_dropout", "stored_dropout", "stored_hidden_dropout"], 0
@@ -172,6 +179,8 @@ def test_xla_gives_the_same_steps(options):
 
 
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
+@pytest.mark.slow
+@pytest.mark.versions
 def test_mixed_precision_learns_and_keeps_state_in_float32(policy):
     model = fitted(dtype=policy, memory_size=8)
     assert model.heads[0].hidden.compute_dtype == policy.removeprefix("mixed_")
@@ -190,6 +199,7 @@ def test_a_step_that_overflows_is_skipped_whole():
     assert float(model.optimizer.dynamic_scale.numpy()) == scale / 2
 
 
+@pytest.mark.slow
 def test_fine_tuning_moves_only_the_last_block_and_more_slowly(photos, tmp_path):
     images, labels = next(iter(photos.to_dataset(16, image_size=samples.SIZE)))
     model = rk.HashingModel(samples.tiny_backbone(), 8, 4, hidden_units=8)
@@ -210,6 +220,8 @@ def test_fine_tuning_moves_only_the_last_block_and_more_slowly(photos, tmp_path)
     assert int(again.optimizer.iterations) == 1
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_a_subclassed_backbone_is_built_by_its_first_batch(photos):
     class Means(keras.Model):
         def call(self, pixels):

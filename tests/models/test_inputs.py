@@ -78,6 +78,7 @@ def test_the_resize_for_xla_is_the_decoders(shape):
     assert differences.max() <= 1 and differences.mean() < 0.005
 
 
+@pytest.mark.slow
 def test_xla_fits_images_of_another_size():
     plain, xla = (
         compiled(samples.tiny_backbone(), jit_compile=jit).fit(IMAGES[:, :24], Y, 40, verbose=0)

@@ -34,6 +34,7 @@ def test_a_noisy_copy_finds_its_original(count, width):
     assert (nearest == np.arange(count)).mean() > 0.98
 
 
+@pytest.mark.slow
 def test_arrays_datasets_and_collections_give_one_look_code(photos):
     batches = photos.to_dataset(50, image_size=samples.SIZE)
     images, model = np.concatenate([x for x, _ in batches]), samples.trained_model(photos, epochs=1)

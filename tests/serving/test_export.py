@@ -39,6 +39,8 @@ def after_a_step(backbone, photos):
     return model
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_lite0(photos, tmp_path):
     assert_serves(after_a_step(rk.backbone(image_size=64), photos), photos, tmp_path)
 

@@ -118,6 +118,8 @@ def test_tensorflow_can_be_asked_for_and_damage_is_named(exported, tmp_path, mon
     assert isinstance(rk.open_encoder(tmp_path), LocalEncoder)
 
 
+@pytest.mark.slow
+@pytest.mark.versions
 def test_a_model_that_litert_cannot_run_falls_back(photos, tmp_path):
     rare = keras.layers.Lambda(lambda x: tf.math.bessel_i0e(x), output_shape=(8, 8, 3))
     model = rk.HashingModel(keras.Sequential([keras.Input((8, 8, 3)), rare]), 8, 2, hidden_units=8)

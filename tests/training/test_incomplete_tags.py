@@ -57,6 +57,7 @@ def test_a_blank_row_of_flags_is_unknown_and_one_of_zeros_is_not(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.slow
 def test_unknown_photos_stay_out_of_the_loss_but_not_of_predict(tmp_path):
     file, _, vectors = data(tmp_path, Y[:90])
     photos = rk.data.load(file, vectors=vectors)

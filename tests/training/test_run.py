@@ -83,6 +83,7 @@ def test_a_killed_and_an_interrupted_run_end_where_an_unbroken_one_does(quick, m
     np.testing.assert_equal(outcome(tmp_path / "broken"), outcome(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 def test_the_best_epoch_is_kept_and_training_stops_early(quick, tmp_path, monkeypatch):
     scores, biases = iter([0.1, 0.5, 0.2, 0.3, 0.9]), []
 
@@ -136,6 +137,7 @@ def test_a_loss_that_turns_nan_stops_the_run(quick, tmp_path):
     assert refused.status == 2 and "NaN" in refused.err and "--learning-rate" in refused.err
 
 
+@pytest.mark.slow
 def test_bad_photos_are_named_once_or_refused_at_the_start(quick, labels_file, tmp_path):
     quick[1] = shutil.copytree(labels_file.parent, tmp_path / "photos") / "labels.csv"
     (tmp_path / "photos/007.jpg").write_bytes(b"")

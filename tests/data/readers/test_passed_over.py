@@ -75,6 +75,7 @@ def test_nothing_that_was_used_is_reported(format, tmp_path):
     assert set(files) <= {"README.txt", "ImageSets/Main/train.txt"}
 
 
+@pytest.mark.slow
 def test_the_commands_say_it(exported, tmp_path):
     folder = with_photos(tmp_path / "set", ["a", "b"])
     for name in "cdefg":
