@@ -13,8 +13,8 @@ os.environ["NO_PROXY"] = os.environ["no_proxy"] = "127.0.0.1,localhost"
 _CACHE = tempfile.TemporaryDirectory(prefix="rcdh-test-cache-")
 os.environ["RCDH_CACHE"] = _CACHE.name
 # No test reaches the hub or the user's copy of it, except through the fixture `pretrained`.
-_USERS_ENVIRONMENT = dict(os.environ)
-os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": os.path.join(_CACHE.name, "hub")}
+_NO_HUB = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": os.path.join(_CACHE.name, "hub")}
+os.environ |= _NO_HUB
 
 from pathlib import Path  # noqa: E402
 
@@ -101,7 +101,8 @@ def pretrained(request, monkeypatch):
     assert request.node.get_closest_marker("slow"), "`make test` needs no network."
     program = "from rcdh_keras.backbones import hub_files; print(hub_files.download(%r))"
     command = [sys.executable, "-c", program % "facebook/dinov2-small"]
-    file = Path(subprocess.check_output(command, env=_USERS_ENVIRONMENT, text=True).strip())
+    online = {name: value for name, value in os.environ.items() if name not in _NO_HUB}
+    file = Path(subprocess.check_output(command, env=online, text=True).strip())
     monkeypatch.setenv("HF_HUB_CACHE", str(file.parents[3]))
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(file.parents[3]))
     return file.parent
