@@ -25,7 +25,7 @@ from rcdh_keras.training.split import Split
 
 # Each method's folder and settings. The second finds its features among those of the first.
 _RUNS = {
-    "label-first": ("run", {"stages": 4, "epochs": 20, "code_steps": 1000}),
+    "label-first": ("run", {"stages": 4, "epochs": 14, "code_steps": 1000}),
     "c-rcdh": ("run-c-rcdh", {"stages": 4, "epochs": 20}),
 }
 _SIZE = 84  # The pictures have 72 pixels a side.
