@@ -14,6 +14,8 @@ _CACHE = tempfile.TemporaryDirectory(prefix="rcdh-test-cache-")
 os.environ["RCDH_CACHE"] = _CACHE.name
 # No test reaches the hub or the user's copy of it, except through the fixture `pretrained`.
 _NO_HUB = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": os.path.join(_CACHE.name, "hub")}
+for _name in _NO_HUB:  # Parallel workers inherit the new values, so the user's are handed on too.
+    os.environ.setdefault(f"USERS_{_name}", os.environ.get(_name, ""))
 os.environ |= _NO_HUB
 
 from pathlib import Path  # noqa: E402
@@ -102,6 +104,7 @@ def pretrained(request, monkeypatch):
     program = "from rcdh_keras.backbones import hub_files; print(hub_files.download(%r))"
     command = [sys.executable, "-c", program % "facebook/dinov2-small"]
     online = {name: value for name, value in os.environ.items() if name not in _NO_HUB}
+    online |= {name: value for name in _NO_HUB if (value := os.environ[f"USERS_{name}"])}
     file = Path(subprocess.check_output(command, env=online, text=True).strip())
     monkeypatch.setenv("HF_HUB_CACHE", str(file.parents[3]))
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(file.parents[3]))

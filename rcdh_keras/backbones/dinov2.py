@@ -22,8 +22,10 @@ def with_weights(weights: str | None, image_size: int) -> keras.Model:
     """`weights` is `"imagenet"` for the hub's, a folder or a file, or None for random ones."""
     size = whole_patches(image_size, PATCH, NAME)
     if weights == "imagenet" or hub_files.is_hub_copy(weights):
-        tensors = hub_files.read_tensors(REPOSITORY, str(weights))
+        # transformers saves a classifier's backbone under this prefix.
+        tensors = hub_files.read_tensors(REPOSITORY, str(weights)).without_prefix("dinov2.")
         _set_weights(model := dinov2(size), tensors)
+        tensors.require_all_taken("mask_token", "classifier.")
         return model
     return loaded(dinov2(size), NAME, weights)
 
@@ -56,8 +58,6 @@ def dinov2(size: int) -> keras.Model:
 
 
 def _set_weights(model: keras.Model, tensors: hub_files.Tensors) -> None:
-    if unknown := [name for name in tensors.names if "register" in name]:
-        raise tensors.misfit(f"it also has {unknown[0]}")
     source = "embeddings.patch_embeddings.projection"
     kernel = tensors.take(f"{source}.weight", WIDTH, 3, PATCH, PATCH).transpose(2, 3, 1, 0)
     model.get_layer("patches").set_weights([kernel, tensors.take(f"{source}.bias", WIDTH)])

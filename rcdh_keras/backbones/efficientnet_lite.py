@@ -115,14 +115,13 @@ def _load_from_timm(model: keras.Model, weights: str) -> None:
     tensors = hub_files.read_tensors(f"timm/tf_{model.name}.in1k", weights)
     depths = enumerate(VARIANTS[model.name].depths)
     places = [f"blocks.{stage}.{repeat}." for stage, depth in depths for repeat in range(depth)]
-    if others := [name for name in tensors.names if ".se." in name]:  # As in EfficientNet-B0.
-        raise tensors.misfit(f"it also has {others[0]}")
 
     def sources(block: int | None, part: str) -> list[str]:
         names = (_TIMM_FIRST if block == 0 else _TIMM)[part]
         return [("" if block is None else places[block]) + name for name in names]
 
     _set_weights(model, sources, tensors.take)
+    tensors.require_all_taken("num_batches_tracked", "classifier.")
 
 
 def _set_weights(

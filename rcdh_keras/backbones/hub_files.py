@@ -8,7 +8,7 @@ import numpy as np
 from rcdh_keras.errors import InputError
 from rcdh_keras.progress import announce
 
-WEIGHTS_FILE = "model.safetensors"
+WEIGHTS_FILE, _ANY_FILE = "model.safetensors", "*.safetensors"
 
 
 class UnreachableHubError(InputError):
@@ -17,7 +17,9 @@ class UnreachableHubError(InputError):
 
 def is_hub_copy(weights: str | None) -> bool:
     """Whether `weights` names a model's folder as the hub has it, or the weights in one."""
-    return weights is not None and (Path(weights).is_dir() or weights.endswith(".safetensors"))
+    if weights is None:
+        return False
+    return Path(weights).is_dir() or weights.lower().endswith(".safetensors")
 
 
 def read_tensors(repository: str, weights: str) -> "Tensors":
@@ -28,7 +30,10 @@ def read_tensors(repository: str, weights: str) -> "Tensors":
     file = file / WEIGHTS_FILE if file.is_dir() else file
     mend = f"Get it with: hf download {repository} --local-dir FOLDER"
     if not file.is_file():
-        raise InputError(f"--weights: {file.parent} has no {WEIGHTS_FILE}. {mend}")
+        # A download under another name, or the hub's own cache with its snapshots.
+        others = (one for depth in range(3) for one in file.parent.glob("*/" * depth + _ANY_FILE))
+        hint = f"If you mean {other}, give that." if (other := next(others, None)) else mend
+        raise InputError(f"--weights: {file.parent} has no {WEIGHTS_FILE}. {hint}")
     try:
         return Tensors(safetensors.numpy.load_file(file), file, repository)
     except (safetensors.SafetensorError, TypeError) as error:
@@ -38,24 +43,43 @@ def read_tensors(repository: str, weights: str) -> "Tensors":
 
 
 class Tensors:
-    """The arrays of a weights file. One that is missing or has another shape is an error."""
+    """The arrays of a weights file. One that is missing, unfit or left over is an error."""
 
     def __init__(self, arrays: dict[str, np.ndarray], file: Path, repository: str) -> None:
-        self.names, self._arrays = list(arrays), arrays
-        self._misfit = f"--weights: {file} is not in the layout of {repository}"
+        self._arrays, self._file, self._repository = arrays, file, repository
+
+    def without_prefix(self, prefix: str) -> "Tensors":
+        arrays = {name.removeprefix(prefix): array for name, array in self._arrays.items()}
+        return Tensors(arrays, self._file, self._repository)
 
     def take(self, name: str, *shape: int | None) -> np.ndarray:
-        """A size of None may be any."""
+        """Each can be taken once. A size of None may be any."""
         if name not in self._arrays:
-            raise self.misfit(f"it lacks {name}")
-        found = self._arrays[name].shape
-        sizes = zip(shape, found, strict=False)
-        if len(found) != len(shape) or any(size not in (None, own) for size, own in sizes):
-            raise self.misfit(f"{name} has the shape {found}")
-        return self._arrays[name].astype(np.float32)
+            raise self._misfit(f"it lacks {name}")
+        array = self._arrays.pop(name)
+        sizes = zip(shape, array.shape, strict=False)
+        if array.ndim != len(shape) or any(size not in (None, own) for size, own in sizes):
+            raise self._misfit(f"{name} has the shape {array.shape}")
+        if array.dtype.kind in "iub":
+            raise self._misfit(f"{name} is quantized to {array.dtype}, and must be floats")
+        if not np.isfinite(array := array.astype(np.float32)).all():
+            raise InputError(f"--weights: {name} in {self._file} has NaN or infinite values.")
+        return array
 
-    def misfit(self, cause: str) -> InputError:
-        return InputError(f"{self._misfit}: {cause}. Check --backbone and --weights.")
+    def require_all_taken(self, *unused: str) -> None:
+        """A larger relative of a network has all of its arrays too, and would load.
+
+        Args:
+            unused: Parts of the names of those that do not change the features.
+        """
+        if left := [name for name in self._arrays if not any(part in name for part in unused)]:
+            raise self._misfit(f"it also has {min(left)}")
+
+    def _misfit(self, cause: str) -> InputError:
+        return InputError(
+            f"--weights: {self._file} is not in the layout of {self._repository}: {cause}. "
+            "Check --backbone and --weights."
+        )
 
 
 def download(repository: str) -> Path:

@@ -111,6 +111,11 @@ def _by_name(name: str, weights: str | None, size: int, options: dict[str, Any])
     make = _makers().get(_key(name))
     if weights and weights.lower().endswith(".mat") and make is not vgg_f:
         raise InputError(f"--weights: a .mat file is for --backbone vgg_f, not {name}.")
+    if weights and weights.lower().endswith((".pth", ".pt", ".bin")):
+        raise InputError(
+            f"--weights: {weights} is in PyTorch's format, which is not read. Give a Keras weights "
+            f"file, or the model's {hub_files.WEIGHTS_FILE} from the Hugging Face hub."
+        )
     if hub_files.is_hub_copy(weights) and _key(name) not in map(_key, _ON_THE_HUB):
         raise InputError(
             f"--weights: {name} takes a Keras weights file. A folder or a .safetensors file is "

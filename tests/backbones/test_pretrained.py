@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import pytest
 from matplotlib import cbook
-from safetensors.numpy import load_file
+from safetensors.numpy import load_file, save_file
 from scipy import special
 
 import rcdh_keras as rk
@@ -79,9 +79,37 @@ def test_weights_that_do_not_fit_are_named(small_dinov2, tmp_path):
     shutil.copy(small_dinov2 / "model.safetensors", tmp_path)
     refused("not in the layout of timm/tf_efficientnet_lite0.in1k", "efficientnet_lite0")
     refused("takes a Keras weights file", "VGG16")
+    shutil.copytree(small_dinov2, tmp_path / "cached/snapshots/main")
+    refused("If you mean .*snapshots.main.model.safetensors", weights=tmp_path / "cached")
+    (tmp_path / "dinov2.pth").touch()
+    refused("PyTorch's format.*model.safetensors", "efficientnet_lite0", tmp_path / "dinov2.pth")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(dinov2, "WIDTH", 64)
         refused("projection.weight has the shape")
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("layernorm.weight", lambda x: (100 * x).astype("int8"), "quantized to int8"),
+        ("layernorm.bias", lambda x: x * np.nan, "layernorm.bias in .* has NaN"),
+        ("embeddings.register_tokens", np.array, "also has embeddings.register_tokens"),
+        (f"encoder.layer.{BLOCKS}.norm1.bias", np.array, "also has encoder.layer"),
+    ],
+)
+def test_weights_that_would_load_wrongly_are_refused(name, change, message, small_dinov2, tmp_path):
+    weights = load_file(small_dinov2 / "model.safetensors")
+    save_file(weights | {name: change(weights["layernorm.bias"])}, tmp_path / "model.safetensors")
+    with pytest.raises(rk.InputError, match=message):
+        rk.backbone("dinov2_small", tmp_path, 28)
+
+
+def test_a_classifiers_backbone_in_float16_is_read(small_dinov2, tmp_path):
+    weights = load_file(small_dinov2 / "model.safetensors")
+    saved = {f"dinov2.{name}": array.astype("float16") for name, array in weights.items()}
+    save_file(saved | {"classifier.bias": np.zeros(3)}, file := tmp_path / "TUNED.SAFETENSORS")
+    found, expected = (rk.backbone("dinov2_small", one, 42)(PIXELS) for one in (file, small_dinov2))
+    np.testing.assert_allclose(found, expected, atol=0.01)
 
 
 def test_lite0_without_its_package_takes_timms_copy(tmp_path, monkeypatch):
