@@ -1,4 +1,4 @@
-"""Tells a backbone's blocks, so that the last ones can be fine-tuned."""
+"""Which of a backbone's layers train: its last blocks, or those that did when it was saved."""
 
 import re
 
@@ -9,9 +9,15 @@ from rcdh_keras.errors import require_integer
 from rcdh_keras.layers.transformer_block import TransformerBlock
 
 
+def set_trainable(network: keras.Layer, trainable: bool) -> None:
+    """Of all layers. Keras's own setter does nothing where the outer one has that value already."""
+    for layer in nested_layers(network):
+        layer.trainable = trainable
+
+
 def unfreeze(network: keras.Model, blocks: int | None) -> None:
     """Make the last `blocks` trainable, or all; batch norm stays frozen."""
-    network.trainable = True
+    set_trainable(network, True)
     layers = nested_layers(network)
     for layer in layers:
         # DINOv2 rewrites its position embeddings when it is saved, if they were trained.
@@ -21,6 +27,30 @@ def unfreeze(network: keras.Model, blocks: int | None) -> None:
         count = require_integer("blocks", blocks, 1)
         for layer in _before_attention(layers, count) or _before_named(layers, count):
             layer.trainable = False
+
+
+def trainable_layers(network: keras.Layer) -> str:
+    """A 1 or a 0 for each layer that has weights."""
+    return "".join(str(int(layer.trainable)) for layer in _with_weights(network))
+
+
+def restore_trainable(network: keras.Layer, recorded: str) -> None:
+    """Keras loads the layers that another layer makes as trainable, even in a frozen network.
+
+    Without a record that fits, all inside a frozen layer is frozen.
+    """
+    layers = _with_weights(network)
+    if len(recorded) == len(layers):
+        for layer, mark in zip(layers, recorded, strict=True):  # The outer ones come first.
+            layer.trainable = mark == "1"
+        return
+    for layer in layers:
+        if not layer.trainable:
+            set_trainable(layer, False)
+
+
+def _with_weights(network: keras.Layer) -> list[keras.Layer]:
+    return [layer for layer in nested_layers(network) if layer.weights]
 
 
 def _before_attention(layers: list[keras.Layer], count: int) -> list[keras.Layer]:

@@ -12,6 +12,7 @@ from typing import Any
 import keras
 
 from rcdh_keras.backbones import applications, dinov2, efficientnet_lite, hub, hub_files
+from rcdh_keras.backbones.blocks import set_trainable
 from rcdh_keras.backbones.keras_file import load_keras_file
 from rcdh_keras.backbones.outputs import with_output
 from rcdh_keras.backbones.vgg_f import vgg_f
@@ -76,7 +77,7 @@ def backbone(
     tokens = None if tokens == "auto" else tokens
     if output is not None or tokens is not None:
         model = with_output(model, size, output, tokens)
-    model.trainable = False
+    set_trainable(model, False)
     return model
 
 

@@ -5,11 +5,12 @@ import tensorflow as tf
 
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_integer, require_number
+from rcdh_keras.layers.compound import Compound
 from rcdh_keras.layers.standardize import Standardize
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class HashHead(keras.layers.Layer):
+class HashHead(Compound):
     """Turns features `[batch, width]` into relaxed codes `u`, float32 `[batch, bits]`.
 
     `u = tanh(sharpness * (batch_norm(W relu(V standardize(x))) + b))`. The batch norm keeps every

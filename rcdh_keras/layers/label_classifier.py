@@ -5,11 +5,12 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import InputError, require_integer, require_number
+from rcdh_keras.layers.compound import Compound
 from rcdh_keras.layers.standardize import Standardize, signed_root
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class LabelClassifier(keras.layers.Layer):
+class LabelClassifier(Compound):
     """Turns features `[batch, width]` into logits, float32 `[batch, num_labels]`.
 
     `logits = W relu(V standardize(signed_root(x))) + b`. Each feature is standardised alone, since

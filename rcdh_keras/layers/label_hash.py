@@ -5,11 +5,12 @@ import tensorflow as tf
 
 from rcdh_keras.codes import MAX_BITS, SCORE_FLOOR
 from rcdh_keras.errors import InputError, require_integer
+from rcdh_keras.layers.compound import Compound
 from rcdh_keras.layers.standardize import Standardize
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class LabelHash(keras.layers.Layer):
+class LabelHash(Compound):
     """Turns label scores `[batch, num_labels]` into relaxed codes `u`, float32 `[batch, bits]`.
 
     `u = tanh(sharpness * (batch_norm(mlp(relu(scores - 0.005))) + b))`, with two hidden layers.

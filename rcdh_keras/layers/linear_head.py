@@ -5,11 +5,12 @@ import tensorflow as tf
 
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_integer, require_number
+from rcdh_keras.layers.compound import Compound
 from rcdh_keras.layers.standardize import Standardize
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class LinearHead(keras.layers.Layer):
+class LinearHead(Compound):
     """The paper's code layer: `u = W standardize(x) + b`, float32 `[batch, bits]`.
 
     Unlike in a `HashHead`, nothing bounds `u` or balances its bits; that is left to the losses.

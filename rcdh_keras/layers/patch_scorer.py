@@ -5,10 +5,11 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import require_integer, require_number
+from rcdh_keras.layers.compound import Compound
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class PatchScorer(keras.layers.Layer):
+class PatchScorer(Compound):
     """Turns patches `[batch, count, width]` into logits, float32 `[batch, num_labels]`.
 
     `logits = log mean exp(W relu(V patch))`, with the mean over the patches. So a small thing

@@ -4,11 +4,13 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from rcdh_keras.layers.compound import Compound
+
 EPSILON = 1e-6
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class TransformerBlock(keras.layers.Layer):
+class TransformerBlock(Compound):
     """DINOv2's block: attention and a dense network, each after a norm and before a scale.
 
     Every product with a weight is a plain `Dense`, which is the form that LiteRT runs in int8.

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import keras
 
-from rcdh_keras.backbones import later_keras
+from rcdh_keras.backbones import blocks, later_keras
 from rcdh_keras.errors import InputError, require_version
 from rcdh_keras.methods import choice
 from rcdh_keras.methods.parts.completeness import Completeness
@@ -14,6 +14,7 @@ from rcdh_keras.models import identity
 FORMAT_VERSION = 3
 # What earlier versions did not write, and what that stood for.
 _ABSENT: dict[str, Any] = {
+    "backbone_trainable": "",
     "decoder_version": 1,
     "pixel_range": [0, 0],
     "vector_lengths": None,
@@ -40,6 +41,7 @@ def config_of(model: keras.Model) -> dict[str, Any]:
         "name": model.name,
         "dtype": model.dtype_policy.name,
         "backbone": keras.saving.serialize_keras_object(model.backbone),
+        "backbone_trainable": blocks.trainable_layers(model.backbone) if model.backbone else "",
         "backbone_rate": model.backbone_rate,
         "decoder_version": model.decoder_version,
         "pixel_range": model.inputs_seen.pixel_range,
@@ -65,11 +67,10 @@ def model_of(make: Callable[..., Model], config: dict[str, Any], custom_objects:
     settings = {name: value for name, value in config.items() if name not in _NOT_SETTINGS}
     if not config["plugin"]:
         settings = choice.stored_settings(config["method"], config["bits"], settings)
-    model = make(
-        later_keras.deserialize(config["backbone"], custom_objects),
-        **{name: config[name] for name in _ARGUMENTS if name in config},
-        **settings,
-    )
+    if backbone := later_keras.deserialize(config["backbone"], custom_objects):
+        blocks.restore_trainable(backbone, config["backbone_trainable"])
+    arguments = {name: config[name] for name in _ARGUMENTS if name in config}
+    model = make(backbone, **arguments, **settings)
     model.backbone_rate, model.decoder_version = config["backbone_rate"], config["decoder_version"]
     model.inputs_seen.pixel_range = config["pixel_range"]
     model.inputs_seen.vector_lengths = config["vector_lengths"]

@@ -3,6 +3,7 @@
 import json
 import math
 import time
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ class Checkpoint(keras.callbacks.Callback):
         model.optimizer.build(model.trainable_variables)
         if stage == self.stage:
             _assign(self._variables(), self._groups["weights"])
-            _assign(model.optimizer.variables, self._groups["optimizer"])
+            _resume_optimizer(model.optimizer, self._groups["optimizer"])
         else:
             self.stage, self.stage_start, self._stopped = stage, len(self.history), False
             self._groups["best"] = [variable.numpy() for variable in self._variables()]
@@ -117,6 +118,17 @@ class Checkpoint(keras.callbacks.Callback):
 def _assign(variables: list[keras.Variable], values: list[np.ndarray]) -> None:
     for variable, value in zip(variables, values, strict=True) if values else ():
         variable.assign(value)
+
+
+def _resume_optimizer(optimizer: keras.Optimizer, values: list[np.ndarray]) -> None:
+    variables = optimizer.variables
+    # Earlier releases also kept moments for some layers of a frozen backbone from a file.
+    if len(values) > len(variables):
+        warnings.warn(
+            "The checkpoint's optimizer has other weights, so its moments start anew.", stacklevel=2
+        )
+        variables, values = variables[:1], values[:1]  # The step, for the schedule.
+    _assign(variables, values)
 
 
 def _require_finite(value: float, epoch: int) -> None:

@@ -13,6 +13,7 @@ from rcdh_keras.data import images
 from rcdh_keras.serving.graph import encoder_id
 from rcdh_keras.serving.saved import load_model
 from tests import samples
+from tests.backbones.test_frozen import assert_loaded_as_frozen_as_saved
 from tests.samples import SIZE
 
 pytestmark = pytest.mark.slow
@@ -82,6 +83,11 @@ def test_dino_takes_other_sizes(family, presets, folder_of):
     expected = presets.hub_embedding(family, folder_of(family), pixels, image_shape=(24, 24, 3))
     found = features(rk.backbone(folder_of(family), image_size=24), pixels)
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["CLIP", "ViT", "ResNet"])
+def test_a_loaded_preset_trains_what_the_saved_one_did(family, folder_of, tmp_path):
+    assert_loaded_as_frozen_as_saved(rk.backbone(folder_of(family)), tmp_path)
 
 
 def test_a_wholly_fine_tuned_dinov2_is_saved_as_it_is(folder_of, tmp_path):

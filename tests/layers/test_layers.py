@@ -43,6 +43,17 @@ def test_bad_input_is_named(make, message):
         make()
 
 
+@pytest.mark.parametrize(
+    "name", ["HashHead", "LinearHead", "LabelClassifier", "LabelHash", "PatchScorer"]
+)
+def test_a_frozen_layer_is_loaded_frozen(name):
+    inputs = keras.Input((4, 8) if name == "PatchScorer" else (8,))
+    model = keras.Model(inputs, getattr(rk.layers, name)(3, 4)(inputs))
+    assert keras.Model.from_config(model.get_config()).trainable_variables
+    model.layers[-1].trainable = False
+    assert not keras.Model.from_config(model.get_config()).trainable_variables
+
+
 def test_centres_move_only_in_training_and_only_for_labels_in_the_batch():
     memory, u, labels = rk.layers.CenterMemory(2), np.ones((1, 3)), np.array([[1, 0]])
     memory(u, labels)

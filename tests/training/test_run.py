@@ -216,3 +216,22 @@ def test_validation_photos_find_neither_training_photos_nor_themselves(photos, t
     assert all(sorted(asked + found) == split.validation.ids for asked, found in sides)
     assert sorted(id for asked, _ in sides for id in asked) == split.validation.ids
     assert 0 < logs["val_ndcg_error"] < 0.1 < logs["val_ndcg@100"]
+
+
+def test_a_checkpoint_with_moments_for_frozen_weights_resumes(tmp_path):
+    def begun(with_more):
+        model = rk.HashingModel(samples.tiny_backbone(), 8, 3, hidden_units=8)
+        model.build((None, samples.SIZE, samples.SIZE, 3))
+        model.backbone.weights[0].trainable = with_more
+        model.compile("adam")
+        checkpoint = Checkpoint(tmp_path / "checkpoint.npz", resume=True, writes=True)
+        return model, checkpoint, checkpoint.begin_stage(model, 0, patience=5)
+
+    earlier, checkpoint, _ = begun(True)
+    earlier.optimizer.iterations.assign(7)
+    checkpoint.on_epoch_begin(0)
+    checkpoint.on_epoch_end(0, {"loss": 1})
+    with pytest.warns(UserWarning, match="moments start anew"):
+        model, _, next_epoch = begun(False)
+    assert (next_epoch, model.optimizer.iterations.numpy()) == (1, 7)
+    np.testing.assert_equal(model.heads[0].get_weights(), earlier.heads[0].get_weights())
