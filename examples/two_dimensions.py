@@ -22,7 +22,7 @@ kinds = photos.labels @ [1, 2, 4]  # Each set of the three labels has a number.
 rows = np.concatenate([np.flatnonzero(kinds == kind)[:PHOTOS_A_KIND] for kind in range(1, 8)])
 photos = photos.subset(np.sort(rows)).readable()
 y, kinds = photos.labels.astype("float32"), photos.labels @ [1, 2, 4]
-x = rk.backbone("efficientnet_lite0").predict(photos.to_dataset(batch_size=32), verbose=0)
+x = rk.backbone("dinov2_small").predict(photos.to_dataset(32, image_size=154), verbose=0)
 
 
 def train(classification, clustering):

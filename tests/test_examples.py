@@ -45,7 +45,7 @@ def test_own_functional_model(run):
 
 
 @pytest.mark.slow
-def test_two_dimensions(run, labels_file):
+def test_two_dimensions(run, small_download, labels_file):
     printed = run("two_dimensions.py", labels_file, "red", "green", "blue")
     classification, clustering, both = map(float, re.findall(r"spread of (\S+)", printed))
     assert clustering < both < classification and Path("two_dimensions.png").stat().st_size
