@@ -5,6 +5,7 @@ import functools
 import importlib.util
 import os
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -74,6 +75,12 @@ def backbone(
         model = hub.hub_backbone(name, weights is not None, image_size and size, pooled, auto)
     else:
         model = _by_name(name, weights, size, options)
+    if hasattr(model, "bits") and hasattr(model, "backbone"):
+        warnings.warn(
+            f"This backbone is a hashing model, so its {model.bits} relaxed bits are the only "
+            "features. To build on its network, give `model.backbone`, or a .keras file of that.",
+            stacklevel=2,
+        )
     tokens = None if tokens == "auto" else tokens
     if output is not None or tokens is not None:
         model = with_output(model, size, output, tokens)

@@ -63,6 +63,15 @@ def test_no_output_is_guessed():
         rk.HashingModel(keras.Model([pixels, text], [maps, text + 1]), 8, 2)
 
 
+def test_a_whole_hashing_model_as_a_backbone_gets_a_warning(trained, tmp_path):
+    trained.save(tmp_path / "model.keras")
+    with pytest.warns(UserWarning, match=f"{trained.bits} relaxed bits are the only features"):
+        rk.backbone(tmp_path / "model.keras")
+    keras.saving.load_model(tmp_path / "model.keras").backbone.save(tmp_path / "network.keras")
+    network = rk.backbone(tmp_path / "network.keras")
+    np.testing.assert_equal(network.get_weights(), trained.backbone.get_weights())
+
+
 @pytest.mark.slow
 def test_a_file_with_the_flags(labels_file, photos, tmp_path):
     pixels, maps, tokens = parts()
