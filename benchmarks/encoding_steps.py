@@ -3,7 +3,6 @@
 Usage: python -m benchmarks.encoding_steps EXPORT... DATA
 """
 
-import json
 import sys
 from pathlib import Path
 
@@ -13,13 +12,14 @@ from benchmarks.measuring import side_by_side
 from rcdh_keras.backbones.lite_network import LiteNetwork
 from rcdh_keras.data import photo_files, pixels
 from rcdh_keras.serving.lite import file_of
+from rcdh_keras.serving.versions import read_info
 
 COUNT, ROUNDS = 8, 7
 
 
 def steps(version: Path, paths: list[str]) -> dict[str, float]:
     """The milliseconds of each, for a photo."""
-    info = json.loads((version / "assets.extra/rcdh.json").read_bytes())
+    info = read_info(version)
     size = info["image_size"], info["decoder_version"]
     backbone, head = (LiteNetwork(file_of(version, n).read_bytes()) for n in ("backbone", "head"))
     files = list(map(photo_files.read_photo, paths))
