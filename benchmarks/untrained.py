@@ -9,7 +9,7 @@ import numpy as np
 
 import rcdh_keras as rk
 from rcdh_keras.codes import pack
-from rcdh_keras.evaluation.metrics import Ranking
+from rcdh_keras.evaluation.ranking import Ranking
 from rcdh_keras.models.features import features_of
 
 if __name__ == "__main__":

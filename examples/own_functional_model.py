@@ -41,5 +41,7 @@ trainer.fit(
     [x[200:], y[200:]], dict.fromkeys(outputs, y[200:]), batch_size=100, epochs=20, verbose=0
 )
 
-codes = np.packbits(keras.Model(features, u).predict(x, verbose=0) > 0, axis=1)
+# The codes are those of the one HashHead, so the labels and the other outputs drop away.
+encoder = rk.open_encoder(rk.export(trainer, "savedmodels/own"))
+codes = encoder.encode_vectors(x)["code"]
 print("NDCG@100:", round(rk.evaluate(codes[:200], codes[200:], y[:200], y[200:])["ndcg"], 3))

@@ -1,6 +1,6 @@
 """Multi-label image search by deep hashing, for Keras 3 and TensorFlow.
 
-The public API is `__all__`, here and in `data`, `layers`, `losses` and `methods`.
+The public API is `__all__`, here and in `data`, `layers`, `losses`, `methods` and `metrics`.
 Names are imported on first use, so that searching and scoring never load TensorFlow.
 """
 
@@ -12,7 +12,7 @@ from rcdh_keras._version import __version__ as __version__
 from rcdh_keras.errors import InputError, UnavailableError
 
 if TYPE_CHECKING:
-    from rcdh_keras import data, layers, losses, methods
+    from rcdh_keras import data, layers, losses, methods, metrics
     from rcdh_keras.backbones.loading import backbone
     from rcdh_keras.evaluation.callback import RetrievalCallback
     from rcdh_keras.evaluation.metrics import evaluate
@@ -43,6 +43,7 @@ __all__ = [
     "layers",
     "losses",
     "methods",
+    "metrics",
     "open_encoder",
     "open_index",
 ]

@@ -42,6 +42,7 @@ CLASSES = {
         "RankConsistencyLoss",
     ),
     "losses.baselines": _moved.names_in("losses.baselines"),
+    "metrics": ("ACG", "NDCG"),
     "models.hashing_model": ("HashingModel",),
 }
 

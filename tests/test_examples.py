@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import rcdh_keras as rk
+from tests import samples
 from tests.data.readers.test_tfds import build
 from tests.training.test_distributed import two_workers
 
@@ -42,6 +43,15 @@ def test_fit_your_photos(run, small_download, labels_file):
 @pytest.mark.slow
 def test_own_functional_model(run):
     assert float(run("own_functional_model.py").split()[-1]) > 0.7
+
+
+@pytest.mark.slow
+def test_from_fit_to_service_has_one_code_at_each_step(labels_file, tmp_path):
+    # In its own process, since it sets Keras's dtype policy.
+    printed = samples.python(ROOT / "examples/from_fit_to_service.py", labels_file, cwd=tmp_path)
+    codes = re.findall(r"^In .*: +(\w{8})$", printed.stdout, re.MULTILINE)
+    assert len(codes) == 4 and len(set(codes)) == 1 and "Warning" not in printed.stderr
+    assert float(re.search(r"and (\S+) with 32 bits", printed.stdout)[1]) > 0.8
 
 
 @pytest.mark.slow

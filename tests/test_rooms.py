@@ -19,7 +19,7 @@ FLOORS = [
     "evaluation",
     "models",
     "methods backbones",
-    "layers losses",
+    "layers losses metrics",
     "data search",
     "cache codes errors storage progress quiet _version _moved _registration",
 ]
@@ -59,7 +59,7 @@ def test_imports_point_down():
         for other in others
         if depth(other) < depth(name)
     ]
-    assert not upward and "models.hashing_model" in IMPORTS["serving.export"]
+    assert not upward and "models.network" in IMPORTS["serving.export"]
 
 
 def test_no_files_import_each_other():

@@ -1,4 +1,4 @@
-"""Converts a backbone, or any other part of a model, to a LiteRT model."""
+"""Converts a part of a model to a LiteRT model."""
 
 import contextlib
 import io
@@ -20,19 +20,6 @@ _MOST_WEIGHTS = 150_000_000  # The converter holds them many times over.
 
 class NotConvertibleError(Exception):
     """LiteRT lacks an operation, or computes something else."""
-
-
-def backbone(
-    model: keras.Model, calibration: Iterable[np.ndarray] | None = None, dynamic_range: bool = False
-) -> bytes:
-    """From one photo's pixels to `features`.
-
-    It is in int8 if given photos' pixels to set its ranges by, or told to find them as it runs.
-    """
-    shape = [1, model.image_size, model.image_size, 3]
-    return converted(
-        model, lambda x: {"features": model.features(x)}, shape, calibration, True, dynamic_range
-    )
 
 
 def converted(

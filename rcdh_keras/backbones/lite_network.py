@@ -11,6 +11,7 @@ import numpy as np
 
 from rcdh_keras.data import pixels
 from rcdh_keras.data.batches import Arrays, joined
+from rcdh_keras.data.image_size import Size
 from rcdh_keras.errors import require_choice
 from rcdh_keras.quiet import without_standard_error
 from rcdh_keras.search.threads import CORES
@@ -55,7 +56,7 @@ class LiteNetwork:
 class LiteBackbone:
     """From photo files to `features`. A core takes a whole photo, which then stays in its cache."""
 
-    def __init__(self, model: bytes, image_size: int, decoder_version: int) -> None:
+    def __init__(self, model: bytes, image_size: Size, decoder_version: int) -> None:
         copies = min(max(_BYTES_FOR_COPIES // len(model), 1), CORES)
         self._network = LiteNetwork(model, copies, CORES // copies)
         self._decoding = image_size, decoder_version

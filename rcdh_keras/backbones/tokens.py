@@ -12,12 +12,13 @@ from rcdh_keras.layers.transformer_block import TransformerBlock
 
 
 def has_tokens(backbone: Any) -> bool:
-    """Whether it is a graph from photos of one size that ends with `TokenPooling`."""
+    """Whether it is a graph from square photos of one size that ends with `TokenPooling`."""
     return (
         isinstance(backbone, keras.Function)
         and isinstance(last := backbone.operations[-1], TokenPooling)
         and backbone.output is last.output
-        and len(backbone.inputs[0].shape) == 4
+        and len(shape := backbone.inputs[0].shape) == 4
+        and shape[1] == shape[2]
     )
 
 

@@ -25,11 +25,16 @@ def run(
         float | None,
         Option(min=0, max=1, help="Rank as `search --look` does. [default: by Hamming distance]"),
     ] = None,
+    exclude_self: Annotated[
+        bool | None,
+        Option("--exclude-self", help="A query that is in the gallery does not search itself."),
+    ] = None,
 ) -> None:
     """Score an encoder: how many labels do its results share with the queries?"""
     from rcdh_keras.training.rescoring import score_encoder
 
-    scores = score_encoder(encoder, *_parts(encoder, queries, gallery, reading), k, tags, look)
+    parts = _parts(encoder, queries, gallery, reading)
+    scores = score_encoder(encoder, *parts, k, tags, look, exclude_self)
     if as_json:
         print(json.dumps(scores, indent=1))
     else:

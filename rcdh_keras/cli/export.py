@@ -1,9 +1,11 @@
+import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import rcdh_keras as rk
+from rcdh_keras.data.image_size import sides
 from rcdh_keras.errors import InputError
 from rcdh_keras.progress import announce
 from rcdh_keras.serving import versions
@@ -20,6 +22,14 @@ def run(
         Path | None,
         Option(metavar="DIR", help="Photos to try int8 on. [default: the run's own]"),
     ] = None,
+    pixel_range: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="BLACK WHITE", help="For a model that does not take images from 0 to 255."),
+    ] = None,
+    image_size: Annotated[
+        tuple[int, int] | None,
+        Option(metavar="HEIGHT WIDTH", help="For a model that takes images of any size."),
+    ] = None,
 ) -> None:
     """Write the next SavedModel version, and TF Serving's config files beside its folder."""
     from rcdh_keras.serving.saved import load_model
@@ -34,10 +44,31 @@ def run(
         raise InputError(f"{run} is not a run folder, so --int8 needs photos: --calibrate DIR.")
     elif int8:
         photos = RunFolder(run).part("train")
-    print(version := rk.export(model, to, photos))
-    if chosen := versions.read_info(version).get("int8"):
+    version = rk.export(model, to, photos, pixel_range=pixel_range, image_size=image_size)
+    print(version, flush=True)  # Alone on standard output, for scripts.
+    info = versions.read_info(version)
+    announce(_described(info))
+    if chosen := info.get("int8"):
         announce(
             f"int8 ({chosen['kind']}) keeps {1 - chosen['changed_bits']:.1%} of the bits"
             + (f", at {chosen['speed_up']:.1f} times the speed." if chosen["speed_up"] else ".")
         )
-    register(to)
+    announce(f"TF Serving finds it through {register(to)}.")
+    data = ["--vectors", "VECTORS"] if info["vector_width"] else ["PHOTOS"]
+    announce("Next: " + shlex.join(["rcdh", "index", str(version), *data, "--out", "my-index"]))
+
+
+def _described(info: dict[str, Any]) -> str:
+    inputs = f"vectors of {info['vector_width']:,} values"
+    if info["image_size"]:
+        height, width = sides(info["image_size"])
+        black, white = info["pixel_range"]
+        colours = "grey" if info["channels"] == 1 else "RGB"
+        inputs = (
+            f"photos, which its model gets as {height} x {width} {colours}, {black:g} to {white:g}"
+        )
+    forms = "as a SavedModel and for LiteRT" if "lite" in info else "as a SavedModel"
+    return (
+        f"Wrote encoder {info['encoder_id'][:12]} {forms}.\n"
+        f"It makes {info['bits']}-bit codes from {inputs}."
+    )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rcdh_keras.evaluation.notes import changed_by_tags, notes
+from rcdh_keras.evaluation.notes import cautions, changed_by_tags, notes, searched
 from rcdh_keras.evaluation.titles import (
     FINDING_TITLES,
     STANDARD_NOTE,
@@ -10,6 +10,20 @@ from rcdh_keras.evaluation.titles import (
     TAG_NOTES,
     TITLES,
 )
+
+
+def print_summary(scores: dict[str, Any]) -> None:
+    """The few lines that end a training run."""
+    title = TITLES["ndcg"].format(k=scores["k"])
+    chance = f" A random order gives {scores['random']['ndcg']:.4f}," if "random" in scores else ""
+    print(f"\n{title} is {scores['ndcg']:.4f}.{chance and chance + ' and the best one 1.'}")
+    print(searched(scores))
+    if "with_tags" in scores:
+        print(
+            f"When the gallery's own tags make its codes, it is {scores['with_tags']['ndcg']:.4f}."
+        )
+    for line in cautions(scores):
+        print(line)
 
 
 def print_scores(scores: dict[str, Any]) -> None:

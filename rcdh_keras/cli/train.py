@@ -1,11 +1,12 @@
 import functools
+import shlex
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from rcdh_keras.cli.options import Data, DataFlags
-from rcdh_keras.cli.output import print_scores
+from rcdh_keras.cli.output import print_summary
 from rcdh_keras.cli.train_flags import SplitFlags, TrainFlags
 from rcdh_keras.data.passed_over import in_words
 from rcdh_keras.data.summary import describe
@@ -47,5 +48,9 @@ def run(
         settings = training.with_backbone(settings, [out] * resume)
     metrics = train(split, out, settings, resume, overwrite)
     if "ndcg" in metrics:
-        print_scores(metrics)
-    print(f"The run is in {out}. Next: rcdh export {out} --to savedmodels/NAME")
+        print_summary(metrics)
+        print(f"All scores and some results are in {RunFolder(out).report}.")
+    else:
+        print(f"The run is in {out}. It has no queries, so it was not scored.")
+    export = Path("savedmodels", out.resolve().name)
+    print("Next:", shlex.join(["rcdh", "export", str(out), "--to", str(export)]))

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from rcdh_keras import storage
 from rcdh_keras.data import photo_files
+from rcdh_keras.data.image_size import Size, checked_size
 from rcdh_keras.data.labels import Sparse, dense, from_pairs, multi_hot
 from rcdh_keras.data.vector_files import as_vectors
 from rcdh_keras.data.vectors import Vectors, require_width
@@ -223,25 +224,26 @@ class Collection:
         self,
         batch_size: int = 48,
         training: bool = False,
-        image_size: int = 224,
+        image_size: Size = 224,
         augment: bool = False,
         seed: int = 0,
     ) -> Any:
         """A `tf.data.Dataset` of `(images, labels)` batches, streamed from the files.
 
-        Images are float32 `[batch, image_size, image_size, 3]` from 0 to 255, resized whole.
+        Images are float32 `[batch, height, width, 3]` from 0 to 255, resized whole.
         Photos that cannot be read are left out, with a warning. With `vectors`, the batches hold
         those instead.
 
         Args:
             training: Shuffle anew for each epoch, and leave out the `unknown` photos. Otherwise
                 they are there, for `predict`, and a `HashingModel` leaves them out of its losses.
+            image_size: Pixels a side, or `(height, width)`.
             augment: Flip, crop and relight at random. It helps when the backbone is trained.
         """
         from rcdh_keras.data import pipeline  # Imports TensorFlow.
 
         require_integer("batch_size", batch_size, 1)
-        require_integer("image_size", image_size, 1)
+        image_size = checked_size(image_size)
         if not len(self):
             raise InputError("The collection is empty, so there is nothing to make batches of.")
         photos = self if self.vectors is not None else pipeline.decodable(self)

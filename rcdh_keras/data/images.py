@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from rcdh_keras.data import headers
 from rcdh_keras.data.deep_grey import DEPTH_LIMITS
+from rcdh_keras.data.image_size import Size, sides
 from rcdh_keras.data.limits import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
 from rcdh_keras.errors import PhotoError
 
@@ -18,13 +19,14 @@ DECODER_VERSION = 2
 _JPEG_RATIOS = (1, 2, 4, 8)
 
 
-def decode(data: tf.Tensor, size: int, version: int = DECODER_VERSION) -> tf.Tensor:
-    """An encoded photo as upright RGB on white, resized whole: float32 `[size, size, 3]`, 0-255."""
+def decode(data: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
+    """An encoded photo as upright RGB on white, resized whole: float32 `[h, w, 3]`, 0-255."""
     message = f"The file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB."
     data = _guarded(data, tf.strings.length(data) <= MAX_FILE_BYTES, message)
+    longer = max(sides(size))  # A JPEG is reduced before it is turned upright.
     pixels = tf.case(
         [
-            (headers.has_text(data, 0, b"\xff\xd8\xff"), lambda: _jpeg(data, size, version)),
+            (headers.has_text(data, 0, b"\xff\xd8\xff"), lambda: _jpeg(data, longer, version)),
             (headers.has_text(data, 0, b"\x89PNG"), lambda: _png(data, version)),
             (headers.has_text(data, 8, b"WEBP"), lambda: _webp(data, version)),
             (headers.has_text(data, 0, b"GIF8"), lambda: _gif(data)),
@@ -34,37 +36,37 @@ def decode(data: tf.Tensor, size: int, version: int = DECODER_VERSION) -> tf.Ten
     return resize(tf.ensure_shape(pixels, [None, None, 3]), size)
 
 
-def decode_batch(files: tf.Tensor, size: int, version: int = DECODER_VERSION) -> tf.Tensor:
+def decode_batch(files: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
     """`decode` for a vector of files, several at a time."""
     return _traced_decoder(size, version)(files)
 
 
 @functools.cache
-def _traced_decoder(size: int, version: int) -> Callable[[tf.Tensor], tf.Tensor]:
+def _traced_decoder(size: Size, version: int) -> Callable[[tf.Tensor], tf.Tensor]:
     """Traced once for each size, since that takes a second."""
 
     @tf.function(input_signature=[tf.TensorSpec([None], tf.string)], autograph=False)
     def decode_files(files: tf.Tensor) -> tf.Tensor:
         one = functools.partial(decode, size=size, version=version)
-        return tf.map_fn(
-            one, files, fn_output_signature=tf.TensorSpec([size, size, 3]), parallel_iterations=8
-        )
+        image = tf.TensorSpec([*sides(size), 3])
+        return tf.map_fn(one, files, fn_output_signature=image, parallel_iterations=8)
 
     decode_files.get_concrete_function()
     return decode_files
 
 
-def resize(pixels: tf.Tensor, size: int) -> tf.Tensor:
+def resize(pixels: tf.Tensor, size: Size) -> tf.Tensor:
     """Resize one photo or a batch without cropping, to whole grey levels."""
-    resized = tf.image.resize(pixels, (size, size), "bicubic", antialias=True)
+    resized = tf.image.resize(pixels, sides(size), "bicubic", antialias=True)
     return tf.clip_by_value(tf.round(resized), 0, 255)
 
 
-def resize_for_xla(batch: tf.Tensor, size: int) -> tf.Tensor:
+def resize_for_xla(batch: tf.Tensor, size: Size) -> tf.Tensor:
     """`resize` as two matrix products, since XLA has no kernel for it."""
-    rows, columns = (_bicubic_weights(tf.shape(batch)[axis], size) for axis in (1, 2))
+    rows, columns = (_bicubic_weights(tf.shape(batch)[at + 1], sides(size)[at]) for at in (0, 1))
     resized = tf.einsum("xw,nywc->nyxc", columns, tf.einsum("yh,nhwc->nywc", rows, batch))
-    return tf.ensure_shape(tf.clip_by_value(tf.round(resized), 0, 255), [None, size, size, 3])
+    shape = [None, *sides(size), batch.shape[3]]
+    return tf.ensure_shape(tf.clip_by_value(tf.round(resized), 0, 255), shape)
 
 
 def _bicubic_weights(length: tf.Tensor, size: int) -> tf.Tensor:

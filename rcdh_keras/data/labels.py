@@ -43,6 +43,14 @@ def multi_hot(*parts: Any, width: int | None = None) -> list[np.ndarray]:
     return [(array.reshape(-1, 1) == classes).view(np.uint8) for array in arrays]
 
 
+def classes_of(*parts: Any) -> list[int]:
+    """The class number of each column that `multi_hot` makes of them; none if it makes none."""
+    if any(sparse.issparse(part) or np.shape(part)[1:] not in ((), (1,)) for part in parts):
+        return []
+    numbers = np.unique(np.concatenate(parts, axis=None))
+    return [] if np.ndim(parts[0]) == 2 and numbers.max() <= 1 else numbers.astype(int).tolist()
+
+
 def class_fault(number: float, width: int | None) -> str:
     bounds = "at least 0" if width is None else f"from 0 to {width - 1}, as `num_labels` says"
     return (

@@ -5,7 +5,7 @@ import os
 import warnings
 import weakref
 from collections.abc import Callable, Container
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -13,6 +13,7 @@ import tensorflow as tf
 from rcdh_keras import storage
 from rcdh_keras.data import images, photo_files
 from rcdh_keras.data.batches import Arrays, gathered, map_photos
+from rcdh_keras.data.image_size import Size, sides
 from rcdh_keras.data.labels import Sparse, dense
 from rcdh_keras.errors import PhotoError
 
@@ -23,6 +24,7 @@ class Photos(Protocol):
     """A `Collection`, which imports this module."""
 
     paths: list[str]
+    label_names: list[str]
     vectors: Any
 
     def __len__(self) -> int: ...
@@ -37,13 +39,20 @@ class Photos(Protocol):
 
 SomePhotos = TypeVar("SomePhotos", bound=Photos)
 
-# For each dataset of `dataset_of`: whether it holds unknown photos, and how to make it without.
-_ORIGINS: weakref.WeakKeyDictionary[tf.data.Dataset, tuple[bool, Callable[[bool], tf.data.Dataset]]]
-_ORIGINS = weakref.WeakKeyDictionary()
+
+class _Origin(NamedTuple):
+    """Of a dataset that `dataset_of` made."""
+
+    holds_unknown: bool
+    known: Callable[[bool], tf.data.Dataset]  # Makes it without those photos, shuffled or not.
+    label_names: list[str]
+
+
+_ORIGINS: weakref.WeakKeyDictionary[tf.data.Dataset, _Origin] = weakref.WeakKeyDictionary()
 
 
 def dataset_of(
-    photos: Photos, batch_size: int, training: bool, size: int, augment: bool, seed: int
+    photos: Photos, batch_size: int, training: bool, size: Size, augment: bool, seed: int
 ) -> tf.data.Dataset:
     """As `Collection.to_dataset`."""
 
@@ -62,22 +71,28 @@ def dataset_of(
             stacklevel=3,
         )
     dataset = batches(known if training else photos, training)
-    _ORIGINS[dataset] = unknown > 0 and not training, lambda shuffle: batches(known, shuffle)
+    _ORIGINS[dataset] = _Origin(
+        unknown > 0 and not training, lambda shuffle: batches(known, shuffle), photos.label_names
+    )
     return dataset
 
 
 def without_unknown(data: Any) -> Any:
     """What `fit` or `evaluate` was given, less any unknown photos that `dataset_of` put in."""
-    if isinstance(data, tf.data.Dataset) and data in _ORIGINS and _ORIGINS[data][0]:
-        dataset = _ORIGINS[data][1](False)
-        _ORIGINS[dataset] = False, _ORIGINS[data][1]
+    if isinstance(data, tf.data.Dataset) and data in _ORIGINS and _ORIGINS[data].holds_unknown:
+        dataset = _ORIGINS[data].known(False)
+        _ORIGINS[dataset] = _ORIGINS[data]._replace(holds_unknown=False)
         return dataset
     return data
 
 
 def to_sample(dataset: tf.data.Dataset) -> tf.data.Dataset:
     """If it can be made again, a shuffled copy, whose reading leaves the epochs as they are."""
-    return _ORIGINS[dataset][1](True) if dataset in _ORIGINS else dataset
+    return _ORIGINS[dataset].known(True) if dataset in _ORIGINS else dataset
+
+
+def label_names_of(dataset: tf.data.Dataset) -> list[str]:
+    return _ORIGINS[dataset].label_names if dataset in _ORIGINS else []
 
 
 def repeatable_order(count: int, batch_size: int, shuffle: bool, seed: int) -> tf.data.Dataset:
@@ -120,7 +135,7 @@ def decodable(photos: SomePhotos) -> SomePhotos:
 def photo_batches(
     photos: Photos,
     order: tf.data.Dataset,
-    size: int,
+    size: Size,
     augment: bool,
     decoder: int = images.DECODER_VERSION,
 ) -> tf.data.Dataset:
@@ -177,7 +192,7 @@ def _finished(batches: tf.data.Dataset) -> tf.data.Dataset:
     return batches.prefetch(2).with_options(options)
 
 
-def _augmented(pixels: tf.Tensor, seed: tf.Tensor, size: int) -> tf.Tensor:
+def _augmented(pixels: tf.Tensor, seed: tf.Tensor, size: Size) -> tf.Tensor:
     count = tf.shape(pixels)[0]
     draws = tf.random.stateless_uniform([7, count], seed)
     # Crops are mild, since a label may belong to something at the edge.
@@ -186,7 +201,7 @@ def _augmented(pixels: tf.Tensor, seed: tf.Tensor, size: int) -> tf.Tensor:
     flip = draws[4] < 0.5
     start, end = tf.where(flip, left + width, left), tf.where(flip, left, left + width)
     boxes = tf.stack([top, start, top + height, end], axis=1)
-    pixels = tf.image.crop_and_resize(pixels, boxes, tf.range(count), (size, size))
+    pixels = tf.image.crop_and_resize(pixels, boxes, tf.range(count), sides(size))
     contrast, brightness = 0.85 + 0.3 * draws[5], 30 * (draws[6] - 0.5)
     lit = (pixels - 128) * contrast[:, None, None, None] + 128 + brightness[:, None, None, None]
     return tf.clip_by_value(lit, 0, 255)

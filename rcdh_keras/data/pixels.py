@@ -10,6 +10,7 @@ from PIL import Image
 from scipy import sparse
 
 from rcdh_keras.data.deep_grey import DEPTH_LIMITS
+from rcdh_keras.data.image_size import Size, sides
 from rcdh_keras.data.photo_files import opened, prepare
 
 _TURNS = {
@@ -29,10 +30,10 @@ _VALUES_A_STRIP = 1024  # Only so many columns are floats at a time.
 _LOW_BYTES = {2: "RGB;16L", 4: "RGBA", 6: "RGBA;16L"}
 
 
-def decode(data: bytes, size: int, version: int) -> np.ndarray:
-    """A photo as upright RGB on white, resized whole: float32 `[size, size, 3]`, 0-255."""
+def decode(data: bytes, size: Size, version: int) -> np.ndarray:
+    """A photo as upright RGB on white, resized whole: float32 `[h, w, 3]`, 0-255."""
     if data.startswith(b"\xff\xd8\xff"):
-        image, data = _jpeg(data, size), data[:_JPEG_HEADER_BYTES]
+        image, data = _jpeg(data, max(sides(size))), data[:_JPEG_HEADER_BYTES]
         exif = data.partition(b"Exif\0\0")[2]
     elif data.startswith(b"\x89PNG"):
         image, exif = _png(data, version), data.partition(b"eXIf")[2]
@@ -46,14 +47,15 @@ def decode(data: bytes, size: int, version: int) -> np.ndarray:
     return _resized(image.transpose(_TURNS[orientation]) if orientation in _TURNS else image, size)
 
 
-def _resized(image: Image.Image, size: int) -> np.ndarray:
+def _resized(image: Image.Image, size: Size) -> np.ndarray:
     """Not by Pillow, which rounds between its two passes or else takes three times as long."""
-    lines, down = np.asarray(image).reshape(image.height, -1), _bicubic(image.height, size)
+    height, width = sides(size)
+    lines, down = np.asarray(image).reshape(image.height, -1), _bicubic(image.height, height)
     starts = range(0, lines.shape[1], _VALUES_A_STRIP)
     short = np.hstack([down @ lines[:, at : at + _VALUES_A_STRIP] for at in starts])
-    turned = _bicubic(image.width, size) @ short.T.reshape(image.width, -1)
+    turned = _bicubic(image.width, width) @ short.T.reshape(image.width, -1)
     np.rint(turned, out=turned).clip(0, 255, out=turned)
-    return turned.reshape(-1, size).T.reshape(size, size, 3)
+    return turned.reshape(-1, height).T.reshape(height, width, 3)
 
 
 @functools.lru_cache(maxsize=128)

@@ -2,18 +2,23 @@
 
 from typing import Any
 
+import numpy as np
+
 from rcdh_keras.codes import Encoded as Encoded
-from rcdh_keras.evaluation.metrics import Ranking
+from rcdh_keras.evaluation.ranking import Ranking
 
 
-def rank(queries: Encoded, gallery: Encoded, k: int = 100) -> Ranking:
-    """Search the gallery's stored codes with the queries' query codes."""
+def rank(
+    queries: Encoded, gallery: Encoded, k: int = 100, own_rows: np.ndarray | None = None
+) -> Ranking:
+    """Search the gallery's stored codes with the queries' query codes, without `own_rows`."""
     return Ranking(
         queries.query_code,
         gallery.code,
         queries.photos.sparse_labels,
         gallery.photos.sparse_labels,
         k,
+        False if own_rows is None else own_rows,
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.evaluation.metrics import Ranking
+from rcdh_keras.evaluation.ranking import Ranking
 
 _QUERIES, _RESULTS, _USUAL_LABELS = 3, 10, 5
 

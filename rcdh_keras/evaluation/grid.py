@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont, ImageOps
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.photo_files import read_photo, thumbnail
 from rcdh_keras.errors import PhotoError
-from rcdh_keras.evaluation.metrics import Ranking
+from rcdh_keras.evaluation.ranking import Ranking
 
 _TILE, _GAP, _CAPTION, _AFTER_QUERY = 96, 8, 20, 16
 RESULTS = 8

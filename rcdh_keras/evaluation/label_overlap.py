@@ -46,6 +46,14 @@ def best_possible(
 
 
 @numba.njit(nogil=True, cache=True)
+def count_relevant(queries: np.ndarray, gallery: np.ndarray, counts: np.ndarray) -> None:
+    """Add to `counts[row]` the photos that share a label with that query."""
+    for row in range(len(queries)):
+        for at in range(len(gallery)):
+            counts[row] += _common(queries, row, gallery, at) > 0
+
+
+@numba.njit(nogil=True, cache=True)
 def by_distance(
     query_codes: np.ndarray,
     gallery_codes: np.ndarray,
@@ -54,18 +62,21 @@ def by_distance(
     totals: np.ndarray,
     precisions: np.ndarray,
     depths: np.ndarray,
+    own_rows: np.ndarray | None = None,
 ) -> None:
     """One pass over the whole gallery for each query.
 
     Adds to `totals[row, distance]` the photos, the relevant photos, their common labels and
     their gains; and sets `precisions[row]` to the average precision of the top `depths`, each over
-    its own hits, with ties in gallery order.
+    its own hits, with ties in gallery order. A query passes over its row in `own_rows`.
     """
     places = np.empty((len(gallery), 3), np.int32)
     gains = 2.0 ** np.minimum(np.arange(64 * gallery.shape[1] + 1), 900) - 1
     for row in range(len(queries)):
         total, hits = totals[row], 0
         for at in range(len(gallery)):
+            if own_rows is not None and at == own_rows[row]:
+                continue
             far = distance(gallery_codes, at, query_codes, row, gallery_codes.shape[1])
             common = _common(queries, row, gallery, at)
             total[far, 0] += 1

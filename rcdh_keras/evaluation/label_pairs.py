@@ -64,6 +64,12 @@ class LabelPairs:
         )
         return best[back]
 
+    def relevant(self) -> np.ndarray:
+        """How many photos share a label with each query."""
+        counts = np.zeros(self._queries.shape[0], np.int64)
+        self.for_each(lambda rows, q, g: label_overlap.count_relevant(q, g, counts[rows]))
+        return counts
+
     def _bitmaps(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         if self._few:
             return self._queries[rows], self._gallery

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.data.labels import Sparse, dense
+from rcdh_keras.evaluation import float_ranking
 from rcdh_keras.models.tags import HashLabels, scores_with_tags, suggested
 from rcdh_keras.search import scan
 from rcdh_keras.search.codes import as_words
 from rcdh_keras.search.relevance import log_gains
 
-_QUERIES_A_BATCH, _PHOTOS_A_BATCH, _SCORES_A_BATCH = 1024, 8192, 2**24
+_QUERIES_A_BATCH = 1024
 
 
 def results_without_hashing(
@@ -20,19 +21,14 @@ def results_without_hashing(
 
     The gallery's `labels` join its scores as `tags` says. Each matrix may be sparse.
     """
-    results, step = [], min(_PHOTOS_A_BATCH, _SCORES_A_BATCH // gallery.shape[1])
-    for first in range(0, queries.shape[0], _QUERIES_A_BATCH):
-        asked = dense(queries[first : first + _QUERIES_A_BATCH])
-        best: list[scan.Found] = []
-        for start in range(0, gallery.shape[0], step):
-            stored = dense(gallery[start : start + step])
-            if tags != "ignore":
-                stored = scores_with_tags(stored, dense(labels[start : start + step]), tags)
-            losses = -log_gains(relevance, asked, stored)
-            rows = _lowest(losses, min(k, losses.shape[1]))
-            best = [scan.merge([*best, (np.take_along_axis(losses, rows, 1), rows + start)], k)]
-        results.append(best[0][1])
-    return np.concatenate(results)
+
+    def costs(asked: slice, rows: slice) -> np.ndarray:
+        stored = dense(gallery[rows])
+        if tags != "ignore":
+            stored = scores_with_tags(stored, dense(labels[rows]), tags)
+        return -log_gains(relevance, dense(queries[asked]), stored)
+
+    return float_ranking.nearest(costs, queries.shape[0], gallery.shape, k)
 
 
 def word_precision(codes: np.ndarray, labels: Any, hash_labels: HashLabels, k: int) -> float:
@@ -66,10 +62,15 @@ def shuffled_tag_f1(scores: Any, labels: Any) -> float:
     return float(2 * (tags @ known) / labels.shape[0] / max(tags.sum() + known.sum(), 1))
 
 
-def _lowest(values: np.ndarray, k: int) -> np.ndarray:
-    """The first `k` of a stable argsort of each row, without sorting all."""
-    limits = np.partition(values, k - 1, axis=1)[:, k - 1]
-    candidates = (np.flatnonzero(row <= limit) for row, limit in zip(values, limits, strict=True))
-    return np.array(
-        [at[row[at].argsort(kind="stable")[:k]] for row, at in zip(values, candidates, strict=True)]
-    )
+def mean_auc(scores: Any, labels: Any) -> float | None:
+    """The area under the ROC curve; a mean over the labels that some photos have and some lack."""
+    labels, areas = Sparse(labels > 0).tocsc(), []
+    counts = np.diff(labels.indptr)
+    columns = np.flatnonzero((counts > 0) & (counts < labels.shape[0]))
+    for start in range(0, len(columns), _QUERIES_A_BATCH):
+        part = columns[start : start + _QUERIES_A_BATCH]
+        for values, has in zip(dense(scores[:, part]).T, dense(labels[:, part]).T, strict=True):
+            others = np.sort(values[~has])
+            below = sum(np.searchsorted(others, values[has], side) for side in ("left", "right"))
+            areas.append(np.mean(below) / (2 * len(others)))  # A tie counts half.
+    return float(np.mean(areas)) if areas else None

@@ -6,7 +6,9 @@ _HARDLY_BETTER = 0.02
 
 
 def notes(scores: dict[str, Any]) -> list[str]:
-    lines, trained = [_searched(scores)], scores.get("trained_on")
+    lines, trained = [searched(scores)], scores.get("trained_on")
+    if own := scores.get("own_rows_left_out"):
+        lines.append(f"{own:,} queries are also in the gallery, and did not search themselves.")
     for role, count in scores.get("words_searched", {}).items():
         photos = "queries" if role == "queries" else "gallery photos"
         new = " that were not trained on," * bool(trained)
@@ -14,6 +16,11 @@ def notes(scores: dict[str, Any]) -> list[str]:
             f"Words searched {count:,} {photos}{new} coded without their tags."
             + f" Tags were suggested for the queries{new.rstrip(',')}." * ("tag_f1" in scores)
         )
+    return lines + cautions(scores)
+
+
+def cautions(scores: dict[str, Any]) -> list[str]:
+    lines = []
     if (share := scores.get("tag_completeness", 1)) < 1:
         lines.append(
             f"The training tags held about {share:.0%} of the labels. If these photos are tagged "
@@ -27,7 +34,7 @@ def notes(scores: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _searched(scores: dict[str, Any]) -> str:
+def searched(scores: dict[str, Any]) -> str:
     ranked = f", ranked with --look {scores['look']:g}" if "look" in scores else ""
     left_out = f"; {scores['left_out']:,} more share no label with the gallery"
     text = f"Over {scores['queries']:,} queries{ranked}{left_out * bool(scores['left_out'])}."

@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from rcdh_keras import storage
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.evaluation.grid import has_pictures, tile
-from rcdh_keras.evaluation.metrics import RECALLS, Ranking
 from rcdh_keras.evaluation.notes import changed_by_tags, notes
+from rcdh_keras.evaluation.ranking import Ranking
 from rcdh_keras.evaluation.titles import (
     FINDING_TITLES,
     STANDARD_NOTE,
@@ -22,6 +22,7 @@ from rcdh_keras.evaluation.titles import (
     TAG_NOTES,
     TITLES,
 )
+from rcdh_keras.evaluation.whole_gallery import RECALLS
 
 _QUERIES_SHOWN, _RESULTS_SHOWN = 5, 7
 PAGES = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
@@ -54,7 +55,7 @@ def write_report(
         notes=notes(scores),
         changed_by_tags=changed_by_tags,
         charts=_charts(history, scores),
-        labels=_label_scores(ranking, queries, gallery),
+        labels=_label_scores(ranking, queries.label_names),
         examples={
             heading: [_example(ranking, queries, gallery, row) for row in rows]
             for heading, rows in examples.items()
@@ -114,23 +115,8 @@ def _chart(
     return _data_url("png", file)
 
 
-def _label_scores(
-    ranking: Ranking, queries: Collection, gallery: Collection
-) -> list[dict[str, Any]]:
-    entries = []
-    asked, stored = queries.sparse_labels.tocsc(), gallery.sparse_labels.tocsc()
-    for column, name in enumerate(queries.label_names):
-        rows, having = (m.indices[m.indptr[column] : m.indptr[column + 1]] for m in (asked, stored))
-        if len(rows := rows[ranking.scored[rows]]):
-            entries.append(
-                {
-                    "name": name,
-                    "queries": len(rows),
-                    "ndcg": ranking.per_query["ndcg"][rows].mean(),
-                    "found": np.isin(ranking.results[rows], having).mean(),
-                    "share": len(having) / len(gallery),
-                }
-            )
+def _label_scores(ranking: Ranking, names: list[str]) -> list[dict[str, Any]]:
+    entries = [{"name": names[column]} | scores for column, scores in ranking.by_label().items()]
     return sorted(entries, key=lambda entry: -entry["ndcg"])
 
 

@@ -12,7 +12,7 @@ from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation import label_scores
 from rcdh_keras.evaluation.encoded import all_scores, rank
 from rcdh_keras.evaluation.look_scores import results_with_look
-from rcdh_keras.evaluation.metrics import Ranking
+from rcdh_keras.evaluation.ranking import Ranking
 from rcdh_keras.evaluation.seen import TrainedOn
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import with_tags
@@ -32,6 +32,7 @@ def score(
     tags: str = "ignore",
     look: float | None = None,
     trained_on: TrainedOn | None = None,
+    own_rows: np.ndarray | None = None,
 ) -> Scored:
     """Score photos that `encoder` has encoded without their tags.
 
@@ -40,19 +41,23 @@ def score(
             use them.
         look: Rank as a search at this look weight does. By default, by Hamming distance alone.
         trained_on: Which photos the encoder was trained on, if that is known.
+        own_rows: Each query's row in the gallery, or -1. Its search leaves that out.
     """
     names, predicted, untagged = encoder.label_names or [], gallery.label_scores, gallery
     if predicted is not None:
         labels = _tags(gallery.photos, names, tags)
         gallery = with_tags(gallery, labels, tags, encoder.hash_labels)
-    ranking = rank(queries, gallery, k)
+    ranking = rank(queries, gallery, k, own_rows)
     if look is None:
         scores = all_scores(ranking)
     else:
-        ranking = ranking.of(results_with_look(queries, gallery, encoder.bits, look, ranking.k))
+        ranking = ranking.of(results_with_look(queries, gallery, encoder.bits, look, ranking.depth))
         scores = ranking.scores() | {"look": look}
     scores |= {"tags": tags, "tag_completeness": encoder.tag_completeness}
-    scores |= {"gallery": len(gallery.code), "random": _in_random_order(queries, gallery, k)}
+    scores["gallery"] = len(gallery.code)
+    scores["random"] = _in_random_order(queries, gallery, k, own_rows)
+    if own_rows is not None:
+        scores["own_rows_left_out"] = int((own_rows >= 0).sum())
     sides = {"queries": queries, "gallery": untagged}
     new = {"queries": np.ones(len(queries.code), bool)}
     if trained_on:
@@ -60,7 +65,7 @@ def score(
         scores["trained_on"] = {role: int((~rows).sum()) for role, rows in new.items()}
     if predicted is not None and queries.label_scores is not None and encoder.relevance:
         results = label_scores.results_without_hashing(
-            queries.label_scores, predicted, encoder.relevance, ranking.k, labels, tags
+            queries.label_scores, predicted, encoder.relevance, ranking.depth, labels, tags
         )
         scores["without_hashing"] = ranking.of(results).scores()
         if labels.nnz:
@@ -69,13 +74,15 @@ def score(
     return Scored(scores, ranking, gallery)
 
 
-def _in_random_order(queries: Encoded, gallery: Encoded, k: int) -> dict[str, float]:
+def _in_random_order(
+    queries: Encoded, gallery: Encoded, k: int, own_rows: np.ndarray | None
+) -> dict[str, float]:
     random = np.random.default_rng(0)
     asked, stored = (
         random.integers(256, size=(len(s.code), 8), dtype="u1") for s in (queries, gallery)
     )
     ranking = rank(
-        Encoded(queries.photos, asked, asked), Encoded(gallery.photos, stored, stored), k
+        Encoded(queries.photos, asked, asked), Encoded(gallery.photos, stored, stored), k, own_rows
     )
     return {name: value for name, value in all_scores(ranking).items() if isinstance(value, float)}
 

@@ -35,7 +35,7 @@ from rcdh_keras.search.photo_places import photo_place
 from rcdh_keras.serving.address import open_encoder
 
 if TYPE_CHECKING:
-    from rcdh_keras.models.hashing_model import HashingModel
+    import keras
 
 Address = str | os.PathLike[str]
 Photo = Address | bytes  # A file, or its content.
@@ -65,7 +65,7 @@ class Library:
     def __init__(
         self,
         index: Address | Index,
-        encoder: "Address | Encoder | HashingModel | None" = None,
+        encoder: "Address | Encoder | keras.Model | None" = None,
         images: Address | None = None,
     ) -> None:
         self._images = None if images is None else Path(images).resolve()

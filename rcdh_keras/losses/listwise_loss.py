@@ -6,13 +6,14 @@ import tensorflow as tf
 from rcdh_keras.errors import require_choice, require_number
 from rcdh_keras.losses.labels import common_labels
 from rcdh_keras.losses.pairs import not_self, products
+from rcdh_keras.losses.photo_loss import PhotoLoss
 
 _JACCARD_SCALE = 6
 _EXCLUDED = 1e9
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class ListwiseLoss(keras.losses.Loss):
+class ListwiseLoss(PhotoLoss):
     """Cross-entropy between two rankings of the other samples in the batch, weighted to the top.
 
     The prediction is a softmax of `temperature * q.g / bits`; the target is in proportion to

@@ -3,10 +3,11 @@ import tensorflow as tf
 
 from rcdh_keras.losses.labels import multi_hot
 from rcdh_keras.losses.pairs import weighted_mean
+from rcdh_keras.losses.photo_loss import PhotoLoss
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class MultiLabelClusteringLoss(keras.losses.Loss):
+class MultiLabelClusteringLoss(PhotoLoss):
     """Half the mean squared distance from a code to the centres of its labels; 0 without labels.
 
     Called as `loss(labels, squared_distances)`, both `[batch, num_labels]`. The distances come

@@ -4,10 +4,11 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.losses.photo_loss import PhotoLoss
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class MultiLabelSoftmaxLoss(keras.losses.Loss):
+class MultiLabelSoftmaxLoss(PhotoLoss):
     """Softmax cross-entropy for several labels: `sum(y) * logsumexp(z) - y.z`.
 
     Called as `loss(labels, logits)`, both `[batch, num_labels]`.

@@ -1,9 +1,11 @@
 import keras
 import tensorflow as tf
 
+from rcdh_keras.losses.photo_loss import PhotoLoss
+
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class QuantizationLoss(keras.losses.Loss):
+class QuantizationLoss(PhotoLoss):
     """The squared distance from `u` to its binary code: the sum over bits of `(sign(u) - u)^2`.
 
     Called as `loss(labels, u)`; the labels are ignored. Zero has the sign -1, as in stored codes.

@@ -6,10 +6,11 @@ import tensorflow as tf
 from rcdh_keras.errors import require_choice, require_integer, require_number
 from rcdh_keras.losses.labels import common_labels
 from rcdh_keras.losses.pairs import products, weighted_mean
+from rcdh_keras.losses.photo_loss import PhotoLoss
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class RankConsistencyLoss(keras.losses.Loss):
+class RankConsistencyLoss(PhotoLoss):
     """Pushes each Hamming distance into the interval that its count of common labels calls for.
 
     `loss(labels, u)` is, for each sample, the mean over its list of

@@ -2,6 +2,7 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.layers.label_targets import hash_centers
+from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
 
@@ -9,7 +10,7 @@ _ONE_HOT_NEEDED = "CSQLoss has a centre for each column, so give it classes as o
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class CSQLoss(keras.losses.Loss):
+class CSQLoss(PhotoLoss):
     """Binary cross-entropy between `(u + 1) / 2` and a fixed target code, as a mean over bits.
 
     Each label has a centre: a row of a Hadamard matrix or its negative where there are enough,

@@ -6,12 +6,13 @@ import tensorflow as tf
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels
 from rcdh_keras.losses.pairs import not_self, products, weighted_mean
+from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class DPSHLoss(keras.losses.Loss):
+class DPSHLoss(PhotoLoss):
     """The mean over pairs of `softplus(t) - s * t`; `s` is 1 if the two share any label.
 
     Args:

@@ -6,12 +6,13 @@ import tensorflow as tf
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels
 from rcdh_keras.losses.pairs import not_self, products, rivals, weighted_mean
+from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class DSPHLoss(keras.losses.Loss):
+class DSPHLoss(PhotoLoss):
     """A hinge on triplets, `max(0, (d(p) - d(n)) / bits + margin)`, and a term for unrelated bits.
 
     `p` shares a label with the sample and `n` does not. The second term is the mean square of

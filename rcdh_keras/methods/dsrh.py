@@ -6,12 +6,13 @@ import tensorflow as tf
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels
 from rcdh_keras.losses.pairs import not_self, products, rivals, weighted_mean
+from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class DSRHLoss(keras.losses.Loss):
+class DSRHLoss(PhotoLoss):
     """A hinge on triplets, `max(0, d(p) - d(n) + margin * bits)`, where `p` has more common labels.
 
     Each triplet weighs `2^common(p) - 2^common(n)`, and a sample's weights sum to one. The paper's

@@ -6,12 +6,13 @@ import tensorflow as tf
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels
 from rcdh_keras.losses.pairs import not_self, products, rivals, weighted_mean
+from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class DTSHLoss(keras.losses.Loss):
+class DTSHLoss(PhotoLoss):
     """The mean over triplets of `softplus(margin * bits - (u.p - u.n) / 2)`.
 
     `p` shares a label with the sample and `n` does not.

@@ -7,13 +7,14 @@ from rcdh_keras.errors import require_integer, require_number
 from rcdh_keras.layers import LabelProxies
 from rcdh_keras.losses.labels import multi_hot
 from rcdh_keras.losses.pairs import cosines, products
+from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.parts.settings import by_bits
 from rcdh_keras.methods.registry import register
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class HyP2Loss(keras.losses.Loss):
+class HyP2Loss(PhotoLoss):
     """Draws a code to the proxies of its labels, and pushes it from others and unrelated codes.
 
     The sum of three means over the batch: of `1 - cos` to a sample's own proxies, of

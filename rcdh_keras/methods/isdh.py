@@ -6,6 +6,7 @@ import tensorflow as tf
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels
 from rcdh_keras.losses.pairs import not_self, products, weighted_mean
+from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.parts.settings import by_bits
 from rcdh_keras.methods.registry import register
@@ -15,7 +16,7 @@ _QUANTIZATION_WEIGHT = 0.1
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class ISDHLoss(keras.losses.Loss):
+class ISDHLoss(PhotoLoss):
     """Fits `sigmoid(t)` to `s`, the cosine of two samples' labels.
 
     Pairs with `s` of 0 or 1 take 10 times the cross-entropy, the others the squared error. Added

@@ -2,12 +2,13 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class MDSHLoss(keras.losses.Loss):
+class MDSHLoss(PhotoLoss):
     """The sparsemax loss, `(p - q).z + (q.q - p.p) / 2`; zero without labels.
 
     `p = sparsemax(z)` is exactly zero for unlikely labels, and `q` shares one out among the

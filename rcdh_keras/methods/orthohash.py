@@ -7,12 +7,13 @@ from rcdh_keras.errors import require_number
 from rcdh_keras.layers import LabelTargets
 from rcdh_keras.losses.labels import multi_hot
 from rcdh_keras.losses.pairs import weighted_mean
+from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class OrthoHashLoss(keras.losses.Loss):
+class OrthoHashLoss(PhotoLoss):
     """The mean over a sample's labels of `-log_softmax(scale * (cos - margin * y))`.
 
     Called as `loss(labels, LabelTargets(num_labels)(u))`. It is zero without labels.

@@ -11,6 +11,7 @@ from rcdh_keras.backbones import lite_conversion, lite_network
 from rcdh_keras.backbones.freezing import freeze
 from rcdh_keras.data import images
 from rcdh_keras.data.batches import Arrays
+from rcdh_keras.data.image_size import sides
 from rcdh_keras.data.photo_files import probe_photos
 from rcdh_keras.models.feature_parts import Part, Tokens
 
@@ -20,7 +21,7 @@ Extractor = Callable[[list[bytes]], Arrays]
 
 def extractor(model: keras.Model, parts: Sequence[Part]) -> Extractor:
     size, decoder = model.image_size, model.decoder_version
-    network = freeze(model, _network(model, parts), tf.TensorSpec([None, size, size, 3]))
+    network = freeze(model, _network(model, parts), tf.TensorSpec([None, *sides(size), 3]))
     graph = tf.function(
         lambda files: network(images.decode_batch(files, size, decoder)), autograph=False
     )
@@ -39,7 +40,7 @@ def lite_extractor(model: keras.Model, parts: Sequence[Part]) -> Extractor | Non
         return None
     size, files = model.image_size, probe_photos(_PROBES)
     try:
-        content = lite_conversion.converted(model, _network(model, parts), [1, size, size, 3])
+        content = lite_conversion.converted(model, _network(model, parts), [1, *sides(size), 3])
         lite = lite_network.LiteBackbone(content, size, model.decoder_version)
         found = lite(files)
     except (lite_conversion.NotConvertibleError, RuntimeError):

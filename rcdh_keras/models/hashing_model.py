@@ -11,6 +11,8 @@ from rcdh_keras.backbones.outputs import input_shape
 from rcdh_keras.backbones.stages import StageReader
 from rcdh_keras.backbones.tokens import TokenReader, has_tokens
 from rcdh_keras.codes import MAX_BITS
+from rcdh_keras.data.channels import require_image_shape, with_channels
+from rcdh_keras.data.image_size import Size, checked_size, sides
 from rcdh_keras.data.images import DECODER_VERSION, resize, resize_for_xla
 from rcdh_keras.data.labels import multi_hot
 from rcdh_keras.errors import InputError, require_integer, require_number
@@ -18,6 +20,7 @@ from rcdh_keras.layers import LookHash
 from rcdh_keras.methods.choice import choose
 from rcdh_keras.methods.parts.plugin_checks import require_outputs
 from rcdh_keras.models import inference, look_code, missing_tags, model_config
+from rcdh_keras.models.batch_parts import only
 from rcdh_keras.models.identity import Identity, MethodIdentity
 from rcdh_keras.models.input_watch import InputWatch
 from rcdh_keras.models.training_steps import TrainingSteps
@@ -28,8 +31,9 @@ class HashingModel(TrainingSteps):
     """A backbone, a hash head and a method's losses, for stock `compile`, `fit` and `predict`.
 
     It trains on `(images, labels)` batches and predicts `u`, float32 `[batch, bits]`; a bit of the
-    stored code is 1 where `u > 0`. Images run from 0 to 255. Feature vectors may take their place,
-    and then skip the backbone. The method's losses are built in, and each term is logged.
+    stored code is 1 where `u > 0`. Images run from 0 to 255, in RGB or grey, and are resized to
+    the backbone's input. Feature vectors may take their place, and then skip the backbone. The
+    method's losses are built in, and each term is logged.
 
     Args:
         backbone: Any Keras model from pixels to features (maps and tokens are averaged; see
@@ -87,7 +91,8 @@ class HashingModel(TrainingSteps):
             )
         self.label_names = None if label_names is None else list(label_names)
         self.backbone_rate, self.decoder_version = 1.0, DECODER_VERSION
-        self.image_size = self.vector_width = 0  # Building sets the one that describes the inputs.
+        self.image_size: Size = 0  # Building sets either this or `vector_width`.
+        self.channels, self.vector_width = 3, 0
         self.feature_width = self.pooled_width = 0
         self.inputs_seen = InputWatch(self.num_labels)
         self.identity, self.method_identity = Identity(), MethodIdentity()
@@ -109,14 +114,15 @@ class HashingModel(TrainingSteps):
     def build(self, inputs_shape: Sequence[int | None]) -> None:
         if self._inputs_shape:
             return
-        shape = (None, *inputs_shape[1:])
-        width: Any = shape[-1]
-        if len(shape) == 4 and (shape[1] != shape[2] or shape[3] != 3):
-            raise InputError(
-                f"Images must be square and RGB, [batch, size, size, 3]. Received: {shape}"
-            )
+        shape: tuple[Any, ...] = (None, *inputs_shape[1:])
+        width = shape[-1]
         if self.backbone is not None:
-            self.image_size = (shape[1] or 224) if len(shape) == 4 else 0
+            if 4 in (len(shape), len(stated := input_shape(self.backbone) or shape)):
+                require_image_shape(shape)
+                shape = tuple(fixed or size for fixed, size in zip(stated, shape, strict=False))
+                require_image_shape(shape)
+                self.image_size = checked_size([side or 224 for side in shape[1:3]])
+                self.channels = shape[3]
             one = tuple(size or 224 for size in shape[1:])
             self._stages = self.tokens or StageReader(self.backbone, one, self.settings.stages)
             width = self._stages.width
@@ -132,6 +138,9 @@ class HashingModel(TrainingSteps):
         self.feature_width = width
         self.vector_width = (shape[1] or 0) if len(shape) == 2 else 0
         self._inputs_shape = shape
+
+    def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> tf.Tensor:
+        return super().__call__(only(inputs), *args, **kwargs)
 
     def call(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
         return self.scheme.outputs(self.features(inputs, training), training)["code"]
@@ -152,15 +161,18 @@ class HashingModel(TrainingSteps):
                     "features alone, give HashingModel patch_grid=0."
                 )
             return x
-        if self.image_size and x.shape[1:3] != (self.image_size,) * 2:
-            x = (resize_for_xla if self.jit_compile is True else resize)(x, self.image_size)
+        if self.image_size:
+            require_image_shape(tuple(x.shape))
+            if x.shape[1:3] != sides(self.image_size):
+                x = (resize_for_xla if self.jit_compile is True else resize)(x, self.image_size)
+            x = with_channels(x, self.channels)
         return self._stages(x, training)
 
     def pooled(self, features: tf.Tensor) -> tf.Tensor:
         """`features` without any patches."""
         return features[:, : self.pooled_width] if self.patch_grid else features
 
-    def feature_settings(self) -> tuple[int, ...]:
+    def feature_settings(self) -> tuple[Size, ...]:
         """What the features depend on besides the backbone, for the encoder id and the cache."""
         stages = 1 if self.backbone is None else self._stages.count
         if self.decoder_version > 1:
@@ -233,6 +245,12 @@ class HashingModel(TrainingSteps):
             self.inputs_seen.see_vectors(features)
         (labels,) = multi_hot(labels, width=self.num_labels)
         self.scheme.solve(features, labels.astype(np.float32), seed)
+
+    def export(self, *args: Any, **kwargs: Any) -> Any:
+        """Stock `export`, of what `predict` gives. `rk.export` writes a whole encoder."""
+        if self._inputs_shape:  # Keras wants the model called, and training does not call it.
+            self(tf.zeros([1, *(size or 224 for size in self._inputs_shape[1:])]))
+        return super().export(*args, **kwargs)
 
     def summary(self, *args: Any, **kwargs: Any) -> None:
         """Stock `summary`, without the look code until it is fitted."""

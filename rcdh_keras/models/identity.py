@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import fingerprint, in_float32, nested_layers, weights_hash
 from rcdh_keras.backbones.outputs import called
+from rcdh_keras.data.image_size import sides
 
 _VERSIONS = f"keras {keras.__version__}, tensorflow {tf.__version__}"
 _NAMES = ("config_proto", "container", "debug_name", "shared_name", "token")
@@ -51,7 +52,7 @@ class Identity:
 
     def record(self, model: keras.Model) -> dict[str, str] | None:
         saved, traceable = self._saved, model.image_size or model.vector_width
-        if model.backbone is None or not traceable or (saved and not _has_own_code(model.backbone)):
+        if model.backbone is None or not traceable or (saved and not has_own_code(model.backbone)):
             return saved and dict(saved)
         return self._renewed(model)
 
@@ -76,7 +77,7 @@ class MethodIdentity(Identity):
         scheme = model.scheme
         steps = scheme.outputs, scheme.hash_labels
         own_steps = any(not step.__module__.startswith("rcdh_keras.") for step in steps)
-        if model.feature_width and (own_steps or any(map(_has_own_code, scheme.heads))):
+        if model.feature_width and (own_steps or any(map(has_own_code, scheme.heads))):
             return self._renewed(model)
         return None
 
@@ -90,11 +91,11 @@ class MethodIdentity(Identity):
 
 
 def input_spec(model: keras.Model) -> tf.TensorSpec:
-    size = model.image_size
-    return tf.TensorSpec([None, size, size, 3] if size else [None, model.vector_width])
+    shape = [*sides(model.image_size), model.channels] if model.image_size else [model.vector_width]
+    return tf.TensorSpec([None, *shape])
 
 
-def _has_own_code(network: keras.Layer) -> bool:
+def has_own_code(network: keras.Layer) -> bool:
     return any(
         not type(layer).__module__.startswith(("keras.", "keras_hub.", "rcdh_keras."))
         or isinstance(layer, keras.layers.Lambda)
@@ -134,14 +135,17 @@ def _add_nodes(
     digest.update(repr(wires(outputs)).encode())
     for node in nodes:
         digest.update(repr((node.op, wires(node.input))).encode())
-        for name, value in sorted(node.attr.items()):
-            if name.startswith("_") or name in _NAMES:
-                continue
-            callees = [one.name for one in (value.func, *value.list.func) if one.name]
-            for function in map(functions.__getitem__, callees):
-                results = [function.ret[output.name] for output in function.signature.output_arg]
-                _add_nodes(
-                    digest, function.node_def, results, functions, function.signature.input_arg
-                )
-            if not callees:
-                digest.update(name.encode() + value.SerializeToString(deterministic=True))
+        add_attributes(digest, node, functions)
+
+
+def add_attributes(digest: Any, node: Any, functions: dict[str, Any]) -> None:
+    """Those of a graph's node, with the bodies of the `functions` that it calls."""
+    for name, value in sorted(node.attr.items()):
+        if name.startswith("_") or name in _NAMES:
+            continue
+        callees = [one.name for one in (value.func, *value.list.func) if one.name]
+        for function in map(functions.__getitem__, callees):
+            results = [function.ret[output.name] for output in function.signature.output_arg]
+            _add_nodes(digest, function.node_def, results, functions, function.signature.input_arg)
+        if not callees:
+            digest.update(name.encode() + value.SerializeToString(deterministic=True))

@@ -13,6 +13,7 @@ from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.vectors import require_finite, require_width
 from rcdh_keras.errors import InputError
+from rcdh_keras.models.batch_parts import only, unpacked
 from rcdh_keras.models.features import features_of
 
 _IMAGES_A_BATCH, _VECTORS_A_BATCH = 32, 2048
@@ -45,6 +46,7 @@ def sample_of_features(model: keras.Model, photos: Any, seed: int) -> np.ndarray
     if not model.built:
         raise InputError("The model is not built yet. Call fit before fit_look.")
     if not isinstance(photos, tf.data.Dataset):
+        photos = only(photos) if isinstance(photos, dict) else photos
         order = np.random.default_rng(seed).permutation(len(photos))
         rows = np.sort(order[:_PHOTOS_FOR_A_LOOK_CODE])
         if isinstance(photos, Collection) and len(photos):
@@ -63,21 +65,21 @@ def sample_of_features(model: keras.Model, photos: Any, seed: int) -> np.ndarray
 
 def _batches(inputs: Any) -> Iterator[tf.Tensor]:
     if isinstance(inputs, tf.data.Dataset):
-        batches = (keras.utils.unpack_x_y_sample_weight(batch)[0] for batch in inputs)
+        batches = (unpacked(batch)[0] for batch in inputs)
     elif isinstance(inputs, Collection):
         raise InputError(
             "Give an array or a dataset here, such as photos.to_dataset(). An encoder from "
             "rk.open_encoder takes a collection, and says which photos it could read."
         )
     else:
-        array = np.asarray(inputs)
+        array = np.asarray(only(inputs) if isinstance(inputs, dict) else inputs)
         step = _VECTORS_A_BATCH if array.ndim == 2 else _IMAGES_A_BATCH
         batches = (tf.constant(array[at : at + step]) for at in range(0, len(array), step))
     batch = None
     for batch in batches:
         if len(batch.shape) not in (2, 4):
             raise InputError(
-                "Inputs must be batches of images [n, size, size, 3] or of features [n, width]. "
+                "Inputs must be batches of images [n, h, w, 3] or of features [n, width]. "
                 f"Received: shape {batch.shape}"
             )
         yield batch

@@ -9,11 +9,9 @@ import tensorflow as tf
 
 from rcdh_keras.data.labels import class_fault
 from rcdh_keras.errors import InputError
+from rcdh_keras.layers.global_batch import global_batch
 from rcdh_keras.losses.labels import are_classes, one_hot
-from rcdh_keras.models import replicas
-
-# Scaled or standardised images stay under the first, and mean-subtracted ones go below the second.
-_LEAST_BRIGHTEST, _LEAST_DARKEST = 8, -64
+from rcdh_keras.models.input_scale import GREY_LEVELS, LEAST_BRIGHTEST, LEAST_DARKEST, Range
 
 
 class InputWatch:
@@ -43,7 +41,7 @@ class InputWatch:
                 f"Labels must be multi-hot, [batch, {width}], as `num_labels` says, or class "
                 f"numbers, [batch]. Received: {None if labels is None else labels.shape}"
             )
-        labels = replicas.global_batch(tf.cast(labels, tf.float32))
+        labels = global_batch(tf.cast(labels, tf.float32))
         if are_classes(labels, width):
             hot = one_hot(labels, width)
             _widen(self._classes, tf.reshape(labels, [-1]) * (1 - tf.reduce_sum(hot, 1)))
@@ -52,7 +50,7 @@ class InputWatch:
         return tf.clip_by_value(tf.reshape(labels, [-1, width]), 0, 1)
 
     def see_vectors(self, vectors: tf.Tensor) -> None:
-        lengths = tf.norm(replicas.global_batch(tf.cast(vectors, tf.float32)), axis=1)
+        lengths = tf.norm(global_batch(tf.cast(vectors, tf.float32)), axis=1)
         # The shortest is kept as its negative inverse, so that zero stands for none.
         _widen(self._lengths, tf.concat([tf.math.divide_no_nan(-1.0, lengths), lengths], 0))
 
@@ -94,18 +92,24 @@ class InputWatch:
                 "positive ones are those that are present, give `labels > 0`."
             )
 
-    def pixel_fault(self) -> str | None:
-        lowest, highest = self.pixel_range
-        if 0 < highest < _LEAST_BRIGHTEST or lowest < _LEAST_DARKEST:
-            return (
-                f"The model was trained on images from {lowest:.3g} to {highest:.3g}, and photo "
-                "files are decoded from 0 to 255, so their codes would be chance. Train on images "
-                "from 0 to 255, with any scaling inside the backbone (keras.layers.Rescaling)."
-            )
-        return None
+    def pixel_fault(self, stated: Range | None = None) -> str | None:
+        """Why photo files, scaled to the `stated` range, would be unlike the training images."""
+        (lowest, highest), (black, white) = self.pixel_range, stated or GREY_LEVELS
+        darkest, brightest = ((end - black) * 255 / (white - black) for end in (lowest, highest))
+        too_bright = stated not in (None, GREY_LEVELS) and brightest > 255 - LEAST_DARKEST
+        never_dark = black < 0 == lowest  # Zero is always inside the range that was seen.
+        unlike = 0 < brightest < LEAST_BRIGHTEST or darkest < LEAST_DARKEST
+        if not (lowest or highest) or not (unlike or too_bright or never_dark):
+            return None
+        return (
+            f"The model was trained on images from {lowest:.3g} to {highest:.3g}, and photo files "
+            f"are decoded from {black:g} to {white:g}, so their codes would be chance. Train on "
+            "images from 0 to 255, with any scaling inside the backbone (keras.layers.Rescaling). "
+            "Or give rk.export the values of black and white, such as pixel_range=(0, 1)."
+        )
 
-    def require_photo_scale(self) -> None:
-        if fault := self.pixel_fault():
+    def require_photo_scale(self, stated: Range | None = None) -> None:
+        if fault := self.pixel_fault(stated):
             raise InputError(fault)
 
 
@@ -130,28 +134,15 @@ class InputCheck(keras.callbacks.Callback):
             self._watch.pixel_range = self._earlier
         elif not self._warned and (fault := self._watch.pixel_fault()):
             self._warned = True
-            warnings.warn(f"{fault} This model cannot be exported.", stacklevel=2)
+            warnings.warn(f"{fault} Otherwise it cannot be exported.", stacklevel=2)
 
 
-def refuse_unused(model: keras.Model, class_weight: Any) -> None:
-    """Arguments of `compile` and `fit` that the method's losses would pass over."""
+def refuse_loss_weights(model: keras.Model) -> None:
     if model.compiled and (model.get_compile_config() or {}).get("loss_weights") is not None:
         raise InputError(
             "Compile HashingModel without `loss_weights`. Its terms are weighted by settings, "
             "such as HashingModel(..., quantization_weight=10)."
         )
-    if class_weight is not None:
-        raise InputError(
-            "`class_weight` suits one label a photo. Give each photo a `sample_weight` instead."
-        )
-
-
-def one_a_photo(weights: tf.Tensor) -> tf.Tensor:
-    if weights.shape.rank and any(size != 1 for size in weights.shape[1:]):
-        raise InputError(
-            f"`sample_weight` must have one number a photo. Received: shape {weights.shape}"
-        )
-    return tf.reshape(tf.cast(weights, tf.float32), [-1])
 
 
 def _widen(extremes: keras.Variable, values: tf.Tensor) -> None:

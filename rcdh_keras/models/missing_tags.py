@@ -11,6 +11,7 @@ from rcdh_keras.data import pipeline
 from rcdh_keras.data.labels import Sparse, multi_hot
 from rcdh_keras.methods.parts.completeness import Completeness, estimate, has_one_tag
 from rcdh_keras.methods.parts.out_of_fold import MOST_PHOTOS, Features
+from rcdh_keras.models.batch_parts import only, unpacked
 
 _MOST_IMAGES, _IMAGES_A_BATCH = 4000, 32
 _WIDEST_POOLED = 16384  # Wider rows hold patches, and too many would not fit into memory.
@@ -73,6 +74,7 @@ def _batches(arguments: dict[str, Any]) -> Any:
         return pipeline.to_sample(x).take(arguments.get("steps_per_epoch") or -1)
     if isinstance(x, keras.utils.PyDataset) and x.num_batches:
         return (x[number] for number in range(x.num_batches))
+    x, y = (only(part) if len(keras.tree.flatten(part)) == 1 else part for part in (x, y))
     if not (hasattr(x, "shape") and hasattr(y, "shape")):
         return None
     if not hasattr(y, "__array__") or len(x) != len(y):
@@ -88,7 +90,7 @@ def _sample(model: keras.Model, batches: Any) -> tuple[np.ndarray, Sparse] | Non
     extract = tf.function(lambda x: model.pooled(model.features(x)), reduce_retracing=True)
     features, tags, count = [], [], 0
     for batch in batches:
-        inputs, labels, _ = keras.utils.unpack_x_y_sample_weight(batch)
+        inputs, labels, _ = unpacked(batch)
         if labels is None or np.shape(labels)[1:] not in ((), (1,), (model.num_labels,)):
             return None
         if not model.built:

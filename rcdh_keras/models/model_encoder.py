@@ -32,8 +32,7 @@ class ModelEncoder(Encoder):
     def __init__(self, model: HashingModel, location: str = "") -> None:
         if not isinstance(model, HashingModel) or not (model.image_size or model.vector_width):
             raise InputError(
-                "Encoding a collection needs a built HashingModel. For other models, score their "
-                "codes with rk.evaluate."
+                "This needs a built HashingModel. For any other model, call rk.open_encoder."
             )
         model.inputs_seen.require_photo_scale()
         self._model, self.location = model, location

@@ -6,25 +6,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-
-def count() -> int:
-    return int(tf.distribute.get_strategy().num_replicas_in_sync)
-
-
-def global_batch(rows: tf.Tensor) -> tf.Tensor:
-    """The rows of all replicas, in order, with gradients.
-
-    Built on `all_reduce`, since the gradient of `all_gather` is wrong for uneven batches.
-    """
-    if count() == 1:
-        return rows
-    replica = tf.distribute.get_replica_context()
-    number, size = tf.cast(replica.replica_id_in_sync_group, tf.int32), tf.shape(rows)[0]
-    sizes = replica.all_reduce("SUM", tf.one_hot(number, count()) * tf.cast(size, tf.float32))
-    sizes = tf.cast(sizes, tf.int32)
-    padding = [[tf.reduce_sum(sizes[:number]), tf.reduce_sum(sizes[number + 1 :])]]
-    placed = tf.pad(rows, padding + [[0, 0]] * (len(rows.shape) - 1))
-    return tf.ensure_shape(replica.all_reduce("SUM", placed), [None, *rows.shape[1:]])
+from rcdh_keras.layers.global_batch import count
+from rcdh_keras.models.batch_parts import unpacked
 
 
 def never_empty(function: Callable[[tf.Tensor], tf.Tensor], rows: tf.Tensor) -> tf.Tensor:
@@ -79,7 +62,7 @@ class DistributableModel(keras.Model):
             if not self.built:
                 if iterator is not None:
                     data_batch = next(next(iter(iterator))[-1])
-                inputs = strategy.experimental_local_results(data_batch[0])[0]
+                inputs = strategy.experimental_local_results(unpacked(data_batch)[0])[0]
                 self.build((None, *inputs.shape[1:]))
             if self.optimizer is not None and not self.optimizer.built:
                 self.optimizer.build(self.trainable_variables)

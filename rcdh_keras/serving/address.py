@@ -2,32 +2,47 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rcdh_keras.backbones import lite_network
+from rcdh_keras.data.image_size import Size
+from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.serving import versions
 from rcdh_keras.serving.lite import LiteEncoder
 from rcdh_keras.serving.saved import holds_a_model, load_model
 
 if TYPE_CHECKING:
-    from rcdh_keras.models.hashing_model import HashingModel
+    import keras
+
     from rcdh_keras.serving.local import LocalEncoder
 
 
-def open_encoder(address: "str | os.PathLike[str] | HashingModel") -> Encoder:
+def open_encoder(
+    address: "str | os.PathLike[str] | keras.Model",
+    *,
+    pixel_range: tuple[float, float] | None = None,
+    image_size: Size | None = None,
+) -> Encoder:
     """Open a run folder, a `.keras` file, an export (its highest version) or TF Serving.
 
     An export runs on LiteRT if it holds such models, unless `RCDH_RUNTIME` is `tensorflow`.
     TF Serving is `grpc://HOST:8500/NAME` or `http://HOST:8501/v1/models/NAME`; `grpcs` and
     `https` use TLS, and `/versions/N` at the end pins a version.
 
-    A `HashingModel` in memory gives the encoder that its export would be now, with the same id.
-    Later training does not reach that encoder.
+    A Keras model in memory gives the encoder that its export would be now, with the same id.
+    Later training does not reach that encoder. `pixel_range` and `image_size` are as for `export`.
     """
     if not isinstance(address, str | os.PathLike):
-        return _local().from_model(address)
+        return _of_model(address, pixel_range, image_size)
     address = os.fspath(address)
+    if pixel_range is not None or image_size is not None:
+        if not holds_a_model(Path(address)):
+            raise InputError(
+                f"`pixel_range` and `image_size` are for a model, and {address} holds none."
+            )
+        # It gets no location, since the file alone would not open as this encoder.
+        return _of_model(load_model(Path(address)), pixel_range, image_size)
     if "://" in address:
         from rcdh_keras.serving.client import ServingEncoder
 
@@ -47,14 +62,22 @@ def open_encoder(address: "str | os.PathLike[str] | HashingModel") -> Encoder:
 
 
 def open_with_cache(address: str | os.PathLike[str]) -> Encoder:
-    """As `open_encoder`, but one that is still a model takes its features from the cache."""
+    """As `open_encoder`, but a `HashingModel` takes its features from the cache."""
     if not holds_a_model(path := Path(address)):
         return open_encoder(address)
-    from rcdh_keras.models.model_encoder import ModelEncoder  # Imports TensorFlow.
+    from rcdh_keras.models.hashing_model import HashingModel  # Imports TensorFlow.
+    from rcdh_keras.models.model_encoder import ModelEncoder
 
-    model = load_model(path)
+    if not isinstance(model := load_model(path), HashingModel):
+        return _local().from_model(model, path)
     model.trainable = False  # So that the features of a fine-tuned backbone are cached too.
     return ModelEncoder(model, os.fspath(address))
+
+
+def _of_model(model: "keras.Model", pixel_range: Any, image_size: Any) -> Encoder:
+    from rcdh_keras.models.network import network_of  # Imports TensorFlow.
+
+    return _local().from_model(network_of(model, pixel_range, image_size))
 
 
 def _local() -> type["LocalEncoder"]:

@@ -3,20 +3,22 @@
 from collections.abc import Mapping
 from typing import Any
 
+import keras
 import numpy as np
 
 from rcdh_keras.data.photo_files import probe_photos
+from rcdh_keras.models.network import Network, network_of
 
 _TOLERANCE = 1e-2  # On `u`, from -1 to 1. A GPU's TF32 arithmetic differs by about 1e-3.
 PROBES = 8
 
 
-def probes(model: Any) -> dict[str, Any]:
+def probes(model: keras.Model | Network) -> dict[str, Any]:
     """Inputs for `serving_default`."""
-    if not model.vector_width:
+    if not (network := network_of(model)).vector_width:
         return {"image_bytes": probe_photos(PROBES)}
-    vectors = np.random.default_rng(0).standard_normal((PROBES, model.vector_width), np.float32)
-    length = np.mean(model.inputs_seen.vector_lengths or 1, dtype=np.float32)
+    vectors = np.random.default_rng(0).standard_normal((PROBES, network.vector_width), np.float32)
+    length = np.mean(network.vector_lengths or 1, dtype=np.float32)
     return {"vectors": vectors * length / np.linalg.norm(vectors, axis=1, keepdims=True)}
 
 

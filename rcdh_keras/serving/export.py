@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 from tensorflow_serving.apis import prediction_log_pb2
@@ -15,34 +16,44 @@ from rcdh_keras import storage
 from rcdh_keras.backbones.freezing import in_float32
 from rcdh_keras.data import images
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.image_size import Size
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
-from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.network import Network, network_of
 from rcdh_keras.serving import checking, graph, lite_export, versions
 from rcdh_keras.serving.local import LocalEncoder
 
 
 def export(
-    model: HashingModel, base_path: str | os.PathLike[str], int8: Collection | None = None
+    model: keras.Model,
+    base_path: str | os.PathLike[str],
+    int8: Collection | None = None,
+    *,
+    pixel_range: tuple[float, float] | None = None,
+    image_size: Size | None = None,
 ) -> Path:
     """Write the encoder as the next numbered version under `base_path`, and return its path.
 
     The version is loaded back and compared with the model before it appears, in one rename.
 
     Args:
-        model: A trained model. Its export needs neither this package nor any plugin.
+        model: A trained `HashingModel`, or any built Keras model from images or vectors to relaxed
+            codes. Its export needs neither this package nor your own code.
         base_path: The folder that holds the versions.
         int8: Photos like those to be encoded. If given, the LiteRT backbone computes in int8, of
             the kind that keeps the codes of a sample of them. That is a faster encoder with its
             own id. It is refused if every kind changes over a tenth of the bits.
+        pixel_range: The values of black and white in the images that the model was trained on,
+            such as `(0, 1)`. Needed only if the model does not scale them from 0 to 255 itself.
+        image_size: Pixels a side, or `(height, width)`. Needed only if the model takes any size.
     """
-    base, signatures = Path(base_path), graph.signatures(model)
-    if (base / "saved_model.pb").exists() or base.is_file():
+    if ((base := Path(base_path)) / "saved_model.pb").exists() or base.is_file():
         raise InputError(f"{base} is a file or one version. Give the folder that holds versions.")
-    calibration = None if int8 is None else lite_export.calibration_photos(model, int8)
-    info, probes = graph.info(model), checking.probes(model)
-    relaxed = _relaxed(model, probes)
-    agrees = functools.partial(_agrees, model=model, probes=probes, relaxed=relaxed)
+    network = network_of(model, pixel_range, image_size)
+    calibration = None if int8 is None else lite_export.calibration_photos(network, int8)
+    signatures, info = graph.signatures(network), graph.info(network)
+    relaxed = _relaxed(network, probes := checking.probes(network))
+    agrees = functools.partial(_agrees, network=network, probes=probes, relaxed=relaxed)
     base.mkdir(parents=True, exist_ok=True)
     # TF Serving polls `base` and passes over names that are not numbers.
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=base) as scratch:
@@ -53,9 +64,9 @@ def export(
         if not agrees(LocalEncoder.from_export(staged)):
             raise InputError(
                 "The export's codes differ from the model's, so it was not published. Check that "
-                "the backbone gives one result for one photo when it is not training."
+                "the model gives one result for one photo when it is not training."
             )
-        _write_info(staged, lite_export.write(staged, model, info, agrees, calibration))
+        _write_info(staged, lite_export.write(staged, network, info, agrees, calibration))
         for file in staged.rglob("*"):
             storage.sync(file)
         return _publish(staged, base)
@@ -86,21 +97,21 @@ def _write_warm_up(version: Path, probes: dict[str, Any]) -> None:
             writer.write(log.SerializeToString())
 
 
-def _relaxed(model: HashingModel, probes: dict[str, Any]) -> dict[str, tf.Tensor]:
+def _relaxed(network: Network, probes: dict[str, Any]) -> dict[str, tf.Tensor]:
     (inputs,) = map(tf.constant, probes.values())
-    if model.image_size:
-        inputs = images.decode_batch(inputs, model.image_size, model.decoder_version)
-    with in_float32(model):
-        relaxed: dict[str, tf.Tensor] = tf.function(model.relaxed)(inputs)
+    if network.image_size:
+        inputs = images.decode_batch(inputs, network.image_size, network.decoder_version)
+    with in_float32(network.model):
+        relaxed: dict[str, tf.Tensor] = tf.function(network.relaxed)(inputs)
     if not all(np.isfinite(values).all() for values in relaxed.values()):
         raise InputError("The model's outputs are NaN, so nothing was exported. Train it again.")
     return relaxed
 
 
-def _agrees(encoder: Encoder, model: HashingModel, probes: dict[str, Any], relaxed: Any) -> bool:
+def _agrees(encoder: Encoder, network: Network, probes: dict[str, Any], relaxed: Any) -> bool:
     (inputs,) = probes.values()
-    served = encoder.run(inputs) if model.image_size else encoder.encode_vectors(inputs)
-    if (scores := relaxed.get("label_scores")) is None:
+    served = encoder.run(inputs) if network.image_size else encoder.encode_vectors(inputs)
+    if not network.labels:
         return checking.agree(served, relaxed)
-    hashed = encoder.hash_labels(scores), model.scheme.hash_labels(scores)
+    hashed = encoder.hash_labels(scores := relaxed["label_scores"]), network.labels(scores)
     return checking.agree(served, relaxed) and checking.agree(*hashed)

@@ -7,15 +7,16 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import keras
 import numpy as np
 
-from rcdh_keras.backbones import lite_conversion
 from rcdh_keras.data import photo_files, pixels
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError, PhotoError
 from rcdh_keras.models.encoder import Encoder
-from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.network import Network
+from rcdh_keras.serving import lite_parts
 
 _PHOTOS, _PHOTOS_A_BATCH = 128, 16
 _FEW_CHANGED_BITS, _MOST_CHANGED_BITS = 0.05, 0.1
@@ -33,7 +34,7 @@ class Trial(NamedTuple):
         return {"kind": self.kind, "changed_bits": self.changed_bits, "speed_up": self.speed_up}
 
 
-def calibration_photos(model: HashingModel, photos: Collection) -> list[bytes]:
+def calibration_photos(model: keras.Model | Network, photos: Collection) -> list[bytes]:
     """A fixed sample of those that can be read."""
     if model.vector_width:
         raise InputError("int8 speeds up a backbone for photos, and this model takes vectors.")
@@ -47,7 +48,7 @@ def calibration_photos(model: HashingModel, photos: Collection) -> list[bytes]:
 
 
 def best_kind(
-    model: HashingModel, files: list[bytes], in_float: Encoder, around: Callable[[bytes], Encoder]
+    network: Network, files: list[bytes], in_float: Encoder, around: Callable[[bytes], Encoder]
 ) -> Trial:
     """The first kind that changes few bits, or else the one that changes fewest.
 
@@ -57,18 +58,18 @@ def best_kind(
     Args:
         around: Makes the encoder that has this backbone.
     """
-    size = model.image_size, model.decoder_version
+    size = network.image_size, network.decoder_version
     inputs = [pixels.decode(file, *size) for file in files]
     kinds = {
-        "calibrated": functools.partial(lite_conversion.backbone, model, inputs),
-        "dynamic range": functools.partial(lite_conversion.backbone, model, dynamic_range=True),
+        "calibrated": functools.partial(lite_parts.backbone, network, inputs),
+        "dynamic range": functools.partial(lite_parts.backbone, network, dynamic_range=True),
     }
     (exact, usual), trials = _timed(in_float, files), []
-    for kind in reversed(kinds) if model.tokens else kinds:
+    for kind in reversed(kinds) if network.is_transformer else kinds:
         backbone = kinds[kind]()
         found, seconds = _timed(around(backbone), files)
         speed_up = usual / seconds if usual > _SECONDS_WORTH_TIMING else None
-        trials.append(Trial(kind, backbone, _changed(found, exact, model.bits), speed_up))
+        trials.append(Trial(kind, backbone, _changed(found, exact, network.bits), speed_up))
         if trials[-1].changed_bits <= _FEW_CHANGED_BITS:
             break
     best = min(trials, key=lambda trial: trial.changed_bits)

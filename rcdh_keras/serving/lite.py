@@ -19,12 +19,13 @@ def file_of(version: Path, name: str) -> Path:
 
 
 class LiteEncoder(ExportEncoder):
-    """`models` has a `head`, and as the model needs them a `backbone`, `labels` and `maps`."""
+    """`models` has those of `backbone`, `head`, `labels` and `maps` that the network needs."""
 
     def __init__(self, models: dict[str, bytes], info: dict[str, Any], location: Path) -> None:
         self._describe(info)
         self.location = str(location.resolve())
-        self._head = LiteNetwork(models["head"], threads=CORES if self.vector_width else 1)
+        if "head" in models:
+            self._head = LiteNetwork(models["head"], threads=CORES if self.vector_width else 1)
         if "backbone" in models:
             decoding = info["image_size"], info["decoder_version"]
             self._backbone = LiteBackbone(models["backbone"], *decoding)
@@ -45,7 +46,8 @@ class LiteEncoder(ExportEncoder):
 
     def run(self, files: list[bytes]) -> Arrays:
         self.require_photos()
-        return self._run_vectors(self._backbone(files)["features"])
+        found = self._backbone(files)
+        return self._run_vectors(found["features"]) if "features" in found else packed(found)
 
     def locate(self, files: list[bytes]) -> Arrays:
         self.require_label_maps()

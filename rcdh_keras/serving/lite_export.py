@@ -6,33 +6,33 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import keras
 import xxhash
 
-from rcdh_keras.backbones import lite_conversion
-from rcdh_keras.backbones.lite_conversion import NotConvertibleError, converted
+from rcdh_keras.backbones.lite_conversion import NotConvertibleError
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
-from rcdh_keras.models.hashing_model import HashingModel
-from rcdh_keras.serving import int8
+from rcdh_keras.models.network import Network, network_of
+from rcdh_keras.serving import int8, lite_parts
 from rcdh_keras.serving.int8 import calibration_photos as calibration_photos
 from rcdh_keras.serving.lite import LiteEncoder, file_of
 
 
 def write(
     version: Path,
-    model: HashingModel,
+    model: keras.Model | Network,
     info: dict[str, Any],
     agrees: Callable[[Encoder], bool],
     calibration: list[bytes] | None,
 ) -> dict[str, Any]:
     """Returns `info` as it then is. With `calibration`, the backbone is in int8."""
     try:
-        models = _models(model)
+        models = lite_parts.all_parts(network := network_of(model))
         if not agrees(in_float := LiteEncoder(models, info, version)):
             raise NotConvertibleError("its codes differ from the SavedModel's")
         if calibration:
             chosen = int8.best_kind(
-                model,
+                network,
                 calibration,
                 in_float,
                 lambda backbone: LiteEncoder(models | {"backbone": backbone}, info, version),
@@ -51,30 +51,3 @@ def write(
         return info
     own = hashlib.sha256(info["encoder_id"].encode() + models["backbone"]).hexdigest()[:32]
     return info | {"encoder_id": own, "saved_model_id": info["encoder_id"]}
-
-
-def head(model: HashingModel) -> bytes:
-    """From features, or the vectors that the model takes, to its relaxed outputs."""
-    if model.vector_width:
-        return converted(model, model.relaxed, [None, model.vector_width])
-    return converted(model, model.relaxed, [None, model.feature_width], with_backbone=False)
-
-
-def label_hash(model: HashingModel) -> bytes:
-    return converted(model, model.scheme.hash_labels, [None, model.num_labels], with_backbone=False)
-
-
-def _models(model: HashingModel) -> dict[str, bytes]:
-    models = {"head": head(model)}
-    if model.image_size:
-        models["backbone"] = lite_conversion.backbone(model)
-    if model.patch_grid:
-        models["maps"] = converted(
-            model,
-            lambda features: {"label_maps": model.scheme.label_maps(features)},
-            [None, model.feature_width],
-            with_backbone=False,
-        )
-    if model.scheme.predicts_labels:
-        models["labels"] = label_hash(model)
-    return models

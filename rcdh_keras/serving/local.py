@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
+import keras
 import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.images import photo_errors
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.network import Network, network_of
 from rcdh_keras.serving import graph, versions
 from rcdh_keras.serving.export_encoder import ExportEncoder
 
@@ -45,10 +46,10 @@ class LocalEncoder(ExportEncoder):
             ) from None
 
     @classmethod
-    def from_model(cls, model: HashingModel, location: Path | None = None) -> Self:
+    def from_model(cls, model: keras.Model | Network, location: Path | None = None) -> Self:
         """Through the very graph that an export of `model` would hold."""
-        made = graph.signatures(model)
-        return cls(made["serving_default"], graph.info(model), location, *map(made.get, _OTHERS))
+        made = graph.signatures(network := network_of(model))
+        return cls(made["serving_default"], graph.info(network), location, *map(made.get, _OTHERS))
 
     def run(self, files: list[bytes]) -> Arrays:
         self.require_photos()

@@ -26,7 +26,7 @@ def holds_a_model(path: Path) -> bool:
 
 
 def load_model(path: Path) -> Any:
-    """The `HashingModel` of a run folder or a `.keras` file."""
+    """The model of a run folder or a `.keras` file."""
     file = path / RUN_MODEL if path.is_dir() else path
     if (path / RUN_RECORD).is_file():
         read_run_record(path)

@@ -6,7 +6,7 @@ from typing import Any
 
 from rcdh_keras.errors import InputError, require_version
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 INFO_FILE = "assets.extra/rcdh.json"
 
 

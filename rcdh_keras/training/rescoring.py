@@ -6,6 +6,7 @@ from typing import Any
 
 from rcdh_keras.data.collection import Collection, match_labels
 from rcdh_keras.errors import require_choice
+from rcdh_keras.evaluation import self_matches
 from rcdh_keras.evaluation.scoring import score
 from rcdh_keras.evaluation.seen import trained_on
 from rcdh_keras.models.tags import TAG_USES
@@ -20,6 +21,7 @@ def score_encoder(
     k: int = 100,
     tags: str = "ignore",
     look: float | None = None,
+    exclude_self: bool | None = None,
 ) -> dict[str, Any]:
     """What `rcdh evaluate` prints. `address` is as for `open_encoder`, and the rest as `score`."""
     queries, gallery = match_labels(queries, gallery)
@@ -28,6 +30,7 @@ def score_encoder(
     encoder.require_tag_use(tags)
     run = RunFolder(Path(address))
     seen = trained_on(run.part("train")) if (run.split / "train.csv").is_file() else None
-    return score(
-        encoder, encoder.encode(queries), encoder.encode(gallery), k, tags, look, seen
-    ).scores
+    asked, stored = encoder.encode(queries), encoder.encode(gallery)
+    rows = self_matches.of_collections(asked.photos, stored.photos)
+    own_rows = self_matches.to_leave_out(rows, exclude_self, "--exclude-self")
+    return score(encoder, asked, stored, k, tags, look, seen, own_rows).scores

@@ -70,12 +70,13 @@ def train(
         split, checkpoint = split.without(skipped), Checkpoint(run.checkpoint, resume, writes=chief)
         _look_at_tags(model, split, resume and run.is_unaware_of_missing_tags(), chief)
         metrics: dict[str, Any] = {"skipped": sorted(skipped)}
+        shown = _shown_settings(settings)
         if block_tuning.applies(model, settings):
             tuning = Checkpoint(run.tuning, resume, chief, block_tuning.MONITOR)
             kept = block_tuning.tune_blocks(model, split, settings, tuning, chief)
             metrics["tuning"] = {"kept": kept, "history": tuning.history}
             settings = dataclasses.replace(settings, fine_tune=False)
-        _fit(model, split, settings, checkpoint, run, chief)
+        _fit(model, split, settings, checkpoint, run, chief, shown)
         metrics["best_epoch"] = checkpoint.best_epoch
         metrics["tag_completeness"] = model.tag_completeness
         metrics["history"] = checkpoint.history
@@ -116,11 +117,13 @@ def _fit(
     checkpoint: Checkpoint,
     run: RunFolder,
     chief: bool,
+    shown: dict[str, Any],
 ) -> None:
     log, watchers = EpochLog(), []
     if not model.scheme.closed_form:
         began_so = any(MONITOR in entry and NOISE not in entry for entry in checkpoint.history)
         watchers = [watcher := validation.watcher(split, run.logs, began_so)]
+        watcher.settings = shown
         seen = 0 if watcher.gallery is watcher.queries else len(split.validation_gallery())
         log = EpochLog(len(split.validation), seen)
     callbacks = [*watchers, checkpoint, *([log] if chief else [])]
@@ -136,6 +139,15 @@ def _fit(
                 stacklevel=2,
             )
         raise
+
+
+def _shown_settings(settings: TrainSettings) -> dict[str, Any]:
+    """For TensorBoard. Those of fine-tuning count only if it is on."""
+    values = dataclasses.asdict(settings)
+    values |= values.pop("overrides")
+    tunes = ("fine_tune_", "backbone_rate") if not settings.fine_tune else ()
+    idle = [name for name in values if name.startswith(tunes) or values[name] in (None, "")]
+    return {name: values[name] for name in values if name not in idle and name != "image_size"}
 
 
 def _fit_look(model: HashingModel, split: Split, seed: int) -> None:

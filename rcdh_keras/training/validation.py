@@ -25,8 +25,11 @@ def watcher(split: Split, logs: Path, searches_training_photos: bool) -> Retriev
     if not searches_training_photos and _can_search_each_other(split):
         return _AmongThemselves(held_out, held_out, log_dir=logs)
     if held_out.labelled().any():
-        return RetrievalCallback(held_out, seen, log_dir=logs)
-    return _TrainingScores(seen.subset(seen.labelled()).subset(slice(500)), seen, log_dir=logs)
+        return RetrievalCallback(held_out, seen, log_dir=logs, exclude_self=False)
+    queries = seen.subset(seen.labelled()).subset(slice(500))
+    # Where no two photos share a label, there is nothing else to find.
+    shared = (seen.sparse_labels.sum(axis=0)[queries.sparse_labels.indices] > 1).any()
+    return _TrainingScores(queries, seen, log_dir=logs, exclude_self=bool(shared))
 
 
 def _can_search_each_other(split: Split) -> bool:
@@ -44,7 +47,7 @@ class _AmongThemselves(RetrievalCallback):
         for fold in np.unique(folds):
             sides = _rows(gallery, folds == fold), _rows(gallery, folds != fold)
             try:
-                rankings.append((rank(*sides, self.k), *sides))
+                rankings.append((rank(*sides, self._depths[-1]), *sides))
             except InputError:  # This fifth shares no label with the others.
                 continue
         each = [self._logs(ranking) for ranking, _, _ in rankings]

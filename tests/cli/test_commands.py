@@ -14,11 +14,16 @@ def test_from_labels_to_search(labels_file, backbone_file, photos, tmp_path):
         f"--backbone {backbone_file} --bits 24 --queries 20 --epochs 8 --batch-size 20 --set "
         "hidden_units=32"
     )
-    assert "NDCG@100" in rcdh("train", labels_file, "--out", run, *flags.split()).out
+    ending = rcdh("train", labels_file, "--out", run, *flags.split()).out.split("\n\n")[-1]
+    metrics = json.loads((run / "metrics.json").read_text())
+    scores = f"is {metrics['ndcg']:.4f}. A random order gives {metrics['random']['ndcg']:.4f}"
+    assert scores in ending and f"Next: rcdh export {run}" in ending and ending.count("\n") == 4
     assert {"model.keras", "run.json", "split", "metrics.json", "logs", "report.html"} == {
         f.name for f in run.glob("[!.]*")
     }
-    assert rcdh("export", run, "--to", export).out == f"{export / '1'}\n"
+    done = rcdh("export", run, "--to", export)
+    assert done.out == f"{export / '1'}\n" and f"Next: rcdh index {export / '1'}" in done.err
+    assert "24-bit codes from photos" in done.err and "models.config" in done.err
 
     split = ["--queries", run / "split/queries.csv", "--gallery", run / "split/gallery.csv"]
     scores = json.loads(rcdh("evaluate", export, *split, "--json").out)

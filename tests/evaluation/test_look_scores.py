@@ -8,7 +8,7 @@ from rcdh_keras.codes import Encoded
 from rcdh_keras.data.edits import EDITS
 from rcdh_keras.evaluation import report
 from rcdh_keras.evaluation.look_scores import found_first
-from rcdh_keras.evaluation.metrics import Ranking
+from rcdh_keras.evaluation.ranking import Ranking
 from tests import samples
 
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from sklearn.metrics import average_precision_score, ndcg_score
 
 import rcdh_keras as rk
-from rcdh_keras.evaluation import label_scores
-from rcdh_keras.evaluation.metrics import RECALLS
+from rcdh_keras.evaluation import float_ranking, label_scores
+from rcdh_keras.evaluation.whole_gallery import RECALLS
 from rcdh_keras.search.relevance import RELEVANCES, log_gains
 
 
@@ -129,8 +129,8 @@ def test_precision_against_recall_follows_the_ranking():
 
 @pytest.mark.parametrize("relevance", RELEVANCES)
 def test_the_ranking_without_hashing_is_a_stable_sort(relevance, monkeypatch):
-    monkeypatch.setattr(label_scores, "_PHOTOS_A_BATCH", 30)
-    monkeypatch.setattr(label_scores, "_QUERIES_A_BATCH", 4)
+    monkeypatch.setattr(float_ranking, "_PHOTOS_A_BATCH", 30)
+    monkeypatch.setattr(float_ranking, "_QUERIES_A_BATCH", 4)
     random = np.random.default_rng(0)
     queries, gallery = np.eye(6), random.random((100, 6)) < 0.4
     expected = np.argsort(-log_gains(relevance, queries, gallery), kind="stable")[:, :40]
@@ -144,3 +144,41 @@ def test_word_precision_and_tag_f1():
     # Two of the first word's three; and the second word's one photo is not first.
     assert label_scores.word_precision(codes(0, 1, 3, 7), labels, lambda _: words, 3) == 1 / 3
     assert label_scores.tag_f1(np.full((4, 3), [0.9, 0.1, 0.3]), labels) == 2 * 3 / (4 + 4)
+
+
+@given(st.integers(0, 999), st.integers(2, 60), st.integers(1, 70))
+def test_floats_rank_by_cosine_with_recall_and_scores_by_label(seed, size, k):
+    random = np.random.default_rng(seed)
+    q, g = (random.normal(size=(n, 5)) * random.uniform(0.1, 9, (n, 1)) for n in (6, size))
+    yq, yg = ((random.random((n, 4)) < 0.4).astype(int) for n in (6, size))
+    assume((kept := (yq @ yg.T).any(1)).any())
+    common, cosines = (yq @ yg.T)[kept], q[kept] @ g.T / np.linalg.norm(g, axis=1)
+    top = np.argsort(-cosines)[:, :k]
+    scores = rk.evaluate(q, g, yq, yg, k, whole_gallery=True, recall=True, by_label=True)
+    assert scores["ndcg"] == pytest.approx(ndcg_score(2.0**common - 1, cosines, k=k))
+    hits = np.take_along_axis(common > 0, top, 1).sum(1)
+    assert scores["recall"] == pytest.approx((hits / (common > 0).sum(1)).mean())
+    assert scores["map_all"] == pytest.approx(average_precision_score((common > 0).T, cosines.T))
+    assert list(scores["by_label"]) == np.flatnonzero(yq[kept].any(0)).tolist()
+    for label, found in scores["by_label"].items():
+        rows = yq[kept, label] > 0
+        ndcg = ndcg_score(2.0 ** common[rows] - 1, cosines[rows], k=k)
+        due = [rows.sum(), ndcg, yg[top[rows], label].mean(), yg[:, label].mean()]
+        assert list(found.values()) == pytest.approx(due)
+
+
+def test_signs_as_floats_rank_as_their_codes_do_and_bytes_as_floats_are_refused():
+    random = np.random.default_rng(0)
+    signs, classes = random.choice([-1.0, 1.0], (300, 7)), random.choice([2, 9], 300)
+    packed, labels = np.packbits(signs > 0, axis=1), (classes[:50], classes[50:])
+    scores = rk.evaluate(signs[:50], signs[50:], *labels, 9, by_label=True)
+    assert scores == rk.evaluate(packed[:50], packed[50:], *labels, 9, by_label=True)
+    assert list(scores["by_label"]) == [2, 9]
+    for q, g, message in [
+        (packed / 1, packed / 1, "packed bytes"),
+        (signs, packed, "One side has floats"),
+        (signs * np.nan, signs, "finite"),
+        (signs[:, :3], signs, "3 values a vector"),
+    ]:
+        with pytest.raises(rk.InputError, match=message):
+            rk.evaluate(q[:50], g[50:], *labels)

@@ -45,7 +45,6 @@ def test_weights_work_or_are_refused():
     assert flat == column != none
     for act, message in [
         (lambda: model.fit(X, Y, sample_weight=Y, verbose=0), "one number a photo"),
-        (lambda: model.fit(X, Y, class_weight={0: 2}), "sample_weight"),
         (lambda: compiled(loss_weights=[2]).fit(X, Y), "quantization_weight"),
     ]:
         with pytest.raises(ValueError, match=message):

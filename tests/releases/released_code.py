@@ -12,7 +12,7 @@ import numpy as np
 from tests import samples
 
 ROOT = Path(__file__).parents[2]
-RELEASES = ["ef3847e", "0df1133"]  # Versions 1 and 2 of every format.
+RELEASES = ["ef3847e", "0df1133", "fcd7d9a"]  # Versions 1, 2 and 3 of every format.
 
 
 def unpack(release, folder):

@@ -48,4 +48,11 @@ for kind, flags in KINDS.items():
     for index in (f"{run}-index", f"milvus-lite:{out}/index.db/{kind}"):
         rcdh("index", export, *data, "--out", index)
         notes[kind][index] = rcdh("search", index, "--id", photos.ids[0])
+
+# A user's own model, whose file has no place for its id.
+images = keras.Input((32, 32, 3))
+stock = keras.applications.MobileNetV3Small((32, 32, 3), include_top=False, weights=None)
+own = keras.Model(images, rk.layers.HashHead(16, 8)(stock(images - 1)[:, 0, 0]))
+own.save(out / "own.keras")
+notes["own"] = rk.open_encoder(own).id
 (out / "notes.json").write_text(json.dumps(notes))

@@ -26,10 +26,12 @@ def inputs(kind, stored, photos):
     return photos.with_vectors(stored[0] / "vectors.npy") if kind == "vectors" else photos
 
 
-def test_todays_code_gives_the_same_results(stored, labels_file, backbone_file, tmp_path_factory):
-    today = run_program(
-        "store_more_things.py", None, (labels_file, backbone_file), tmp_path_factory
-    )
+@pytest.fixture(scope="module")
+def today(labels_file, backbone_file, tmp_path_factory):
+    return run_program("store_more_things.py", None, (labels_file, backbone_file), tmp_path_factory)
+
+
+def test_todays_code_gives_the_same_results(stored, today):
     assert_same_results(stored, today)
     for kind in KINDS:
         for then, now in zip(

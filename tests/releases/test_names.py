@@ -1,4 +1,4 @@
-"""Every import path of every release leads to something that takes the same arguments."""
+"""Every public import path of every release leads to something that takes the same arguments."""
 
 import ast
 import importlib
@@ -12,6 +12,9 @@ import rcdh_keras as rk
 from rcdh_keras import _moved
 from tests import samples
 from tests.releases.released_code import RELEASES, unpack
+
+# In the first two releases, the inner paths counted as public too.
+PUBLIC = {f"rcdh_keras{room}" for room in ("", ".data", ".layers", ".losses", ".methods")}
 
 
 def public_names(tree, is_package):
@@ -52,6 +55,8 @@ def test_every_public_name_is_still_there(release, tmp_path):
         if file.stem[0] == "_" and file.stem != "__init__":
             continue
         path = ".".join(file.relative_to(tmp_path).with_suffix("").parts).removesuffix(".__init__")
+        if release not in RELEASES[:2] and path not in PUBLIC:
+            continue
         module = importlib.import_module(path)
         for name, definition in public_names(ast.parse(file.read_text()), file.stem == "__init__"):
             if name[0] != "_" and not hasattr(module, name):

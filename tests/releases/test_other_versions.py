@@ -31,6 +31,10 @@ def stored(labels_file, tmp_path_factory):
     return out, notes
 
 
+def test_a_users_own_model_keeps_its_id(stored):
+    assert rk.open_encoder(stored[0] / "own.keras").id == stored[1]["own"]
+
+
 @pytest.mark.parametrize("kind", ["lite0", "patches", "application", "clip", "dinov2", "vectors"])
 def test_runs_and_exports_still_match_their_indexes(kind, stored, photos):
     out, notes = stored

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 import rcdh_keras as rk
 from rcdh_keras.backbones.freezing import in_float32
+from rcdh_keras.models.identity import encoder_id
 from rcdh_keras.search.codes import pack
 from rcdh_keras.serving import graph
 from tests import samples
@@ -27,7 +28,7 @@ def assert_serves(model, photos, folder):
     np.testing.assert_array_equal(served["query_code"], pack(query))
     np.testing.assert_allclose(served["embedding"], query, atol=1e-3)
     assert served["embedding"].dtype == np.float32 and served["warm_ups"] == 2
-    assert served["encoder_id"].tolist() == [graph.encoder_id(model)] * 12
+    assert served["encoder_id"].tolist() == [encoder_id(model)] * 12
     return served
 
 
@@ -147,6 +148,6 @@ def test_what_cannot_be_served_is_refused(tmp_path):
 def test_the_encoder_id_follows_the_weights(trained, tmp_path):
     trained.save(tmp_path / "model.keras")
     again = keras.saving.load_model(tmp_path / "model.keras")
-    assert graph.encoder_id(again) == graph.encoder_id(trained)
+    assert encoder_id(again) == encoder_id(trained)
     again.heads[0].bias.assign_add([1e-3] * 20)
-    assert graph.encoder_id(again) != graph.encoder_id(trained)
+    assert encoder_id(again) != encoder_id(trained)

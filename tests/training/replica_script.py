@@ -36,9 +36,11 @@ for case, count, options in (
             samples.tiny_backbone(), 16, 4, hidden_units=16, dropout=0, **options
         )
         model.unfreeze(rate=0.5)
-        model.compile(keras.optimizers.SGD(0.05))
+        counts = [keras.metrics.TruePositives(name="hits")] if "method" in options else []
+        counts += [keras.metrics.AUC(multi_label=True, name="auc")] if counts else []
+        model.compile(keras.optimizers.SGD(0.05), metrics=[rk.metrics.NDCG(3), *counts])
     batches = tf.data.Dataset.from_tensor_slices((images, labels)).take(count).batch(23)
-    history = model.fit(batches, epochs=2, shuffle=False, verbose=0).history
+    history = model.fit(batches, epochs=2, shuffle=False, verbose=0, class_weight={0: 2}).history
     outcome |= {f"{case} {name}": values for name, values in history.items()}
     if "float32" in case:
         outcome[f"{case} evaluation"] = model.evaluate(batches.take(1), verbose=0)
@@ -47,4 +49,11 @@ for case, count, options in (
         assert all(np.array_equal(copy, copies[0]) for copy in copies), weight.path
         if "float32" in case:  # Half precision rounds too much to compare more than its losses.
             outcome[f"{case} {number} {weight.name}"] = copies[0]
+if sys.argv[1] != "workers":  # Across workers, stock `fit` of a user's own model raises.
+    with strategy.scope():
+        own = keras.Sequential([keras.Input((32, 32, 3)), keras.layers.Flatten()])
+        own.add(keras.layers.Rescaling(1, -128))
+        own.compile(loss=rk.losses.ListwiseLoss(), metrics=[rk.metrics.NDCG(3), rk.metrics.ACG(3)])
+    logs = own.evaluate(images, labels, batch_size=22, verbose=0, return_dict=True)
+    outcome |= {f"float32 own {name}": logs[name] for name in logs if name != "loss"}
 np.savez(sys.argv[2], **outcome)

@@ -7,6 +7,8 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import InputError
+from rcdh_keras.losses import PhotoLoss
+from rcdh_keras.losses.weights import photo_weights
 from rcdh_keras.methods.parts.plugin_checks import warn_of_weights
 
 PerSample = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
@@ -19,7 +21,7 @@ def per_sample(loss: Any) -> PerSample:
             "The loss must be one keras.losses.Loss object, or a function of (labels, u), such as "
             f"loss=MyLoss(). Received: {loss!r}"
         )
-    stock = type(loss).__call__ is keras.losses.Loss.__call__
+    stock = type(loss).__call__ in (keras.losses.Loss.__call__, PhotoLoss.__call__)
 
     def values(labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
         # As Keras names them. TensorFlow adds gradients up by name, which shows in the rounding.
@@ -29,7 +31,9 @@ def per_sample(loss: Any) -> PerSample:
             found *= tf.cast(tf.size(found), tf.float32)
         warn_of_weights(loss)  # Only now are any layers in it built.
         others = list(range(1, found.shape.rank or 0))
-        return tf.reduce_mean(found, others) if others else found
+        found = tf.reduce_mean(found, others) if others else found
+        weights = loss.label_weights if stock and isinstance(loss, PhotoLoss) else None
+        return found * photo_weights(labels, weights) if weights else found
 
     return values
 
