@@ -9,7 +9,6 @@ import numpy as np
 
 import rcdh_keras as rk
 from rcdh_keras.codes import pack
-from rcdh_keras.evaluation.ranking import Ranking
 from rcdh_keras.models.features import features_of
 
 if __name__ == "__main__":
@@ -19,9 +18,8 @@ if __name__ == "__main__":
         labels.append(photos.sparse_labels)
         vectors.append(features(np.arange(len(photos))))
     queries, gallery = (side - vectors[1].mean(axis=0) for side in vectors)
-    by_signs = Ranking(pack(queries), pack(gallery), *labels)
-    cosines = queries @ (gallery / np.linalg.norm(gallery, axis=1, keepdims=True)).T
-    by_cosine = by_signs.of(np.argsort(-cosines, axis=1)[:, : by_signs.k])
+    by_signs = rk.evaluate(pack(queries), pack(gallery), *labels)["ndcg"]
+    by_cosine = rk.evaluate(queries, gallery, *labels)["ndcg"]
     print("| Centred vectors | Bytes a photo | NDCG@100 |")
-    print(f"| float32, by cosine | {gallery[0].nbytes:,} | {by_cosine.scores()['ndcg']:.3f} |")
-    print(f"| Their signs | {pack(gallery[0]).nbytes} | {by_signs.scores()['ndcg']:.3f} |")
+    print(f"| float32, by cosine | {gallery[0].nbytes:,} | {by_cosine:.3f} |")
+    print(f"| Their signs | {pack(gallery[0]).nbytes} | {by_signs:.3f} |")

@@ -51,7 +51,14 @@ def relight(images, labels):
     return tf.clip_by_value(tf.image.random_brightness(images, 20), 0, 255), labels
 
 
-train_ds = gallery_ds.rebatch(1).shuffle(2000).rebatch(BATCH_SIZE).map(relight).prefetch(2)
+train_ds = (
+    gallery_ds.unbatch()
+    .apply(tf.data.experimental.assert_cardinality(len(gallery)))
+    .shuffle(2000)
+    .batch(BATCH_SIZE)
+    .map(relight)
+    .prefetch(2)
+)
 
 """
 ## Build the model

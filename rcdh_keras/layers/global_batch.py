@@ -13,8 +13,8 @@ def global_batch(rows: tf.Tensor) -> tf.Tensor:
 
     Built on `all_reduce`, since the gradient of `all_gather` is wrong for uneven batches.
     """
-    # Keras builds metrics outside any replica.
-    if count() == 1 or (replica := tf.distribute.get_replica_context()) is None:
+    replica = tf.distribute.get_replica_context()
+    if count() == 1 or replica is None:  # Keras builds metrics outside any replica.
         return rows
     placed = tf.pad(rows, [_others(rows)] + [[0, 0]] * (len(rows.shape) - 1))
     return tf.ensure_shape(replica.all_reduce("SUM", placed), [None, *rows.shape[1:]])

@@ -117,7 +117,8 @@ class HashingModel(TrainingSteps):
         shape: tuple[Any, ...] = (None, *inputs_shape[1:])
         width = shape[-1]
         if self.backbone is not None:
-            if 4 in (len(shape), len(stated := input_shape(self.backbone) or shape)):
+            stated = input_shape(self.backbone) or shape
+            if 4 in (len(shape), len(stated)):
                 require_image_shape(shape)
                 shape = tuple(fixed or size for fixed, size in zip(stated, shape, strict=False))
                 require_image_shape(shape)

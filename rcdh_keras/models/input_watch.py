@@ -36,7 +36,7 @@ class InputWatch:
     def see_labels(self, labels: tf.Tensor | None) -> tf.Tensor:
         """The global batch's labels as multi-hot. Wrong values are refused after the step."""
         width = self._num_labels
-        if labels is None or labels.shape[1:] not in ([], [1], [width]):
+        if labels is None or list(labels.shape[1:]) not in ([], [1], [width]):
             raise InputError(
                 f"Labels must be multi-hot, [batch, {width}], as `num_labels` says, or class "
                 f"numbers, [batch]. Received: {None if labels is None else labels.shape}"

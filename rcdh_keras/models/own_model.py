@@ -37,12 +37,14 @@ class OwnModel:
         """Of the input that the codes are made from."""
         return keras.tree.flatten(self._specs)[self._place]
 
+    @tf.autograph.experimental.do_not_convert
     def relaxed(self, inputs: Any) -> dict[str, tf.Tensor]:
         """`code` and `query_code`, from that one input or from all of the model's."""
         if len(flat := keras.tree.flatten(inputs)) == 1:
             inputs = self._among_zeros(flat[0])
         return {name: tf.cast(u, tf.float32) for name, u in self._codes(inputs).items()}
 
+    @tf.autograph.experimental.do_not_convert
     def from_pixels(self, pixels: tf.Tensor) -> dict[str, tf.Tensor]:
         """`relaxed` for float RGB images."""
         pixels = with_channels(pixels, self.spec.shape[3])

@@ -130,9 +130,7 @@ class TrainingSteps(replicas.DistributableModel):
         return self._total_loss(data, training=False)[1]
 
     def _total_loss(self, data: Any, training: bool) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
-        # An eager `train_on_batch` hands on NumPy arrays.
-        parts = (None if part is None else tf.convert_to_tensor(part) for part in unpacked(data))
-        inputs, labels, weights = parts
+        inputs, labels, weights = unpacked(data)
         # The head is cheap, so every replica runs it on the global batch and all state agrees.
         labels = self.inputs_seen.see_labels(labels)
         own = replicas.never_empty(lambda rows: self.features(rows, training), inputs)
