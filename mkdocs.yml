@@ -40,6 +40,7 @@ nav:
   - Manual:
       - data.md
       - training.md
+      - keras.md
       - tags.md
       - vectors.md
       - methods.md
@@ -59,6 +60,7 @@ nav:
       - reference/methods.md
       - reference/layers.md
       - reference/losses.md
+      - reference/metrics.md
       - formats.md
       - architecture.md
       - glossary.md
