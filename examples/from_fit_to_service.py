@@ -65,6 +65,10 @@ train_ds = (
 
 `Rescaling` lies inside the model. That shows the export how its images are scaled, and no client
 has to know.
+
+This network is tiny so that the page runs in minutes on a CPU, and it learns little from a few
+thousand real photos. For good results, put a pretrained one in its place, such as
+`x = rk.backbone("efficientnet_lite0", image_size=IMAGE_SIZE)(images)`.
 """
 
 images = keras.Input((*IMAGE_SIZE, 3))
