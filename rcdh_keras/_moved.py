@@ -118,6 +118,7 @@ MOVED: dict[str, str | None] = {
     "models.torch_weights": "backbones.torch_weights",
     "models.vgg_f": "backbones.vgg_f",
     "serving.encoder": "models.encoder",
+    "serving.graph.encoder_id": "models.identity:encoder_id",
     "serving.index_writer": None,
     "serving.index_writer.Coded": "_compat.library:Coded",
     "serving.index_writer.IndexWriter": "_compat.library:IndexWriter",

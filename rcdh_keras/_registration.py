@@ -14,6 +14,7 @@ import wrapt
 from rcdh_keras import _moved
 
 CLASSES = {
+    "backbones.transformer": ("Transformer",),
     "layers": (
         "CenterMemory",
         "HashHead",
@@ -27,6 +28,7 @@ CLASSES = {
         "RankMemory",
     ),
     "layers.application_preprocessing": ("ApplicationPreprocessing",),
+    "layers.attention_pooling": ("AttentionPooling",),
     "layers.local_response_norm": ("LocalResponseNorm",),
     "layers.mean_image": ("MeanImage",),
     "layers.patch_tokens": ("PatchTokens",),

@@ -1,5 +1,6 @@
 """What the cache folder holds. All of it is made again when it is next needed."""
 
+import contextlib
 import hashlib
 import os
 import re
@@ -8,11 +9,14 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import IO, NamedTuple
 
+import filelock
+
 from rcdh_keras import storage
 
 ABOUT = "about.txt"
 # RCDH_CACHE may name a folder that also holds the user's own files, so ours are told by name.
-_KINDS = {"features": "[0-9a-f]{32}", "vectors": "[0-9a-f]{32}", "tfds": ".+-[0-9a-f]{16}"}
+_KINDS = dict.fromkeys(("features", "litert", "vectors"), "[0-9a-f]{32}")
+_KINDS["tfds"] = ".+-[0-9a-f]{16}"
 
 
 class Item(NamedTuple):
@@ -51,3 +55,31 @@ def copy_of_vectors(source: Path, write: Callable[[IO[bytes]], None]) -> Path:
             write(file)
         storage.write_text(folder / ABOUT, name.decode("utf-8", "replace"))
     return copy
+
+
+def converted(key: str, about: str, write: Callable[[IO[bytes]], None]) -> Path:
+    """The file of a LiteRT model. `write` makes it, if it is missing or damaged.
+
+    A second process waits for the first. The file's name is its checksum.
+    """
+    folder = storage.cache_folder() / "litert" / key
+    if file := _sound_model(folder):
+        return file
+    folder.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(folder / ".lock"):
+        if file := _sound_model(folder):
+            return file
+        for unsound in folder.glob("*.tflite"):  # Also what a killed process left.
+            storage.discard(unsound)
+        storage.write_text(folder / ABOUT, about)
+        with storage.replacing(folder / "new.tflite") as partial, partial.open("wb") as out:
+            write(out)
+        file = folder / "new.tflite"
+        return file.replace(file.with_stem(storage.checksum(file)))
+
+
+def _sound_model(folder: Path) -> Path | None:
+    with contextlib.suppress(FileNotFoundError):  # Another process has just discarded it.
+        files = folder.glob("[0-9a-f]*.tflite")
+        return next((file for file in files if storage.checksum(file) == file.stem), None)
+    return None

@@ -2,12 +2,14 @@
 
 import contextlib
 import errno
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
+import xxhash
 
 _WINDOWS = os.name == "nt"
 # Network and FUSE file systems, such as a mounted Google Drive, may not sync a folder.
@@ -57,6 +59,12 @@ def discard(file: Path) -> None:
     """Delete a file that is no longer needed. Windows refuses while it is open; it then stays."""
     with contextlib.suppress(FileNotFoundError, PermissionError):
         file.unlink()
+
+
+def checksum(file: Path) -> str:
+    """Its XXH3-64."""
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, xxhash.xxh3_64).hexdigest()
 
 
 def file_stamp(path: str) -> str:

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
-from rcdh_keras.backbones import hub_files
+from rcdh_keras.backbones.hub_files import Source, is_hub_copy
+from rcdh_keras.backbones.records import LITE0, LITE2, Record
+from rcdh_keras.backbones.tensors import Tensors
 from rcdh_keras.backbones.torch_weights import read_state_dict
 from rcdh_keras.backbones.weights_file import loaded
 from rcdh_keras.errors import import_extra
@@ -32,6 +34,7 @@ VARIANTS = {
         "9656183eaeafe8cbf0cf560089305d34668787f6a26377ccbe5be192ed3f855d",
     ),
 }
+_RECORDS = {record.name: record for record in (LITE0, LITE2)}
 _KERNELS = (3, 3, 5, 3, 5, 5, 3)
 _STRIDES = (1, 2, 2, 2, 1, 2, 1)
 # Our name for each convolution -> the package's names for it and for its batch norm.
@@ -53,15 +56,15 @@ _TIMM = {
 _TIMM_FIRST = {"depthwise": ("conv_dw", "bn1"), "project": ("conv_pw", "bn2")}
 
 
-def with_weights(name: str, weights: str | None, image_size: int) -> keras.Model:
+def with_weights(record: Record, weights: str | None, image_size: int) -> keras.Model:
     """`weights` is `"imagenet"`, a copy of timm's, a Keras file, or None for random ones."""
-    model = efficientnet_lite(name, image_size)
+    model = efficientnet_lite(record.name, image_size)
     if weights == "imagenet":
         load_imagenet_weights(model)
-    elif hub_files.is_hub_copy(weights):
-        _load_from_timm(model, str(weights))
+    elif is_hub_copy(weights):
+        _load_from_timm(model, record.source)
         return model
-    return loaded(model, name, weights)
+    return loaded(model, record.name, weights)
 
 
 def is_packaged(name: str) -> bool:
@@ -70,9 +73,9 @@ def is_packaged(name: str) -> bool:
 
 def efficientnet_lite(name: str, image_size: int) -> keras.Model:
     """Pixels from 0 to 255 -> 1,280 pooled features, with random weights."""
-    variant = VARIANTS[name]
+    variant, record = VARIANTS[name], _RECORDS[name]
     pixels = keras.Input((image_size, image_size, 3), name="pixels")
-    x = keras.layers.Rescaling(1 / 128, offset=-127 / 128)(pixels)
+    x = keras.layers.Rescaling(record.scale, record.offset)(pixels)
     x = _convolve(x, "stem", 32, kernel=3, stride=2)
     blocks = [
         (width, kernel, stride if repeat == 0 else 1)
@@ -102,7 +105,7 @@ def packaged_weights(name: str) -> dict[str, np.ndarray]:
 def load_imagenet_weights(model: keras.Model) -> None:
     """The package comes first, since earlier encoders and cached features have its weights."""
     if not is_packaged(model.name):
-        return _load_from_timm(model, "imagenet")
+        return _load_from_timm(model, _RECORDS[model.name].source)
     tensors = packaged_weights(model.name)
 
     def sources(block: int | None, part: str) -> list[str]:
@@ -111,8 +114,8 @@ def load_imagenet_weights(model: keras.Model) -> None:
     return _set_weights(model, sources, lambda name, *shape: tensors[name])
 
 
-def _load_from_timm(model: keras.Model, weights: str) -> None:
-    tensors = hub_files.read_tensors(f"timm/tf_{model.name}.in1k", weights)
+def _load_from_timm(model: keras.Model, source: Source) -> None:
+    tensors = Tensors(source)
     depths = enumerate(VARIANTS[model.name].depths)
     places = [f"blocks.{stage}.{repeat}." for stage, depth in depths for repeat in range(depth)]
 

@@ -1,9 +1,11 @@
-"""Turns a Keras model into a float32 graph of constants, for feature caching and for export."""
+"""Turns a Keras model into a float32 graph with fixed weights, for the cache and the export."""
 
 import collections
 import contextlib
 import functools
+import gc
 import hashlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,7 +15,8 @@ import tensorflow as tf
 
 from rcdh_keras.errors import InputError
 
-_MOST_BYTES = 2_100_000_000
+WEIGHTS_SCOPE = "frozen_weights"
+_LARGE_BYTES, _MOST_BYTES = 32_000_000, 2_100_000_000
 # Not whole configs, which hold made-up names and gain keys between releases of Keras.
 _OUTPUT_SETTINGS = ("activation", "family", "offset", "padding", "pool_size", "scale", "strides")
 
@@ -51,33 +54,64 @@ def weights_hash(layer: keras.Layer) -> str:
     return digest.hexdigest()[:32]
 
 
+def size_in_bytes(variables: Sequence[keras.Variable]) -> int:
+    return 4 * sum(math.prod(variable.shape) for variable in variables)
+
+
+def is_large(variables: Sequence[keras.Variable]) -> bool:
+    return size_in_bytes(variables) > _LARGE_BYTES
+
+
+def is_better_apart(model: keras.Model) -> bool:
+    """TensorFlow copies a graph's constants many times, which pays only where it can fold them."""
+    return is_large(model.variables) and not any(_foldable_pairs(model))
+
+
 def freeze(
     model: keras.Model,
     call: Callable[[tf.Tensor], Any],
     spec: tf.TensorSpec,
     variables: Sequence[keras.Variable] = (),
+    apart: bool = False,
 ) -> Any:
-    """Trace `call`, which uses `model`, with constant weights and batch norm folded away.
+    """Trace `call`, which uses `model`, with its present weights and batch norm folded away.
 
-    The graph holds all of the model's variables, or only `variables` if `call` needs no others.
+    Args:
+        variables: Those that `call` needs; by default all of the model's.
+        apart: Keep the weights out of the graph, in TensorFlow variables that nothing changes.
     """
-    values = {id(variable): variable.numpy() for variable in model.variables}
-    if (size := sum(value.nbytes for value in values.values())) > _MOST_BYTES:
+    used = variables or model.variables
+    if not apart and (size := size_in_bytes(used)) > _MOST_BYTES:
         raise InputError(
             f"The model has {size / 1e9:.1f} GB of weights, and a TensorFlow graph holds 2 GB. "
             "Take a smaller backbone, or compute its embeddings yourself and give --vectors."
         )
-    for convolution, norm in _foldable_pairs(model):
-        values.update(_folded(convolution, norm))
+    folded = {key: x for pair in _foldable_pairs(model) for key, x in _folded(*pair).items()}
+    # A copy shares the model's memory until one of the two is written to.
+    values = [tf.convert_to_tensor(folded.get(id(one), one.value)) for one in used]
+    copies = [tf.Variable(value, trainable=False) for value in values if apart]
 
-    def with_constants(inputs: tf.Tensor) -> Any:
-        constants = [(variable, tf.constant(values[id(variable)])) for variable in used]
-        with keras.StatelessScope(constants):
+    def with_weights(inputs: tf.Tensor) -> Any:
+        with tf.name_scope(WEIGHTS_SCOPE) if apart else contextlib.nullcontext():
+            read = [one.read_value() for one in copies] or [tf.constant(x.numpy()) for x in values]
+        with keras.StatelessScope(list(zip(used, read, strict=True))):
             return call(inputs)
 
-    used = variables or model.variables
     with in_float32(model), _without_grouped_convolutions(model):
-        return tf.function(with_constants, input_signature=[spec]).get_concrete_function()
+        traced = tf.function(with_weights, input_signature=[spec]).get_concrete_function()
+    traced.weights = copies  # A graph holds its variables only weakly.
+    return traced
+
+
+def release_memory() -> None:
+    """Traced graphs that are no longer used hold their weights in cycles."""
+    gc.collect()
+
+
+def weights_read(traced: Any) -> dict[str, tf.Variable]:
+    """For `freeze(apart=True)`: the name of each tensor that is a weight, and its variable."""
+    reads = (one for one in traced.graph.get_operations() if one.type == "ReadVariableOp")
+    return dict(zip((read.outputs[0].name for read in reads), traced.weights, strict=False))
 
 
 @contextlib.contextmanager

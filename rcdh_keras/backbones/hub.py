@@ -9,14 +9,14 @@ import keras
 import numpy as np
 
 from rcdh_keras.backbones import hub_files
-from rcdh_keras.backbones.dinov2 import whole_patches
 from rcdh_keras.backbones.outputs import called, input_shape, pooled_tokens
+from rcdh_keras.backbones.record_lookup import PROCESSOR_FILE
+from rcdh_keras.backbones.transformer import whole_patches
 from rcdh_keras.errors import InputError, import_extra
 from rcdh_keras.progress import announce
 
 _WITH_CLASS_TOKEN = ("DINOV2Backbone", "DINOV3Backbone", "DeiTBackbone", "ViTBackbone")
 _OF_ANY_SIZE = ("DINOV2Backbone", "DINOV3Backbone")
-_PROCESSOR_FILE = "preprocessor_config.json"
 _LARGE_SIZE = 384
 
 
@@ -80,8 +80,10 @@ def _advice(preset: str, error: Exception) -> str:
         )
     if Path(preset).is_dir():
         return "Check that the folder holds the whole preset."
-    if preset.startswith("hf://") and hub_files.is_offline():
-        return "HF_HUB_OFFLINE is set, so only the cache was searched. Unset it, or give a folder."
+    if preset.startswith("hf://") and (cause := hub_files.why_not_stored(error)):
+        return f"It could not be stored {cause}"
+    if preset.startswith("hf://") and (variable := hub_files.offline_variable()):
+        return f"{variable} is set, so only the cache was searched. Unset it, or give a folder."
     if isinstance(error, ValueError) and "has no config.json" not in str(error):
         return "Check the address."
     if getattr(getattr(error, "response", None), "status_code", None) in (401, 403, 404):
@@ -185,7 +187,7 @@ def _from_transformers(preset: str) -> _Preprocessing:
         raise InputError(
             f"{preset} does not say how its pixels are scaled. Save its converter into the folder, "
             "with keras_hub.layers.ImageConverter(scale=..., offset=...).save_to_preset, or for a "
-            f"transformers folder add its {_PROCESSOR_FILE}."
+            f"transformers folder add its {PROCESSOR_FILE}."
         ) from None
     size = config.get("crop_size") if config.get("do_center_crop") else config.get("size")
     sides = filter(None, size.values() if isinstance(size, dict) else np.ravel(size).tolist())
@@ -195,9 +197,9 @@ def _from_transformers(preset: str) -> _Preprocessing:
 
 def _processor_file(preset: str) -> Path:
     if not preset.startswith("hf://"):
-        return Path(preset, _PROCESSOR_FILE)
+        return Path(preset, PROCESSOR_FILE)
     client = import_extra("huggingface_hub", "hub")
     try:
-        return Path(client.hf_hub_download(preset.removeprefix("hf://"), _PROCESSOR_FILE))
+        return Path(client.hf_hub_download(preset.removeprefix("hf://"), PROCESSOR_FILE))
     except client.errors.EntryNotFoundError:
-        raise FileNotFoundError(_PROCESSOR_FILE) from None
+        raise FileNotFoundError(PROCESSOR_FILE) from None

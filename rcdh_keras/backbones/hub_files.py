@@ -1,116 +1,147 @@
-"""Pretrained weights from the Hugging Face hub, through its own cache, or from a user's folder."""
+"""A pretrained model's files, from the Hugging Face hub through its own cache, or from a folder."""
 
+import dataclasses
+import errno
+import hashlib
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
-
-import numpy as np
+from typing import Self
 
 from rcdh_keras.errors import InputError
 from rcdh_keras.progress import announce
 
-WEIGHTS_FILE, _ANY_FILE = "model.safetensors", "*.safetensors"
+WEIGHTS_FILE, _ANY_WEIGHTS = "model.safetensors", "*.safetensors"
+_CANNOT_STORE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+# The client's downloader is written in Rust, and gives only text.
+_NO_ROOM = re.compile("no space left|disk quota|not enough (free )?(disk )?space", re.IGNORECASE)
 
 
 class UnreachableHubError(InputError):
     """The hub does not answer or does not hand out the file, and it is not in the cache."""
 
 
-def is_hub_copy(weights: str | None) -> bool:
-    """Whether `weights` names a model's folder as the hub has it, or the weights in one."""
-    if weights is None:
-        return False
-    return Path(weights).is_dir() or weights.lower().endswith(".safetensors")
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """Where a model's files come from."""
 
+    repository: str
+    revision: str | None = None
+    sha256: dict[str, str] = dataclasses.field(default_factory=dict)  # By file name.
+    copy: str = ""  # A user's folder or weights file, which takes the hub's place.
 
-def read_tensors(repository: str, weights: str) -> "Tensors":
-    """`weights` is `"imagenet"` for the hub's copy, or a folder or file like it."""
-    import safetensors.numpy
+    def from_copy(self, weights: str) -> Self:
+        """It may have been tuned, so the hub's checksums do not apply."""
+        return dataclasses.replace(self, revision=None, sha256={}, copy=os.path.abspath(weights))
 
-    file = download(repository) if weights == "imagenet" else Path(weights)
-    file = file / WEIGHTS_FILE if file.is_dir() else file
-    mend = f"Get it with: hf download {repository} --local-dir FOLDER"
-    if not file.is_file():
-        # A download under another name, or the hub's own cache with its snapshots.
-        others = (one for depth in range(3) for one in file.parent.glob("*/" * depth + _ANY_FILE))
-        hint = f"If you mean {other}, give that." if (other := next(others, None)) else mend
-        raise InputError(f"--weights: {file.parent} has no {WEIGHTS_FILE}. {hint}")
-    try:
-        return Tensors(safetensors.numpy.load_file(file), file, repository)
-    except (safetensors.SafetensorError, TypeError) as error:
+    def pinned(self) -> Self:
+        """With the checksum of the weights as they are now."""
+        if WEIGHTS_FILE in self.sha256:
+            return self
+        checksum = self._published_checksum(file := self.path(WEIGHTS_FILE)) or _sha256(file)
+        return dataclasses.replace(self, sha256=self.sha256 | {WEIGHTS_FILE: checksum})
+
+    def checked(self, name: str) -> Path:
+        file = self.path(name)
+        expected = self.sha256.get(name) or self._published_checksum(file)
+        if not expected or _sha256(file) == expected:
+            return file
+        if self.copy:
+            raise InputError(f"{file} has changed since this model was made from it. Restore it.")
         raise InputError(
-            f"{file} is cut short, damaged or only a Git LFS pointer ({error}). Delete it. {mend}"
-        ) from None
-
-
-class Tensors:
-    """The arrays of a weights file. One that is missing, unfit or left over is an error."""
-
-    def __init__(self, arrays: dict[str, np.ndarray], file: Path, repository: str) -> None:
-        self._arrays, self._file, self._repository = arrays, file, repository
-
-    def without_prefix(self, prefix: str) -> "Tensors":
-        arrays = {name.removeprefix(prefix): array for name, array in self._arrays.items()}
-        return Tensors(arrays, self._file, self._repository)
-
-    def take(self, name: str, *shape: int | None) -> np.ndarray:
-        """Each can be taken once. A size of None may be any."""
-        if name not in self._arrays:
-            raise self._misfit(f"it lacks {name}")
-        array = self._arrays.pop(name)
-        sizes = zip(shape, array.shape, strict=False)
-        if array.ndim != len(shape) or any(size not in (None, own) for size, own in sizes):
-            raise self._misfit(f"{name} has the shape {array.shape}")
-        if array.dtype.kind in "iub":
-            raise self._misfit(f"{name} is quantized to {array.dtype}, and must be floats")
-        if not np.isfinite(array := array.astype(np.float32)).all():
-            raise InputError(f"--weights: {name} in {self._file} has NaN or infinite values.")
-        return array
-
-    def require_all_taken(self, *unused: str) -> None:
-        """A larger relative of a network has all of its arrays too, and would load.
-
-        Args:
-            unused: Parts of the names of those that do not change the features.
-        """
-        if left := [name for name in self._arrays if not any(part in name for part in unused)]:
-            raise self._misfit(f"it also has {min(left)}")
-
-    def _misfit(self, cause: str) -> InputError:
-        return InputError(
-            f"--weights: {self._file} is not in the layout of {self._repository}: {cause}. "
-            "Check --backbone and --weights."
+            f"{file.resolve()} is damaged: it is not the {name} that {self.repository} published. "
+            "Delete it, and it will be downloaded again."
         )
 
+    def path(self, name: str) -> Path:
+        if not self.copy:
+            return self._downloaded(name)
+        if (file := self.in_copy(name)).is_file():
+            return file
+        # A download under another name, or the hub's own cache with its snapshots.
+        depths = range(3) if name == WEIGHTS_FILE else ()
+        others = (one for depth in depths for one in file.parent.glob("*/" * depth + _ANY_WEIGHTS))
+        hint = f"If you mean {other}, give that." if (other := next(others, None)) else self.mend
+        raise InputError(f"{file.parent} has no {file.name}. {hint}")
 
-def download(repository: str) -> Path:
-    """A cached copy is taken without asking the hub, so that a run needs no network twice."""
-    import huggingface_hub as client
+    def in_copy(self, name: str) -> Path:
+        if not (copy := Path(self.copy)).name.lower().endswith(".safetensors"):
+            return copy / name
+        return copy if name == WEIGHTS_FILE else copy.with_name(name)
 
-    if isinstance(cached := client.try_to_load_from_cache(repository, WEIGHTS_FILE), str):
-        return Path(cached)
-    if not is_offline():
-        announce(f"Downloading {repository} into {client.constants.HF_HUB_CACHE}")
-    try:
-        return Path(client.hf_hub_download(repository, WEIGHTS_FILE))
-    except Exception as error:  # The client lets those of its HTTP library through.
-        if isinstance(error, OSError) and error.filename:
-            raise InputError(
-                f"Could not store {repository} ({error}). Set HF_HOME to a folder with room that "
-                "you may write to."
+    @property
+    def mend(self) -> str:
+        return f"Get it with: {self._command}" if self.repository else "Copy the whole folder."
+
+    @property
+    def _command(self) -> str:
+        revision = f" --revision {self.revision}" if self.revision else ""
+        return f"hf download {self.repository}{revision} --local-dir FOLDER"
+
+    def _published_checksum(self, file: Path) -> str:
+        """The hub's cache names a large file by it."""
+        name = file.resolve().name
+        return name if not self.copy and re.fullmatch("[0-9a-f]{64}", name) else ""
+
+    def _downloaded(self, name: str) -> Path:
+        """A cached copy is taken without asking the hub, so that a run needs no network twice."""
+        import huggingface_hub as client
+
+        cached = client.try_to_load_from_cache(self.repository, name, revision=self.revision)
+        if isinstance(cached, str):
+            return Path(cached)
+        if name == WEIGHTS_FILE and not offline_variable():
+            announce(f"Downloading {self.repository} into {client.constants.HF_HUB_CACHE}")
+        try:
+            return Path(client.hf_hub_download(self.repository, name, revision=self.revision))
+        except Exception as error:  # The client lets those of its HTTP library through.
+            if cause := why_not_stored(error):
+                raise InputError(f"Could not store {self.repository} {cause}") from None
+            raise UnreachableHubError(
+                f"Could not download {name} of {self.repository}: {_why_unreachable(error)}. On a "
+                f"machine with a network, run `{self._command}`; then give --weights FOLDER here."
             ) from None
-        raise UnreachableHubError(
-            f"Could not download {repository}: {why_unreachable(error)}. On a machine with a "
-            f"network, run `hf download {repository} --local-dir FOLDER`; then give --weights "
-            "FOLDER here."
-        ) from None
 
 
-def is_offline() -> bool:
-    return os.environ.get("HF_HUB_OFFLINE", "").upper() in ("1", "ON", "YES", "TRUE")
+def is_hub_copy(weights: str | None) -> bool:
+    """Whether `weights` names a model's folder as the hub has it, or the weights in one."""
+    if weights in (None, "imagenet"):
+        return False
+    return Path(str(weights)).is_dir() or str(weights).lower().endswith(".safetensors")
 
 
-def why_unreachable(error: BaseException) -> str:
-    if is_offline():
-        return "HF_HUB_OFFLINE is set, and it is not in the cache"
-    cause = " ".join(str(error.__cause__ or error).split())[:200]
-    return f"the hub did not hand it out ({cause}), and HF_HUB_OFFLINE is not set"
+def offline_variable() -> str:
+    """The one that keeps the hub's client offline, if any. The first that has a value decides."""
+    name = "HF_HUB_OFFLINE" if os.environ.get("HF_HUB_OFFLINE") else "TRANSFORMERS_OFFLINE"
+    return name if os.environ.get(name, "").upper() in ("1", "ON", "YES", "TRUE") else ""
+
+
+def why_not_stored(error: BaseException) -> str:
+    """The cause and the mend, if a download failed on this machine's side."""
+    for cause in _with_causes(error):
+        local = isinstance(cause, OSError) and (cause.filename or cause.errno in _CANNOT_STORE)
+        if local or _NO_ROOM.search(str(cause)):
+            return f"({_short(cause)}). Set HF_HOME to a folder with room that you may write to."
+    return ""
+
+
+def _why_unreachable(error: BaseException) -> str:
+    if variable := offline_variable():
+        return f"{variable} is set, and it is not in the cache"
+    return f"the hub did not hand it out ({_short(error.__cause__ or error)})"
+
+
+def _with_causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error:
+        yield error
+        error = error.__cause__
+
+
+def _short(error: BaseException) -> str:
+    return " ".join(str(error).split())[:200]
+
+
+def _sha256(file: Path) -> str:
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()

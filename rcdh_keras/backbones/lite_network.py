@@ -16,6 +16,7 @@ from rcdh_keras.errors import require_choice
 from rcdh_keras.quiet import without_standard_error
 from rcdh_keras.search.threads import CORES
 
+LEAST_INT8_SPEED_UP = 1.2  # For less, it is not worth what int8 loses.
 _BYTES_FOR_COPIES = 2**29  # Each interpreter holds the weights again.
 
 

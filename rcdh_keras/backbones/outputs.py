@@ -1,14 +1,18 @@
 """Calls a backbone whose input or output is a dict or a list, and chooses among its outputs."""
 
+import dataclasses
 import math
 from typing import Any
 
 import keras
 
+from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.errors import InputError, require_choice
+from rcdh_keras.layers.attention_pooling import AttentionPooling
 from rcdh_keras.layers.token_pooling import TokenPooling
 
 TOKENS = ("first", "mean", "both")
+_POOLINGS = (AttentionPooling, TokenPooling)
 _MOST_LEADING = 5  # A class token and four registers.
 
 
@@ -37,9 +41,12 @@ def with_output(
     """`network` with only the chosen output, and its tokens pooled."""
     if isinstance(network, keras.Function):  # Cut at the output, which drops the other branches.
         inputs, outputs = network.input, network.output
-        if tokens is not None and isinstance(last := network.operations[-1], TokenPooling):
+        if tokens is not None and isinstance(last := network.operations[-1], _POOLINGS):
             if tokens == "both" and output is None:
                 return network
+            if tokens == "first" and isinstance(last, AttentionPooling):  # It has no class token.
+                embedding = _chosen(outputs, output)[:, : last.width]
+                return _part(network, inputs, embedding)
             outputs = last.input
     else:
         inputs = keras.Input((input_shape(network) or (None, size, size, 3))[1:])
@@ -53,7 +60,16 @@ def with_output(
                 f"Received: {x.shape}"
             )
         x = pooled_tokens(x, tokens)
-    return keras.Model(inputs, x, name=f"{network.name}_features")
+    return _part(network, inputs, x)
+
+
+def _part(network: keras.Model, inputs: Any, output: Any) -> keras.Model:
+    name = f"{network.name}_features"
+    if not isinstance(network, Transformer):
+        return keras.Model(inputs, output, name=name)
+    part = Transformer(inputs, output, name=name)
+    part.record = dataclasses.replace(network.record, text_tower=None, tokenizing=None)
+    return part
 
 
 def pooled_tokens(x: Any, tokens: str) -> Any:

@@ -7,19 +7,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from rcdh_keras.layers.token_pooling import TokenPooling
-from rcdh_keras.layers.transformer_block import TransformerBlock
+from rcdh_keras.backbones.layout import layout_of
 
 
-def has_tokens(backbone: Any) -> bool:
-    """Whether it is a graph from square photos of one size that ends with `TokenPooling`."""
-    return (
-        isinstance(backbone, keras.Function)
-        and isinstance(last := backbone.operations[-1], TokenPooling)
-        and backbone.output is last.output
-        and len(shape := backbone.inputs[0].shape) == 4
-        and shape[1] == shape[2]
-    )
+def token_reader(backbone: Any, most: int) -> "TokenReader | None":
+    """None for a backbone that gives no patches."""
+    return TokenReader(backbone, most) if layout_of(backbone).pooling else None
 
 
 class TokenReader:
@@ -30,6 +23,8 @@ class TokenReader:
     Attributes:
         side: The backbone's own patches a side.
         grid: The patches a side that are given: the backbone's, averaged down to at most `most`.
+        leading: How many tokens come before the patches.
+        can_cut: Whether the last blocks can run alone.
         depth: The width of a token.
         width: The width of the pooled output.
     """
@@ -37,10 +32,12 @@ class TokenReader:
     count = 1  # Of stages. Earlier blocks add nothing to the last one's tokens.
 
     def __init__(self, backbone: keras.Model, most: int) -> None:
-        self._backbone, self._pooling = backbone, backbone.operations[-1]
+        layout: Any = layout_of(backbone)
+        self._backbone, self._pooling, self._chain = backbone, layout.pooling, layout.chain
+        self.leading, self.can_cut = self._pooling.leading, bool(self._chain)
         _, tokens, self.depth = self._pooling.input.shape
         self.token_shape = tokens, self.depth
-        self.side = math.isqrt(tokens - self._pooling.leading)
+        self.side = math.isqrt(tokens - self.leading)
         self.grid, self.width = min(most, self.side), 2 * self.depth
         self._to_tokens = keras.Model(backbone.input, self._pooling.input)
 
@@ -60,22 +57,16 @@ class TokenReader:
         """The backbone without its last `blocks`."""
         return keras.Model(self._backbone.input, self._tail(blocks)[0].input)
 
-    def can_cut(self) -> bool:
-        return bool(self._blocks())
-
-    def _blocks(self) -> list[keras.Layer]:
-        return [layer for layer in self._backbone.layers if isinstance(layer, TransformerBlock)]
-
     def _tail(self, blocks: int) -> list[keras.Layer]:
         layers = self._backbone.layers
-        return list(layers[layers.index(self._blocks()[-blocks:][0]) : -1])
+        return list(layers[layers.index(self._chain[-blocks:][0]) : -1])
 
     def _run(self, network: keras.Model, pixels: tf.Tensor, training: bool) -> tf.Tensor:
         return network(keras.tree.pack_sequence_as(network.input, [pixels]), training=training)
 
     def _features(self, tokens: tf.Tensor) -> tf.Tensor:
         tokens = tf.cast(tokens, tf.float32)
-        pooled, patches = self._pooling(tokens), tokens[:, self._pooling.leading :]
+        pooled, patches = self._pooling(tokens), tokens[:, self.leading :]
         if not self.grid:
             return pooled
         if self.grid < self.side:

@@ -8,7 +8,7 @@ from rcdh_keras import cache, storage
 
 def run(
     clear: Annotated[
-        bool, Option("--clear", help="Delete the features and the copies of vector files.")
+        bool, Option("--clear", help="Delete features, converted networks and copies of vectors.")
     ] = False,
     tfds: Annotated[
         bool, Option("--clear-tfds", help="Delete the photos unpacked from tfds: sets and Parquet.")

@@ -57,8 +57,9 @@ class TrainFlags:
     backbone: Annotated[
         str | None,
         Option(
-            help="efficientnet_lite0, vgg_f, a keras.applications name, a .keras file, or a "
-            "KerasHub preset's name, hf:// address or folder. [default: dinov2_small]"
+            help="siglip2_base, efficientnet_lite0, vgg_f, a DINOv2 or SigLIP on the hub, a "
+            "keras.applications name, a .keras file, or a KerasHub preset's name, hf:// address or "
+            "folder. [default: dinov2_small]"
         ),
     ] = None
     backbone_output: Annotated[
@@ -80,7 +81,7 @@ class TrainFlags:
     ] = None
     image_size: Annotated[
         int | None,
-        Option(help="Pixels a side. [default: 154 for dinov2_small, a preset's own, or 224]"),
+        Option(help="Pixels a side. [default: 154 for DINOv2, the model's own, or 224]"),
     ] = None
     epochs: Annotated[
         int | None, Option(help="Epochs of training the head. [default: by method]")
@@ -183,9 +184,9 @@ class TrainFlags:
 
     def with_backbone(self, settings: TrainSettings, resumed: Iterable[Path]) -> TrainSettings:
         """`settings` with the usual backbone, or with that of the first run among `resumed`."""
-        from rcdh_keras.training import defaults  # Imports TensorFlow.
+        from rcdh_keras.training import resolving  # Imports TensorFlow.
 
         given = {name for name, value in vars(self).items() if value is not None}
         given |= PRESETS.get(self.preset or "", {}).keys()
-        earlier = next(filter(None, map(defaults.begun_with, resumed)), None)
-        return defaults.with_usual_backbone(settings, given, earlier)
+        earlier = next(filter(None, map(resolving.begun_with, resumed)), None)
+        return resolving.with_usual_backbone(settings, given, earlier)

@@ -8,22 +8,21 @@ from collections.abc import Callable, Iterator
 import tensorflow as tf
 
 from rcdh_keras.data import headers
+from rcdh_keras.data.decoders import BILINEAR, DECODER_VERSION, least_jpeg_side
 from rcdh_keras.data.deep_grey import DEPTH_LIMITS
 from rcdh_keras.data.image_size import Size, sides
 from rcdh_keras.data.limits import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
 from rcdh_keras.errors import PhotoError
 
-# Raise it when a file's pixels would change. A model keeps the one that it was trained with.
-# 2 scales deep PNGs by the bits that they use, and turns photos by XMP too.
-DECODER_VERSION = 2
 _JPEG_RATIOS = (1, 2, 4, 8)
+_PILLOWS_ONE = 2**22
 
 
 def decode(data: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
     """An encoded photo as upright RGB on white, resized whole: float32 `[h, w, 3]`, 0-255."""
     message = f"The file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB."
     data = _guarded(data, tf.strings.length(data) <= MAX_FILE_BYTES, message)
-    longer = max(sides(size))  # A JPEG is reduced before it is turned upright.
+    longer = least_jpeg_side(max(sides(size)), version)  # It is turned upright only afterwards.
     pixels = tf.case(
         [
             (headers.has_text(data, 0, b"\xff\xd8\xff"), lambda: _jpeg(data, longer, version)),
@@ -33,7 +32,7 @@ def decode(data: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Te
         ],
         default=lambda: _bmp(data),
     )
-    return resize(tf.ensure_shape(pixels, [None, None, 3]), size)
+    return resize(tf.ensure_shape(pixels, [None, None, 3]), size, version)
 
 
 def decode_batch(files: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
@@ -55,26 +54,47 @@ def _traced_decoder(size: Size, version: int) -> Callable[[tf.Tensor], tf.Tensor
     return decode_files
 
 
-def resize(pixels: tf.Tensor, size: Size) -> tf.Tensor:
+def resize(pixels: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
     """Resize one photo or a batch without cropping, to whole grey levels."""
-    resized = tf.image.resize(pixels, sides(size), "bicubic", antialias=True)
+    if version == BILINEAR and pixels.dtype == tf.uint8:
+        narrow = _as_pillow(pixels, sides(size)[1], len(pixels.shape) - 2)
+        return tf.cast(_as_pillow(narrow, sides(size)[0], len(pixels.shape) - 3), tf.float32)
+    method = "bilinear" if version == BILINEAR else "bicubic"
+    resized = tf.image.resize(pixels, sides(size), method, antialias=True)
     return tf.clip_by_value(tf.round(resized), 0, 255)
 
 
-def resize_for_xla(batch: tf.Tensor, size: Size) -> tf.Tensor:
+def _as_pillow(pixels: tf.Tensor, size: int, axis: int) -> tf.Tensor:
+    """One bilinear pass in Pillow's whole numbers, since SigLIP notices even their rounding."""
+    length = tf.shape(pixels)[axis]
+    step = tf.cast(length, tf.float64) / size
+    centres, reach = (tf.range(size, dtype=tf.float64)[:, None] + 0.5) * step, tf.maximum(step, 1)
+    taken = tf.floor(centres - reach) + tf.range(2 * tf.math.ceil(reach) + 1)
+    inside = tf.cast((taken >= 0) & (taken < tf.cast(length, tf.float64)), tf.float64)
+    weights = tf.maximum(1 - tf.abs(taken + 0.5 - centres) / reach, 0) * inside
+    whole = tf.cast(weights / tf.reduce_sum(weights, 1, True) * _PILLOWS_ONE + 0.5, tf.int32)
+    near = tf.gather(pixels, tf.clip_by_value(tf.cast(taken, tf.int32), 0, length - 1), axis=axis)
+    whole = tf.reshape(whole, [size, -1] + [1] * (len(pixels.shape) - 1 - axis))
+    total = tf.reduce_sum(tf.cast(near, tf.int32) * whole, axis + 1) + _PILLOWS_ONE // 2
+    return tf.cast(tf.minimum(total // _PILLOWS_ONE, 255), tf.uint8)
+
+
+def resize_for_xla(batch: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
     """`resize` as two matrix products, since XLA has no kernel for it."""
-    rows, columns = (_bicubic_weights(tf.shape(batch)[at + 1], sides(size)[at]) for at in (0, 1))
+    rows, columns = (_weights(tf.shape(batch)[at + 1], sides(size)[at], version) for at in (0, 1))
     resized = tf.einsum("xw,nywc->nyxc", columns, tf.einsum("yh,nhwc->nywc", rows, batch))
     shape = [None, *sides(size), batch.shape[3]]
     return tf.ensure_shape(tf.clip_by_value(tf.round(resized), 0, 255), shape)
 
 
-def _bicubic_weights(length: tf.Tensor, size: int) -> tf.Tensor:
-    """`[size, length]`: Keys's cubic with a = -0.5, widened when shrinking."""
+def _weights(length: tf.Tensor, size: int, version: int) -> tf.Tensor:
+    """`[size, length]`: Keys's cubic with a = -0.5, or a triangle, widened when shrinking."""
     step = tf.cast(length, tf.float32) / size
     centres = (tf.range(size, dtype=tf.float32)[:, None] + 0.5) * step
     x = tf.abs(tf.cast(tf.range(length), tf.float32) + 0.5 - centres) / tf.maximum(step, 1)
     near, far = (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2
+    if version == BILINEAR:
+        near, far = 1 - x, 0 * x
     weights = tf.where(x < 1, near, tf.where(x < 2, far, 0))
     return weights / tf.reduce_sum(weights, 1, keepdims=True)
 

@@ -13,6 +13,7 @@ import tensorflow as tf
 from rcdh_keras import storage
 from rcdh_keras.data import images, photo_files
 from rcdh_keras.data.batches import Arrays, gathered, map_photos
+from rcdh_keras.data.decoders import DECODER_VERSION
 from rcdh_keras.data.image_size import Size, sides
 from rcdh_keras.data.labels import Sparse, dense
 from rcdh_keras.errors import PhotoError
@@ -137,7 +138,7 @@ def photo_batches(
     order: tf.data.Dataset,
     size: Size,
     augment: bool,
-    decoder: int = images.DECODER_VERSION,
+    decoder: int = DECODER_VERSION,
 ) -> tf.data.Dataset:
     """`(images, labels)` for each batch of `order`."""
     stamps, tags = [storage.file_stamp(path) for path in photos.paths], photos.sparse_labels

@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 from scipy import sparse
 
+from rcdh_keras.data.decoders import BILINEAR, least_jpeg_side
 from rcdh_keras.data.deep_grey import DEPTH_LIMITS
 from rcdh_keras.data.image_size import Size, sides
 from rcdh_keras.data.photo_files import opened, prepare
@@ -33,7 +34,8 @@ _LOW_BYTES = {2: "RGB;16L", 4: "RGBA", 6: "RGBA;16L"}
 def decode(data: bytes, size: Size, version: int) -> np.ndarray:
     """A photo as upright RGB on white, resized whole: float32 `[h, w, 3]`, 0-255."""
     if data.startswith(b"\xff\xd8\xff"):
-        image, data = _jpeg(data, max(sides(size))), data[:_JPEG_HEADER_BYTES]
+        image = _jpeg(data, least_jpeg_side(max(sides(size)), version))
+        data = data[:_JPEG_HEADER_BYTES]
         exif = data.partition(b"Exif\0\0")[2]
     elif data.startswith(b"\x89PNG"):
         image, exif = _png(data, version), data.partition(b"eXIf")[2]
@@ -44,7 +46,10 @@ def decode(data: bytes, size: Size, version: int) -> np.ndarray:
     else:
         return decode(prepare(data), size, version)
     orientation = _exif_orientation(exif) or (version > 1 and _xmp_orientation(data))
-    return _resized(image.transpose(_TURNS[orientation]) if orientation in _TURNS else image, size)
+    upright = image.transpose(_TURNS[orientation]) if orientation in _TURNS else image
+    if version == BILINEAR:
+        return np.asarray(upright.resize(sides(size)[::-1], Image.Resampling.BILINEAR), np.float32)
+    return _resized(upright, size)
 
 
 def _resized(image: Image.Image, size: Size) -> np.ndarray:

@@ -18,7 +18,7 @@ from rcdh_keras.library.lookup import results_for
 from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.progress import announce
 from rcdh_keras.serving.saved import load_model
-from rcdh_keras.training.defaults import with_usual_backbone
+from rcdh_keras.training.resolving import with_usual_backbone
 from rcdh_keras.training.run import train
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split

@@ -14,7 +14,8 @@ from rcdh_keras.evaluation.encoded import all_scores, rank
 from rcdh_keras.evaluation.examples import examples
 from rcdh_keras.experiments.baselines import Baseline
 from rcdh_keras.models.features import features_of
-from rcdh_keras.training.run import new_model, spelled_out
+from rcdh_keras.training.resolving import spelled_out
+from rcdh_keras.training.run import new_model
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.settings import BACKBONE_SETTINGS, TrainSettings
 from rcdh_keras.training.split import Split

@@ -1,3 +1,4 @@
+import math
 from typing import Any
 
 import keras
@@ -6,18 +7,31 @@ import tensorflow as tf
 
 @keras.saving.register_keras_serializable("rcdh_keras")
 class PatchTokens(keras.layers.Layer):
-    """Turns a map `[batch, side, side, width]` into a class token and one token for each patch."""
+    """Turns patches `[batch, side, side, width]`, or a text's tokens, into a row with positions.
+
+    Args:
+        leading: 1 puts a class token first.
+    """
+
+    def __init__(self, leading: int = 1, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.leading = leading
 
     def build(self, map_shape: tuple[Any, ...]) -> None:
-        _, rows, columns, width = map_shape
         spread = keras.initializers.TruncatedNormal(stddev=0.02)
-        # The first row is the class token with its position.
-        self.positions = self.add_weight((1 + rows * columns, width), spread, name="positions")
+        # A class token's row is that token with its position.
+        shape = self.compute_output_shape(map_shape)[1:]
+        self.positions = self.add_weight(shape, spread, name="positions")
 
     def call(self, patches: tf.Tensor) -> tf.Tensor:
         count, width = self.positions.shape
-        tokens = tf.pad(tf.reshape(patches, [-1, count - 1, width]), [[0, 0], [1, 0], [0, 0]])
+        tokens = tf.reshape(patches, [-1, count - self.leading, width])
+        if self.leading:
+            tokens = tf.pad(tokens, [[0, 0], [self.leading, 0], [0, 0]])
         return tokens + self.positions
 
     def compute_output_shape(self, map_shape: tuple[Any, ...]) -> tuple[Any, ...]:
-        return map_shape[0], 1 + map_shape[1] * map_shape[2], map_shape[3]
+        return map_shape[0], self.leading + math.prod(map_shape[1:-1]), map_shape[-1]
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"leading": self.leading}

@@ -11,34 +11,54 @@ EPSILON = 1e-6
 
 @keras.saving.register_keras_serializable("rcdh_keras")
 class TransformerBlock(Compound):
-    """DINOv2's block: attention and a dense network, each after a norm and before a scale.
+    """Attention and a dense network, each after a norm. The defaults are DINOv2's form.
 
     Every product with a weight is a plain `Dense`, which is the form that LiteRT runs in int8.
+
+    Args:
+        hidden_units: By default four times `width`.
+        tanh_gelu: Approximate the GELU by tanh.
+        layer_scale: Scale each part's output by weights of its own.
     """
 
-    def __init__(self, width: int, heads: int, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        width: int,
+        heads: int,
+        hidden_units: int | None = None,
+        tanh_gelu: bool = False,
+        layer_scale: bool = True,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
         self.width, self.heads, policy = width, heads, self.dtype_policy
+        self.hidden_units = hidden_units or 4 * width
+        self.tanh_gelu, self.layer_scale = tanh_gelu, layer_scale
         self.attention_norm = keras.layers.LayerNormalization(epsilon=EPSILON, dtype=policy)
         self.query_key_value = keras.layers.Dense(3 * width, dtype=policy)
         self.attention_output = keras.layers.Dense(width, dtype=policy)
         self.dense_norm = keras.layers.LayerNormalization(epsilon=EPSILON, dtype=policy)
-        self.hidden = keras.layers.Dense(4 * width, "gelu", dtype=policy)
+        activation = None if tanh_gelu else "gelu"
+        self.hidden = keras.layers.Dense(self.hidden_units, activation, dtype=policy)
         self.dense_output = keras.layers.Dense(width, dtype=policy)
 
     def build(self, tokens_shape: tuple[Any, ...]) -> None:
         norms = self.attention_norm, self.dense_norm
         for layer in (*norms, self.query_key_value, self.attention_output, self.hidden):
             layer.build((None, self.width))
-        self.dense_output.build((None, 4 * self.width))
-        self.attention_scale = self.add_weight((self.width,), "ones", name="attention_scale")
-        self.dense_scale = self.add_weight((self.width,), "ones", name="dense_scale")
+        self.dense_output.build((None, self.hidden_units))
+        if self.layer_scale:
+            self.attention_scale = self.add_weight((self.width,), "ones", name="attention_scale")
+            self.dense_scale = self.add_weight((self.width,), "ones", name="dense_scale")
 
     def call(self, tokens: tf.Tensor) -> tf.Tensor:
         count, x = tokens.shape[1], tf.reshape(tokens, [-1, self.width])
         attended = self._attended(self.query_key_value(_normed(x, self.attention_norm)), count)
-        x += self.attention_output(attended) * self.attention_scale
-        x += self.dense_output(self.hidden(_normed(x, self.dense_norm))) * self.dense_scale
+        change = self.attention_output(attended)
+        x += change * self.attention_scale if self.layer_scale else change
+        hidden = self.hidden(_normed(x, self.dense_norm))
+        change = self.dense_output(keras.ops.gelu(hidden, True) if self.tanh_gelu else hidden)
+        x += change * self.dense_scale if self.layer_scale else change
         return tf.reshape(x, [-1, count, self.width])
 
     def _attended(self, joined: tf.Tensor, count: int) -> tf.Tensor:
@@ -52,7 +72,8 @@ class TransformerBlock(Compound):
         return tokens_shape
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {"width": self.width, "heads": self.heads}
+        names = ("width", "heads", "hidden_units", "tanh_gelu", "layer_scale")
+        return super().get_config() | {name: getattr(self, name) for name in names}
 
 
 def _normed(x: tf.Tensor, norm: keras.layers.LayerNormalization) -> tf.Tensor:

@@ -46,6 +46,10 @@ class _Fed(keras.Metric):
         self._given = None if given is metric else given
         if hasattr(metric, "_direction"):  # See BatchMetric.
             self._direction = metric._direction
+        if isinstance(metric, keras.metrics.AUC) and scheme.predicts_labels:
+            # It makes its variables on first use, which fails inside a step of several replicas.
+            with keras.StatelessScope():
+                metric.update_state(*[tf.zeros((1, scheme.num_labels))] * 2)
 
     def update_state(
         self, labels: tf.Tensor, outputs: tf.Tensor, sample_weight: Any = None

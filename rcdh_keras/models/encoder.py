@@ -2,12 +2,14 @@
 
 import abc
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from rcdh_keras.backbones.text_encoder import TextEncoder
 from rcdh_keras.codes import Encoded
 from rcdh_keras.data import photo_files
 from rcdh_keras.data.batches import Arrays, Batch, gathered, joined, map_photos
@@ -35,6 +37,7 @@ class Encoder(abc.ABC):
         vector_width: The width of the vectors that it takes in place of photos, or 0.
         tag_completeness: The share of their photos' labels that its training tags held.
         patch_grid: The patches a side that it scores, or 0. With any, `locate` works.
+        text_width: The width of what `encode_text` gives, or 0 if it has no text tower.
     """
 
     id: str
@@ -46,6 +49,7 @@ class Encoder(abc.ABC):
     vector_width = 0
     tag_completeness = 1.0
     patch_grid = 0
+    text_width = 0
     _vector_lengths: list[float] | None = None
 
     @property
@@ -62,8 +66,8 @@ class Encoder(abc.ABC):
     def run(self, files: list[bytes]) -> Arrays:
         """The outputs for files that `photo_files.prepare` has passed.
 
-        They are `code`, `query_code` and `embedding`; `look_code` if one was fitted; and
-        `label_scores` if it predicts labels.
+        They are `code`, `query_code` and `embedding`; `look_code` if one was fitted;
+        `label_scores` if it predicts labels; and `image_vector` if it has a text tower.
         """
 
     def locate(self, files: list[bytes]) -> Arrays:
@@ -123,6 +127,20 @@ class Encoder(abc.ABC):
         if not scores.any():
             raise InputError("Give at least one word.")
         return self.hash_labels(scores) | {"label_scores": scores}
+
+    def encode_text(self, texts: Sequence[str] | str) -> np.ndarray:
+        """Unit vectors, float32 `[texts, text_width]`, from the backbone's text tower.
+
+        The product with a photo's `image_vector` is larger the better a text describes it.
+        """
+        if not self.text_width:
+            raise InputError(
+                f"{self.location or 'This model'} has no text tower. Open siglip2_base, or train "
+                "with --backbone siglip2_base and without --fine-tune."
+            )
+        if not (texts := [texts] if isinstance(texts, str) else list(texts)):
+            raise InputError("Give at least one text.")
+        return self._text_tower(texts)
 
     def suggest_tags(self, photos: Collection, threshold: float = THRESHOLD) -> Collection:
         """The photos that can be read, with the labels whose probability is above `threshold`."""
@@ -206,9 +224,18 @@ class Encoder(abc.ABC):
         """Run the `labels` signature. An encoder that predicts labels has one."""
         raise NotImplementedError
 
+    @functools.cached_property
+    def _text_tower(self) -> TextEncoder:
+        return self._open_text_tower()
+
+    def _open_text_tower(self) -> TextEncoder:
+        """For an encoder that sets `text_width`."""
+        raise NotImplementedError
+
     def _kept(self, outputs: Arrays) -> Arrays:
         """What `encode` holds on to."""
-        return {name: value for name, value in outputs.items() if name != "embedding"}
+        floats = ("embedding", "image_vector")
+        return {name: value for name, value in outputs.items() if name not in floats}
 
 
 def no_labels(purpose: str, location: str) -> InputError:

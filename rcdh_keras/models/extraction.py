@@ -8,10 +8,10 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.backbones import lite_conversion, lite_network
-from rcdh_keras.backbones.freezing import freeze
+from rcdh_keras.backbones.freezing import freeze, is_better_apart
 from rcdh_keras.data import images
 from rcdh_keras.data.batches import Arrays
-from rcdh_keras.data.image_size import sides
+from rcdh_keras.data.image_size import Size, sides
 from rcdh_keras.data.photo_files import probe_photos
 from rcdh_keras.models.feature_parts import Part, Tokens
 
@@ -20,12 +20,18 @@ Extractor = Callable[[list[bytes]], Arrays]
 
 
 def extractor(model: keras.Model, parts: Sequence[Part]) -> Extractor:
-    size, decoder = model.image_size, model.decoder_version
-    network = freeze(model, _network(model, parts), tf.TensorSpec([None, *sides(size), 3]))
+    """It gives `features`, with any patches, and the `tokens` if those are among `parts`."""
+    network = _frozen(model, _network(model, parts), [*sides(model.image_size), 3])
+    return over_files(network, model.image_size, model.decoder_version)
+
+
+def over_files(network: Any, size: Size, decoder: int) -> Extractor:
+    """`network` is a frozen one, from pixels to a dict."""
     graph = tf.function(
         lambda files: network(images.decode_batch(files, size, decoder)), autograph=False
     )
     traced = graph.get_concrete_function(tf.TensorSpec([None], tf.string))
+    traced.weights = network.weights  # Keeps them alive.
 
     def extract(files: list[bytes]) -> Arrays:
         with images.photo_errors():
@@ -40,7 +46,8 @@ def lite_extractor(model: keras.Model, parts: Sequence[Part]) -> Extractor | Non
         return None
     size, files = model.image_size, probe_photos(_PROBES)
     try:
-        content = lite_conversion.converted(model, _network(model, parts), [1, *sides(size), 3])
+        shape: list[int | None] = [1, *sides(size), 3]
+        content = lite_conversion.converted(model.backbone, _network(model, parts), shape)
         lite = lite_network.LiteBackbone(content, size, model.decoder_version)
         found = lite(files)
     except (lite_conversion.NotConvertibleError, RuntimeError):
@@ -50,31 +57,27 @@ def lite_extractor(model: keras.Model, parts: Sequence[Part]) -> Extractor | Non
     return lite if same else None
 
 
-def from_tokens(
-    model: keras.Model, parts: Sequence[Part], blocks: int
-) -> Callable[[np.ndarray], Arrays]:
+def from_tokens(model: keras.Model, blocks: int) -> Callable[[np.ndarray], Arrays]:
     """Runs only the last `blocks`."""
-    network = freeze(
-        model,
-        lambda tokens: _by_part(model, parts, model.tokens.from_block(tokens, blocks), None),
-        tf.TensorSpec([None, *model.tokens.token_shape]),
-    )
-    return lambda tokens: {n: x.numpy() for n, x in network(tf.constant(tokens)).items()}
+    network = _frozen(model, lambda x: model.tokens.from_block(x, blocks), model.tokens.token_shape)
+    return lambda tokens: {"features": network(tf.constant(tokens)).numpy()}
+
+
+def _frozen(model: keras.Model, call: Callable[[tf.Tensor], Any], shape: Sequence[int]) -> Any:
+    spec = tf.TensorSpec([None, *shape])
+    return freeze(model.backbone, call, spec, apart=is_better_apart(model.backbone))
 
 
 def _network(model: keras.Model, parts: Sequence[Part]) -> Callable[[tf.Tensor], Arrays]:
-    """From pixels to all of `parts` in one pass."""
+    """Without tokens it is the export's backbone, so the two share one conversion."""
     blocks = next((part.blocks for part in parts if isinstance(part, Tokens)), 0)
 
     def network(pixels: tf.Tensor) -> Arrays:
-        tokens = model.tokens.before_blocks(pixels, blocks) if blocks else None
-        features = model.tokens.from_block(tokens, blocks) if blocks else model.features(pixels)
-        return _by_part(model, parts, features, tokens)
+        if not blocks:
+            return {"features": model.features(pixels)}
+        tokens = model.tokens.before_blocks(pixels, blocks)
+        if len(parts) == 1:
+            return {"tokens": tokens}
+        return {"tokens": tokens, "features": model.tokens.from_block(tokens, blocks)}
 
     return network
-
-
-def _by_part(model: keras.Model, parts: Sequence[Part], features: Any, tokens: Any) -> Arrays:
-    width = model.pooled_width
-    made = {"tokens": tokens, "features": features[:, :width], "patches": features[:, width:]}
-    return {part.name: made[part.name] for part in parts}

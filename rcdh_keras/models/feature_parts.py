@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from rcdh_keras import cache, storage
 from rcdh_keras.backbones.freezing import fingerprint, weights_hash
+from rcdh_keras.data.batches import Arrays
 
 MOST_BYTES = 4 * 10**9  # Of the patches, or of the tokens, of one set of photos.
 _SCALE_BYTES = 4
@@ -30,9 +31,11 @@ class Part:
         self.key = fingerprint([], *weights, *model.feature_settings(), *settings)
         self.folder = storage.cache_folder() / "features" / self.key
         self._about = f"{model.backbone.name} at {model.image_size} pixels"
+        self._width = model.pooled_width
 
-    def packed(self, values: np.ndarray) -> np.ndarray:
-        return values
+    def packed(self, outputs: Arrays) -> np.ndarray:
+        """From what an extractor gives."""
+        return outputs["features"][:, : self._width].copy()
 
     def unpacked(self, stored: np.ndarray) -> np.ndarray:
         return stored
@@ -73,7 +76,8 @@ class Patches(Part):
         self._about += f", {grid} x {grid} patches"
         self._depth = model.tokens.depth
 
-    def packed(self, values: np.ndarray) -> np.ndarray:
+    def packed(self, outputs: Arrays) -> np.ndarray:
+        values = outputs["features"][:, self._width :]
         patches = values.reshape(len(values), -1, self._depth)
         scales = np.maximum(np.abs(patches).max(2, keepdims=True), 1e-20) / np.float32(127)
         return np.concatenate([np.rint(patches / scales).astype(np.int8), scales.view(np.int8)], 2)
@@ -93,9 +97,9 @@ class Tokens(Part):
         self._about += f", before its last {blocks} blocks"
         self.blocks = blocks
 
-    def packed(self, values: np.ndarray) -> np.ndarray:
+    def packed(self, outputs: Arrays) -> np.ndarray:
         most = np.finfo(np.float16).max
-        return values.clip(-most, most).astype(np.float16)
+        return outputs["tokens"].clip(-most, most).astype(np.float16)
 
     def unpacked(self, stored: np.ndarray) -> np.ndarray:
         return np.asarray(tf.cast(stored, tf.float32))  # NumPy takes several times as long.

@@ -126,7 +126,7 @@ class FeatureCache:
         keys = np.array([_file_key(path, None) for path in tokens.photos.paths], _KEY)
         lacking = self._look_up(keys)[1]
         if len(missing := np.flatnonzero(lacking.any(axis=0))):
-            network = extraction.from_tokens(self._model, self._parts, blocks)
+            network = extraction.from_tokens(self._model, blocks)
 
             def batches() -> Iterator[Batch]:
                 with progress_bar("Computing the tuned features", len(missing)) as advance:
@@ -158,7 +158,7 @@ class FeatureCache:
         return self._store(batches, keys, lacking)
 
     def _packed(self, outputs: Arrays) -> Arrays:
-        return {part.name: part.packed(outputs[part.name]) for part in self._parts}
+        return {part.name: part.packed(outputs) for part in self._parts}
 
     def _store(
         self, batches: Iterable[Batch], keys: np.ndarray, lacking: np.ndarray

@@ -9,11 +9,13 @@ from rcdh_keras.backbones import hub
 from rcdh_keras.backbones.blocks import unfreeze
 from rcdh_keras.backbones.outputs import input_shape
 from rcdh_keras.backbones.stages import StageReader
-from rcdh_keras.backbones.tokens import TokenReader, has_tokens
+from rcdh_keras.backbones.tokens import token_reader
+from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.data.channels import require_image_shape, with_channels
+from rcdh_keras.data.decoders import DECODER_VERSION
 from rcdh_keras.data.image_size import Size, checked_size, sides
-from rcdh_keras.data.images import DECODER_VERSION, resize, resize_for_xla
+from rcdh_keras.data.images import resize, resize_for_xla
 from rcdh_keras.data.labels import multi_hot
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers import LookHash
@@ -91,6 +93,8 @@ class HashingModel(TrainingSteps):
             )
         self.label_names = None if label_names is None else list(label_names)
         self.backbone_rate, self.decoder_version = 1.0, DECODER_VERSION
+        if isinstance(backbone, Transformer):
+            self.decoder_version = backbone.record.decoder_version
         self.image_size: Size = 0  # Building sets either this or `vector_width`.
         self.channels, self.vector_width = 3, 0
         self.feature_width = self.pooled_width = 0
@@ -99,10 +103,8 @@ class HashingModel(TrainingSteps):
         self._inputs_shape: tuple[int | None, ...] = ()
         self.scheme = chosen.kind(self.settings, self.bits, self.num_labels, self.dtype_policy)
         self.scheme.completeness = missing_tags.given(self)
-        self.tokens: Any = None
-        if has_tokens(backbone):
-            self.tokens = TokenReader(backbone, self.scheme.most_patches())
-        if self.patch_grid:
+        self.tokens: Any = token_reader(backbone, self.scheme.most_patches())
+        if self.tokens and self.patch_grid:
             self.scheme.take_patches(self.patch_grid, self.tokens.depth)
         self.heads, self.objective = self.scheme.heads, self.scheme.objective
         self.term_means = [keras.metrics.Mean(f"{term}_loss") for term in self.scheme.term_weights]
@@ -165,7 +167,8 @@ class HashingModel(TrainingSteps):
         if self.image_size:
             require_image_shape(tuple(x.shape))
             if x.shape[1:3] != sides(self.image_size):
-                x = (resize_for_xla if self.jit_compile is True else resize)(x, self.image_size)
+                resized = resize_for_xla if self.jit_compile is True else resize
+                x = resized(x, self.image_size, self.decoder_version)
             x = with_channels(x, self.channels)
         return self._stages(x, training)
 

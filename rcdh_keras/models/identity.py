@@ -1,6 +1,5 @@
 """The id of a model's encoder: a hash of its weights, and of what is computed with them."""
 
-import hashlib
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +8,11 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import fingerprint, in_float32, nested_layers, weights_hash
+from rcdh_keras.backbones.graph_hash import graph_hash
 from rcdh_keras.backbones.outputs import called
 from rcdh_keras.data.image_size import sides
 
 _VERSIONS = f"keras {keras.__version__}, tensorflow {tf.__version__}"
-_NAMES = ("config_proto", "container", "debug_name", "shared_name", "token")
-
 
 # Version 1 saved no record, and its encoders' ids had no such part.
 VERSION_1 = {"id": "", "traced": "", "versions": ""}
@@ -106,46 +104,5 @@ def has_own_code(network: keras.Layer) -> bool:
 def _traced_hash(
     network: keras.Layer, call: Callable[[tf.Tensor], Any], spec: tf.TensorSpec
 ) -> str:
-    """Of the traced graph: its operations, wiring and constants, without their made-up names.
-
-    So it follows arithmetic between layers, and the code of a user's own layers. It may differ
-    between versions of Keras and TensorFlow.
-    """
     with in_float32(network):
-        traced = tf.function(call).get_concrete_function(spec)
-    graph = traced.graph.as_graph_def()
-    functions = {function.signature.name: function for function in graph.library.function}
-    digest = hashlib.sha256()
-    _add_nodes(digest, graph.node, [tensor.name for tensor in traced.outputs], functions)
-    for tensor in traced.captured_inputs:
-        if tensor.dtype != tf.resource:
-            digest.update(tf.io.serialize_tensor(tensor).numpy())
-    return digest.hexdigest()[:32]
-
-
-def _add_nodes(
-    digest: Any, nodes: Any, outputs: list[str], functions: dict[str, Any], inputs: Any = ()
-) -> None:
-    numbers = {node.name: number for number, node in enumerate([*inputs, *nodes])}
-
-    def wires(names: Any) -> list[tuple[int, str]]:
-        parts = (name.partition(":") for name in names if not name.startswith("^"))
-        return [(numbers[node], port) for node, _, port in parts]
-
-    digest.update(repr(wires(outputs)).encode())
-    for node in nodes:
-        digest.update(repr((node.op, wires(node.input))).encode())
-        add_attributes(digest, node, functions)
-
-
-def add_attributes(digest: Any, node: Any, functions: dict[str, Any]) -> None:
-    """Those of a graph's node, with the bodies of the `functions` that it calls."""
-    for name, value in sorted(node.attr.items()):
-        if name.startswith("_") or name in _NAMES:
-            continue
-        callees = [one.name for one in (value.func, *value.list.func) if one.name]
-        for function in map(functions.__getitem__, callees):
-            results = [function.ret[output.name] for output in function.signature.output_arg]
-            _add_nodes(digest, function.node_def, results, functions, function.signature.input_arg)
-        if not callees:
-            digest.update(name.encode() + value.SerializeToString(deterministic=True))
+        return graph_hash(tf.function(call).get_concrete_function(spec))

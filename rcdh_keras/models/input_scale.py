@@ -8,8 +8,8 @@ import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import in_float32
 from rcdh_keras.data import pixels
+from rcdh_keras.data.decoders import DECODER_VERSION
 from rcdh_keras.data.image_size import Size
-from rcdh_keras.data.images import DECODER_VERSION
 from rcdh_keras.data.photo_files import probe_photos
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.own_model import OwnModel

@@ -11,7 +11,7 @@ from rcdh_keras.methods import choice
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.models import identity
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # What earlier versions did not write, and what that stood for.
 _ABSENT: dict[str, Any] = {
     "backbone_trainable": "",

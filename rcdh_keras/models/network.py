@@ -9,6 +9,8 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import fingerprint, in_float32
+from rcdh_keras.backbones.records import Record
+from rcdh_keras.backbones.transformer import Transformer, image_vector
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.data.channels import require_image_shape
 from rcdh_keras.data.image_size import Size, checked_size, sides
@@ -31,6 +33,7 @@ class Network:
     """The steps from RGB images of 0 to 255, or from vectors, to relaxed codes."""
 
     model: keras.Model  # Holds the weights.
+    trunk: keras.Model  # Holds those of `backbone`.
     id: str
     bits: int
     image_size: Size = 0
@@ -47,6 +50,7 @@ class Network:
     feature_width: int = 0
     num_labels: int = 0
     is_transformer: bool = False
+    text: Record | None = None  # The backbone's, if its text tower matches it.
     about: dict[str, Any]  # What else its export says about itself.
 
     @property
@@ -93,8 +97,16 @@ def _of_hashing_model(model: HashingModel, stated: Range | None) -> Network:
         raise InputError("Only a built HashingModel that takes images or vectors can be exported.")
     model.inputs_seen.require_photo_scale(stated)
     (scheme := model.scheme).check_trained()
+    tower: Any = model.backbone
+    has_text = isinstance(tower, Transformer) and tower.matches_its_text_tower()
+
+    def head(features: tf.Tensor) -> dict[str, tf.Tensor]:
+        vector = {"image_vector": image_vector(model.pooled(features))} if has_text else {}
+        return model.relaxed(features) | vector
+
     return Network(
         model=model,
+        trunk=tower,
         id=encoder_id(model),
         bits=model.bits,
         image_size=model.image_size,
@@ -103,13 +115,14 @@ def _of_hashing_model(model: HashingModel, stated: Range | None) -> Network:
         vector_width=model.vector_width,
         vector_lengths=model.inputs_seen.vector_lengths,
         backbone=lambda x: {"features": model.features(x) if model.image_size else x},
-        head=model.relaxed,
+        head=head,
         maps=(lambda x: {"label_maps": scheme.label_maps(x)}) if model.patch_grid else None,
         labels=scheme.hash_labels if scheme.predicts_labels else None,
         label_variables=[variable for head in scheme.label_heads for variable in head.variables],
         feature_width=model.feature_width,
         num_labels=model.num_labels,
         is_transformer=bool(model.tokens),
+        text=tower.record if has_text else None,
         about={
             "look_bits": model.settings.look_bits if model.has_look else 0,
             "patch_grid": model.patch_grid,
@@ -136,6 +149,7 @@ def _of_own_model(own: OwnModel, stated: Range | None, size: Size | None) -> Net
         _check_scale(own, size, stated)
     return Network(
         model=own.model,
+        trunk=own.model,
         id=fingerprint([], computation_hash(own.model, step, spec), _OWN_MODELS_DECODER),
         bits=bits,
         image_size=size,

@@ -15,7 +15,8 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import freeze, nested_layers, weights_hash
-from rcdh_keras.models.identity import add_attributes, has_own_code
+from rcdh_keras.backbones.graph_hash import add_attributes
+from rcdh_keras.models.identity import has_own_code
 from rcdh_keras.models.tracing import LayerCall, calls_of
 
 _OF_TRAINING = ("name", "dtype", "trainable", "seed", "initializer", "regularizer", "constraint")

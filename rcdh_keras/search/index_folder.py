@@ -109,7 +109,7 @@ def _write_notes(folder: Path, notes: dict[str, str] | None) -> list[str] | None
     if not file.exists():
         written, _ = _write_array(folder, "notes", np.frombuffer(text, np.uint8))
         (folder / written).replace(file)
-    return [file.name, _file_checksum(file)]
+    return [file.name, storage.checksum(file)]
 
 
 def _read_notes(folder: Path, listed: list[str] | None) -> dict[str, str]:
@@ -165,7 +165,7 @@ def _write_array(folder: Path, part: str, array: np.ndarray) -> list[str]:
         )
         stream.write(array.reshape(-1).data)
     storage.sync(file)
-    return [file.name, _file_checksum(file)]
+    return [file.name, storage.checksum(file)]
 
 
 def _read_segment(folder: Path, parts: dict[str, list[str]]) -> Segment:
@@ -207,7 +207,7 @@ def _read_segment(folder: Path, parts: dict[str, list[str]]) -> Segment:
 
 
 def _verify(folder: Path, name: str, checksum: str) -> None:
-    if not _OUR_FILES.fullmatch(name) or _file_checksum(folder / name) != checksum:
+    if not _OUR_FILES.fullmatch(name) or storage.checksum(folder / name) != checksum:
         raise DamagedIndexError(folder / name, "wrong checksum")
 
 
@@ -215,14 +215,6 @@ def _sweep(folder: Path, keep: set[str]) -> None:
     for file in folder.iterdir():
         if _OUR_FILES.fullmatch(file.name) and file.name not in keep:
             storage.discard(file)
-
-
-def _file_checksum(file: Path) -> str:
-    digest, buffer = xxhash.xxh3_64(), bytearray(2**18)
-    with file.open("rb", buffering=0) as stream:
-        while size := stream.readinto(buffer):
-            digest.update(memoryview(buffer)[:size])
-    return digest.hexdigest()
 
 
 def _manifest_checksum(manifest: dict[str, Any]) -> str:

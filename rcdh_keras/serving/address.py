@@ -10,6 +10,7 @@ from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.serving import versions
 from rcdh_keras.serving.lite import LiteEncoder
+from rcdh_keras.serving.pretrained import PretrainedEncoder, is_pretrained
 from rcdh_keras.serving.saved import holds_a_model, load_model
 
 if TYPE_CHECKING:
@@ -30,6 +31,9 @@ def open_encoder(
     TF Serving is `grpc://HOST:8500/NAME` or `http://HOST:8501/v1/models/NAME`; `grpcs` and
     `https` use TLS, and `/versions/N` at the end pins a version.
 
+    `"siglip2_base"` is that pretrained model as it is, for `encode_text` and `image_vector`. Its
+    relatives open by their folders or their names on the hub.
+
     A Keras model in memory gives the encoder that its export would be now, with the same id.
     Later training does not reach that encoder. `pixel_range` and `image_size` are as for `export`.
     """
@@ -47,10 +51,13 @@ def open_encoder(
         from rcdh_keras.serving.client import ServingEncoder
 
         return ServingEncoder(address)
+    if is_pretrained(address):
+        return PretrainedEncoder(address)
     path = Path(address)
     if not path.exists():
         raise FileNotFoundError(
-            f"{path} does not exist. Give a run folder, an export or a TF Serving address."
+            f"{path} does not exist. Give a run folder, an export, a TF Serving address or "
+            "siglip2_base."
         )
     if version := versions.find(path):
         info = versions.read_info(version)

@@ -4,10 +4,12 @@ import contextlib
 import json
 import re
 import time
+import zlib
 from collections.abc import Iterator
 
 import numpy as np
 
+from rcdh_keras.backbones.text_encoder import TextEncoder
 from rcdh_keras.data import photo_files
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
@@ -55,7 +57,7 @@ class ServingEncoder(ExportEncoder):
         if not all(name in outputs for name in ARRAYS):
             raise InputError(f"{address} is not an rcdh-keras export. Check the model's name.")
         self.id, self.bits = str(outputs["encoder_id"][0]), outputs["embedding"].shape[1]
-        if "label_scores" in outputs:
+        if "label_scores" in outputs or "image_vector" in outputs:
             self._describe(json.loads(self._ours([self._predict([b"?"], "info")])["info"][0]))
 
     def run(self, files: list[bytes]) -> Arrays:
@@ -77,6 +79,14 @@ class ServingEncoder(ExportEncoder):
 
     def _hash_labels(self, scores: np.ndarray) -> Arrays:
         return self._in_parts(scores, "labels")
+
+    def _open_text_tower(self) -> TextEncoder:
+        (packed,) = self._ours([self._predict([b"?"], "tokenizer")])["tokenizer_bytes"]
+        return TextEncoder(
+            self._tokenizing,
+            zlib.decompress(packed),
+            lambda ids: self._in_parts(ids, "text")["text_vector"],
+        )
 
     def _in_parts(self, rows: np.ndarray, signature: str) -> Arrays:
         starts = range(0, len(rows), MAX_BATCH_SIZE)

@@ -1,9 +1,12 @@
 """Writes a numbered SavedModel version that TF Serving takes as it is."""
 
+import dataclasses
 import functools
 import json
 import os
 import tempfile
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,10 @@ import tensorflow as tf
 from tensorflow_serving.apis import prediction_log_pb2
 
 from rcdh_keras import storage
-from rcdh_keras.backbones.freezing import in_float32
+from rcdh_keras.backbones.converted_towers import text_files
+from rcdh_keras.backbones.freezing import in_float32, release_memory
+from rcdh_keras.backbones.hub_files import WEIGHTS_FILE
+from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.data import images
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.image_size import Size
@@ -22,6 +28,7 @@ from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.network import Network, network_of
 from rcdh_keras.serving import checking, graph, lite_export, versions
 from rcdh_keras.serving.local import LocalEncoder
+from rcdh_keras.serving.text_export import TextExport
 
 
 def export(
@@ -51,25 +58,64 @@ def export(
         raise InputError(f"{base} is a file or one version. Give the folder that holds versions.")
     network = network_of(model, pixel_range, image_size)
     calibration = None if int8 is None else lite_export.calibration_photos(network, int8)
-    signatures, info = graph.signatures(network), graph.info(network)
-    relaxed = _relaxed(network, probes := checking.probes(network))
+    network, text = _with_text(network, int8 is not None)
+    info, relaxed = graph.info(network), _relaxed(network, probes := checking.probes(network))
     agrees = functools.partial(_agrees, network=network, probes=probes, relaxed=relaxed)
     base.mkdir(parents=True, exist_ok=True)
     # TF Serving polls `base` and passes over names that are not numbers.
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=base) as scratch:
         staged = Path(scratch, "version")
-        tf.saved_model.save(tf.Module(), str(staged), signatures)
+        _save(staged, graph.signatures(network) | (text.signatures(network.id) if text else {}))
         _write_info(staged, info)
         _write_warm_up(staged, probes)
-        if not agrees(LocalEncoder.from_export(staged)):
-            raise InputError(
-                "The export's codes differ from the model's, so it was not published. Check that "
-                "the model gives one result for one photo when it is not training."
-            )
+        release_memory()
+        served_texts = _load_and_check(staged, agrees, text)
+        release_memory()
+        if text:
+            info["text"]["files"] = text.write(staged / "assets.extra", served_texts)
         _write_info(staged, lite_export.write(staged, network, info, agrees, calibration))
         for file in staged.rglob("*"):
             storage.sync(file)
         return _publish(staged, base)
+
+
+def _with_text(network: Network, int8: bool) -> tuple[Network, TextExport | None]:
+    """The codes do not need the text tower, so an export goes on without one."""
+    backbone = getattr(network.model, "backbone", None)
+    if network.text is None:
+        if isinstance(backbone, Transformer) and backbone.pretrained_hash:
+            warnings.warn(
+                f"{backbone.name} was fine-tuned, so it no longer matches its text tower. This "
+                "export cannot encode text.",
+                stacklevel=3,
+            )
+        return network, None
+    try:
+        network.text.source.checked(WEIGHTS_FILE)
+        return network, TextExport(network.text, text_files(network.text, int8))
+    except InputError as error:
+        warnings.warn(f"This export cannot encode text. {error}", stacklevel=3)
+        return dataclasses.replace(network, text=None), None
+
+
+def _load_and_check(
+    version: Path, agrees: Callable[[Encoder], bool], text: TextExport | None
+) -> Any:
+    """Returns what the SavedModel gives for a few texts."""
+    if not agrees(loaded := LocalEncoder.from_export(version)):
+        raise InputError(
+            "The export's codes differ from the model's, so it was not published. Check that "
+            "the model gives one result for one photo when it is not training."
+        )
+    return text and text.probe(loaded.text_signature)
+
+
+def _save(version: Path, signatures: dict[str, Any]) -> None:
+    root = tf.Module()
+    used = {id(one): one for signature in signatures.values() for one in signature.variables}
+    if used:
+        root.weights = list(used.values())
+    tf.saved_model.save(root, str(version), signatures)
 
 
 def _publish(staged: Path, base: Path) -> Path:

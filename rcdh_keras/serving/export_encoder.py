@@ -1,8 +1,13 @@
 """What the encoders that run an export have in common."""
 
+from pathlib import Path
 from typing import Any
 
+from rcdh_keras import storage
+from rcdh_keras.backbones.records import Tokenizing
+from rcdh_keras.backbones.text_encoder import TextEncoder
 from rcdh_keras.data.collection import positional_names
+from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.serving import versions
 
@@ -16,5 +21,16 @@ class ExportEncoder(Encoder):
         self.asymmetric, self.relevance = info["asymmetric"], info["relevance"]
         self.tag_completeness = info["tag_completeness"]
         self.patch_grid = info["patch_grid"]
+        if text := info["text"]:
+            self.text_width, self._tokenizing = text["width"], Tokenizing(**text["tokenizing"])
+            self._text_checksums = text.get("files", {})
         if self.predicts_labels:
             self.label_names = self.label_names or positional_names(info["num_labels"])
+
+    def _open_text_tower(self) -> TextEncoder:
+        """From the files of an export on this machine."""
+        files = {name: Path(self.location, "assets.extra", name) for name in self._text_checksums}
+        for name, file in files.items():
+            if not file.is_file() or storage.checksum(file) != self._text_checksums[name]:
+                raise InputError(f"{file} is damaged or missing. Export it again.")
+        return TextEncoder.on_litert(self._tokenizing, files)

@@ -1,5 +1,6 @@
-"""The graph that is served: the decoder and the encoder, as float32 constants."""
+"""The graph that is served: the decoder and the encoder, in float32 with fixed weights."""
 
+import dataclasses
 import functools
 import json
 from typing import Any
@@ -8,7 +9,7 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras._version import __version__
-from rcdh_keras.backbones.freezing import freeze
+from rcdh_keras.backbones.freezing import WEIGHTS_SCOPE, freeze, is_better_apart
 from rcdh_keras.codes import packed
 from rcdh_keras.data import images
 from rcdh_keras.data.image_size import Size, sides
@@ -35,13 +36,19 @@ def info(model: keras.Model | Network) -> dict[str, Any]:
         "decoder_version": network.decoder_version,
         "vector_width": network.vector_width,
         "vector_lengths": network.vector_lengths,
+        "text": network.text and _about_text(network.text),
     } | network.about
+
+
+def _about_text(record: Any) -> dict[str, Any]:
+    return {"width": record.tower.width, "tokenizing": dataclasses.asdict(record.tokenizing)}
 
 
 def signatures(model: keras.Model | Network) -> dict[str, tf.types.experimental.ConcreteFunction]:
     network = network_of(model)
     # With the maps in one graph, so that the signatures share its constants.
-    frozen = freeze(network.model, functools.partial(network.relaxed, with_maps=True), network.spec)
+    relaxed = functools.partial(network.relaxed, with_maps=True)
+    frozen = freeze(network.model, relaxed, network.spec, apart=is_better_apart(network.model))
     _require_servable(frozen.graph.as_graph_def())
     decoding = network.image_size, network.decoder_version
     if network.vector_width:
@@ -52,9 +59,11 @@ def signatures(model: keras.Model | Network) -> dict[str, tf.types.experimental.
         made["label_maps"] = _maps(frozen, *decoding, network.id)
     if network.labels:
         made["labels"] = _from_labels(network, network.labels)
-    if network.labels or network.vector_width:
+    if network.labels or network.vector_width or network.text:
         made["info"] = _about(network)
-    return {name: function.get_concrete_function() for name, function in made.items()}
+    traced = {name: function.get_concrete_function() for name, function in made.items()}
+    traced["serving_default"].weights = frozen.weights  # Keeps them alive.
+    return traced
 
 
 def _maps(network: Any, size: Size, decoder: int, identity: str) -> Any:
@@ -87,7 +96,7 @@ def _photo_functions(network: Any, size: Size, decoder: int, identity: str) -> d
     def from_pixels(pixels: tf.Tensor) -> dict[str, tf.Tensor]:
         fits = tf.reduce_all(tf.shape(pixels)[1:3] == sides(size))
         sized = tf.cond(
-            fits, lambda: tf.cast(pixels, tf.float32), lambda: images.resize(pixels, size)
+            fits, lambda: tf.cast(pixels, tf.float32), lambda: images.resize(pixels, size, decoder)
         )
         return outputs(tf.ensure_shape(sized, [None, *sides(size), 3]))
 
@@ -129,7 +138,8 @@ def _packed(u: tf.Tensor) -> tf.Tensor:
 
 
 def _require_servable(graph: tf.compat.v1.GraphDef) -> None:
-    nodes = [*graph.node, *(node for part in graph.library.function for node in part.node_def)]
+    nodes = [node for node in graph.node if not node.name.startswith(WEIGHTS_SCOPE)]
+    nodes += [node for part in graph.library.function for node in part.node_def]
     for node in nodes:
         xla = "_XlaMustCompile" in node.attr and node.attr["_XlaMustCompile"].b
         if xla or node.op in _PYTHON_OPS | _STATE_OPS:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
+from rcdh_keras.backbones.lite_network import LEAST_INT8_SPEED_UP
 from rcdh_keras.data import photo_files, pixels
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
@@ -21,7 +22,6 @@ from rcdh_keras.serving import lite_parts
 _PHOTOS, _PHOTOS_A_BATCH = 128, 16
 _FEW_CHANGED_BITS, _MOST_CHANGED_BITS = 0.05, 0.1
 _SECONDS_WORTH_TIMING = 0.002  # A photo. Under that, decoding takes most of the time.
-_LEAST_SPEED_UP = 1.2
 
 
 class Trial(NamedTuple):
@@ -79,7 +79,7 @@ def best_kind(
             f"int8 changes {shares} of this model's bits, so it would find much less. Nothing was "
             "exported. Export it without int8."
         )
-    if best.speed_up is not None and best.speed_up < _LEAST_SPEED_UP:
+    if best.speed_up is not None and best.speed_up < LEAST_INT8_SPEED_UP:
         warnings.warn(
             f"On this CPU, int8 runs at {best.speed_up:.1f} times the speed of float32. It pays "
             "where the CPU has instructions for it, such as VNNI.",

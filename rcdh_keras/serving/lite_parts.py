@@ -34,7 +34,7 @@ def backbone(
     network = network_of(model)
     shape = [1, *network.spec.shape[1:]]
     return lite_conversion.converted(
-        network.model, network.features, shape, calibration, True, dynamic_range
+        network.trunk, network.features, shape, calibration, True, dynamic_range
     )
 
 

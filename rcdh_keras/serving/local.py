@@ -8,6 +8,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from rcdh_keras.backbones.converted_towers import text_files
+from rcdh_keras.backbones.records import Record
+from rcdh_keras.backbones.text_encoder import TextEncoder
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.images import photo_errors
 from rcdh_keras.errors import InputError
@@ -30,6 +33,8 @@ class LocalEncoder(ExportEncoder):
     ) -> None:
         self._signature, self._labels_signature = signature, labels_signature
         self._maps_signature = maps_signature
+        self._text_record: Record | None = None
+        self.text_signature: Signature | None = None
         self._describe(info)
         self.location = str(location.resolve()) if location else ""
 
@@ -39,17 +44,22 @@ class LocalEncoder(ExportEncoder):
         info["encoder_id"] = info.get("saved_model_id", info["encoder_id"])
         try:
             signatures = tf.saved_model.load(str(version)).signatures
-            return cls(signatures["serving_default"], info, version, *map(signatures.get, _OTHERS))
+            made = cls(signatures["serving_default"], info, version, *map(signatures.get, _OTHERS))
         except (OSError, KeyError, tf.errors.OpError) as error:
             raise InputError(
                 f"{version} is damaged ({str(error)[:120]}). Export it again."
             ) from None
+        made.text_signature = signatures.get("text")
+        return made
 
     @classmethod
     def from_model(cls, model: keras.Model | Network, location: Path | None = None) -> Self:
         """Through the very graph that an export of `model` would hold."""
-        made = graph.signatures(network := network_of(model))
-        return cls(made["serving_default"], graph.info(network), location, *map(made.get, _OTHERS))
+        graphs = graph.signatures(network := network_of(model))
+        others = map(graphs.get, _OTHERS)
+        made = cls(graphs["serving_default"], graph.info(network), location, *others)
+        made._text_record = network.text
+        return made
 
     def run(self, files: list[bytes]) -> Arrays:
         self.require_photos()
@@ -60,6 +70,11 @@ class LocalEncoder(ExportEncoder):
         self.require_label_maps()
         with photo_errors():
             return _arrays(self._maps_signature(image_bytes=tf.constant(files)))
+
+    def _open_text_tower(self) -> TextEncoder:
+        if self._text_record is None:
+            return super()._open_text_tower()
+        return TextEncoder.on_litert(self._tokenizing, text_files(self._text_record, int8=False))
 
     def _run_vectors(self, vectors: np.ndarray) -> Arrays:
         return _arrays(self._signature(vectors=tf.constant(vectors)))

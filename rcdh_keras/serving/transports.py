@@ -13,11 +13,15 @@ _INPUTS = {
     "serving_default": "image_bytes",
     "label_maps": "image_bytes",
     "labels": "label_scores",
+    "text": "token_ids",
     "info": "ignored",
+    "tokenizer": "ignored",
 }
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("code", "query_code", "look_code"), np.uint8),
     **dict.fromkeys(("embedding", "label_scores", "label_maps"), np.float32),
+    **dict.fromkeys(("image_vector", "text_vector"), np.float32),
+    "tokenizer_bytes": object,
     **dict.fromkeys(("encoder_id", "info"), str),
 }
 Rows = list[bytes] | np.ndarray
@@ -52,7 +56,7 @@ class RestTransport:
             raise UnavailableError(type(error).__name__) from error
         try:
             if reply.ok:
-                return _typed(reply.json()["outputs"])
+                return _typed(reply.json(object_hook=_from_base64)["outputs"])
             cause = reply.json()["error"]
         except (ValueError, KeyError, TypeError):
             if reply.ok:
@@ -100,6 +104,10 @@ class GrpcTransport:
 def _input(rows: Rows, signature: str) -> str:
     numbers = isinstance(rows, np.ndarray)
     return "vectors" if numbers and signature == "serving_default" else _INPUTS[signature]
+
+
+def _from_base64(value: dict[str, Any]) -> Any:
+    return base64.b64decode(value["b64"]) if value.keys() == {"b64"} else value
 
 
 def _typed(outputs: dict[str, Any]) -> Arrays:

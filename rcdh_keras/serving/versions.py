@@ -26,6 +26,7 @@ def upgraded(info: dict[str, Any]) -> dict[str, Any]:
     hashes_labels = "code_steps" in settings
     absent = {
         "patch_grid": 0,
+        "text": None,
         "vector_width": 0,
         "vector_lengths": None,
         "tag_completeness": 1.0,

@@ -37,11 +37,6 @@ _CLASSIFIER_EPOCHS, _CLASSIFIER_BATCH, _CLASSIFIER_RATE = 5, 128, 3e-3
 _DROPOUT, _PHOTOS_A_BATCH = 0.3, 32
 
 
-def applies(model: HashingModel, settings: TrainSettings) -> bool:
-    tuned = settings.fine_tune and settings.fine_tune_blocks is not None
-    return bool(tuned and model.tokens and model.tokens.can_cut())
-
-
 def tokens_in_the_first_pass(model: HashingModel, split: Split, settings: Any) -> list[Tokens]:
     fit = len(split.train) + len(split.validation) <= most_photos_with_tokens(model)
     return [Tokens(model, settings.fine_tune_blocks)] if fit else []
@@ -80,7 +75,7 @@ def tune_blocks(
     unfreeze(tuner.backbone, blocks)
     tuner.backbone_rate = settings.backbone_rate
     sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size, settings.fine_tune_rate
-    halves = batches(functools.partial(_with_half_of_the_patches, tokens))
+    halves = batches(functools.partial(_with_half_of_the_patches, tokens, model.tokens.leading))
     log = EpochLog(after=checkpoint.stage_start if checkpoint.stage else len(checkpoint.history))
     with log.bar:
         fit(Phase(1, *sizes, len(photos), halves), held_out, *[log] * chief)
@@ -103,11 +98,11 @@ def _fill_the_cache(
         features.fill_from(tokens.with_problems(part)[0], blocks)
 
 
-def _with_half_of_the_patches(tokens: Features, rows: np.ndarray) -> np.ndarray:
+def _with_half_of_the_patches(tokens: Features, leading: int, rows: np.ndarray) -> np.ndarray:
     """That halves a step's time, and stands in for augmentation. The rows seed the choice."""
     values = tokens(rows)
-    patches = 1 + np.random.default_rng(rows).permutation(values.shape[1] - 1)
-    return values[:, [0, *patches[: (len(patches) + 1) // 2]]]
+    patches = leading + np.random.default_rng(rows).permutation(values.shape[1] - leading)
+    return values[:, [*range(leading), *patches[: (len(patches) + 1) // 2]]]
 
 
 class _Classifier(Method):

@@ -29,6 +29,12 @@ class Phase(NamedTuple):
     batches: Callable[[tf.data.Dataset], tf.data.Dataset]  # From an order.
 
 
+def tunes_blocks_first(model: HashingModel, settings: TrainSettings) -> bool:
+    """Whether fine-tuning comes before the head, from cached tokens, or after it, from photos."""
+    some_blocks = settings.fine_tune and settings.fine_tune_blocks is not None
+    return bool(some_blocks and model.tokens and model.tokens.can_cut)
+
+
 def fit_phases(
     model: HashingModel,
     split: Split,
@@ -49,7 +55,7 @@ def fit_phases(
     if checkpoint.stage == 0:
         batches = functools.partial(pipeline.feature_batches, features, photos.sparse_labels)
         fit(Phase(0, method.epochs, method.batch_size, method.learning_rate, len(photos), batches))
-    if settings.fine_tune:
+    if settings.fine_tune and not tunes_blocks_first(model, settings):
         model.unfreeze(settings.fine_tune_blocks, settings.backbone_rate)
         batches = functools.partial(
             pipeline.photo_batches,

@@ -13,7 +13,7 @@ import keras
 import numpy as np
 
 from rcdh_keras import storage
-from rcdh_keras.backbones.loading import backbone, is_preset, usual_size
+from rcdh_keras.backbones.loading import backbone
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.completeness import Completeness
@@ -25,8 +25,8 @@ from rcdh_keras.models.missing_tags import look_at_tags
 from rcdh_keras.training import block_tuning, devices, validation
 from rcdh_keras.training.checkpoint import MONITOR, NOISE, Checkpoint
 from rcdh_keras.training.epoch_log import EpochLog
-from rcdh_keras.training.patch_grid import patches_that_fit
-from rcdh_keras.training.phases import fit_phases
+from rcdh_keras.training.phases import fit_phases, tunes_blocks_first
+from rcdh_keras.training.resolving import method_settings, spelled_out
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.scoring import score_run
 from rcdh_keras.training.settings import TrainSettings
@@ -70,13 +70,11 @@ def train(
         split, checkpoint = split.without(skipped), Checkpoint(run.checkpoint, resume, writes=chief)
         _look_at_tags(model, split, resume and run.is_unaware_of_missing_tags(), chief)
         metrics: dict[str, Any] = {"skipped": sorted(skipped)}
-        shown = _shown_settings(settings)
-        if block_tuning.applies(model, settings):
+        if tunes_blocks_first(model, settings):
             tuning = Checkpoint(run.tuning, resume, chief, block_tuning.MONITOR)
             kept = block_tuning.tune_blocks(model, split, settings, tuning, chief)
             metrics["tuning"] = {"kept": kept, "history": tuning.history}
-            settings = dataclasses.replace(settings, fine_tune=False)
-        _fit(model, split, settings, checkpoint, run, chief, shown)
+        _fit(model, split, settings, checkpoint, run, chief)
         metrics["best_epoch"] = checkpoint.best_epoch
         metrics["tag_completeness"] = model.tag_completeness
         metrics["history"] = checkpoint.history
@@ -88,15 +86,6 @@ def train(
             for file in (run.checkpoint, run.tuning):
                 file.unlink(missing_ok=True)
     return metrics
-
-
-def spelled_out(settings: TrainSettings, split: Split) -> TrainSettings:
-    settings = settings.pinned(len(split.train), split.train.num_labels)
-    if split.train.vectors is not None:
-        return settings.without_backbone()
-    if settings.image_size or is_preset(settings.backbone):
-        return settings
-    return dataclasses.replace(settings, image_size=usual_size(settings.backbone))
 
 
 def _look_at_tags(model: HashingModel, split: Split, as_complete: bool, chief: bool) -> None:
@@ -117,13 +106,12 @@ def _fit(
     checkpoint: Checkpoint,
     run: RunFolder,
     chief: bool,
-    shown: dict[str, Any],
 ) -> None:
     log, watchers = EpochLog(), []
     if not model.scheme.closed_form:
         began_so = any(MONITOR in entry and NOISE not in entry for entry in checkpoint.history)
         watchers = [watcher := validation.watcher(split, run.logs, began_so)]
-        watcher.settings = shown
+        watcher.settings = _shown_settings(settings)
         seen = 0 if watcher.gallery is watcher.queries else len(split.validation_gallery())
         log = EpochLog(len(split.validation), seen)
     callbacks = [*watchers, checkpoint, *([log] if chief else [])]
@@ -164,7 +152,7 @@ def new_model(settings: TrainSettings, split: Split) -> HashingModel:
     if (vectors := split.train.vectors) is None:
         output, tokens = settings.backbone_output, settings.backbone_tokens
         network = backbone(settings.backbone, settings.weights, size, output=output, tokens=tokens)
-    overrides = settings.overrides | patches_that_fit(network, settings, split)
+    overrides = method_settings(settings, split, network)
     model = HashingModel(network, settings.bits, len(names), settings.method, names, **overrides)
     if not model.built:
         model.build((None, size, size, 3) if vectors is None else (None, vectors.width))
@@ -180,6 +168,6 @@ def _unreadable(model: HashingModel, split: Split, settings: TrainSettings) -> s
     paths = split.train.paths + split.validation.paths
     photos = Collection(paths, paths, np.zeros((len(paths), 0)), [])
     parts = usual_parts(model)
-    if block_tuning.applies(model, settings):
+    if tunes_blocks_first(model, settings):
         parts = [Part(model), *block_tuning.tokens_in_the_first_pass(model, split, settings)]
     return set(paths) - set(FeatureCache(model, parts).features(photos).photos.paths)

@@ -1,18 +1,13 @@
 """Folders with random weights, in the layouts that the hub's models have."""
 
 import json
-from unittest import mock
 
 import numpy as np
 from safetensors.numpy import save_file
 
-from rcdh_keras.backbones import dinov2, efficientnet_lite
+from rcdh_keras.backbones import efficientnet_lite
 
 WIDTH, HEADS, BLOCKS, SIDE = 32, 2, 3, 3
-
-
-def shrunk_dinov2():
-    return mock.patch.multiple(dinov2, WIDTH=WIDTH, HEADS=HEADS, BLOCKS=BLOCKS)
 
 
 def write_dinov2(folder):

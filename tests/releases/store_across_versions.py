@@ -9,14 +9,13 @@ import numpy as np
 
 import rcdh_keras as rk
 from tests import samples
-from tests.backbones.hub_copies import shrunk_dinov2, write_dinov2
+from tests.backbones.hub_copies import write_dinov2
 from tests.backbones.presets import write_preset
 
 labels, out = sys.argv[1], Path(sys.argv[2])
 photos = rk.data.load(labels)
 np.save(out / "vectors.npy", np.random.default_rng(0).normal(size=(len(photos), 12)))
 LABEL_FIRST = ["--method", "label-first", "--set", "code_steps=10"]
-shrunk_dinov2().start()
 KINDS = {
     "lite0": ["--backbone", "efficientnet_lite0", "--image-size", 32, *LABEL_FIRST],
     "patches": ["--weights", write_dinov2(out / "weights"), "--image-size", 28, *LABEL_FIRST],

@@ -86,20 +86,9 @@ def test_only_the_chief_writes(labels_file, backbone_file, tmp_path):
 
 
 def test_two_workers_tune_a_transformers_blocks(labels_file, small_dinov2, tmp_path):
-    program = (
-        "from tests.backbones import hub_copies; from rcdh_keras.cli.main import main; "
-        "hub_copies.shrunk_dinov2().start(); main()"
-    )
     flags = f"--weights {small_dinov2} --image-size 28 --epochs 1 --set hidden_units=8 --queries 0"
-    command = [
-        "-c",
-        program,
-        "train",
-        labels_file,
-        *flags.split(),
-        "--validation=21",
-        "--fine-tune",
-    ]
+    flags += " --validation=21 --fine-tune"
+    command = ["-m", "rcdh_keras", "train", labels_file, *flags.split()]
     two_workers(lambda number: [*command, "--out", tmp_path / str(number)])
     tuning = json.loads((tmp_path / "0/metrics.json").read_text())["tuning"]
     assert len(tuning["history"]) == 6 and not (tmp_path / "1").exists()

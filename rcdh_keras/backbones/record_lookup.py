@@ -1,0 +1,158 @@
+"""Finds a backbone's record by its name, or reads it from the config files of its hub folder."""
+
+import dataclasses
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from rcdh_keras.backbones import records
+from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, Source, is_hub_copy
+from rcdh_keras.backbones.records import DINOV2_SMALL, SIGLIP2_BASE, Record, Tokenizing, Tower
+from rcdh_keras.errors import InputError
+
+CONFIG_FILE, PROCESSOR_FILE = "config.json", "preprocessor_config.json"
+_TOKENIZER_FILE = "tokenizer_config.json"
+# By `model_type`: the record that others of the family differ from.
+_FAMILIES = {"dinov2": DINOV2_SMALL, "siglip": SIGLIP2_BASE, "siglip_vision_model": SIGLIP2_BASE}
+_TOKENIZERS = {
+    "GemmaTokenizer": SIGLIP2_BASE.tokenizing,
+    "SiglipTokenizer": Tokenizing("spiece.model", 64, end_id=1, pad_id=1, strips_punctuation=True),
+}
+_HUB_NAME = re.compile(r"(\w[\w.-]*/[\w.-]+)(?:@(\S+))?", re.ASCII)
+_DINOV2_PATCHES = DINOV2_SMALL.image_size // DINOV2_SMALL.patch
+
+
+def record_of(name: str, weights: str | None = "imagenet") -> Record | None:
+    """None unless `name` is one of ours, a name on the hub, or a folder of one of our families.
+
+    Args:
+        weights: As for `rk.backbone`. A folder's config says which size of the family it holds.
+    """
+    copy = str(weights) if is_hub_copy(weights) else ""
+    if Path(name, CONFIG_FILE).is_file():
+        if not family_in(name):
+            return None
+        return _read(Source("").from_copy(copy or name))
+    known = records.named(name) or next(
+        (one for one in records.RECORDS if name and one.source.repository == name), None
+    )
+    if known and copy:
+        return _of_copy(known, copy)
+    if known or not is_hub_name(name):
+        return known
+    source = Source(*_HUB_NAME.fullmatch(name).groups())  # type: ignore[union-attr]
+    if copy:
+        return _read(source.from_copy(copy))
+    commit = source.path(CONFIG_FILE).parent.name  # So that all files are of one revision.
+    return _read(dataclasses.replace(source, revision=commit))
+
+
+def is_hub_name(name: str) -> bool:
+    """`OWNER/NAME` or `OWNER/NAME@REVISION`, where no folder has the owner's name."""
+    is_file_name = name.endswith(".keras")
+    return bool(_HUB_NAME.fullmatch(name)) and not (is_file_name or Path(name).parent.is_dir())
+
+
+def family_in(copy: str) -> Record | None:
+    """The named record of the family that a folder's config belongs to."""
+    config = _optional(Source("").from_copy(copy), CONFIG_FILE)
+    return _FAMILIES.get(config.get("model_type", ""))
+
+
+def _of_copy(known: Record, copy: str) -> Record:
+    source = known.source.from_copy(copy)
+    described = source.in_copy(WEIGHTS_FILE).name == WEIGHTS_FILE and family_in(copy)
+    if not (known.tower and described):
+        return dataclasses.replace(known, source=source, text_tower=None, tokenizing=None)
+    if (found := _read(source)).family != known.family:
+        raise InputError(
+            f"--weights: {copy} holds a {found.family} model, which does not fit {known.name}. "
+            "Leave out --backbone."
+        )
+    return dataclasses.replace(found, name=known.name) if found.tower == known.tower else found
+
+
+def _read(source: Source) -> Record:
+    config = _json(source.path(CONFIG_FILE))
+    where = source.copy or source.repository
+    if (usual := _FAMILIES.get(kind := config.get("model_type", ""))) is None:
+        raise InputError(
+            f"{where} is a {kind or 'nameless'} model. DINOv2 (without registers) and SigLIP (not "
+            f"NaFlex) load by their names. KerasHub may load it as hf://{source.repository}."
+        )
+    vision = config.get("vision_config", config)
+    patch = vision.get("patch_size", usual.patch)
+    size = _DINOV2_PATCHES * patch if usual.class_token else vision.get("image_size", 224)
+    return dataclasses.replace(
+        usual,
+        name=re.sub(r"[^\w.-]", "_", os.path.basename(where), flags=re.ASCII).lstrip("_.-") or kind,
+        source=source,
+        image_size=size,
+        patch=patch,
+        tower=_tower(vision, usual, where),
+        **_scaling(_optional(source, PROCESSOR_FILE)),
+        **_text(source, config, usual),
+    )
+
+
+def _tower(config: dict[str, Any], usual: Record, where: str) -> Tower:
+    """A config leaves out what is as in the family's base size."""
+    activation = config.get("hidden_act", "gelu" if usual.class_token else "gelu_pytorch_tanh")
+    ours = {"layer_norm_eps": 1e-6, "use_swiglu_ffn": False, "qkv_bias": True, "num_channels": 3}
+    others = {key: config[key] for key in ours if config.get(key, ours[key]) != ours[key]}
+    if activation not in ("gelu", "gelu_pytorch_tanh"):
+        others["hidden_act"] = activation
+    if others:
+        raise InputError(
+            f"{where} has {json.dumps(others)}, which is not supported. Choose another size, or "
+            "compute its embeddings yourself and give --vectors."
+        )
+    width = config.get("hidden_size", 768)
+    by_ratio = int(width * config.get("mlp_ratio", 4))
+    return Tower(
+        width=width,
+        heads=config.get("num_attention_heads", 12),
+        blocks=config.get("num_hidden_layers", 12),
+        hidden_units=by_ratio if usual.class_token else config.get("intermediate_size", 3072),
+        tanh_gelu=activation != "gelu",
+        layer_scale=usual.class_token,
+    )
+
+
+def _scaling(processor: dict[str, Any]) -> dict[str, Any]:
+    mean, deviation = processor.get("image_mean"), processor.get("image_std")
+    if not processor.get("do_normalize", True):
+        return records.normalising([0.0] * 3, [1.0] * 3)
+    if mean is None or deviation is None:
+        return {}
+    return records.normalising(*(x if isinstance(x, list) else [x] * 3 for x in (mean, deviation)))
+
+
+def _text(source: Source, config: dict[str, Any], usual: Record) -> dict[str, Any]:
+    text = config.get("text_config", {})
+    tokenizer = _optional(source, _TOKENIZER_FILE) if config["model_type"] == "siglip" else {}
+    tokenizing = _TOKENIZERS.get(str(tokenizer.get("tokenizer_class")).removesuffix("Fast"))
+    if tokenizing is None:
+        return {"text_tower": None, "tokenizing": None}
+    return {
+        "text_tower": _tower(text, usual, source.copy or source.repository),
+        "tokenizing": dataclasses.replace(
+            tokenizing, length=text.get("max_position_embeddings", 64)
+        ),
+    }
+
+
+def _optional(source: Source, name: str) -> dict[str, Any]:
+    """A user's folder may lack the file. The hub's must not, or an outage would pass unseen."""
+    if source.copy and not source.in_copy(name).is_file():
+        return {}
+    return _json(source.path(name))
+
+
+def _json(file: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(file.read_bytes()))
+    except (ValueError, TypeError):
+        raise InputError(f"{file.resolve()} is damaged. Delete it, and get it again.") from None

@@ -1,0 +1,66 @@
+"""A pretrained model with a text tower as an encoder, without any training."""
+
+import functools
+import os
+from collections.abc import Callable
+
+from rcdh_keras.backbones import converted_towers, lite_network, records
+from rcdh_keras.backbones.record_lookup import family_in, is_hub_name, record_of
+from rcdh_keras.backbones.text_encoder import TextEncoder
+from rcdh_keras.codes import MAX_BITS, packed
+from rcdh_keras.data.batches import Arrays
+from rcdh_keras.errors import InputError
+from rcdh_keras.models.encoder import Encoder
+
+
+def is_pretrained(address: str) -> bool:
+    """A mistyped path such as `runs/first` must not be asked for on the hub."""
+    if os.path.exists(address):
+        return os.path.isdir(address) and family_in(address) is not None
+    return bool(records.named(address)) or (is_hub_name(address) and "siglip" in address.lower())
+
+
+class PretrainedEncoder(Encoder):
+    """Its code is the signs of `image_vector`. Each tower loads when it is first needed.
+
+    Args:
+        int8: By default, whichever form is faster on this CPU. Both have one id.
+    """
+
+    def __init__(self, address: str, int8: bool | None = None) -> None:
+        record = record_of(address)
+        if not (record and record.tower and record.tokenizing):
+            raise InputError(
+                f"{address} is a backbone without a text tower, so it needs training. Run "
+                f"`rcdh train DATA --backbone {address}`, or give siglip2_base."
+            )
+        self._record, self._tokenizing, self._int8 = record.pinned(), record.tokenizing, int8
+        self.id = converted_towers.fingerprint(self._record)
+        self.text_width = record.tower.width
+        self.bits = min(self.text_width, MAX_BITS)
+        source = record.source
+        on_the_hub = f"{source.repository}@{source.revision}"
+        self.location = record.name if record in records.RECORDS else source.copy or on_the_hub
+
+    def run(self, files: list[bytes]) -> Arrays:
+        found = self._image_tower(files)
+        u = found["image_vector"][:, : self.bits]
+        return packed({"code": u, "query_code": u} | found)
+
+    @functools.cached_property
+    def _image_tower(self) -> Callable[[list[bytes]], Arrays]:
+        decoding = self._record.image_size, self._record.decoder_version
+        if lite_network.is_wanted():
+            file = converted_towers.image_file(self._record, self._in_int8())
+            return lite_network.LiteBackbone(file.read_bytes(), *decoding)
+        from rcdh_keras.backbones.tower_conversion import traced_image_tower  # Imports TensorFlow.
+        from rcdh_keras.models.extraction import over_files
+
+        return over_files(traced_image_tower(self._record, None), *decoding)
+
+    def _open_text_tower(self) -> TextEncoder:
+        files = converted_towers.text_files(self._record, self._in_int8())
+        return TextEncoder.on_litert(self._tokenizing, files)
+
+    def _in_int8(self) -> bool:
+        return converted_towers.int8_is_faster(self._record) if self._int8 is None else self._int8

@@ -1,0 +1,116 @@
+"""Fills in all that a run's settings leave open. Nothing else changes them.
+
+The commands take `with_usual_backbone` first. `TrainSettings` and `rk.backbone` themselves keep the
+defaults that programs were written against. Every run then takes `spelled_out`, which is what its
+folder records, and its model takes `method_settings`.
+"""
+
+import dataclasses
+import json
+import math
+import warnings
+from collections.abc import Container
+from pathlib import Path
+from typing import Any
+
+from rcdh_keras.backbones import efficientnet_lite
+from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, UnreachableHubError, is_hub_copy
+from rcdh_keras.backbones.loading import is_preset, own_record
+from rcdh_keras.backbones.record_lookup import family_in
+from rcdh_keras.backbones.records import DINOV2_SMALL, LITE0, USUAL_SIZE
+from rcdh_keras.backbones.tokens import token_reader
+from rcdh_keras.models.feature_parts import largest_grid
+from rcdh_keras.training.run_folder import PRESET_OF_DINOV2, RunFolder
+from rcdh_keras.training.settings import TrainSettings
+from rcdh_keras.training.split import Split
+
+_TUNING_A_TRANSFORMER: dict[str, Any] = {
+    "fine_tune_blocks": 2,
+    "fine_tune_epochs": 1,
+    "fine_tune_batch_size": 32,
+    "fine_tune_rate": 1e-3,
+    "backbone_rate": 0.1,
+}
+_MOST_PATCH_SCORES = 2**25  # In one step.
+
+
+def begun_with(folder: Path) -> dict[str, Any] | None:
+    """The settings of the run, or of a benchmark's baseline, in `folder`."""
+    if (run := RunFolder(folder)).has_progress():
+        return run.stored_settings()
+    if run.metrics.is_file():
+        return dict(json.loads(run.metrics.read_bytes()).get("fitted_with", {}))
+    return None
+
+
+def with_usual_backbone(
+    settings: TrainSettings, given: Container[str], earlier: dict[str, Any] | None
+) -> TrainSettings:
+    """`settings` with the commands' backbone, its pooling and its way of fine-tuning.
+
+    Args:
+        given: The names of the settings that the user chose.
+        earlier: Those of the run that is being resumed, which keeps its own backbone.
+    """
+    backbone = settings.backbone
+    if earlier and earlier["backbone"] == PRESET_OF_DINOV2 and backbone == DINOV2_SMALL.name:
+        backbone = PRESET_OF_DINOV2
+    elif "backbone" not in given:
+        backbone = (earlier and earlier["backbone"]) or _usual_backbone(settings.weights)
+    record = own_record(backbone, settings.weights)
+    usual = _TUNING_A_TRANSFORMER if record and record.tower else {}
+    if earlier:
+        usual = usual | {"backbone_tokens": earlier["backbone_tokens"]}
+    elif is_preset(backbone) and settings.backbone_output is None:
+        usual = {"backbone_tokens": "auto"}
+    left = {name: value for name, value in usual.items() if name not in given}
+    return dataclasses.replace(settings, backbone=backbone, **left)
+
+
+def spelled_out(settings: TrainSettings, split: Split) -> TrainSettings:
+    """With every setting that the method reads, and the image size."""
+    settings = settings.pinned(len(split.train), split.train.num_labels)
+    if split.train.vectors is not None:
+        return settings.without_backbone()
+    if settings.image_size or is_preset(settings.backbone):
+        return settings
+    record = own_record(settings.backbone, settings.weights)
+    return dataclasses.replace(settings, image_size=record.image_size if record else USUAL_SIZE)
+
+
+def method_settings(settings: TrainSettings, split: Split, backbone: Any) -> dict[str, Any]:
+    """With a lower `patch_grid`, if there are too many photos or labels for the method's."""
+    method = settings.resolved
+    tokens = token_reader(backbone, getattr(method, "patch_grid", 0))
+    if not (tokens and tokens.grid):
+        return settings.overrides
+    photos, labels = len({path for part in split for path in part.paths}), split.train.num_labels
+    by_photos = largest_grid(photos, tokens.depth)
+    grid = min(by_photos, math.isqrt(_MOST_PATCH_SCORES // (method.batch_size * labels)))
+    if grid >= tokens.grid:
+        return settings.overrides
+    cause = f"{photos:,} photos" if grid == by_photos else f"{labels:,} labels"
+    outcome = f"are averaged to {grid} x {grid}" if grid > 1 else "are not scored"
+    warnings.warn(
+        f"With {cause}, the {tokens.grid} x {tokens.grid} patches {outcome}, which bounds the "
+        "cache and the memory. Small things then count less.",
+        stacklevel=3,
+    )
+    return settings.overrides | {"patch_grid": grid if grid > 1 else 0}
+
+
+def _usual_backbone(weights: str | None) -> str:
+    if is_hub_copy(weights):
+        return (family_in(str(weights)) or DINOV2_SMALL).name
+    if weights != "imagenet":  # Programs rely on a Keras weights file alone being one for Lite0.
+        return DINOV2_SMALL.name if weights is None else LITE0.name
+    try:
+        DINOV2_SMALL.source.path(WEIGHTS_FILE)
+    except UnreachableHubError as error:
+        if not efficientnet_lite.is_packaged(LITE0.name):
+            raise
+        warnings.warn(
+            f"{error} This run takes {LITE0.name} instead, which finds less.", stacklevel=3
+        )
+        return LITE0.name
+    return DINOV2_SMALL.name
