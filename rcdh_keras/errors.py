@@ -58,7 +58,7 @@ def some(names: Iterable[str], most: int = 8) -> str:
     """The first few names, for a message."""
     listed = list(names)
     shown = ", ".join(name if len(name) <= 80 else f"{name[:77]}..." for name in listed[:most])
-    return shown + f" and {len(listed) - most:,} more" * (len(listed) > most)
+    return f"{shown} and {len(listed) - most:,} more" if len(listed) > most else shown
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

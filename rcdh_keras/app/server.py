@@ -69,5 +69,5 @@ def trusted_hosts(
         warnings.warn(
             f"Anyone who can reach {name} can see the indexed photos. Set RCDH_TOKEN.", stacklevel=2
         )
-    own = [name] * is_local + ["localhost", "127.0.0.1", "[::1]"]
+    own = ([name] if is_local else []) + ["localhost", "127.0.0.1", "[::1]"]
     return [*own, *hosts] if is_local or hosts else None

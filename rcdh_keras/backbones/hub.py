@@ -88,7 +88,7 @@ def _advice(preset: str, error: Exception) -> str:
         return "Check the address."
     if getattr(getattr(error, "response", None), "status_code", None) in (401, 403, 404):
         return "Check its name. A private or gated model needs you to log in."
-    cached = " Set HF_HUB_OFFLINE=1 to use a cached copy." * preset.startswith("hf://")
+    cached = " Set HF_HUB_OFFLINE=1 to use a cached copy." if preset.startswith("hf://") else ""
     return (
         "Check its name and the network. Without a network, download the preset elsewhere and "
         f"give its folder.{cached}"

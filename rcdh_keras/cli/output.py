@@ -35,10 +35,8 @@ def print_scores(scores: dict[str, Any]) -> None:
                 for words, key in beside.items()
                 if name in scores.get(key, ())
             )
-            print(
-                f"{title.format(k=scores['k']):<15} {scores[name]:.4f}",
-                *[f" ({others})"] * bool(others),
-            )
+            line = f"{title.format(k=scores['k']):<15} {scores[name]:.4f}"
+            print(f"{line}  ({others})" if others else line)
     for name, title in FINDING_TITLES.items():
         if shares := [f"{share:.1%} at --look {w}" for w, share in scores.get(name, {}).items()]:
             print(f"{title} first: {', '.join(shares)}.")

@@ -45,7 +45,7 @@ def run(
     from rcdh_keras.training.run import train
 
     if split.train.vectors is None:
-        settings = training.with_backbone(settings, [out] * resume)
+        settings = training.with_backbone(settings, [out] if resume else [])
     metrics = train(split, out, settings, resume, overwrite)
     if "ndcg" in metrics:
         print_summary(metrics)

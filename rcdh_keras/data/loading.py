@@ -102,7 +102,8 @@ def load(
     # A run's own list and an index were checked when they were made.
     is_ours = bool(carried) or tagging.reading == "split"
     if not tagging.ids:
-        rest = in_words(passed_over(request, (), [request.path] * request.path.is_dir()))
+        folders = [request.path] if request.path.is_dir() else []
+        rest = in_words(passed_over(request, (), folders))
         raise InputError(" ".join([f"{name} holds no photos.", *rest]))
     photos = _collection(tagging, None if carried else images, f"Read as {tagging.reading}.")
     photos.unknown, photos.carried = _unknown(tagging, untagged), carried
@@ -148,7 +149,7 @@ def load_vectors(
 
 def _read(name: str, request: Source, format: str | None) -> Tagging:
     if name.startswith("tfds:"):
-        request.account.pass_over(IDLE, ["--format"] * bool(format))
+        request.account.pass_over(IDLE, ["--format"] if format else [])
         hints = request.label_columns, request.min_confidence, request.account
         return tfds.read(name.removeprefix("tfds:"), *hints)
     if not request.path.exists():

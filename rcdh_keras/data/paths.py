@@ -114,10 +114,12 @@ class PathFinder:
         """Photos by name, with and without extension; none among too many files."""
         found, start = collections.defaultdict(list), len(os.path.join(self._root, ""))
         files = list(itertools.islice(visible_files(Path(self._root)), most + 1))
-        photos = [file for file in files if looks_like_photo(file.name)] * (len(files) <= most)
+        if len(files) > most:
+            files = []
+        photos = [file for file in files if looks_like_photo(file.name)]
         twins = raw.twins(photos)
         for file in photos:
-            for name in (file.name, *[file.stem] * (file not in twins)):
+            for name in [file.name] if file in twins else [file.name, file.stem]:
                 found[clean(name).casefold()].append(str(file)[start:].replace(os.sep, "/"))
         return found
 

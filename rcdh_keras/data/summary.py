@@ -22,14 +22,18 @@ def untagged_in_words(photos: Collection) -> list[str]:
     """What is assumed of the photos without labels, if others have some."""
     unknown = int((~photos.known()).sum())
     negative = int((~photos.labelled()).sum()) - unknown
-    lines = [
-        f"Without tags: {unknown:,} of {len(photos):,} photos. Their labels count as unknown, so "
-        "they are neither learnt from nor scored. If they show none, give --untagged negative."
-    ] * bool(unknown)
-    lines += [
-        f"Without labels: {negative:,} of {len(photos):,} photos. They count as showing none of "
-        "the labels. If nobody has tagged them, give --untagged unknown."
-    ] * bool(negative)
+    lines = []
+    if unknown:
+        lines.append(
+            f"Without tags: {unknown:,} of {len(photos):,} photos. Their labels count as unknown, "
+            "so they are neither learnt from nor scored. If they show none, give --untagged "
+            "negative."
+        )
+    if negative:
+        lines.append(
+            f"Without labels: {negative:,} of {len(photos):,} photos. They count as showing none "
+            "of the labels. If nobody has tagged them, give --untagged unknown."
+        )
     return lines if photos.labelled().any() else []
 
 

@@ -152,4 +152,5 @@ def warn_if_unlike(vectors: Vectors, trained: Sequence[float] | None) -> None:
 
 
 def _some(ids: Sequence[str]) -> str:
-    return ", ".join([*(repr(id[:200]) for id in ids[:3]), *["..."] * (len(ids) > 3)])
+    shown = ", ".join(repr(id[:200]) for id in ids[:3])
+    return f"{shown}, ..." if len(ids) > 3 else shown

@@ -46,9 +46,10 @@ def tag_columns(photos: Collection, names: Sequence[str]) -> dict[str, int]:
         _warn_of_order(photos, names)
         return _by_order(photos, names)
     if unknown:
+        more = ", ..." if len(unknown) > 10 else ""
         warnings.warn(
             f"The encoder was not trained on {len(unknown):,} of the labels, so they shape no "
-            f"code: {', '.join(unknown[:10])}{', ...' * (len(unknown) > 10)}. For {unknown[0]!r}: "
+            f"code: {', '.join(unknown[:10])}{more}. For {unknown[0]!r}: "
             f"{nearest_names(unknown[0], names)}",
             stacklevel=2,
         )

@@ -31,7 +31,8 @@ def result_grid(
 
 def photo_line(ranking: Ranking, queries: Collection, gallery: Collection, row: int) -> list[Tile]:
     labels = len(queries.labels_of(row))
-    query = Tile(tile(queries.paths[row], _TILE), f"query, {labels} label{'s' * (labels != 1)}")
+    caption = "query, 1 label" if labels == 1 else f"query, {labels} labels"
+    query = Tile(tile(queries.paths[row], _TILE), caption)
     paths = [gallery.paths[at] for at in ranking.results[row, :RESULTS]]
     return [query, *_results(paths, ranking.common[row], labels)]
 
@@ -59,7 +60,10 @@ def grid(lines: Sequence[Sequence[Tile]]) -> Image.Image:
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(13)
     for row, line in enumerate(lines):
         for at, (photo, caption, colour) in enumerate(line):
-            left, top = _GAP + _AFTER_QUERY * (at > 0) + at * step, _GAP + row * (step + _CAPTION)
+            left, top = (
+                _GAP + (_AFTER_QUERY if at else 0) + at * step,
+                _GAP + row * (step + _CAPTION),
+            )
             picture.paste(photo, (left, top))
             draw.text((left + _TILE // 2, top + _TILE + 4), caption, colour, font, anchor="ma")
     return picture

@@ -11,11 +11,10 @@ def notes(scores: dict[str, Any]) -> list[str]:
         lines.append(f"{own:,} queries are also in the gallery, and did not search themselves.")
     for role, count in scores.get("words_searched", {}).items():
         photos = "queries" if role == "queries" else "gallery photos"
-        new = " that were not trained on," * bool(trained)
-        lines.append(
-            f"Words searched {count:,} {photos}{new} coded without their tags."
-            + f" Tags were suggested for the queries{new.rstrip(',')}." * ("tag_f1" in scores)
-        )
+        new = " that were not trained on," if trained else ""
+        lines.append(f"Words searched {count:,} {photos}{new} coded without their tags.")
+        if "tag_f1" in scores:
+            lines[-1] += f" Tags were suggested for the queries{new.rstrip(',')}."
     return lines + cautions(scores)
 
 
@@ -37,7 +36,7 @@ def cautions(scores: dict[str, Any]) -> list[str]:
 def searched(scores: dict[str, Any]) -> str:
     ranked = f", ranked with --look {scores['look']:g}" if "look" in scores else ""
     left_out = f"; {scores['left_out']:,} more share no label with the gallery"
-    text = f"Over {scores['queries']:,} queries{ranked}{left_out * bool(scores['left_out'])}."
+    text = f"Over {scores['queries']:,} queries{ranked}{left_out if scores['left_out'] else ''}."
     if "gallery" not in scores:
         return text
     text += f" They searched {scores['gallery']:,} photos"
@@ -45,7 +44,9 @@ def searched(scores: dict[str, Any]) -> str:
         return f"{text}. Only a run folder knows if any of them were trained on."
     count = f"{trained['gallery']:,}" if trained["gallery"] else "none"
     text += f", of which {count} were trained on."
-    return text + f" {trained['queries']:,} queries were trained on." * bool(trained["queries"])
+    if trained["queries"]:
+        text += f" {trained['queries']:,} queries were trained on."
+    return text
 
 
 def changed_by_tags(scores: dict[str, Any]) -> dict[str, Any]:

@@ -21,8 +21,11 @@ def rows_of(table: str) -> list[str]:
     for name in registry.names():
         for own, colon, settings in (place.partition(":") for place in registry.find(name).tables):
             require_choice(f"`tables` of {name}", own, LENGTHS)
-            rows += [f"{name}{colon}{settings}"] * (own == table)
-    return rows + list(filter(is_baseline, baselines.NAMES)) * (table == "baselines")
+            if own == table:
+                rows.append(f"{name}{colon}{settings}")
+    if table == "baselines":
+        rows += filter(is_baseline, baselines.NAMES)
+    return rows
 
 
 def swept() -> list[tuple[str, str]]:

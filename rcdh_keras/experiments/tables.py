@@ -43,13 +43,15 @@ def _written_from(name: str) -> str:
 
 def _table(bits: int, tagged: bool, rows: Rows, protocol: str | None) -> str:
     metrics, notes = _metrics(protocol), [TAG_NOTES["all" if tagged else "ignore"]]
-    notes += [f"{STANDARD_NOTE}."] * any(name in STANDARD_TITLES for name in metrics)
+    if any(name in STANDARD_TITLES for name in metrics):
+        notes.append(f"{STANDARD_NOTE}.")
     theirs = {} if tagged else protocols.published(protocol, bits)
     titles = [(TITLES | STANDARD_TITLES)[name].format(k=100) for name in metrics] + ["Seeds"]
     unhashed = any("without_hashing" in runs[0] for runs in rows.values())
-    titles += ["NDCG@100 without hashing"] * unhashed
+    if unhashed:
+        titles.append("NDCG@100 without hashing")
     lines = [
-        f"### {bits} bits{', codes from tags' * tagged}\n",
+        f"### {bits} bits{', codes from tags' if tagged else ''}\n",
         f"{' '.join(notes)}\n",
         _line(["Method", *titles]),
         "|---" * (len(titles) + 1) + "|",
@@ -59,8 +61,9 @@ def _table(bits: int, tagged: bool, rows: Rows, protocol: str | None) -> str:
         figures = [
             _figure(runs, metric, as_published.get((cell.method, metric))) for metric in metrics
         ]
-        beside = [run.get("without_hashing", {}) for run in runs]
-        figures += [str(len(runs)), *[_figure(beside, "ndcg")] * unhashed]
+        figures.append(str(len(runs)))
+        if unhashed:
+            figures.append(_figure([run.get("without_hashing", {}) for run in runs], "ndcg"))
         lines.append(_line([f"`{cell.row}`", *figures]))
     return "\n".join([*lines, ""])
 

@@ -66,7 +66,7 @@ class Merger:
             return said, None
         mine, base, past = old.labels, old.source_labels, old.history
         if self._is_open(id, said, old):
-            self._ids["kept"] += [id] * bool(self._own and base)
+            self._ids["kept"] += [id] if self._own and base else []
             return mine, past
         if not (said or self._knows_sources or self._source_wins) and id in self._photos.unknown:
             # Its tags may well be a person's, and an empty cell says nothing against them.

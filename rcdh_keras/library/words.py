@@ -67,8 +67,9 @@ class Understood:
 
     def doubts(self) -> list[str]:
         lines = [f"Took {typed!r} for {name}." for typed, name in self.guesses.items()]
-        unknown = some(map(repr, self.unknown))
-        return lines + [f"Left out, since no label is called so: {unknown}."] * bool(unknown)
+        if unknown := some(map(repr, self.unknown)):
+            lines.append(f"Left out, since no label is called so: {unknown}.")
+        return lines
 
 
 class Reader:
@@ -109,7 +110,7 @@ class Reader:
             length, label = self._label_at(tokens, at)
             if label is not None:
                 side = found.without if negated or all_negated else found.words
-                side += [label] * (label not in side)
+                side += [] if label in side else [label]
                 if _key(typed := " ".join(tokens[at : at + length])) != _key(label):
                     found.guesses[typed] = label
                 was_negated, negated, meant = negated, False, True

@@ -20,7 +20,7 @@ class Choice(NamedTuple):
 
     def warn_of_unread(self, stacklevel: int = 2) -> None:
         for name in self.unread:
-            why = " with its other settings" * (name in self.settings.names())
+            why = " with its other settings" if name in self.settings.names() else ""
             warnings.warn(
                 f"{self.kind.name} does not read `{name}`{why}, so it has no effect. It reads: "
                 f"{', '.join(self.settings.in_use())}.",
@@ -38,7 +38,9 @@ def choose(name: str, bits: int, given: Mapping[str, Any]) -> Choice:
                 f"{', '.join(kind.Settings.names())}"
             )
     settings = kind.Settings.of(bits, given)
-    read = [*settings.in_use(), *["main"] * shared_settings.had_them(kind)]
+    read = list(settings.in_use())
+    if shared_settings.had_them(kind):
+        read.append("main")
     if not kind.plugin:
         shared_settings.add_attributes(settings, kind, given)
     return Choice(kind, settings, tuple(key for key in given if key not in read))

@@ -181,7 +181,8 @@ class HashingModel(TrainingSteps):
         stages = 1 if self.backbone is None else self._stages.count
         if self.decoder_version > 1:
             return self.image_size, stages, self.decoder_version
-        return (self.image_size,) + (stages,) * (stages > 1)  # As format version 1 had it.
+        # As format version 1 had it.
+        return (self.image_size, stages) if stages > 1 else (self.image_size,)
 
     def relaxed(self, inputs: tf.Tensor) -> dict[str, tf.Tensor]:
         """An encoder's outputs for a batch, before the codes are cut to their signs."""

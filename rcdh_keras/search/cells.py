@@ -28,13 +28,13 @@ class Cells:
     def __init__(self, arrays: Arrays, guards: Guards | None = None) -> None:
         self.arrays, self._guards = arrays, guards or Guards()
         # The cells whose files may still hold unnoticed damage; empty where none can.
-        self.unverified = np.ones(len(arrays.centres) * bool(guards), bool)
+        self.unverified = np.ones(len(arrays.centres) if guards else 0, bool)
         # For each kind of search that did not pay lately, how many more queries to scan at once.
         self.to_scan: dict[object, int] = {}
 
     def flags_for_looks(self) -> np.ndarray:
         runs = len(self.arrays.rows) // LOOKS_A_FLAG + 1
-        return np.zeros(runs * ("looks" in self._guards), bool)
+        return np.zeros(runs if "looks" in self._guards else 0, bool)
 
     def verify(self, visited: np.ndarray, looked_at: np.ndarray) -> None:
         """All that a search has flagged as read."""

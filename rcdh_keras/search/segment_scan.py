@@ -66,7 +66,7 @@ def _in_segment(
     looks = look and (look, *rows.looks_or_blanks(-(-look.codes.shape[1] // 8)))
 
     def scan(which: np.ndarray | slice) -> Found:
-        rows.guards.verify("codes", *["looks"] * bool(look))
+        rows.guards.verify("codes", *(["looks"] if look else []))
         asked = queries[which]
         asked.flags.writeable = False
         if looks is None:

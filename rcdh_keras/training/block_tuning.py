@@ -78,7 +78,7 @@ def tune_blocks(
     halves = batches(functools.partial(_with_half_of_the_patches, tokens, model.tokens.leading))
     log = EpochLog(after=checkpoint.stage_start if checkpoint.stage else len(checkpoint.history))
     with log.bar:
-        fit(Phase(1, *sizes, len(photos), halves), held_out, *[log] * chief)
+        fit(Phase(1, *sizes, len(photos), halves), held_out, *([log] if chief else []))
     tuner.backbone.trainable = False
     if checkpoint.best_epoch <= checkpoint.stage_start:
         announce("Fine-tuning scored lower on the validation photos, so the backbone stays frozen.")

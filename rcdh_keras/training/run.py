@@ -95,7 +95,7 @@ def _look_at_tags(model: HashingModel, split: Split, as_complete: bool, chief: b
         photos, features = features_of(model, split.train)
         look_at_tags(model, features, photos.sparse_labels)
         if chief and model.scheme.corrects_for_missing_tags:
-            advice = " Training corrects for that." * (model.tag_completeness < 1)
+            advice = " Training corrects for that." if model.tag_completeness < 1 else ""
             print(model.scheme.completeness.in_words() + advice, file=sys.stderr)
 
 

@@ -158,7 +158,7 @@ class RunFolder:
                 "command with --resume, or choose another --out."
             )
         record = self.read_record()
-        flag = ", with --untagged negative" * self.is_unaware_of_missing_tags()
+        flag = ", with --untagged negative" if self.is_unaware_of_missing_tags() else ""
         if record["split_fingerprint"] != split.fingerprint(record["format_version"]):
             raise InputError(
                 f"{self.path} began with other photos, vectors or labels. Give the same DATA, "

@@ -48,7 +48,9 @@ class Account:
                 for entry in _entries(folder):
                     if entry.name not in used[folder]:
                         name = entry.path[start:].replace(os.sep, "/")
-                        rest[_kind(entry, name, exclude)].append(name + "/" * os.path.isdir(entry))
+                        rest[_kind(entry, name, exclude)].append(
+                            f"{name}/" if os.path.isdir(entry) else name
+                        )
         for what, names in rest.items():
             self.pass_over(what, names)
 

@@ -35,7 +35,8 @@ def read(source: Source) -> Tagging:
     if not widths or 2 * widths.total() <= len(sample) or _are_classes(source, heading, sample):
         return _as_table(source, heading, rows)
     width = max(widths, key=widths.__getitem__)
-    names = names_beside(source, width) or heading[-width:] * (len(set(heading)) - width in (0, 1))
+    in_heading = heading[-width:] if len(set(heading)) - width in (0, 1) else []
+    names = names_beside(source, width) or in_heading
     texts = []
     for number, _, rest in rows:
         if len(values := _values(rest)) != width or not _are_flags(values):
@@ -105,7 +106,7 @@ def _as_table(source: Source, heading: list[str], rows: list[tuple[int, str, str
     cells = [(number, [path, *_cells(rest)]) for number, path, rest in rows]
     widths = {len(row) for _, row in cells}
     if widths <= {len(heading), len(heading) + 1} and len(widths) == 1 and len(heading) > 1:
-        return table.read(source, cells, ["path"] * (len(heading) not in widths) + heading)
+        return table.read(source, cells, heading if len(heading) in widths else ["path", *heading])
     return table.read(source, cells, [])
 
 

@@ -86,8 +86,10 @@ class Counting:
     def __str__(self) -> str:
         threshold = self._source.min_confidence
         rules = ["1 is present" if threshold is None else f"{threshold:g} or more is present"]
-        rules += ["-1 is absent"] * self._minus_is_absent
-        rules += [f"uncertain ones: {self._source.uncertain}"] * self._has_unsure
+        if self._minus_is_absent:
+            rules.append("-1 is absent")
+        if self._has_unsure:
+            rules.append(f"uncertain ones: {self._source.uncertain}")
         return ", ".join(rules)
 
 

@@ -52,7 +52,7 @@ def read_label_folders(source: Source) -> Tagging:
     )
     source.account.pass_over("names of folders below a label's", sorted(map(source.id_of, deeper)))
     reading = "each folder's name is a label" if tagging.label_names else "no labels"
-    return tagging.read_as(reading + f"; not labels: {some(sorted(passed))}" * bool(passed))
+    return tagging.read_as(f"{reading}; not labels: {some(sorted(passed))}" if passed else reading)
 
 
 def places_of(source: Source) -> dict[Path, Place]:

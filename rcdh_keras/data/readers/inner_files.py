@@ -39,8 +39,10 @@ def _joined(source: Source, parts: dict[Path, Tagging]) -> Tagging:
         for id, path, labels in zip(part.ids, part.paths or (), part.lists(), strict=True):
             outer = id if file.parent == source.path else os.path.relpath(path, source.path)
             photos[photo_id(outer)] = path, labels
-            unstated.update([photo_id(outer)] * (id in part.unstated))
-            silent.update([photo_id(outer)] * (id in part.silent))
+            if id in part.unstated:
+                unstated.add(photo_id(outer))
+            if id in part.silent:
+                silent.add(photo_id(outer))
     alike = len(splits - {""}) == len(parts) or len({file.parent for file in parts}) == len(parts)
     apart = alike and len(photos) == len(listed) == len(paths)
     if len(parts) > 1 and not (apart and len(widths) == 1):

@@ -105,7 +105,7 @@ def _by_class_numbers(source: Source, document: Record) -> list[Record]:
     with source.expecting("a list of classes"):
         classes = dict(enumerate(document.get("classes") or ()))
         for photo, value in document["labels"].items():
-            listed = value if isinstance(value, list) else [value] * (value is not None)
+            listed = value if isinstance(value, list) else [] if value is None else [value]
             photos.append({"image": photo, "labels": list(map(named, listed))})
     return photos
 

@@ -123,7 +123,8 @@ def _in_xmp(root: Element) -> list[str] | None:
     # The flat list repeats each path's end, and perhaps its parents.
     levels = [path[:end] for path in paths for end in range(1, len(path) + 1)]
     for name in map(label, subjects or ()):
-        paths += [path for path in levels if path[-1] == name] or [[name]] * (name not in own)
+        alone = [] if name in own else [[name]]
+        paths += [path for path in levels if path[-1] == name] or alone
     return list(dict.fromkeys(hierarchy.joined(*path) for path in paths if path[-1]))
 
 

@@ -24,8 +24,10 @@ def read(source: Source) -> Tagging:
             done = task.get("annotations") or task.get("completions") or ()
             answers = [_labels(one["result"]) for one in done if not one.get("was_cancelled")]
             photos.append((photo := _photo(source, task["data"]), set().union(*answers)))
-            annotated.update([photo] * bool(answers))
-            disputed += [photo] * any(answer != answers[0] for answer in answers)
+            if answers:
+                annotated.add(photo)
+            if any(answer != answers[0] for answer in answers):
+                disputed.append(photo)
     if disputed:
         warnings.warn(
             f"{source.path}: annotations disagree, and all of them count, for {some(disputed)}.",
@@ -34,7 +36,8 @@ def read(source: Source) -> Tagging:
     reading = "the choices and region labels of annotations, not of predictions"
     tagging = Tagging.from_lists(source.path.parent, photos)
     skipped = frozenset(tagging.ids).difference(map(photo_id, annotated))
-    reading += f"; {len(skipped):,} skipped or open tasks state no labels" * bool(skipped)
+    if skipped:
+        reading += f"; {len(skipped):,} skipped or open tasks state no labels"
     return tagging._replace(reading=reading, unstated=skipped)
 
 

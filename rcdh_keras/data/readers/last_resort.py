@@ -88,5 +88,6 @@ def _may_hold_labels(source: Source, places: dict[Path, folders.Place]) -> list[
                 not labelled.isdisjoint(file.parents)
                 or (not suspects and inner_files.mentions_photos(source, source.on_trial(file)))
             )
-        suspects += [file] * suspect
+        if suspect:
+            suspects.append(file)
     return suspects

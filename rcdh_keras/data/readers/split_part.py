@@ -41,7 +41,8 @@ def read(source: Source) -> Tagging:
         for path, labels, id in filter(None, rows):
             paths.setdefault(photo_id(id), path)
             photos.append((id, [] if labels == "null" else _names(labels)))
-            silent.update([photo_id(id)] * (labels == "null"))
+            if labels == "null":
+                silent.add(photo_id(id))
     except (ValueError, csv.Error):
         raise source.error(
             "needs a path, a JSON list of labels and an id.", rows.line_num

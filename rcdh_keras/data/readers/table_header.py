@@ -40,7 +40,7 @@ def split_header(source: Source, rows: Iterable[Row]) -> tuple[list[str], Iterat
     body = (row for row in itertools.chain(top[at + 1 :], rows) if row[1] != header)
     # R and CelebA leave out the name of the first column.
     shifted = not named and below and all(len(row) == len(header) + 1 and row[-1] for row in below)
-    return [""] * bool(shifted and all(map(_is_data, below))) + header, body
+    return ["", *header] if shifted and all(map(_is_data, below)) else header, body
 
 
 def _is_rule(cells: list[str]) -> bool:

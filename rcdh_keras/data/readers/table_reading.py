@@ -289,7 +289,7 @@ def _which(table: Table, candidates: list[Column]) -> Exception:
         f"{flag('label-column', column.title)} ({next(filter(None, column.cells()), '')[:30]!r})"
         for column in candidates
     )
-    alone = f", or {flag('ignore-column', candidates[0].title)}" * (len(candidates) == 1)
+    alone = f", or {flag('ignore-column', candidates[0].title)}" if len(candidates) == 1 else ""
     return table.source.error(
         f"cannot tell which column holds the labels. Give any of {some(examples, 12)}{alone}."
     )

@@ -38,10 +38,11 @@ class TfdsLabels:
             self._first[key] = len(self.names)
             self.names += self._names_of(key) if key in classes else [key.rpartition("/")[2]]
         self.used = [*self.chosen, *filter(None, map(self._confidence_key, self.chosen))]
-        scored = len(self.used) > len(self.chosen)
-        source.follows("label_columns", *["min_confidence"] * scored)
-        # What the unpacked labels depend on.
-        self.key = " ".join([*self.chosen, *[f"from {source.min_confidence}"] * scored])
+        source.follows("label_columns")
+        self.key = " ".join(self.chosen)  # What the unpacked labels depend on.
+        if len(self.used) > len(self.chosen):
+            source.follows("min_confidence")
+            self.key += f" from {source.min_confidence}"
 
     def of(self, example: Any) -> list[int]:
         """Numbers into `names`."""
@@ -49,7 +50,7 @@ class TfdsLabels:
         for key, first in self._first.items():
             values = np.ravel(field(example, key))
             if values.dtype == bool:
-                found += [first] * bool(values.any())
+                found += [first] if values.any() else []
                 continue
             if scores := self._confidence_key(key):
                 confidences = np.ravel(field(example, scores))

@@ -28,8 +28,9 @@ def read(source: Source) -> Tagging:
             if not (match := _LINE.fullmatch(text)):
                 raise listing.error("expected a photo, then 1, 0 or -1.", line)
             state = {"-1": "absent", "0": source.uncertain or "present"}.get(match[2], "present")
-            photos.append((match[1], [name] * (state == "present")))
-            unsure += [match[1]] * (state == "drop")
+            photos.append((match[1], [name] if state == "present" else []))
+            if state == "drop":
+                unsure.append(match[1])
     folder = files[0].absolute().parent
     root = first_folder(folder.parent.parent / "JPEGImages", folder.parent / "JPEGImages", folder)
     classes = sorted(file.stem.rpartition("_")[0] for file in files)

@@ -94,7 +94,8 @@ def _covered(
     """The names in a file, and the photos that they are for; None if there are none of either."""
     trial, data = source.on_trial(file), None
     if file.suffix in SUFFIXES:
-        with contextlib.suppress(*[InputError] * is_above):  # That may be anybody's file.
+        # One that lies above may be anybody's file.
+        with contextlib.suppress(InputError) if is_above else contextlib.nullcontext():
             data = DataFile.read(trial)
         if data is None:
             return None

@@ -29,7 +29,7 @@ class Completeness(NamedTuple):
             return "There are too few tags to tell how complete they are. They count as complete."
         if self.overall == 1:
             return f"The tags {'look' if self.source == 'estimated' else 'count as'} complete."
-        about = "about " * (self.source == "estimated")
+        about = "about " if self.source == "estimated" else ""
         return f"The tags hold {about}{self.overall:.0%} of the labels that their photos show."
 
 
