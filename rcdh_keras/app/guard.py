@@ -105,10 +105,10 @@ def _is_remote(scope: Scope, headers: Headers) -> bool:
 
 
 def _offered(headers: Headers) -> bytes:
-    scheme, _, value = headers.get("authorization", "").partition(" ")
-    if scheme.lower() == "basic":
+    kind, _, value = headers.get("authorization", "").partition(" ")
+    if kind.lower() == "basic":
         try:
             return base64.b64decode(value).partition(b":")[2]
         except ValueError:
             return b""
-    return value.encode("latin-1") if scheme.lower() == "bearer" else b""
+    return value.encode("latin-1") if kind.lower() == "bearer" else b""

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
@@ -14,12 +13,13 @@ from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.image_size import Size, sides
 from rcdh_keras.data.photo_files import probe_photos
 from rcdh_keras.models.feature_parts import Part, Tokens
+from rcdh_keras.models.protocol import Hashing
 
 _PROBES = 4
 Extractor = Callable[[list[bytes]], Arrays]
 
 
-def extractor(model: keras.Model, parts: Sequence[Part]) -> Extractor:
+def extractor(model: Hashing, parts: Sequence[Part]) -> Extractor:
     """It gives `features`, with any patches, and the `tokens` if those are among `parts`."""
     network = _frozen(model, _network(model, parts), [*sides(model.image_size), 3])
     return over_files(network, model.image_size, model.decoder_version)
@@ -40,7 +40,7 @@ def over_files(network: Any, size: Size, decoder: int) -> Extractor:
     return extract
 
 
-def lite_extractor(model: keras.Model, parts: Sequence[Part]) -> Extractor | None:
+def lite_extractor(model: Hashing, parts: Sequence[Part]) -> Extractor | None:
     """The quicker one on a CPU, if LiteRT gives the same features."""
     if not lite_network.is_wanted() or tf.config.get_visible_devices("GPU"):
         return None
@@ -57,18 +57,18 @@ def lite_extractor(model: keras.Model, parts: Sequence[Part]) -> Extractor | Non
     return lite if same else None
 
 
-def from_tokens(model: keras.Model, blocks: int) -> Callable[[np.ndarray], Arrays]:
+def from_tokens(model: Hashing, blocks: int) -> Callable[[np.ndarray], Arrays]:
     """Runs only the last `blocks`."""
     network = _frozen(model, lambda x: model.tokens.from_block(x, blocks), model.tokens.token_shape)
     return lambda tokens: {"features": network(tf.constant(tokens)).numpy()}
 
 
-def _frozen(model: keras.Model, call: Callable[[tf.Tensor], Any], shape: Sequence[int]) -> Any:
+def _frozen(model: Hashing, call: Callable[[tf.Tensor], Any], shape: Sequence[int]) -> Any:
     spec = tf.TensorSpec([None, *shape])
     return freeze(model.backbone, call, spec, apart=is_better_apart(model.backbone))
 
 
-def _network(model: keras.Model, parts: Sequence[Part]) -> Callable[[tf.Tensor], Arrays]:
+def _network(model: Hashing, parts: Sequence[Part]) -> Callable[[tf.Tensor], Arrays]:
     """Without tokens it is the export's backbone, so the two share one conversion."""
     blocks = next((part.blocks for part in parts if isinstance(part, Tokens)), 0)
 

@@ -5,13 +5,13 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
 from rcdh_keras import cache, storage
 from rcdh_keras.backbones.freezing import fingerprint, weights_hash
 from rcdh_keras.data.batches import Arrays
+from rcdh_keras.models.protocol import Hashing
 
 MOST_BYTES = 4 * 10**9  # Of the patches, or of the tokens, of one set of photos.
 _SCALE_BYTES = 4
@@ -26,7 +26,7 @@ class Part:
 
     name = "features"
 
-    def __init__(self, model: keras.Model, *settings: object, network: Any = None) -> None:
+    def __init__(self, model: Hashing, *settings: object, network: Any = None) -> None:
         weights = weights_hash(network or model.backbone), model.identity.traced(model)
         self.key = fingerprint([], *weights, *model.feature_settings(), *settings)
         self.folder = storage.cache_folder() / "features" / self.key
@@ -71,7 +71,7 @@ class Patches(Part):
 
     name = "patches"
 
-    def __init__(self, model: keras.Model) -> None:
+    def __init__(self, model: Hashing) -> None:
         super().__init__(model, self.name, grid := model.tokens.grid)
         self._about += f", {grid} x {grid} patches"
         self._depth = model.tokens.depth
@@ -92,7 +92,7 @@ class Tokens(Part):
 
     name = "tokens"
 
-    def __init__(self, model: keras.Model, blocks: int) -> None:
+    def __init__(self, model: Hashing, blocks: int) -> None:
         super().__init__(model, self.name, network=model.tokens.trunk(blocks))
         self._about += f", before its last {blocks} blocks"
         self.blocks = blocks
@@ -110,7 +110,7 @@ def largest_grid(photos: int, depth: int) -> int:
     return math.isqrt(MOST_BYTES // (max(photos, 1) * (depth + _SCALE_BYTES)))
 
 
-def most_photos_with_tokens(model: keras.Model) -> int:
+def most_photos_with_tokens(model: Hashing) -> int:
     return MOST_BYTES // (2 * math.prod(model.tokens.token_shape))
 
 

@@ -5,17 +5,17 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
-import keras
 import numpy as np
 
 from rcdh_keras import storage
+from rcdh_keras.data.alterations import Alteration
 from rcdh_keras.data.batches import Arrays, Batch, map_photos
 from rcdh_keras.data.collection import Collection, require_inputs
-from rcdh_keras.data.edits import Edit
 from rcdh_keras.data.photo_files import report_skipped
 from rcdh_keras.models import extraction, feature_parts
 from rcdh_keras.models.extraction import Extractor
 from rcdh_keras.models.feature_parts import Part, Patches
+from rcdh_keras.models.protocol import Hashing
 from rcdh_keras.progress import announce, progress_bar
 
 _PHOTOS_A_SHARD, _BYTES_A_SHARD = 4096, 2**27
@@ -48,18 +48,18 @@ class Features:
         return np.concatenate([own, self._followed_by(rows)], 1) if self._followed_by else own
 
 
-def features_of(model: keras.Model, photos: Collection) -> tuple[Collection, Lookup]:
+def features_of(model: Hashing, photos: Collection) -> tuple[Collection, Lookup]:
     """The photos that can be used, and their own vectors or else their cached pooled features."""
     return _looked_up(model, photos, lambda: FeatureCache(model, [Part(model)]))
 
 
-def inputs_of(model: keras.Model, photos: Collection) -> tuple[Collection, Lookup]:
+def inputs_of(model: Hashing, photos: Collection) -> tuple[Collection, Lookup]:
     """As `features_of`, but with any patches that the model scores."""
     return _looked_up(model, photos, lambda: FeatureCache(model))
 
 
 def _looked_up(
-    model: keras.Model, photos: Collection, cache: Callable[[], "FeatureCache"]
+    model: Hashing, photos: Collection, cache: Callable[[], "FeatureCache"]
 ) -> tuple[Collection, Lookup]:
     require_inputs(photos, model.vector_width, "The model")
     if photos.vectors is not None:
@@ -68,7 +68,7 @@ def _looked_up(
     return features.photos, features
 
 
-def can_cache(model: keras.Model, photos: int) -> bool:
+def can_cache(model: Hashing, photos: int) -> bool:
     """Whether the backbone is frozen, and the patches of so many photos are not too large."""
     if not model.backbone or model.backbone.trainable_weights:
         return False
@@ -76,7 +76,7 @@ def can_cache(model: keras.Model, photos: int) -> bool:
     return not tokens or tokens.grid <= feature_parts.largest_grid(photos, tokens.depth)
 
 
-def usual_parts(model: keras.Model) -> list[Part]:
+def usual_parts(model: Hashing) -> list[Part]:
     """Those that the model takes in place of photos."""
     return [Part(model), *([Patches(model)] if model.patch_grid else [])]
 
@@ -88,14 +88,14 @@ class FeatureCache:
         parts: What to keep; by default `usual_parts`. One pass computes all that are missing.
     """
 
-    def __init__(self, model: keras.Model, parts: Sequence[Part] | None = None) -> None:
+    def __init__(self, model: Hashing, parts: Sequence[Part] | None = None) -> None:
         model.inputs_seen.require_photo_scale()
         self._model, self._parts = model, parts or usual_parts(model)
         self.key = "".join(part.key for part in self._parts)
         self._extract: Extractor | None = None
         self._tried_lite = False
 
-    def features(self, photos: Collection, edit: Edit | None = None) -> Features:
+    def features(self, photos: Collection, edit: Alteration | None = None) -> Features:
         """The features of those photos that can be read; a warning names the others.
 
         With `edit`, they are the features of edited copies.
@@ -105,7 +105,7 @@ class FeatureCache:
         return features
 
     def with_problems(
-        self, photos: Collection, edit: Edit | None = None
+        self, photos: Collection, edit: Alteration | None = None
     ) -> tuple[Features, dict[str, str]]:
         """`features`, and in place of the warning the cause for each path that is left out."""
         problems: dict[str, str] = {}
@@ -142,7 +142,7 @@ class FeatureCache:
         return stored, np.array([places[:, 0] < 0 for _, places in stored])
 
     def _compute(
-        self, paths: list[str], keys: np.ndarray, lacking: np.ndarray, edit: Edit | None
+        self, paths: list[str], keys: np.ndarray, lacking: np.ndarray, edit: Alteration | None
     ) -> dict[str, str]:
         model = self._model
         if not edit:
@@ -189,6 +189,6 @@ def _fill_a_shard(batches: list[Batch]) -> bool:
     return size >= _BYTES_A_SHARD or sum(len(batch.rows) for batch in batches) >= _PHOTOS_A_SHARD
 
 
-def _file_key(path: str, edit: Edit | None) -> bytes:
+def _file_key(path: str, edit: Alteration | None) -> bytes:
     text = os.fsencode(f"{os.path.abspath(path)} {storage.file_stamp(path)}{edit or ''}")
     return hashlib.blake2b(text, digest_size=_KEY.itemsize).digest()

@@ -11,6 +11,7 @@ from rcdh_keras.backbones.freezing import fingerprint, in_float32, nested_layers
 from rcdh_keras.backbones.graph_hash import graph_hash
 from rcdh_keras.backbones.outputs import called
 from rcdh_keras.data.image_size import sides
+from rcdh_keras.models.protocol import Hashing
 
 _VERSIONS = f"keras {keras.__version__}, tensorflow {tf.__version__}"
 
@@ -18,7 +19,7 @@ _VERSIONS = f"keras {keras.__version__}, tensorflow {tf.__version__}"
 VERSION_1 = {"id": "", "traced": "", "versions": ""}
 
 
-def encoder_id(model: keras.Model) -> str:
+def encoder_id(model: Hashing) -> str:
     look = [model.look] if model.has_look else []
     record, own = model.identity.record(model), model.method_identity.record(model)
     settings = *model.feature_settings(), *([own["id"]] if own else [])
@@ -41,26 +42,26 @@ class Identity:
     def __init__(self, saved: dict[str, str] | None = None) -> None:
         self._saved, self._traced = saved, ""
 
-    def traced(self, model: keras.Model) -> str:
+    def traced(self, model: Hashing) -> str:
         try:
             self._traced = self._traced or self._trace(model)
         except Exception:  # A network that runs only eagerly must still save. It equals no other.
             self._traced = uuid.uuid4().hex
         return self._traced
 
-    def record(self, model: keras.Model) -> dict[str, str] | None:
+    def record(self, model: Hashing) -> dict[str, str] | None:
         saved, traceable = self._saved, model.image_size or model.vector_width
         if model.backbone is None or not traceable or (saved and not has_own_code(model.backbone)):
             return saved and dict(saved)
         return self._renewed(model)
 
-    def _trace(self, model: keras.Model) -> str:
+    def _trace(self, model: Hashing) -> str:
         backbone = model.backbone
         return _traced_hash(
             backbone, lambda x: called(backbone, x, training=False), input_spec(model)
         )
 
-    def _renewed(self, model: keras.Model) -> dict[str, str]:
+    def _renewed(self, model: Hashing) -> dict[str, str]:
         saved = self._saved
         now = traced = self.traced(model)
         if saved and (saved["versions"] != _VERSIONS or saved["traced"] == traced):
@@ -71,7 +72,7 @@ class Identity:
 class MethodIdentity(Identity):
     """The same for the way from features to codes, where a user's own code is part of it."""
 
-    def record(self, model: keras.Model) -> dict[str, str] | None:
+    def record(self, model: Hashing) -> dict[str, str] | None:
         scheme = model.scheme
         steps = scheme.outputs, scheme.hash_labels
         own_steps = any(not step.__module__.startswith("rcdh_keras.") for step in steps)
@@ -79,7 +80,7 @@ class MethodIdentity(Identity):
             return self._renewed(model)
         return None
 
-    def _trace(self, model: keras.Model) -> str:
+    def _trace(self, model: Hashing) -> str:
         def outputs(features: tf.Tensor) -> list[Any]:
             found = model.scheme.outputs(features)
             scores = found.get("label_scores")
@@ -88,7 +89,7 @@ class MethodIdentity(Identity):
         return _traced_hash(model, outputs, tf.TensorSpec([None, model.feature_width]))
 
 
-def input_spec(model: keras.Model) -> tf.TensorSpec:
+def input_spec(model: Hashing) -> tf.TensorSpec:
     shape = [*sides(model.image_size), model.channels] if model.image_size else [model.vector_width]
     return tf.TensorSpec([None, *shape])
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
@@ -15,12 +14,13 @@ from rcdh_keras.data.vectors import require_finite, require_width
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.batch_parts import only, unpacked
 from rcdh_keras.models.features import features_of
+from rcdh_keras.models.protocol import Hashing
 
 _IMAGES_A_BATCH, _VECTORS_A_BATCH = 32, 2048
 _PHOTOS_FOR_A_LOOK_CODE = 10_000
 
 
-def encode(model: keras.Model, inputs: Any) -> Arrays:
+def encode(model: Hashing, inputs: Any) -> Arrays:
     relaxed, parts, done = tf.function(model.relaxed, reduce_retracing=True), [], 0
     with in_float32(model):
         for batch in _batches(inputs):
@@ -41,7 +41,7 @@ def as_arrays(relaxed: dict[str, tf.Tensor]) -> Arrays:
     return packed({name: values.numpy() for name, values in relaxed.items()})
 
 
-def sample_of_features(model: keras.Model, photos: Any, seed: int) -> np.ndarray:
+def sample_of_features(model: Hashing, photos: Any, seed: int) -> np.ndarray:
     """Those of random rows of a collection or an array, or of a dataset's first batches."""
     if not model.built:
         raise InputError("The model is not built yet. Call fit before fit_look.")

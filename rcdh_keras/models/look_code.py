@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import keras
 import numpy as np
 
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers.standardize import signed_root
 from rcdh_keras.methods.parts.projections import rotated_by_itq
 from rcdh_keras.models.inference import sample_of_features
+from rcdh_keras.models.protocol import Hashing
 
 _WHITENING = 0.4
 
 
-def fit_look(model: keras.Model, photos: Any, seed: int) -> None:
+def fit_look(model: Hashing, photos: Any, seed: int) -> None:
     if model.look is None:
         raise InputError("This model was made with look_bits=0, so it has no look code.")
     features = sample_of_features(model, photos, seed)

@@ -12,18 +12,19 @@ from rcdh_keras.data.labels import Sparse, multi_hot
 from rcdh_keras.methods.parts.completeness import Completeness, estimate, has_one_tag
 from rcdh_keras.methods.parts.out_of_fold import MOST_PHOTOS, Features
 from rcdh_keras.models.batch_parts import only, unpacked
+from rcdh_keras.models.protocol import Hashing
 
 _MOST_IMAGES, _IMAGES_A_BATCH = 4000, 32
 _WIDEST_POOLED = 16384  # Wider rows hold patches, and too many would not fit into memory.
 
 
-def given(model: keras.Model) -> Completeness:
+def given(model: Hashing) -> Completeness:
     """As the settings have it, before any tags are seen."""
     share = _setting(model)
     return Completeness(share or 1.0, source="given" if share == 1 else "assumed")
 
 
-def look_at_tags(model: keras.Model, features: Features, tags: Sparse) -> None:
+def look_at_tags(model: Hashing, features: Features, tags: Sparse) -> None:
     """Set the method's `completeness`. Warns if the tags lack much and it cannot allow for that."""
     if share := _setting(model):
         found = Completeness(share, (), share < 1 and has_one_tag(tags), "given")
@@ -38,7 +39,7 @@ def look_at_tags(model: keras.Model, features: Features, tags: Sparse) -> None:
         )
 
 
-def before_fit(model: keras.Model, arguments: dict[str, Any]) -> None:
+def before_fit(model: Hashing, arguments: dict[str, Any]) -> None:
     """`look_at_tags` for a sample of what `fit` was given, if that is still due."""
     if not model.scheme.corrects_for_missing_tags or model.scheme.completeness.source != "assumed":
         return
@@ -62,7 +63,7 @@ def before_fit(model: keras.Model, arguments: dict[str, Any]) -> None:
         model.make_test_function(force=True)
 
 
-def _setting(model: keras.Model) -> float | None:
+def _setting(model: Hashing) -> float | None:
     corrects = model.scheme.corrects_for_missing_tags
     return getattr(model.settings, "completeness", None) if corrects else None
 
@@ -85,7 +86,7 @@ def _batches(arguments: dict[str, Any]) -> Any:
     return ((x[rows], y[rows]) for rows in np.split(order, range(step, len(x), step)))
 
 
-def _sample(model: keras.Model, batches: Any) -> tuple[np.ndarray, Sparse] | None:
+def _sample(model: Hashing, batches: Any) -> tuple[np.ndarray, Sparse] | None:
     """None for batches that `fit` will refuse with its own message."""
     extract = tf.function(lambda x: model.pooled(model.features(x)), reduce_retracing=True)
     features, tags, count = [], [], 0

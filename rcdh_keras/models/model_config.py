@@ -10,6 +10,7 @@ from rcdh_keras.errors import InputError, require_version
 from rcdh_keras.methods import choice
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.models import identity
+from rcdh_keras.models.protocol import Hashing
 
 FORMAT_VERSION = 4
 # What earlier versions did not write, and what that stood for.
@@ -34,7 +35,7 @@ def require_free_names(settings: list[str], method: str) -> None:
         raise InputError(f"HashingModel uses the name `{min(taken)}`. Rename it in {method}.")
 
 
-def config_of(model: keras.Model) -> dict[str, Any]:
+def config_of(model: Hashing) -> dict[str, Any]:
     plugin, completeness = model.scheme.plugin, model.scheme.completeness
     return {
         "format_version": FORMAT_VERSION,

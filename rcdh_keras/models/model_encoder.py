@@ -8,9 +8,9 @@ import tensorflow as tf
 
 from rcdh_keras.codes import SCORE_FLOOR, Encoded
 from rcdh_keras.data import images
+from rcdh_keras.data.alterations import Alteration
 from rcdh_keras.data.batches import Arrays, Batch, gathered, map_photos
 from rcdh_keras.data.collection import Collection, positional_names, require_inputs
-from rcdh_keras.data.edits import Edit
 from rcdh_keras.data.labels import FEW_LABELS, Sparse
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
@@ -40,7 +40,7 @@ class ModelEncoder(Encoder):
         self.label_names = model.label_names or positional_names(model.num_labels)
         self.asymmetric, self.relevance = model.scheme.asymmetric, model.scheme.relevance
         self._cache: FeatureCache | None = None
-        self._features: weakref.WeakKeyDictionary[Collection, dict[Edit | None, Features]]
+        self._features: weakref.WeakKeyDictionary[Collection, dict[Alteration | None, Features]]
         # The second argument has it traced apart for pixels, and again for a new look code.
         self._relaxed = tf.function(lambda inputs, _: model.relaxed(inputs), reduce_retracing=True)
 
@@ -56,7 +56,7 @@ class ModelEncoder(Encoder):
     def _vector_lengths(self) -> list[float] | None:  # type: ignore[override]
         return self._model.inputs_seen.vector_lengths
 
-    def __call__(self, photos: Collection, edit: Edit | None = None) -> Encoded:
+    def __call__(self, photos: Collection, edit: Alteration | None = None) -> Encoded:
         """The photos' codes; with `edit`, those of edited copies."""
         rows, outputs, _ = gathered(self.outputs(photos, self._kept, edit))
         return Encoded.of(photos.subset(rows), outputs)
@@ -68,7 +68,10 @@ class ModelEncoder(Encoder):
             return self._run_vectors(images.decode_batch(tf.constant(files), *decoding))
 
     def outputs(
-        self, photos: Collection, kept: Callable[[Arrays], Arrays] = dict, edit: Edit | None = None
+        self,
+        photos: Collection,
+        kept: Callable[[Arrays], Arrays] = dict,
+        edit: Alteration | None = None,
     ) -> Iterator[Batch]:
         require_inputs(photos, self.vector_width, "The model")
         if photos.vectors is not None:
@@ -92,7 +95,7 @@ class ModelEncoder(Encoder):
         cache: FeatureCache,
         photos: Collection,
         kept: Callable[[Arrays], Arrays],
-        edit: Edit | None,
+        edit: Alteration | None,
     ) -> Iterator[Batch]:
         """The photos that fail are tried and named only the first time, not in every epoch."""
         known = self._features.setdefault(photos, {})

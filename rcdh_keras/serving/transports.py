@@ -37,8 +37,8 @@ class Target(NamedTuple):
 class RestTransport:
     def __init__(self, target: Target, timeout: float) -> None:
         pinned = "" if target.version is None else f"/versions/{target.version}"
-        scheme = "https" if target.secure else "http"
-        self._url = f"{scheme}://{target.host}/v1/models/{target.model}{pinned}:predict"
+        protocol = "https" if target.secure else "http"
+        self._url = f"{protocol}://{target.host}/v1/models/{target.model}{pinned}:predict"
         self._timeout, self._session = timeout, requests.Session()
 
     def predict(self, rows: Rows, signature: str = "serving_default") -> Arrays:

@@ -26,7 +26,7 @@ from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.input_watch import InputWatch
 from rcdh_keras.models.training_steps import TrainingSteps
 from rcdh_keras.progress import announce
-from rcdh_keras.training.checkpoint import Checkpoint
+from rcdh_keras.training.checkpoint import RunCheckpoint
 from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.phases import Phase, fit_phase
 from rcdh_keras.training.settings import TrainSettings
@@ -46,7 +46,7 @@ def tune_blocks(
     model: HashingModel,
     split: Split,
     settings: TrainSettings,
-    checkpoint: Checkpoint,
+    checkpoint: RunCheckpoint,
     chief: bool,
 ) -> bool:
     """Leaves the backbone frozen again. Returns whether it holds tuned weights."""
@@ -68,7 +68,7 @@ def tune_blocks(
     def batches(inputs: Lookup) -> Callable[[tf.data.Dataset], tf.data.Dataset]:
         return functools.partial(pipeline.feature_batches, inputs, photos.sparse_labels)
 
-    if checkpoint.stage == 0:
+    if checkpoint.phase == 0:
         sizes = _CLASSIFIER_EPOCHS, _CLASSIFIER_BATCH, _CLASSIFIER_RATE
         validation = features_of(model, held_out.photos)[1] if held_out else None
         fit(Phase(0, *sizes, len(photos), batches(pooled)), validation)
@@ -76,11 +76,11 @@ def tune_blocks(
     tuner.backbone_rate = settings.backbone_rate
     sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size, settings.fine_tune_rate
     halves = batches(functools.partial(_with_half_of_the_patches, tokens, model.tokens.leading))
-    log = EpochLog(after=checkpoint.stage_start if checkpoint.stage else len(checkpoint.history))
+    log = EpochLog(after=checkpoint.phase_start if checkpoint.phase else len(checkpoint.history))
     with log.bar:
         fit(Phase(1, *sizes, len(photos), halves), held_out, *([log] if chief else []))
     tuner.backbone.trainable = False
-    if checkpoint.best_epoch <= checkpoint.stage_start:
+    if checkpoint.best_epoch <= checkpoint.phase_start:
         announce("Fine-tuning scored lower on the validation photos, so the backbone stays frozen.")
         return False
     _fill_the_cache(model, cache, [photos, split.validation], split, blocks)

@@ -13,16 +13,17 @@ import numpy as np
 
 from rcdh_keras import storage
 from rcdh_keras.errors import InputError
+from rcdh_keras.models.training_steps import TrainingSteps
 
 MONITOR = "val_ndcg@100"
 NOISE = "val_ndcg_error"  # Its standard error.
 _ERRORS_TO_WIN = 2
 
 
-class Checkpoint(keras.callbacks.Callback):
+class RunCheckpoint(keras.callbacks.Callback):
     """Keras's `BackupAndRestore` would lose the best epoch, the history and dropout's random state.
 
-    A run has one or two phases, calls of `fit` that each end with the best weights so far. `stage`
+    A run has one or two phases, calls of `fit` that each end with the best weights so far. `phase`
     is the number of the present one.
     """
 
@@ -30,22 +31,22 @@ class Checkpoint(keras.callbacks.Callback):
         super().__init__()
         self._file, self._writes, self._monitor = file, writes, monitor
         self.history: list[dict[str, Any]] = []
-        self.stage, self.best_epoch, self.patience = 0, 0, 0
-        self.stage_start, self._stopped = 0, False
+        self.phase, self.best_epoch, self.patience = 0, 0, 0
+        self.phase_start, self._stopped = 0, False
         self._groups: dict[str, list[np.ndarray]] = {"weights": [], "optimizer": [], "best": []}
         if resume and file.exists():
             self._read()
 
-    def begin_stage(self, model: keras.Model, stage: int, patience: int) -> int | None:
+    def begin_phase(self, model: TrainingSteps, phase: int, patience: int) -> int | None:
         """Put the model where the run left off. Returns the next epoch; None if it has stopped."""
         self.set_model(model)
         self.patience = patience
         model.optimizer.build(model.trainable_variables)
-        if stage == self.stage:
+        if phase == self.phase:
             _assign(self._variables(), self._groups["weights"])
             _resume_optimizer(model.optimizer, self._groups["optimizer"])
         else:
-            self.stage, self.stage_start, self._stopped = stage, len(self.history), False
+            self.phase, self.phase_start, self._stopped = phase, len(self.history), False
             self._groups["best"] = [variable.numpy() for variable in self._variables()]
         return None if self._stopped else len(self.history)
 
@@ -68,7 +69,7 @@ class Checkpoint(keras.callbacks.Callback):
         self.history.append({"epoch": len(self.history) + 1, "seconds": seconds} | values)
         if values.get(self._monitor, 1) >= to_beat:
             self.best_epoch, self._groups["best"] = len(self.history), weights
-        self._stopped = len(self.history) - max(self.best_epoch, self.stage_start) >= self.patience
+        self._stopped = len(self.history) - max(self.best_epoch, self.phase_start) >= self.patience
         self.model.stop_training = self._stopped
         optimizer = [variable.numpy() for variable in self.model.optimizer.variables]
         self._groups |= {"weights": weights, "optimizer": optimizer}
@@ -79,11 +80,11 @@ class Checkpoint(keras.callbacks.Callback):
         """An earlier epoch stays only if it is better by more than the noise."""
         scores = [entry.get(self._monitor, 0) for entry in self.history]
         noise = max(self.model.settings.epoch_tolerance, _ERRORS_TO_WIN * (error or 0))
-        if not (self.stage and scores):
+        if not (self.phase and scores):
             return max(scores, default=0) - noise
-        if self.best_epoch <= self.stage_start or error is None:  # Tuning has to earn its place.
+        if self.best_epoch <= self.phase_start or error is None:  # Tuning has to earn its place.
             return scores[self.best_epoch - 1]
-        return max(scores[self.stage_start - 1], max(scores[self.stage_start :]) - noise)
+        return max(scores[self.phase_start - 1], max(scores[self.phase_start :]) - noise)
 
     def _variables(self) -> list[keras.Variable]:
         """All that training changes, random state included."""
@@ -93,7 +94,7 @@ class Checkpoint(keras.callbacks.Callback):
         return [variable for layer in layers for variable in layer.variables]
 
     def _write(self) -> None:
-        progress = [self.history, self.stage, self.best_epoch, self.stage_start, self._stopped]
+        progress = [self.history, self.phase, self.best_epoch, self.phase_start, self._stopped]
         arrays: dict[str, Any] = {
             f"{group}_{number}": array
             for group, members in self._groups.items()
@@ -112,7 +113,7 @@ class Checkpoint(keras.callbacks.Callback):
                     ]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{self._file} is damaged. Start again with --overwrite.") from None
-        self.history, self.stage, self.best_epoch, self.stage_start, self._stopped = progress
+        self.history, self.phase, self.best_epoch, self.phase_start, self._stopped = progress
 
 
 def _assign(variables: list[keras.Variable], values: list[np.ndarray]) -> None:

@@ -12,7 +12,8 @@ import tensorflow as tf
 from rcdh_keras.data import pipeline
 from rcdh_keras.models.features import inputs_of
 from rcdh_keras.models.hashing_model import HashingModel
-from rcdh_keras.training.checkpoint import Checkpoint
+from rcdh_keras.models.training_steps import TrainingSteps
+from rcdh_keras.training.checkpoint import RunCheckpoint
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
@@ -39,7 +40,7 @@ def fit_phases(
     model: HashingModel,
     split: Split,
     settings: TrainSettings,
-    checkpoint: Checkpoint,
+    checkpoint: RunCheckpoint,
     callbacks: list[keras.callbacks.Callback],
 ) -> None:
     """Train from wherever `checkpoint` stands, and leave the best weights in `model`."""
@@ -52,7 +53,7 @@ def fit_phases(
         model.solve(features(rows), labels[rows].toarray(), settings.seed)
         return
     fit = functools.partial(fit_phase, model, settings, checkpoint, callbacks)
-    if checkpoint.stage == 0:
+    if checkpoint.phase == 0:
         batches = functools.partial(pipeline.feature_batches, features, photos.sparse_labels)
         fit(Phase(0, method.epochs, method.batch_size, method.learning_rate, len(photos), batches))
     if settings.fine_tune and not tunes_blocks_first(model, settings):
@@ -69,9 +70,9 @@ def fit_phases(
 
 
 def fit_phase(
-    model: keras.Model,
+    model: TrainingSteps,
     settings: TrainSettings,
-    checkpoint: Checkpoint,
+    checkpoint: RunCheckpoint,
     callbacks: list[keras.callbacks.Callback],
     phase: Phase,
 ) -> None:
@@ -87,8 +88,8 @@ def fit_phase(
         optimizer = keras.optimizers.AdamW(schedule, weight_decay=model.settings.weight_decay)
         model.compile(optimizer, jit_compile=settings.jit_compile)
         patience = settings.patience or max(phase.epochs // 2, 5)
-        first = checkpoint.begin_stage(model, phase.number, patience)
-    last = checkpoint.stage_start + phase.epochs
+        first = checkpoint.begin_phase(model, phase.number, patience)
+    last = checkpoint.phase_start + phase.epochs
     try:
         if first is not None and first < last:
             order = pipeline.resumable_order(phase.photos, phase.batch_size, settings.seed, first)

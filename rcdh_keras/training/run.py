@@ -23,7 +23,7 @@ from rcdh_keras.models.features import FeatureCache, features_of, usual_parts
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.missing_tags import look_at_tags
 from rcdh_keras.training import block_tuning, devices, validation
-from rcdh_keras.training.checkpoint import MONITOR, NOISE, Checkpoint
+from rcdh_keras.training.checkpoint import MONITOR, NOISE, RunCheckpoint
 from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.phases import fit_phases, tunes_blocks_first
 from rcdh_keras.training.resolving import method_settings, spelled_out
@@ -67,11 +67,14 @@ def train(
         skipped = _unreadable(model, split, settings)
         if chief and not resume:
             run.begin(settings, split)
-        split, checkpoint = split.without(skipped), Checkpoint(run.checkpoint, resume, writes=chief)
+        split, checkpoint = (
+            split.without(skipped),
+            RunCheckpoint(run.checkpoint, resume, writes=chief),
+        )
         _look_at_tags(model, split, resume and run.is_unaware_of_missing_tags(), chief)
         metrics: dict[str, Any] = {"skipped": sorted(skipped)}
         if tunes_blocks_first(model, settings):
-            tuning = Checkpoint(run.tuning, resume, chief, block_tuning.MONITOR)
+            tuning = RunCheckpoint(run.tuning, resume, chief, block_tuning.MONITOR)
             kept = block_tuning.tune_blocks(model, split, settings, tuning, chief)
             metrics["tuning"] = {"kept": kept, "history": tuning.history}
         _fit(model, split, settings, checkpoint, run, chief)
@@ -103,7 +106,7 @@ def _fit(
     model: HashingModel,
     split: Split,
     settings: TrainSettings,
-    checkpoint: Checkpoint,
+    checkpoint: RunCheckpoint,
     run: RunFolder,
     chief: bool,
 ) -> None:

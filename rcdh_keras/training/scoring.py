@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.codes import Encoded
-from rcdh_keras.data.edits import EDITS
+from rcdh_keras.data.alterations import ALTERATIONS
 from rcdh_keras.evaluation.examples import examples
 from rcdh_keras.evaluation.look_scores import found_first
 from rcdh_keras.evaluation.report import write_report
@@ -32,8 +32,8 @@ def score_run(
     own = Encoded.of(gallery.photos.subset(rows), {n: a[rows] for n, a in gallery.arrays().items()})
     copied = order[: min(_MOST_COPIES, max(len(order) // 10, 90))]
     copies = [
-        encode(gallery.photos.subset(copied[number :: len(EDITS)]), edit)
-        for number, edit in enumerate(EDITS[: len(copied)] if model.image_size else ())
+        encode(gallery.photos.subset(copied[number :: len(ALTERATIONS)]), change)
+        for number, change in enumerate(ALTERATIONS[: len(copied)] if model.image_size else ())
     ]
 
     def scored(tags: str) -> Scored:

@@ -5,7 +5,7 @@ from PIL import Image
 
 import rcdh_keras as rk
 from rcdh_keras.codes import Encoded
-from rcdh_keras.data.edits import EDITS
+from rcdh_keras.data.alterations import ALTERATIONS
 from rcdh_keras.evaluation import report
 from rcdh_keras.evaluation.look_scores import found_first
 from rcdh_keras.evaluation.ranking import Ranking
@@ -26,7 +26,7 @@ def test_only_a_photo_with_the_same_pixels_stands_in_for_itself(tmp_path):
 
 def test_the_edits():
     file = samples.encoded(Image.new("RGB", (200, 100), (100, 100, 100)), "PNG")
-    copies = [Image.open(io.BytesIO(edit.apply(file))) for edit in EDITS]
+    copies = [Image.open(io.BytesIO(edit.apply(file))) for edit in ALTERATIONS]
     assert [copy.size for copy in copies] == [(150, 75), (180, 90), (200, 100)]
     assert [round(np.mean(copy), -1) for copy in copies] == [100, 100, 120]
 

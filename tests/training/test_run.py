@@ -12,7 +12,7 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras.training import devices, validation
-from rcdh_keras.training.checkpoint import Checkpoint
+from rcdh_keras.training.checkpoint import RunCheckpoint
 from rcdh_keras.training.run import train
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.settings import TrainSettings
@@ -23,13 +23,13 @@ from tests import samples
 INTERRUPTED = """
 import os, signal, sys
 from rcdh_keras.cli.main import main
-from rcdh_keras.training.checkpoint import Checkpoint
+from rcdh_keras.training.checkpoint import RunCheckpoint
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 epoch, number = int(sys.argv.pop(1)), int(sys.argv.pop(1))
 def on_train_batch_begin(self, batch, logs=None):
     if (len(self.history) + 1, batch) == (epoch, 1):
         os.kill(os.getpid(), number)
-Checkpoint.on_train_batch_begin = on_train_batch_begin
+RunCheckpoint.on_train_batch_begin = on_train_batch_begin
 main()
 """
 
@@ -196,9 +196,9 @@ def test_automatic_precision_follows_the_device(capability, policy, monkeypatch)
     ],
 )
 def test_an_early_epoch_wins_only_by_more_than_the_noise(frozen, tuned, kept, trained, tmp_path):
-    checkpoint = Checkpoint(tmp_path / "checkpoint.npz", resume=False, writes=False)
-    for stage, scores in enumerate([frozen, tuned]):
-        checkpoint.begin_stage(trained, stage, patience=9)
+    checkpoint = RunCheckpoint(tmp_path / "checkpoint.npz", resume=False, writes=False)
+    for phase, scores in enumerate([frozen, tuned]):
+        checkpoint.begin_phase(trained, phase, patience=9)
         for score in scores:
             checkpoint.on_epoch_begin(0)
             checkpoint.on_epoch_end(0, {"loss": 1, "val_ndcg@100": score, "val_ndcg_error": 0.01})
@@ -224,8 +224,8 @@ def test_a_checkpoint_with_moments_for_frozen_weights_resumes(tmp_path):
         model.build((None, samples.SIZE, samples.SIZE, 3))
         model.backbone.weights[0].trainable = with_more
         model.compile("adam")
-        checkpoint = Checkpoint(tmp_path / "checkpoint.npz", resume=True, writes=True)
-        return model, checkpoint, checkpoint.begin_stage(model, 0, patience=5)
+        checkpoint = RunCheckpoint(tmp_path / "checkpoint.npz", resume=True, writes=True)
+        return model, checkpoint, checkpoint.begin_phase(model, 0, patience=5)
 
     earlier, checkpoint, _ = begun(True)
     earlier.optimizer.iterations.assign(7)

@@ -1,4 +1,4 @@
-"""Light edits, as a copy of a photo gets them on its way around."""
+"""Light alterations, as a copy of a photo gets them on its way around."""
 
 import io
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from rcdh_keras.data.photo_files import thumbnail
 _LONGEST_SIDE = 1024  # Well above what a backbone sees, and much quicker than a full-size photo.
 
 
-class Edit(NamedTuple):
+class Alteration(NamedTuple):
     scale: float = 1
     crop: float = 0  # The share that is cut from each side.
     brightness: float = 1
@@ -33,4 +33,4 @@ class Edit(NamedTuple):
         return lambda files: function(list(map(self.apply, files)))
 
 
-EDITS = (Edit(scale=0.75), Edit(crop=0.05), Edit(brightness=1.2))
+ALTERATIONS = (Alteration(scale=0.75), Alteration(crop=0.05), Alteration(brightness=1.2))
