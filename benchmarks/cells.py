@@ -17,7 +17,7 @@ import numpy as np
 
 import rcdh_keras as rk
 from benchmarks.measuring import in_new_process, peak_megabytes, side_by_side
-from rcdh_keras.search import cells
+from rcdh_keras.search.scans import cells
 from rcdh_keras.search.threads import CORES
 
 K, COUNT, RECALL = 100, 10**7, 0.99

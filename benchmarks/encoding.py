@@ -17,7 +17,7 @@ from PIL import Image
 
 import rcdh_keras as rk
 from benchmarks.measuring import side_by_side
-from rcdh_keras.data.images import decode_batch
+from rcdh_keras.data.decoding.images import decode_batch
 from rcdh_keras.serving.local import LocalEncoder
 
 COUNT, BATCH = 256, 16

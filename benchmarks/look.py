@@ -4,7 +4,7 @@ import numpy as np
 
 import rcdh_keras as rk
 from benchmarks.measuring import side_by_side, trained_like_codes
-from rcdh_keras.search import cells
+from rcdh_keras.search.scans import cells
 
 COUNT, K, BATCH, SINGLES = 10**6, 100, 256, 32
 

@@ -8,9 +8,9 @@ import numpy as np
 
 import rcdh_keras as rk
 from benchmarks.measuring import side_by_side, trained_like_codes
-from rcdh_keras.search import cells as grouping
+from rcdh_keras.search.scans import cells as grouping
+from rcdh_keras.search.scans.vector_ops import popcount
 from rcdh_keras.search.threads import CORES, run_all
-from rcdh_keras.search.vector_ops import popcount
 
 CASES = [
     (64, 23_000),

@@ -14,14 +14,14 @@ from rcdh_keras.errors import InputError, UnavailableError
 if TYPE_CHECKING:
     from rcdh_keras import data, layers, losses, methods, metrics
     from rcdh_keras.backbones.loading import backbone
-    from rcdh_keras.evaluation.callback import RetrievalCallback
     from rcdh_keras.evaluation.metrics import evaluate
+    from rcdh_keras.evaluation.watching.callback import RetrievalCallback
     from rcdh_keras.library.editing import Edit
     from rcdh_keras.library.library import Library
     from rcdh_keras.models.encoder import Encoder
     from rcdh_keras.models.hashing_model import HashingModel
     from rcdh_keras.search.address import open_index
-    from rcdh_keras.search.index import HammingIndex
+    from rcdh_keras.search.in_folder.index import HammingIndex
     from rcdh_keras.search.interface import Index
     from rcdh_keras.serving.address import open_encoder
     from rcdh_keras.serving.export import export
@@ -51,11 +51,11 @@ __all__ = [
 _HOMES = {
     "Edit": "library.editing",
     "Encoder": "models.encoder",
-    "HammingIndex": "search.index",
+    "HammingIndex": "search.in_folder.index",
     "HashingModel": "models.hashing_model",
     "Index": "search.interface",
     "Library": "library.library",
-    "RetrievalCallback": "evaluation.callback",
+    "RetrievalCallback": "evaluation.watching.callback",
     "backbone": "backbones.loading",
     "evaluate": "evaluation.metrics",
     "export": "serving.export",

@@ -24,7 +24,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 import rcdh_keras as rk  # noqa: E402
-from rcdh_keras.search import plain_scan  # noqa: E402
+from rcdh_keras.search.scans import plain_scan  # noqa: E402
 from tests import samples  # noqa: E402
 
 plain_scan._words_so_far = plain_scan._WORDS_WORTH_LOADING  # Test the compiled scan unless asked.

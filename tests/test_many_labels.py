@@ -9,7 +9,7 @@ from scipy import sparse
 
 import rcdh_keras as rk
 from rcdh_keras.data import collection
-from rcdh_keras.evaluation import label_pairs
+from rcdh_keras.evaluation.scores import label_pairs
 from tests import samples
 
 pytestmark = pytest.mark.slow

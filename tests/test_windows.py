@@ -10,7 +10,7 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras import storage
-from rcdh_keras.search import columns
+from rcdh_keras.search.in_folder import columns
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import numpy as np
 
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.labels import Sparse, dense
+from rcdh_keras.data.labelling.labels import Sparse, dense
 from rcdh_keras.library import matching
 from rcdh_keras.library.entries import as_collection, as_source
 from rcdh_keras.library.merging import Merger

@@ -39,7 +39,7 @@ from rcdh_keras.app.service import THUMBNAIL_SIZE, NotIndexedError, SearchServic
 from rcdh_keras.app.strict_route import StrictRoute
 from rcdh_keras.app.uploads import OR_A_VECTOR, Uploaded
 from rcdh_keras.app.writes import add_writes
-from rcdh_keras.data.photo_files import TooManyPixelsError
+from rcdh_keras.data.decoding.photo_files import TooManyPixelsError
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
 from rcdh_keras.library.lookup import described
 from rcdh_keras.library.notes import renames

@@ -11,8 +11,8 @@ from typing import Any
 
 from rcdh_keras import storage
 from rcdh_keras.app.batcher import Batcher
-from rcdh_keras.data import photo_files
 from rcdh_keras.data.batches import Arrays
+from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.errors import UnavailableError
 from rcdh_keras.library import entries
 from rcdh_keras.library.entries import NotIndexedError as NotIndexedError

@@ -5,7 +5,7 @@ import re
 from typing import Any, Self
 
 from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, Source
-from rcdh_keras.data.decoders import BILINEAR, DECODER_VERSION
+from rcdh_keras.data.decoding.decoders import BILINEAR, DECODER_VERSION
 
 USUAL_SIZE = 224
 

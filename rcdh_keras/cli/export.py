@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import rcdh_keras as rk
-from rcdh_keras.data.image_size import sides
+from rcdh_keras.data.decoding.image_size import sides
 from rcdh_keras.errors import InputError
 from rcdh_keras.progress import announce
 from rcdh_keras.serving import versions

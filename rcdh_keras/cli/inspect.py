@@ -2,8 +2,8 @@ import dataclasses
 import json
 
 from rcdh_keras.cli.options import Data, DataFlags, Json
+from rcdh_keras.data.decoding.photo_files import report_skipped
 from rcdh_keras.data.passed_over import in_words
-from rcdh_keras.data.photo_files import report_skipped
 from rcdh_keras.data.summary import describe, summarize
 
 _MOST_NAMES = 50  # Of each kind that is passed over. --json has them all.

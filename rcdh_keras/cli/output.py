@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from rcdh_keras.evaluation.notes import cautions, changed_by_tags, notes, searched
-from rcdh_keras.evaluation.titles import (
+from rcdh_keras.evaluation.reports.notes import cautions, changed_by_tags, notes, searched
+from rcdh_keras.evaluation.reports.titles import (
     FINDING_TITLES,
     STANDARD_NOTE,
     STANDARD_TITLES,

@@ -28,7 +28,7 @@ def run(
     photos = reading.load(data)
     out.parent.mkdir(parents=True, exist_ok=True)
     if draw:
-        from rcdh_keras.evaluation.label_maps import tag_and_draw
+        from rcdh_keras.evaluation.reports.label_maps import tag_and_draw
 
         tagged = tag_and_draw(rk.open_encoder(encoder), photos, threshold, draw)
         print(f"Drew {len(tagged):,} pictures in {draw}.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rcdh_keras.data.photo_files import (
+from rcdh_keras.data.decoding.photo_files import (
     blank_cause,
     prepare,
     read_photo,

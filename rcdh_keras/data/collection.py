@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from rcdh_keras import storage
-from rcdh_keras.data import photo_files
-from rcdh_keras.data.image_size import Size, checked_size
-from rcdh_keras.data.labels import Sparse, dense, from_pairs, multi_hot
+from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.data.decoding.image_size import Size, checked_size
+from rcdh_keras.data.labelling.labels import Sparse, dense, from_pairs, multi_hot
 from rcdh_keras.data.vector_files import as_vectors
 from rcdh_keras.data.vectors import Vectors, require_width
 from rcdh_keras.errors import InputError, PhotoError, require_integer

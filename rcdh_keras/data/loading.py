@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.data import names
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.label_check import require_labels
-from rcdh_keras.data.labels import from_pairs
-from rcdh_keras.data.limits import MAX_LABELS
+from rcdh_keras.data.decoding.limits import MAX_LABELS
+from rcdh_keras.data.labelling import names
+from rcdh_keras.data.labelling.label_check import require_labels
+from rcdh_keras.data.labelling.labels import from_pairs
 from rcdh_keras.data.passed_over import IDLE, in_words, passed_over
 from rcdh_keras.data.paths import PathFinder
 from rcdh_keras.data.readers import flags, formats, index, tfds

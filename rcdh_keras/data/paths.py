@@ -11,8 +11,8 @@ import warnings
 from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 
-from rcdh_keras.data import raw
-from rcdh_keras.data.photo_files import SUFFIXES
+from rcdh_keras.data.decoding import raw
+from rcdh_keras.data.decoding.photo_files import SUFFIXES
 from rcdh_keras.errors import InputError
 
 _CLUTTER = re.compile(

@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras import storage
-from rcdh_keras.data import images, photo_files
 from rcdh_keras.data.batches import Arrays, gathered, map_photos
-from rcdh_keras.data.decoders import DECODER_VERSION
-from rcdh_keras.data.image_size import Size, sides
-from rcdh_keras.data.labels import Sparse, dense
+from rcdh_keras.data.decoding import images, photo_files
+from rcdh_keras.data.decoding.decoders import DECODER_VERSION
+from rcdh_keras.data.decoding.image_size import Size, sides
+from rcdh_keras.data.labelling.labels import Sparse, dense
 from rcdh_keras.errors import PhotoError
 
 _BATCHES_AT_ONCE = min(os.cpu_count() or 1, 8)

@@ -10,8 +10,8 @@ import rcdh_keras as rk
 from rcdh_keras.data import Collection
 from rcdh_keras.demo.emoji import write_emoji
 from rcdh_keras.errors import InputError
-from rcdh_keras.evaluation import grid
 from rcdh_keras.evaluation.encoded import rank
+from rcdh_keras.evaluation.reports import grid
 from rcdh_keras.evaluation.scoring import score
 from rcdh_keras.library.indexing import update_index
 from rcdh_keras.library.lookup import results_for

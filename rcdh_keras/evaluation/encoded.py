@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.codes import Encoded as Encoded
-from rcdh_keras.evaluation.ranking import Ranking
+from rcdh_keras.evaluation.scores.ranking import Ranking
 
 
 def rank(

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from rcdh_keras.data.labels import classes_of
-from rcdh_keras.evaluation.ranking import Ranking
+from rcdh_keras.data.labelling.labels import classes_of
+from rcdh_keras.evaluation.scores.ranking import Ranking
 
 
 def evaluate(

@@ -15,7 +15,7 @@ import xxhash
 from scipy import special
 
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.errors import InputError
 
 _BY_CHANCE = 1e-6

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rcdh_keras import storage
-from rcdh_keras.evaluation import grid
-from rcdh_keras.evaluation.titles import TITLES
+from rcdh_keras.evaluation.reports import grid
+from rcdh_keras.evaluation.reports.titles import TITLES
 from rcdh_keras.experiments.cells import Cell, finished
 from rcdh_keras.experiments.rows import swept
 from rcdh_keras.methods import registry

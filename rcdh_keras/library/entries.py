@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcdh_keras.data import names
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.labels import from_pairs
-from rcdh_keras.data.limits import MAX_LABELS
+from rcdh_keras.data.decoding.limits import MAX_LABELS
+from rcdh_keras.data.labelling import names
+from rcdh_keras.data.labelling.labels import from_pairs
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.library.lookup import find_entry
 from rcdh_keras.search.interface import Entry, Id, Index

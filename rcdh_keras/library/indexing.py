@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rcdh_keras import storage
 from rcdh_keras.data.collection import Collection, is_positional, require_inputs
-from rcdh_keras.data.photo_files import report_skipped
+from rcdh_keras.data.decoding.photo_files import report_skipped
 from rcdh_keras.errors import InputError
 from rcdh_keras.library import matching, notes, pruning
 from rcdh_keras.library.merging import Merger

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from rcdh_keras.data import photo_files
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.loading import load, photos_of
 from rcdh_keras.errors import InputError, PhotoError
 from rcdh_keras.library import editing, entries, notes, relabelling

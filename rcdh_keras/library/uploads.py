@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 
 from rcdh_keras import storage
-from rcdh_keras.data import photo_files
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.errors import InputError
 from rcdh_keras.search.interface import Id, Index, PhotoFile
 from rcdh_keras.search.photo_places import is_upload

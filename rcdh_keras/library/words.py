@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from rcdh_keras.data.vocabulary import nearest_names
+from rcdh_keras.data.labelling.vocabulary import nearest_names
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.search.interface import Id
 

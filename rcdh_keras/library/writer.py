@@ -7,7 +7,7 @@ import numpy as np
 
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.vocabulary import tag_columns
+from rcdh_keras.data.labelling.vocabulary import tag_columns
 from rcdh_keras.library import notes
 from rcdh_keras.library.chances import Chances, use_of
 from rcdh_keras.models.encoder import Encoder

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.backbones.text_encoder import TextEncoder
+from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.codes import Encoded
-from rcdh_keras.data import photo_files
 from rcdh_keras.data.batches import Arrays, Batch, gathered, joined, map_photos
 from rcdh_keras.data.collection import Collection, require_inputs
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.data.labelling.labels import Sparse
+from rcdh_keras.data.labelling.vocabulary import known_tags, word_scores
 from rcdh_keras.data.vectors import Vectors, require_finite, require_width, warn_if_unlike
-from rcdh_keras.data.vocabulary import known_tags, word_scores
 from rcdh_keras.errors import InputError, PhotoError, require_choice, require_number
 from rcdh_keras.models.tags import TAG_USES, THRESHOLD, suggested, with_tags
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from rcdh_keras.backbones import lite_conversion, lite_network
 from rcdh_keras.backbones.freezing import freeze, is_better_apart
-from rcdh_keras.data import images
+from rcdh_keras.backbones.litert import lite_conversion, lite_network
 from rcdh_keras.data.batches import Arrays
-from rcdh_keras.data.image_size import Size, sides
-from rcdh_keras.data.photo_files import probe_photos
+from rcdh_keras.data.decoding import images
+from rcdh_keras.data.decoding.image_size import Size, sides
+from rcdh_keras.data.decoding.photo_files import probe_photos
 from rcdh_keras.models.feature_parts import Part, Tokens
 from rcdh_keras.models.protocol import Hashing
 

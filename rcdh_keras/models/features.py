@@ -8,10 +8,10 @@ from typing import Any, cast
 import numpy as np
 
 from rcdh_keras import storage
-from rcdh_keras.data.alterations import Alteration
 from rcdh_keras.data.batches import Arrays, Batch, map_photos
 from rcdh_keras.data.collection import Collection, require_inputs
-from rcdh_keras.data.photo_files import report_skipped
+from rcdh_keras.data.decoding.alterations import Alteration
+from rcdh_keras.data.decoding.photo_files import report_skipped
 from rcdh_keras.models import extraction, feature_parts
 from rcdh_keras.models.extraction import Extractor
 from rcdh_keras.models.feature_parts import Part, Patches

@@ -12,11 +12,11 @@ from rcdh_keras.backbones.stages import StageReader
 from rcdh_keras.backbones.tokens import token_reader
 from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.codes import MAX_BITS
-from rcdh_keras.data.channels import require_image_shape, with_channels
-from rcdh_keras.data.decoders import DECODER_VERSION
-from rcdh_keras.data.image_size import Size, checked_size, sides
-from rcdh_keras.data.images import resize, resize_for_xla
-from rcdh_keras.data.labels import multi_hot
+from rcdh_keras.data.decoding.channels import require_image_shape, with_channels
+from rcdh_keras.data.decoding.decoders import DECODER_VERSION
+from rcdh_keras.data.decoding.image_size import Size, checked_size, sides
+from rcdh_keras.data.decoding.images import resize, resize_for_xla
+from rcdh_keras.data.labelling.labels import multi_hot
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers import LookHash
 from rcdh_keras.methods.choice import choose

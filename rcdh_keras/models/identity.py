@@ -10,7 +10,7 @@ import tensorflow as tf
 from rcdh_keras.backbones.freezing import fingerprint, in_float32, nested_layers, weights_hash
 from rcdh_keras.backbones.graph_hash import graph_hash
 from rcdh_keras.backbones.outputs import called
-from rcdh_keras.data.image_size import sides
+from rcdh_keras.data.decoding.image_size import sides
 from rcdh_keras.models.protocol import Hashing
 
 _VERSIONS = f"keras {keras.__version__}, tensorflow {tf.__version__}"

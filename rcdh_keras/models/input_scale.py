@@ -7,10 +7,10 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import in_float32
-from rcdh_keras.data import pixels
-from rcdh_keras.data.decoders import DECODER_VERSION
-from rcdh_keras.data.image_size import Size
-from rcdh_keras.data.photo_files import probe_photos
+from rcdh_keras.data.decoding import pixels
+from rcdh_keras.data.decoding.decoders import DECODER_VERSION
+from rcdh_keras.data.decoding.image_size import Size
+from rcdh_keras.data.decoding.photo_files import probe_photos
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.own_model import OwnModel
 from rcdh_keras.models.tracing import calls_of, has_weights, reached_from

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from rcdh_keras.data.labels import class_fault
+from rcdh_keras.data.labelling.labels import class_fault
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers.global_batch import global_batch
 from rcdh_keras.losses.labels import are_classes, one_hot

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.data import pipeline
-from rcdh_keras.data.labels import Sparse, multi_hot
+from rcdh_keras.data.labelling.labels import Sparse, multi_hot
 from rcdh_keras.methods.parts.completeness import Completeness, estimate, has_one_tag
 from rcdh_keras.methods.parts.out_of_fold import MOST_PHOTOS, Features
 from rcdh_keras.models.batch_parts import only, unpacked

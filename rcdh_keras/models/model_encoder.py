@@ -7,11 +7,11 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.codes import SCORE_FLOOR, Encoded
-from rcdh_keras.data import images
-from rcdh_keras.data.alterations import Alteration
 from rcdh_keras.data.batches import Arrays, Batch, gathered, map_photos
 from rcdh_keras.data.collection import Collection, positional_names, require_inputs
-from rcdh_keras.data.labels import FEW_LABELS, Sparse
+from rcdh_keras.data.decoding import images
+from rcdh_keras.data.decoding.alterations import Alteration
+from rcdh_keras.data.labelling.labels import FEW_LABELS, Sparse
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.features import FeatureCache, Features, can_cache

@@ -12,8 +12,8 @@ from rcdh_keras.backbones.freezing import fingerprint, in_float32
 from rcdh_keras.backbones.records import Record
 from rcdh_keras.backbones.transformer import Transformer, image_vector
 from rcdh_keras.codes import MAX_BITS
-from rcdh_keras.data.channels import require_image_shape
-from rcdh_keras.data.image_size import Size, checked_size, sides
+from rcdh_keras.data.decoding.channels import require_image_shape
+from rcdh_keras.data.decoding.image_size import Size, checked_size, sides
 from rcdh_keras.errors import InputError
 from rcdh_keras.models import input_scale
 from rcdh_keras.models.hashing_model import HashingModel

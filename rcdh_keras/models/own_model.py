@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import nested_layers
-from rcdh_keras.data.channels import with_channels
+from rcdh_keras.data.decoding.channels import with_channels
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers import HashHead, LinearHead
 from rcdh_keras.models.tracing import calls_of, has_weights, leads_to

@@ -7,7 +7,7 @@ import numpy as np
 
 from rcdh_keras.codes import Encoded
 from rcdh_keras.data.batches import Arrays
-from rcdh_keras.data.labels import dense
+from rcdh_keras.data.labelling.labels import dense
 from rcdh_keras.errors import require_choice, require_number
 
 TAG_USES = ("all", "some", "ignore")

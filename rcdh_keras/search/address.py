@@ -2,9 +2,9 @@
 
 import os
 
-from rcdh_keras.search.index import HammingIndex
+from rcdh_keras.search.in_folder.index import HammingIndex
+from rcdh_keras.search.in_milvus.index import MilvusIndex
 from rcdh_keras.search.interface import Index
-from rcdh_keras.search.milvus import MilvusIndex
 
 MILVUS = ("milvus:", "milvus+https:", "milvus-lite:")
 

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rcdh_keras.backbones import lite_network
-from rcdh_keras.data.image_size import Size
+from rcdh_keras.backbones.litert import lite_network
+from rcdh_keras.data.decoding.image_size import Size
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.serving import versions

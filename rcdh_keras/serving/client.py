@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rcdh_keras.backbones.text_encoder import TextEncoder
-from rcdh_keras.data import photo_files
+from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.data.batches import Arrays, joined
+from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
 from rcdh_keras.models.encoder import ARRAYS
 from rcdh_keras.serving.export_encoder import ExportEncoder

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from rcdh_keras import storage
+from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.backbones.records import Tokenizing
-from rcdh_keras.backbones.text_encoder import TextEncoder
 from rcdh_keras.data.collection import positional_names
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder

@@ -11,8 +11,8 @@ import tensorflow as tf
 from rcdh_keras._version import __version__
 from rcdh_keras.backbones.freezing import WEIGHTS_SCOPE, freeze, is_better_apart
 from rcdh_keras.codes import packed
-from rcdh_keras.data import images
-from rcdh_keras.data.image_size import Size, sides
+from rcdh_keras.data.decoding import images
+from rcdh_keras.data.decoding.image_size import Size, sides
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.network import Network, Step, network_of
 from rcdh_keras.serving import versions

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import xxhash
 
-from rcdh_keras.backbones.lite_network import LiteBackbone, LiteNetwork
+from rcdh_keras.backbones.litert.lite_network import LiteBackbone, LiteNetwork
 from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError

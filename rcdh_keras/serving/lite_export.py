@@ -9,7 +9,7 @@ from typing import Any
 import keras
 import xxhash
 
-from rcdh_keras.backbones.lite_conversion import NotConvertibleError
+from rcdh_keras.backbones.litert.lite_conversion import NotConvertibleError
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.network import Network, network_of

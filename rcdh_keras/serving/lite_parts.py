@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import keras
 import numpy as np
 
-from rcdh_keras.backbones import lite_conversion
+from rcdh_keras.backbones.litert import lite_conversion
 from rcdh_keras.models.network import Network, Step, network_of
 
 

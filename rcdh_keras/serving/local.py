@@ -8,11 +8,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from rcdh_keras.backbones.converted_towers import text_files
+from rcdh_keras.backbones.litert.converted_towers import text_files
+from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.backbones.records import Record
-from rcdh_keras.backbones.text_encoder import TextEncoder
 from rcdh_keras.data.batches import Arrays
-from rcdh_keras.data.images import photo_errors
+from rcdh_keras.data.decoding.images import photo_errors
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.network import Network, network_of
 from rcdh_keras.serving import graph, versions

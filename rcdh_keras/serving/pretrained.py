@@ -4,9 +4,10 @@ import functools
 import os
 from collections.abc import Callable
 
-from rcdh_keras.backbones import converted_towers, lite_network, records
+from rcdh_keras.backbones import records
+from rcdh_keras.backbones.litert import converted_towers, lite_network
+from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.backbones.record_lookup import family_in, is_hub_name, record_of
-from rcdh_keras.backbones.text_encoder import TextEncoder
 from rcdh_keras.codes import MAX_BITS, packed
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError
@@ -53,7 +54,9 @@ class PretrainedEncoder(Encoder):
         if lite_network.is_wanted():
             file = converted_towers.image_file(self._record, self._in_int8())
             return lite_network.LiteBackbone(file.read_bytes(), *decoding)
-        from rcdh_keras.backbones.tower_conversion import traced_image_tower  # Imports TensorFlow.
+        from rcdh_keras.backbones.litert.tower_conversion import (
+            traced_image_tower,  # Imports TensorFlow.
+        )
         from rcdh_keras.models.extraction import over_files
 
         return over_files(traced_image_tower(self._record, None), *decoding)

@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras import storage
+from rcdh_keras.backbones.litert.text_encoder import TABLE, TOKENIZER, TextEncoder
+from rcdh_keras.backbones.litert.tower_conversion import traced_text_tower
 from rcdh_keras.backbones.records import Record
-from rcdh_keras.backbones.text_encoder import TABLE, TOKENIZER, TextEncoder
-from rcdh_keras.backbones.tower_conversion import traced_text_tower
 from rcdh_keras.errors import InputError
 
 _PROBES = ("a red bus in the rain", "two dogs")

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
-from rcdh_keras.evaluation import doubts
+from rcdh_keras.evaluation.reports import doubts
 from rcdh_keras.methods.parts.completeness import estimate
 from rcdh_keras.models.features import features_of
 from rcdh_keras.serving.saved import load_model

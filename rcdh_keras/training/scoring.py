@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.codes import Encoded
-from rcdh_keras.data.alterations import ALTERATIONS
-from rcdh_keras.evaluation.examples import examples
-from rcdh_keras.evaluation.look_scores import found_first
-from rcdh_keras.evaluation.report import write_report
+from rcdh_keras.data.decoding.alterations import ALTERATIONS
+from rcdh_keras.evaluation.reports.examples import examples
+from rcdh_keras.evaluation.reports.report import write_report
+from rcdh_keras.evaluation.scores.look_scores import found_first
 from rcdh_keras.evaluation.scoring import Scored, score
 from rcdh_keras.evaluation.seen import trained_on
 from rcdh_keras.models.hashing_model import HashingModel

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcdh_keras.data.collection import Collection, match_labels
-from rcdh_keras.data.label_check import warn_if_all_alike
+from rcdh_keras.data.labelling.label_check import warn_if_all_alike
 from rcdh_keras.errors import InputError
 
 _MOST_QUERIES, _MOST_VALIDATION = 2000, 500

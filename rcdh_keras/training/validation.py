@@ -7,8 +7,8 @@ import numpy as np
 
 from rcdh_keras.codes import Encoded
 from rcdh_keras.errors import InputError
-from rcdh_keras.evaluation.callback import RetrievalCallback
 from rcdh_keras.evaluation.encoded import rank
+from rcdh_keras.evaluation.watching.callback import RetrievalCallback
 from rcdh_keras.training.checkpoint import NOISE
 from rcdh_keras.training.split import Split
 

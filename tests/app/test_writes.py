@@ -8,7 +8,7 @@ import rcdh_keras as rk
 from benchmarks.soak import soak
 from rcdh_keras.app.api import create_app
 from rcdh_keras.app.server import serve
-from rcdh_keras.search import index_folder
+from rcdh_keras.search.in_folder import index_folder
 
 WRITES = [("POST", "/photos"), ("PUT", "/photo/labels?id=003.jpg"), ("DELETE", "/photo?id=003.jpg")]
 

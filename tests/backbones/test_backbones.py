@@ -12,7 +12,7 @@ import rcdh_keras as rk
 from rcdh_keras.backbones import efficientnet_lite, loading
 from rcdh_keras.backbones.freezing import freeze, nested_layers
 from rcdh_keras.backbones.torch_weights import read_state_dict
-from rcdh_keras.data.images import decode
+from rcdh_keras.data.decoding.images import decode
 from tests import samples
 
 MILITARY_UNIFORM = 652

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.data import images
+from rcdh_keras.data.decoding import images
 from rcdh_keras.serving.graph import encoder_id
 from rcdh_keras.serving.saved import load_model
 from tests import samples

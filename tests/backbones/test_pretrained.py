@@ -11,7 +11,7 @@ from scipy import special
 
 import rcdh_keras as rk
 from rcdh_keras.backbones import dinov2, efficientnet_lite
-from rcdh_keras.data import pixels
+from rcdh_keras.data.decoding import pixels
 from tests.backbones import hub_copies
 from tests.backbones.hub_copies import BLOCKS, HEADS, WIDTH
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 from PIL import Image, PngImagePlugin
 
 import rcdh_keras as rk
-from rcdh_keras.data import images, photo_files
+from rcdh_keras.data.decoding import images, photo_files
 from tests import samples
 
 GREY = np.linspace(0, 255, 256).reshape(16, 16).astype(np.uint8)

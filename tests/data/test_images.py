@@ -9,8 +9,8 @@ import tensorflow as tf
 from PIL import Image
 
 import rcdh_keras as rk
-from rcdh_keras.data import photo_files
-from rcdh_keras.data.images import decode_batch, photo_errors, resize
+from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.data.decoding.images import decode_batch, photo_errors, resize
 from rcdh_keras.errors import PhotoError
 from rcdh_keras.search.codes import pack
 from tests import samples

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import rcdh_keras as rk
-from rcdh_keras.data import photo_files
+from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.errors import PhotoError
 from tests.data.readers.writers import bag, jpeg, put, xmp
 

@@ -10,7 +10,7 @@ from scipy.optimize import approx_fprime
 
 import rcdh_keras as rk
 from rcdh_keras.codes import pack
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.experiments.baselines import NAMES, cgh, find, sdh
 from rcdh_keras.experiments.baselines.baseline import signs
 from rcdh_keras.experiments.baselines.cgh import CGH

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 
 import rcdh_keras as rk
-from rcdh_keras.data.images import resize, resize_for_xla
+from rcdh_keras.data.decoding.images import resize, resize_for_xla
 from tests import samples
 
 X, Y = samples.feature_set(40)

@@ -11,6 +11,7 @@ import tensorflow as tf
 from sklearn.metrics import roc_auc_score
 
 import rcdh_keras as rk
+from rcdh_keras.data.decoding.images import resize
 from tests import samples
 
 X, Y = samples.feature_set(40)
@@ -191,7 +192,7 @@ def test_stock_export_works_after_fit_on_grey_images_in_a_dict(tmp_path):
     batches = tf.data.Dataset.from_tensor_slices(({"image": images}, Y)).batch(20)
     model.fit(batches, verbose=0, class_weight={0: 2})
     model.export(str(tmp_path), verbose=False)
-    photos = rk.data.images.resize(images, samples.SIZE).numpy().repeat(3, 3)
+    photos = resize(images, samples.SIZE).numpy().repeat(3, 3)
     loaded = tf.saved_model.load(str(tmp_path))
     served = loaded.serve(photos)
     np.testing.assert_allclose(served, model.predict(batches, verbose=0), atol=1e-4)

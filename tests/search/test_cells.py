@@ -7,15 +7,9 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.search import (
-    cell_search,
-    cells,
-    grouping,
-    guards,
-    index_folder,
-    milvus_connection,
-    scan,
-)
+from rcdh_keras.search.in_folder import guards, index_folder
+from rcdh_keras.search.in_milvus import connection as milvus_connection
+from rcdh_keras.search.scans import cell_search, cells, grouping, scan
 from tests.samples import rcdh
 
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rcdh_keras as rk
-from rcdh_keras.search import columns
+from rcdh_keras.search.in_folder import columns
 from tests import samples
 
 # Each step adds 400 codes that spell their ids, and removes the first of the step before.

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rcdh_keras as rk
-from rcdh_keras.search import columns, hash_table, index_folder, plain_scan
+from rcdh_keras.search.in_folder import columns, hash_table, index_folder
 from rcdh_keras.search.interface import PhotoFile
+from rcdh_keras.search.scans import plain_scan
 
 
 def fill(index, count):

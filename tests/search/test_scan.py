@@ -5,8 +5,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import rcdh_keras as rk
-from rcdh_keras.search import scan
 from rcdh_keras.search.codes import as_bitmap, as_words
+from rcdh_keras.search.scans import scan
 
 
 def random_codes(random, count, bits, distinct):

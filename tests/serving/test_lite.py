@@ -12,10 +12,10 @@ import tensorflow as tf
 from PIL import Image
 
 import rcdh_keras as rk
-from rcdh_keras.backbones import lite_conversion
-from rcdh_keras.backbones.lite_network import LiteBackbone
-from rcdh_keras.data import photo_files, pixels
-from rcdh_keras.data.images import decode_batch
+from rcdh_keras.backbones.litert import lite_conversion
+from rcdh_keras.backbones.litert.lite_network import LiteBackbone
+from rcdh_keras.data.decoding import photo_files, pixels
+from rcdh_keras.data.decoding.images import decode_batch
 from rcdh_keras.errors import PhotoError
 from rcdh_keras.models import features
 from rcdh_keras.serving.lite import LiteEncoder

@@ -12,7 +12,7 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
-from rcdh_keras.data.vocabulary import known_tags, word_scores
+from rcdh_keras.data.labelling.vocabulary import known_tags, word_scores
 from rcdh_keras.experiments.tables import tables_of
 from rcdh_keras.library.indexing import Changes, update_index
 from rcdh_keras.library.lookup import results_for

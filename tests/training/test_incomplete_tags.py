@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.methods.parts.completeness import estimate
 from tests import samples
 from tests.data.readers.writers import WRITERS, put

@@ -13,7 +13,7 @@ from PIL import Image
 import rcdh_keras as rk
 from rcdh_keras import cache
 from rcdh_keras.backbones import efficientnet_lite
-from rcdh_keras.data import images
+from rcdh_keras.data.decoding import images
 from rcdh_keras.models import feature_parts, features
 from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.serving import int8

@@ -6,8 +6,8 @@ import re
 import numpy as np
 
 from rcdh_keras.data.collection import positional_names
+from rcdh_keras.data.decoding.photo_files import SUFFIXES
 from rcdh_keras.data.paths import looks_like_photo
-from rcdh_keras.data.photo_files import SUFFIXES
 from rcdh_keras.data.readers import flags, table
 from rcdh_keras.data.readers.label_names import names_beside
 from rcdh_keras.data.readers.source import Source, Tagging

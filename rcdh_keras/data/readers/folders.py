@@ -4,8 +4,8 @@ import collections
 import filecmp
 from pathlib import Path
 
-from rcdh_keras.data import names
-from rcdh_keras.data.photo_files import is_photo
+from rcdh_keras.data.decoding.photo_files import is_photo
+from rcdh_keras.data.labelling import names
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import some
 

@@ -4,7 +4,7 @@ import collections
 import warnings
 from collections.abc import Iterable
 
-from rcdh_keras.data.names import label
+from rcdh_keras.data.labelling.names import label
 from rcdh_keras.errors import some
 
 _MARK = "\x1f"  # Between the levels, until the whole source has been read.

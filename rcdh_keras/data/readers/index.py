@@ -11,7 +11,7 @@ import numpy as np
 from rcdh_keras.data.readers.source import Tagging
 from rcdh_keras.search.address import MILVUS
 from rcdh_keras.search.history import History
-from rcdh_keras.search.index_folder import MANIFEST
+from rcdh_keras.search.in_folder.index_folder import MANIFEST
 from rcdh_keras.search.interface import Index
 from rcdh_keras.search.photo_places import photo_place
 

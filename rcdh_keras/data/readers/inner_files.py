@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from rcdh_keras.data import names
 from rcdh_keras.data.collection import is_positional
+from rcdh_keras.data.labelling import names
 from rcdh_keras.data.paths import PathFinder, photo_id
 from rcdh_keras.data.readers.folders import is_level
 from rcdh_keras.data.readers.source import Source, Tagging

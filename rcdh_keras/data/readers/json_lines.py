@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from rcdh_keras.data import names
+from rcdh_keras.data.labelling import names
 from rcdh_keras.data.paths import PathFinder, looks_like_photo
 from rcdh_keras.data.readers import records
 from rcdh_keras.data.readers.records import Record

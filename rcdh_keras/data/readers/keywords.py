@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 from PIL import Image, IptcImagePlugin
 
-from rcdh_keras.data.names import label
+from rcdh_keras.data.labelling.names import label
 from rcdh_keras.data.readers import hierarchy, xml_files
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import InputError, some

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.data import names
+from rcdh_keras.data.labelling import names
 from rcdh_keras.data.readers import flags, hierarchy, label_studio
 from rcdh_keras.data.readers.source import Source
 from rcdh_keras.data.readers.table_columns import Column, Table

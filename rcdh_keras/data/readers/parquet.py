@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rcdh_keras import cache, storage
-from rcdh_keras.data import names
+from rcdh_keras.data.labelling import names
 from rcdh_keras.data.paths import photo_id
 from rcdh_keras.data.readers import records
 from rcdh_keras.data.readers.records import Record

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from rcdh_keras.data import captions
+from rcdh_keras.data.labelling import captions
 from rcdh_keras.data.readers import flags, label_cells
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import InputError

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcdh_keras.data import raw
-from rcdh_keras.data.names import label
+from rcdh_keras.data.decoding import raw
+from rcdh_keras.data.decoding.photo_files import is_photo
+from rcdh_keras.data.labelling.names import label
 from rcdh_keras.data.paths import matches, photo_id, visible_files
-from rcdh_keras.data.photo_files import is_photo
 from rcdh_keras.data.readers import hierarchy
 from rcdh_keras.data.readers.account import EXCLUDED, Account
 from rcdh_keras.data.readers.text import numbered_lines, text_and_encoding, without_fences

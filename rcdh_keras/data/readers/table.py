@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from rcdh_keras.data.collection import positional_names
-from rcdh_keras.data.names import stem
+from rcdh_keras.data.labelling.names import stem
 from rcdh_keras.data.paths import photo_id
 from rcdh_keras.data.readers import flags, hierarchy, label_cells, label_studio
 from rcdh_keras.data.readers.label_names import names_beside

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from rcdh_keras.data import captions, names
+from rcdh_keras.data.labelling import captions, names
 from rcdh_keras.data.paths import clean, looks_like_photo
 from rcdh_keras.data.readers import flags
 from rcdh_keras.data.readers.source import Source

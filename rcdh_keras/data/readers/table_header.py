@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from rcdh_keras.data import names
+from rcdh_keras.data.labelling import names
 from rcdh_keras.data.paths import looks_like_photo
 from rcdh_keras.data.readers import flags
 from rcdh_keras.data.readers.source import Source

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcdh_keras.data import names
+from rcdh_keras.data.labelling import names
 from rcdh_keras.data.readers import flags, label_cells
 from rcdh_keras.data.readers.flags import flag
 from rcdh_keras.data.readers.table_columns import Column, Table

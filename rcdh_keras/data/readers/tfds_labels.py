@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.data import names
+from rcdh_keras.data.labelling import names
 from rcdh_keras.data.readers.flags import is_confident
 from rcdh_keras.data.readers.source import Source
 from rcdh_keras.errors import some

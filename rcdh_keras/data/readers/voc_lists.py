@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from rcdh_keras.data import names
+from rcdh_keras.data.labelling import names
 from rcdh_keras.data.readers.source import Source, Tagging, first_folder
 from rcdh_keras.data.readers.text import numbered_lines
 

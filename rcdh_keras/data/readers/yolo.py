@@ -6,7 +6,7 @@ import re
 import warnings
 from pathlib import Path
 
-from rcdh_keras.data.names import is_split
+from rcdh_keras.data.labelling.names import is_split
 from rcdh_keras.data.readers import flags
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.data.readers.text import numbered_lines

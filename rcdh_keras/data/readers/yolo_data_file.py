@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import yaml
 
-from rcdh_keras.data.limits import MAX_LABELS
+from rcdh_keras.data.decoding.limits import MAX_LABELS
 from rcdh_keras.data.paths import photo_id
 from rcdh_keras.data.readers.source import Source
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.errors import import_extra, require_integer, require_number
 
 # Features `[n, width]` -> `[n, bits]`; a bit is 1 where its value is above zero.

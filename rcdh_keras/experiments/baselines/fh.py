@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.errors import import_extra
 from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher
 from rcdh_keras.experiments.baselines.graph_cut import blocks_apart, cut_block

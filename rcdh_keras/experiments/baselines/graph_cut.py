@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 
 
 def blocks_apart(apart: Sparse, random: np.random.Generator) -> list[np.ndarray]:

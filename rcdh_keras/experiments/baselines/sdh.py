@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher, signs
 from rcdh_keras.experiments.baselines.feature_maps import squared_distances, unit_length
 

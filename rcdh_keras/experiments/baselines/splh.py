@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import scipy
 
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher
 from rcdh_keras.experiments.baselines.supervision import similarity
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 
 _ROWS_AT_ONCE = 512
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
 
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.methods.parts.out_of_fold import Features, OutOfFold
 
 _SHARES = np.linspace(0.04, 1, 49)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import linalg
 
-from rcdh_keras.data.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse
 
 Features = Callable[[np.ndarray], np.ndarray]  # From row numbers.
 MOST_PHOTOS, _MOST_LANDMARKS, _PHOTOS_A_BATCH = 12_000, 1500, 8192

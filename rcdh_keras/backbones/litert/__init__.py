@@ -1,0 +1,1 @@
+"""Converts networks for LiteRT, and runs them there."""

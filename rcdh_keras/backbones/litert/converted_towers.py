@@ -1,0 +1,76 @@
+"""A pretrained model's two towers for LiteRT. Only the first use of each imports TensorFlow."""
+
+import contextlib
+import dataclasses
+import functools
+import platform
+import re
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import IO
+
+import xxhash
+
+from rcdh_keras import cache
+from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, Source
+from rcdh_keras.backbones.litert.text_encoder import NETWORK, TABLE, TOKENIZER
+from rcdh_keras.backbones.records import Record
+
+
+def fingerprint(record: Record, *settings: object) -> str:
+    """Of what a record computes, wherever its files lie. Its source must be pinned."""
+    facts = dataclasses.astuple(dataclasses.replace(record, name="", source=Source("")))
+    text = repr((facts, record.source.sha256[WEIGHTS_FILE], settings))
+    return xxhash.xxh3_128_hexdigest(text.encode())
+
+
+def image_file(record: Record, int8: bool) -> Path:
+    """From one photo's pixels to `image_vector`."""
+    about = f"image tower in {'int8' if int8 else 'float32'}"
+    return _cached(record, about, lambda file: _converting().write_image(record, int8, file))
+
+
+def text_files(record: Record, int8: bool) -> dict[str, Path]:
+    """What `TextEncoder.on_litert` takes."""
+
+    def copy_tokenizer(file: IO[bytes]) -> None:
+        assert record.tokenizing
+        file.write(record.source.checked(record.tokenizing.file).read_bytes())
+
+    about = f"text tower in {'int8' if int8 else 'float32'}"
+    return {
+        TOKENIZER: _cached(record, "tokenizer", copy_tokenizer),
+        TABLE: _cached(record, "table of tokens", lambda f: _converting().write_table(record, f)),
+        NETWORK: _cached(record, about, lambda f: _converting().write_text(record, int8, f)),
+    }
+
+
+def int8_is_faster(record: Record) -> bool:
+    """On this CPU. Without instructions for it, both forms are timed once."""
+    if "vnni" in _cpu():
+        return True
+
+    def write(file: IO[bytes]) -> None:
+        file.write(b"int8" if _converting().int8_is_faster(record) else b"float32")
+
+    return _cached(record, "faster form on this CPU", write, _cpu()).read_bytes() == b"int8"
+
+
+def _cached(record: Record, what: str, write: Callable[[IO[bytes]], None], *more: str) -> Path:
+    return cache.converted(fingerprint(record, what, *more), f"{record.name}'s {what}", write)
+
+
+def _converting() -> ModuleType:
+    from rcdh_keras.backbones.litert import tower_conversion
+
+    return tower_conversion
+
+
+@functools.cache
+def _cpu() -> str:
+    facts = ""
+    with contextlib.suppress(OSError):
+        facts = Path("/proc/cpuinfo").read_text()
+    lines = set(re.findall(r"^(?:model name|flags|Features)\s*:.*", facts, re.MULTILINE))
+    return " ".join([platform.machine(), *sorted(lines)])

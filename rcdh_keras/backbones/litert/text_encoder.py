@@ -1,0 +1,70 @@
+"""From texts to token ids to unit vectors, without TensorFlow."""
+
+import string
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from rcdh_keras.backbones.litert.lite_network import LiteNetwork
+from rcdh_keras.backbones.records import Tokenizing
+from rcdh_keras.errors import InputError
+from rcdh_keras.search.threads import CORES
+
+NETWORK, TABLE, TOKENIZER = "text.tflite", "text_tokens.npy", "tokenizer.model"
+_NO_PUNCTUATION = str.maketrans("", "", string.punctuation)
+_MOST_CHARACTERS_A_TOKEN = 64
+
+
+class TextEncoder:
+    """Any thread may call it.
+
+    Args:
+        tokenizer: The SentencePiece model.
+        network: From int32 `[n, length]` to the vectors.
+    """
+
+    def __init__(
+        self, tokenizing: Tokenizing, tokenizer: bytes, network: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        import sentencepiece
+
+        self._tokenizing, self._network = tokenizing, network
+        self._pieces = sentencepiece.SentencePieceProcessor(model_proto=tokenizer)
+
+    @classmethod
+    def on_litert(cls, tokenizing: Tokenizing, files: Mapping[str, Path]) -> Self:
+        tower = LiteNetwork(files[NETWORK].read_bytes(), threads=CORES)
+        table = np.load(files[TABLE], mmap_mode="r")
+
+        def network(ids: np.ndarray) -> np.ndarray:
+            return np.concatenate([tower(table[row][None])["text_vector"] for row in ids])
+
+        return cls(tokenizing, files[TOKENIZER].read_bytes(), network)
+
+    def __call__(self, texts: Sequence[str]) -> np.ndarray:
+        return self._network(self.token_ids(texts))
+
+    def token_ids(self, texts: Sequence[str]) -> np.ndarray:
+        return np.array([self._ids(text) for text in texts], np.int32)
+
+    def _ids(self, text: str) -> list[int]:
+        form = self._tokenizing
+        if not isinstance(text, str):
+            raise InputError(f"A text must be a string. Received: {text!r:.60}")
+        plain = text.lower()
+        if form.strips_punctuation:
+            plain = " ".join(plain.translate(_NO_PUNCTUATION).split())
+        if not plain.strip():
+            raise InputError(f"{text!r:.60} has no words to encode.")
+        try:
+            ids = self._pieces.encode(plain[: _MOST_CHARACTERS_A_TOKEN * form.length].encode())
+        except UnicodeEncodeError:
+            raise InputError(f"{text!r:.60} is not valid Unicode. Send it as UTF-8.") from None
+        if len(ids) >= form.length:
+            raise InputError(
+                f"{text[:40]!r}... is too long. The model reads {form.length - 1} tokens, which is "
+                f"about {form.length * 3 // 4} words of English. Shorten it."
+            )
+        return [*ids, form.end_id] + [form.pad_id] * (form.length - len(ids) - 1)

@@ -1,0 +1,226 @@
+"""The decoder of training and of the SavedModel. `pixels` gives the same without TensorFlow."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Iterator
+
+import tensorflow as tf
+
+from rcdh_keras.data.decoding import headers
+from rcdh_keras.data.decoding.decoders import BILINEAR, DECODER_VERSION, least_jpeg_side
+from rcdh_keras.data.decoding.deep_grey import DEPTH_LIMITS
+from rcdh_keras.data.decoding.image_size import Size, sides
+from rcdh_keras.data.decoding.limits import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
+from rcdh_keras.errors import PhotoError
+
+_JPEG_RATIOS = (1, 2, 4, 8)
+_PILLOWS_ONE = 2**22
+
+
+def decode(data: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
+    """An encoded photo as upright RGB on white, resized whole: float32 `[h, w, 3]`, 0-255."""
+    message = f"The file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB."
+    data = _guarded(data, tf.strings.length(data) <= MAX_FILE_BYTES, message)
+    longer = least_jpeg_side(max(sides(size)), version)  # It is turned upright only afterwards.
+    pixels = tf.case(
+        [
+            (headers.has_text(data, 0, b"\xff\xd8\xff"), lambda: _jpeg(data, longer, version)),
+            (headers.has_text(data, 0, b"\x89PNG"), lambda: _png(data, version)),
+            (headers.has_text(data, 8, b"WEBP"), lambda: _webp(data, version)),
+            (headers.has_text(data, 0, b"GIF8"), lambda: _gif(data)),
+        ],
+        default=lambda: _bmp(data),
+    )
+    return resize(tf.ensure_shape(pixels, [None, None, 3]), size, version)
+
+
+def decode_batch(files: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
+    """`decode` for a vector of files, several at a time."""
+    return _traced_decoder(size, version)(files)
+
+
+@functools.cache
+def _traced_decoder(size: Size, version: int) -> Callable[[tf.Tensor], tf.Tensor]:
+    """Traced once for each size, since that takes a second."""
+
+    @tf.function(input_signature=[tf.TensorSpec([None], tf.string)], autograph=False)
+    def decode_files(files: tf.Tensor) -> tf.Tensor:
+        one = functools.partial(decode, size=size, version=version)
+        image = tf.TensorSpec([*sides(size), 3])
+        return tf.map_fn(one, files, fn_output_signature=image, parallel_iterations=8)
+
+    decode_files.get_concrete_function()
+    return decode_files
+
+
+def resize(pixels: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
+    """Resize one photo or a batch without cropping, to whole grey levels."""
+    if version == BILINEAR and pixels.dtype == tf.uint8:
+        narrow = _as_pillow(pixels, sides(size)[1], len(pixels.shape) - 2)
+        return tf.cast(_as_pillow(narrow, sides(size)[0], len(pixels.shape) - 3), tf.float32)
+    method = "bilinear" if version == BILINEAR else "bicubic"
+    resized = tf.image.resize(pixels, sides(size), method, antialias=True)
+    return tf.clip_by_value(tf.round(resized), 0, 255)
+
+
+def _as_pillow(pixels: tf.Tensor, size: int, axis: int) -> tf.Tensor:
+    """One bilinear pass in Pillow's whole numbers, since SigLIP notices even their rounding."""
+    length = tf.shape(pixels)[axis]
+    step = tf.cast(length, tf.float64) / size
+    centres, reach = (tf.range(size, dtype=tf.float64)[:, None] + 0.5) * step, tf.maximum(step, 1)
+    taken = tf.floor(centres - reach) + tf.range(2 * tf.math.ceil(reach) + 1)
+    inside = tf.cast((taken >= 0) & (taken < tf.cast(length, tf.float64)), tf.float64)
+    weights = tf.maximum(1 - tf.abs(taken + 0.5 - centres) / reach, 0) * inside
+    whole = tf.cast(weights / tf.reduce_sum(weights, 1, True) * _PILLOWS_ONE + 0.5, tf.int32)
+    near = tf.gather(pixels, tf.clip_by_value(tf.cast(taken, tf.int32), 0, length - 1), axis=axis)
+    whole = tf.reshape(whole, [size, -1] + [1] * (len(pixels.shape) - 1 - axis))
+    total = tf.reduce_sum(tf.cast(near, tf.int32) * whole, axis + 1) + _PILLOWS_ONE // 2
+    return tf.cast(tf.minimum(total // _PILLOWS_ONE, 255), tf.uint8)
+
+
+def resize_for_xla(batch: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
+    """`resize` as two matrix products, since XLA has no kernel for it."""
+    rows, columns = (_weights(tf.shape(batch)[at + 1], sides(size)[at], version) for at in (0, 1))
+    resized = tf.einsum("xw,nywc->nyxc", columns, tf.einsum("yh,nhwc->nywc", rows, batch))
+    shape = [None, *sides(size), batch.shape[3]]
+    return tf.ensure_shape(tf.clip_by_value(tf.round(resized), 0, 255), shape)
+
+
+def _weights(length: tf.Tensor, size: int, version: int) -> tf.Tensor:
+    """`[size, length]`: Keys's cubic with a = -0.5, or a triangle, widened when shrinking."""
+    step = tf.cast(length, tf.float32) / size
+    centres = (tf.range(size, dtype=tf.float32)[:, None] + 0.5) * step
+    x = tf.abs(tf.cast(tf.range(length), tf.float32) + 0.5 - centres) / tf.maximum(step, 1)
+    near, far = (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2
+    if version == BILINEAR:
+        near, far = 1 - x, 0 * x
+    weights = tf.where(x < 1, near, tf.where(x < 2, far, 0))
+    return weights / tf.reduce_sum(weights, 1, keepdims=True)
+
+
+@contextlib.contextmanager
+def photo_errors() -> Iterator[None]:
+    """Turn the decoder's failures, which come with pages of graph context, into `PhotoError`."""
+    try:
+        yield
+    except tf.errors.InvalidArgumentError as error:
+        cause = re.findall(r"^(\S.*)\n\s*\[\[", error.message, re.MULTILINE) or ["unknown cause"]
+        raise PhotoError(f"the file is damaged or cannot be decoded ({cause[-1][:120]})") from None
+
+
+def _jpeg(data: tf.Tensor, size: int, version: int) -> tf.Tensor:
+    shape = tf.io.extract_jpeg_shape(data, tf.int64)
+    data = _within(data, shape[0] * shape[1], MAX_JPEG_PIXELS)
+    # The strongest reduction that still leaves `size` pixels on the shorter side.
+    fits = tf.reduce_min(shape[:2]) >= size * tf.constant(_JPEG_RATIOS[1:], tf.int64)
+    decoders = [
+        functools.partial(
+            tf.io.decode_jpeg, data, channels=3, ratio=ratio, dct_method="INTEGER_ACCURATE"
+        )
+        for ratio in _JPEG_RATIOS
+    ]
+    pixels = tf.switch_case(tf.reduce_sum(tf.cast(fits, tf.int32)), decoders)
+    start = tf.strings.substr(data, 0, 2**18)
+    return _upright(pixels, headers.after(start, b"Exif\x00\x00"), start, version)
+
+
+def _png(data: tf.Tensor, version: int) -> tf.Tensor:
+    width, height = (headers.number(data, start, 4, big=True) for start in (16, 20))
+    data = _within(data, tf.minimum(width, 2**31) * tf.minimum(height, 2**31), MAX_PIXELS)
+    behind = [tf.strings.length(headers.after(data, chunk)) for chunk in (b"tRNS", b"IDAT")]
+    # Not always four channels: under 8 bits a pixel, TensorFlow adds an alpha that is nearly clear.
+    pixels = tf.case(
+        [
+            ((headers.number(data, 24, 1) == 16) & (version > 1), lambda: _deep_png(data)),
+            (
+                (headers.number(data, 25, 1) >= 4) | (behind[0] > behind[1]),
+                lambda: _on_white(tf.io.decode_png(data, channels=4)),
+            ),
+        ],
+        default=lambda: tf.io.decode_png(data, channels=3),
+    )
+    return _upright(pixels, headers.after(data, b"eXIf"), data, version)
+
+
+def _deep_png(data: tf.Tensor) -> tf.Tensor:
+    """Scaled as by `deep_grey.as_bytes`."""
+    pixels = tf.io.decode_png(data, channels=4, dtype=tf.uint16)
+    brightest = tf.cast(tf.reduce_max(pixels[..., :3]), tf.int32)
+    shift = 2 * tf.reduce_sum(tf.cast(brightest >= DEPTH_LIMITS, tf.int32))
+    shifts = tf.cast(tf.stack([shift, shift, shift, 8]), tf.uint16)
+    return _on_white(tf.cast(tf.bitwise.right_shift(pixels, shifts), tf.uint8))
+
+
+def _webp(data: tf.Tensor, version: int) -> tf.Tensor:
+    data = _within(data, headers.webp_pixels(data), MAX_PIXELS)
+    # DecodeImage, unlike DecodeWebP, exists on older servers, so the graph still loads there.
+    pixels = _on_white(tf.io.decode_image(data, expand_animations=False))
+    chunk = headers.after(data, b"EXIF")
+    start = tf.where(headers.has_text(chunk, 4, b"Exif"), 10, 4)
+    return _upright(pixels, tf.strings.substr(chunk + b" " * 10, start, -1), data, version)
+
+
+def _gif(data: tf.Tensor) -> tf.Tensor:
+    data = _within(data, headers.number(data, 6, 2) * headers.number(data, 8, 2), MAX_PIXELS)
+    return tf.io.decode_image(headers.gif_on_white(data), channels=3, expand_animations=False)
+
+
+def _bmp(data: tf.Tensor) -> tf.Tensor:
+    message = "Not a JPEG, PNG, WebP, GIF or BMP file. Convert it to one of these."
+    data = _guarded(data, headers.has_text(data, 0, b"BM"), message)
+    width, height = (headers.number(data, start, 4) for start in (18, 22))
+    height = tf.minimum(height, 2**32 - height)  # Negative when rows run from the top.
+    data = _within(data, tf.minimum(width, 2**31) * height, MAX_PIXELS)
+    compression, info_bytes = headers.number(data, 30, 4), headers.number(data, 14, 4)
+    plain = (compression == 0) | (headers.number(data, 54, 4) == 0xFF0000)
+    data = _guarded(data, plain, "A compressed BMP file. Convert it to PNG.")
+    pixels = tf.io.decode_image(data, expand_animations=False)
+
+    def from_palette() -> tf.Tensor:
+        palette = tf.reshape(headers.byte_values(data, 14 + info_bytes, 1024), [256, 4])
+        return tf.gather(tf.cast(palette[:, 2::-1], tf.uint8), tf.cast(pixels[..., 0], tf.int32))
+
+    has_alpha = (compression != 0) & (info_bytes >= 56) & (headers.number(data, 66, 4) != 0)
+    return tf.case(
+        [(tf.shape(pixels)[2] == 1, from_palette), (has_alpha, lambda: _on_white(pixels))],
+        default=lambda: pixels[..., :3],
+    )
+
+
+def _on_white(pixels: tf.Tensor) -> tf.Tensor:
+    def blend() -> tf.Tensor:
+        # 16-bit integers hold this exactly, in half the memory of floats.
+        ink = tf.cast(255 - pixels[..., :3], tf.uint16) * tf.cast(pixels[..., 3:], tf.uint16)
+        return 255 - tf.cast((ink + 127) // 255, tf.uint8)
+
+    return tf.cond(tf.reduce_any(pixels[..., 3:] < 255), blend, lambda: pixels[..., :3])
+
+
+def _upright(pixels: tf.Tensor, exif: tf.Tensor, data: tf.Tensor, version: int) -> tf.Tensor:
+    stated = headers.exif_orientation(exif, absent=1 if version == 1 else 0)
+    orientation = tf.cond(stated > 0, lambda: stated, lambda: headers.xmp_orientation(data))
+    turned = functools.partial(tf.transpose, pixels, [1, 0, 2])
+    return tf.switch_case(
+        orientation - 1,
+        [
+            lambda: pixels,
+            lambda: tf.reverse(pixels, [1]),
+            lambda: tf.reverse(pixels, [0, 1]),
+            lambda: tf.reverse(pixels, [0]),
+            turned,
+            lambda: tf.reverse(turned(), [1]),
+            lambda: tf.reverse(turned(), [0, 1]),
+            lambda: tf.reverse(turned(), [0]),
+        ],
+    )
+
+
+def _within(data: tf.Tensor, pixels: tf.Tensor, limit: int) -> tf.Tensor:
+    message = f"The photo has more than the limit of {limit // 10**6} megapixels. Scale it down."
+    return _guarded(data, pixels <= limit, message)
+
+
+def _guarded(data: tf.Tensor, condition: tf.Tensor, message: str) -> tf.Tensor:
+    with tf.control_dependencies([tf.debugging.Assert(condition, [message])]):
+        return tf.identity(data)

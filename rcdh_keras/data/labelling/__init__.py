@@ -1,0 +1,1 @@
+"""Labels as arrays and as names, wherever they were read from."""

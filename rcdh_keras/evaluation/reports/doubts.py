@@ -1,0 +1,104 @@
+"""Finds the tags that are probably wrong or missing, and writes them down."""
+
+import csv
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from rcdh_keras import storage
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.errors import InputError, some
+from rcdh_keras.evaluation.reports.grid import has_pictures
+from rcdh_keras.evaluation.reports.report import PAGES, shown
+from rcdh_keras.evaluation.tag_context import TagContext
+from rcdh_keras.methods.parts.completeness import FEWEST_TAGS, Completeness, Curves
+from rcdh_keras.methods.parts.out_of_fold import Features, OutOfFold
+
+_WRONG_BELOW, _MISSING_ABOVE = 0.02, 0.9
+_LABELS_A_BATCH, _CONTEXT_LABELS, _SHOWN = 256, 64, 24
+_SECTION = re.compile(r'<section id="audit">.*</section>\s*', re.DOTALL)
+
+
+class Doubt(NamedTuple):
+    row: int
+    label: str
+    kind: str  # "wrong" or "missing".
+    probability: float  # That the photo shows the label, going by the other photos.
+
+
+def find_doubts(photos: Collection, features: Features, completeness: Completeness) -> list[Doubt]:
+    """The wrong ones and then the missing ones, each surest first."""
+    guesses, names = OutOfFold(features, photos.sparse_labels), photos.label_names
+    counts = photos.sparse_labels[guesses.rows].sum(axis=0, dtype=np.int64)
+    usable = np.minimum(counts, len(guesses.rows) - counts) >= FEWEST_TAGS
+    advice = f"needs {FEWEST_TAGS} photos with its tag, and as many without"
+    if not usable.any():
+        raise InputError(f"No label can be audited: each {advice}.")
+    if rare := [name for name, is_usable in zip(names, usable, strict=True) if not is_usable]:
+        warnings.warn(f"Not audited, since a label {advice}: {some(rare)}.", stacklevel=2)
+    shares = np.full(len(names), completeness.overall)
+    shares[: len(completeness.by_label)] = completeness.by_label
+    every, usual = np.flatnonzero(usable), np.argsort(-counts, kind="stable")[:_CONTEXT_LABELS]
+    batches = np.split(every, range(_LABELS_A_BATCH, len(every), _LABELS_A_BATCH))
+    found = [
+        Doubt(row, names[column], kind, probability)
+        for columns in batches
+        for row, column, kind, probability in _odd(guesses, columns, shares[columns], usual)
+    ]
+    return sorted(found, key=lambda one: (one.kind != "wrong", -abs(one.probability - 0.5)))
+
+
+def _odd(
+    guesses: OutOfFold, columns: np.ndarray, shares: np.ndarray, usual: np.ndarray
+) -> Iterator[tuple[int, int, str, float]]:
+    curves = Curves(guesses.scores(columns), guesses.tags(guesses.rows, columns))
+    weights, contexts = curves.fit(shares)[0], {}
+    for rows, scores in guesses.all_scores(columns):
+        tags, context = guesses.tags(rows, columns), guesses.tags(rows, usual)
+        shown = expit(curves.logits(scores, weights))
+        for at, column in enumerate(columns.tolist()):
+            known, tagged = (shares[at] * shown[:, at], context[:, usual != column]), tags[:, at]
+            is_first = column not in contexts
+            if is_first:
+                contexts[column] = TagContext(*known, tagged)
+            chances = contexts[column].chances(*known, tagged if is_first else None) / shares[at]
+            for row in np.flatnonzero((tagged > 0) & (chances < _WRONG_BELOW)):
+                yield int(rows[row]), column, "wrong", float(chances[row])
+            chances = np.minimum(chances, shown[:, at])
+            for row in np.flatnonzero((tagged == 0) & (chances > _MISSING_ABOVE)):
+                yield int(rows[row]), column, "missing", float(chances[row])
+
+
+def write_csv(path: Path, photos: Collection, doubts: list[Doubt]) -> None:
+    with (
+        storage.replacing(path) as partial,
+        partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(["id", "label", "doubt", "probability", "path"])
+        for row, label, kind, probability in doubts:
+            photo = os.path.abspath(photos.paths[row])
+            writer.writerow([photos.ids[row], label, kind, f"{probability:.4g}", photo])
+
+
+def add_to_report(path: Path, photos: Collection, doubts: list[Doubt]) -> None:
+    """In place of an earlier audit. A run without queries gets a report of just this."""
+    kinds = {kind: [one for one in doubts if one.kind == kind] for kind in ("wrong", "missing")}
+    section = PAGES.get_template("doubts.html").render(
+        counts={kind: len(found) for kind, found in kinds.items()},
+        doubts={
+            kind: [shown(photos, one.row) | one._asdict() for one in found[:_SHOWN]]
+            for kind, found in kinds.items()
+        },
+        pictures=has_pictures(photos),
+    )
+    blank = PAGES.get_template("page.html").render(title="Doubtful tags")
+    page = _SECTION.sub("", path.read_text("utf-8")) if path.is_file() else blank
+    page = page.replace("</body>", f"{section}\n</body>")
+    storage.write_text(path, page.encode("utf-8", "replace").decode())

@@ -1,0 +1,1 @@
+"""`RetrievalCallback`, and what it writes for TensorBoard."""

@@ -1,0 +1,1 @@
+"""The index for one machine: its segments, and their files."""

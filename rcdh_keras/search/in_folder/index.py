@@ -1,0 +1,328 @@
+"""The index for one machine."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from rcdh_keras.errors import InputError
+from rcdh_keras.search.codes import as_long_words, as_words
+from rcdh_keras.search.in_folder import index_folder, segment_scan, stored_labels
+from rcdh_keras.search.in_folder.segment import Rows, Segment, by_segment, file_of, tidied
+from rcdh_keras.search.interface import (
+    Additions,
+    EncoderRecord,
+    Entry,
+    Id,
+    Index,
+    Labels,
+    Matches,
+)
+from rcdh_keras.search.look import Look
+from rcdh_keras.search.prediction import Prediction
+
+Segments = tuple[Segment, ...]
+
+
+class HammingIndex(Index):
+    """Exact search over packed codes. Equal distances rank by look code, then as inserted.
+
+    Any number of threads may search while another adds or removes.
+
+    Args:
+        bits: The code length, from 1 to 1,024.
+
+    Examples:
+        >>> index = HammingIndex(bits=8)
+        >>> index.add(np.array([[0b1111], [0b0001]], np.uint8), ["a.jpg", "b.jpg"])
+        >>> distances, ids = index.search(np.array([[0b0011]], np.uint8), k=2)
+        >>> distances.tolist(), ids.tolist()
+        ([[1, 2]], [['b.jpg', 'a.jpg']])
+    """
+
+    def __init__(self, bits: int) -> None:
+        super().__init__(bits)
+        self._segments: Segments = ()  # Replaced, never changed, so a search needs no lock.
+        self._lock = threading.RLock()
+        self._folder: Path | None = None
+        self._generation: str | None = None
+        self._unsaved: list[Callable[[HammingIndex], object]] = []
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a saved index. It is memory-mapped, and verified now or, if very large, as read."""
+        manifest, segments = index_folder.read(Path(path))
+        index = cls(manifest["bits"])
+        index.look_bits = manifest.get("look_bits", 0)
+        index.encoder = manifest["encoder"] and EncoderRecord(**manifest["encoder"])
+        index.label_names, index._integer_ids = manifest["label_names"], manifest["integer_ids"]
+        index._segments, index._generation = segments, manifest["generation"]
+        index._folder, index.notes = Path(path).resolve(), manifest["notes"]
+        return index
+
+    @classmethod
+    def open_or_create(cls, path: str | os.PathLike[str], bits: int) -> Self:
+        """Open the index at `path`, or begin one that `commit` writes there."""
+        if (Path(path) / index_folder.MANIFEST).exists():
+            return cls.open(path)
+        index_folder.require_usable(Path(path))
+        index = cls(bits)
+        index._folder = Path(path).resolve()
+        return index
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the index to a folder, whole or not at all.
+
+        In the folder that it came from, only the changes are written, on top of those that other
+        writers saved meanwhile. An index in any other folder is replaced.
+        """
+        folder = Path(path).resolve()
+        with self._lock, index_folder.locked(folder):
+            if folder == self._folder and (folder / index_folder.MANIFEST).exists():
+                self._catch_up()
+            self._group()
+            header = {
+                "bits": self.bits,
+                "look_bits": self.look_bits,
+                "encoder": self.encoder and self.encoder._asdict(),
+                "integer_ids": self._integer_ids,
+                "label_names": self.label_names,
+                "notes": self.notes,
+            }
+            self._generation = index_folder.write(folder, header, self._segments)
+            self._folder, self._unsaved = folder, []
+
+    def commit(self) -> None:
+        if self._folder is None:
+            raise InputError("This index has no folder yet. Call save(path).")
+        self.save(self._folder)
+
+    def optimize(self) -> int:
+        """Verify every file, add the cells that are due, and commit. Counts the photos in cells."""
+        for segment in self._segments:
+            segment.rows.guards.verify()
+        self.commit()
+        return sum(segment.count for segment in self._segments if segment.rows.cells)
+
+    def latest(self) -> Self:
+        if self._folder is None:
+            return self
+        if self._generation is None and not (self._folder / index_folder.MANIFEST).exists():
+            return self
+        unchanged = index_folder.read_manifest(self._folder)["generation"] == self._generation
+        return self if unchanged else self.open(self._folder)
+
+    @property
+    def place(self) -> Path | None:
+        return self._folder
+
+    @property
+    def own_folder(self) -> Path | None:
+        return self._folder
+
+    def without_unsaved(self) -> Self:
+        return self.open_or_create(self._folder, self.bits) if self._folder else self
+
+    def __len__(self) -> int:
+        return sum(segment.count for segment in self._segments)
+
+    def remove(self, ids: Any) -> int:
+        ids = self._checked_ids(ids)
+        with self._lock:
+            before = len(self)
+            if len(ids):
+                self._segments = tidied([segment.without(ids) for segment in self._segments])
+                self._remember(functools.partial(HammingIndex.remove, ids=ids))
+                if self._folder is None:
+                    self._group()
+            return before - len(self)
+
+    def get(self, ids: Any) -> list[Entry | None]:
+        ids = self._checked_ids(ids)
+        entries: list[Entry | None] = [None] * len(ids)
+        for segment in self._segments if len(ids) else ():
+            positions = segment.find(ids)
+            rows = np.flatnonzero(positions >= 0)
+            found = self._entries(segment, positions[rows], ids[rows].tolist())
+            for row, entry in zip(rows, found, strict=True):
+                entries[row] = entry
+        return entries
+
+    def note(self, changes: Mapping[str, str | None]) -> None:
+        with self._lock:
+            super().note(changes)
+            self._remember(functools.partial(HammingIndex.note, changes=dict(changes)))
+
+    def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
+        wanted = self._label_numbers(self._checked_labels(labels))
+        return self._page(start, count, lambda segment: segment.flags(wanted))
+
+    def untagged(self, start: int, count: int) -> list[Id]:
+        return self._page(start, count, lambda s: s.flags() & ~s.rows.labels.tagged(s.size))
+
+    def _page(self, start: int, count: int, flags: Callable[[Segment], np.ndarray]) -> list[Id]:
+        ids: list[Id] = []
+        for segment in self._segments:
+            positions = np.flatnonzero(flags(segment))
+            ids += segment.rows.ids.take(positions[start : start + count - len(ids)]).tolist()
+            start = max(start - len(positions), 0)
+        return ids
+
+    def label_counts(self, labels: Sequence[str] = ()) -> dict[str, int]:
+        wanted, segments = self._label_numbers(self._checked_labels(labels)), self._segments
+        counts = np.zeros(len(names := self.label_names), np.int64)
+        for segment in segments:
+            own = segment.rows.labels.counts(segment.allowed(wanted))
+            counts[: len(own)] += own
+        return dict(zip(names, counts.tolist(), strict=True))
+
+    def _with_marks(self, marks: list[str]) -> Iterator[Entry]:
+        for segment in self._segments:
+            positions = segment.with_marks(marks)
+            yield from self._entries(segment, positions, segment.rows.ids.take(positions).tolist())
+
+    def _entries(self, segment: Segment, positions: np.ndarray, ids: list[Id]) -> Iterator[Entry]:
+        rows = segment.rows
+        texts = (
+            [""] * len(ids) if column is None else column.take(positions)
+            for column in (rows.files, rows.predictions, rows.query_codes, rows.histories)
+        )
+        for id, at, file, prediction, query_code, history in zip(
+            ids, positions, *texts, strict=True
+        ):
+            look = segment.rows.look_at(at)
+            yield Entry(
+                id,
+                segment.rows.words_at(at).view(np.uint8)[: self._code_bytes].copy(),
+                [self.label_names[label] for label in segment.rows.labels.at(int(at))],
+                file_of(file) if file.partition(" ")[2] else None,
+            ).having(
+                None if look is None else look[: self.look_bits // 8].copy(),
+                Prediction(*prediction.split(" ")) if prediction else None,
+                query_code,
+                history,
+            )
+
+    def _add(self, added: Additions) -> None:
+        codes, ids, labels, files, looks, predictions, queries, histories = added
+        codes = codes.copy()
+        looks, queries = (None if part is None else part.copy() for part in (looks, queries))
+        with self._lock:
+            self._integer_ids = ids.dtype != object
+            rows = Rows(as_words(codes), ids, None, self._stored_labels(labels, len(ids)))
+            if files is not None:
+                rows.files = np.array([f"{stamp} {path}" for path, stamp in files], object)
+            if looks is not None:
+                rows.looks, self.look_bits = as_long_words(looks), 8 * looks.shape[1]
+            if predictions is not None:
+                rows.predictions = np.array(list(map(" ".join, predictions)), object)
+            if queries is not None:
+                rows.query_codes = np.array([code.tobytes().hex() for code in queries], object)
+            if histories is not None:
+                rows.histories = np.array([one.text() if one else "" for one in histories], object)
+            kept = [old.without(ids) for old in self._segments]
+            self._segments = tidied([*kept, Segment.of(rows)])
+            if self._folder is None:  # Otherwise when it is saved, after any number of additions.
+                self._group()
+            if self._folder is not None:
+                labels, files = labels and [list(names) for names in labels], files and list(files)
+                rest = (
+                    looks,
+                    predictions and list(predictions),
+                    queries,
+                    histories and list(histories),
+                )
+                self._remember(lambda index: index.add(codes, ids, labels, files, *rest))
+
+    def _nearest(
+        self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
+    ) -> Matches:
+        segments = self._segments
+        distances, positions = self._scan(segments, queries, k, labels, look)
+        return distances, self._ids_at(segments, positions)
+
+    def _shortlist(
+        self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        segments = self._segments
+        distances, positions = self._scan(segments, queries, k, labels, look)
+        codes = segment_scan.words_at(segments, positions, as_words(queries)).view(np.uint8)
+        return distances, self._ids_at(segments, positions), codes[..., : self._code_bytes]
+
+    def _within(
+        self, queries: np.ndarray, radius: int, labels: list[str], look: Look | None
+    ) -> list[Matches]:
+        segments, k = self._segments, 64
+        matches: dict[int, Matches] = {}
+        rows = np.arange(len(queries))
+        while len(rows):  # Ask again, for more, wherever the last answer was full.
+            asked = queries[rows], k, labels, look and look.rows(rows)
+            distances, positions = self._scan(segments, *asked, radius)
+            counts = (positions >= 0).sum(axis=1)
+            for at in np.flatnonzero(counts < k):
+                ids = self._ids_at(segments, positions[at, : counts[at]])
+                matches[int(rows[at])] = distances[at, : counts[at]].copy(), ids
+            rows, k = rows[counts == k], 16 * k
+        return [matches[row] for row in range(len(queries))]
+
+    def _scan(
+        self,
+        segments: Segments,
+        queries: np.ndarray,
+        k: int,
+        labels: list[str],
+        look: Look | None,
+        radius: int | None = None,
+    ) -> Matches:
+        wanted = self._label_numbers(labels)
+        return segment_scan.nearest(segments, as_words(queries), self.bits, k, wanted, look, radius)
+
+    def _ids_at(self, segments: Segments, positions: np.ndarray) -> np.ndarray:
+        if len(segments) == 1:
+            return segments[0].rows.ids.take(positions)
+        ids = np.empty(positions.shape, self._id_dtype)
+        for segment, inside, local in by_segment(segments, positions):
+            ids[inside] = segment.rows.ids.take(local)
+        return ids
+
+    def _label_numbers(self, labels: list[str]) -> list[int]:
+        return [self.label_names.index(label) for label in labels]
+
+    def _stored_labels(self, labels: Labels | None, count: int) -> stored_labels.StoredLabels:
+        numbers = {name: number for number, name in enumerate(self.label_names)}
+        pairs = [
+            (numbers.setdefault(name, len(numbers)), row)
+            for row, names in enumerate(() if labels is None else labels)
+            for name in names
+        ]
+        self.label_names = list(numbers)
+        label, row = np.array(pairs, np.int64).reshape(-1, 2).T
+        return stored_labels.of_pairs(row, label, count)
+
+    def _group(self) -> None:
+        for segment in self._segments:
+            segment.rows.group(self.bits)
+
+    def _remember(self, change: Callable[["HammingIndex"], object]) -> None:
+        if self._folder is not None:
+            self._unsaved.append(change)
+
+    def _catch_up(self) -> None:
+        """Apply the unsaved changes to what another writer has saved."""
+        stored = self.latest()
+        if stored is self:
+            return
+        if stored.bits != self.bits:
+            raise InputError(f"{self._folder} now holds {stored.bits}-bit codes. Save elsewhere.")
+        if self.encoder is not None:
+            stored.require_encoder(self.encoder.id)
+        for change in self._unsaved:
+            change(stored)
+        self.encoder = self.encoder or stored.encoder
+        self.label_names, self._integer_ids = stored.label_names, stored._integer_ids
+        self.look_bits, self.notes = stored.look_bits, stored.notes
+        self._segments, self._generation = stored._segments, stored._generation

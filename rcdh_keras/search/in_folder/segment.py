@@ -1,0 +1,219 @@
+"""A run of entries that never changes. An index is a short list of them."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from rcdh_keras.search.codes import as_bitmap, as_flags
+from rcdh_keras.search.entry import PhotoFile
+from rcdh_keras.search.in_folder import columns, hash_table, stored_labels
+from rcdh_keras.search.in_folder.guards import Guards
+from rcdh_keras.search.scans.cells import Cells, are_worth_grouping
+
+
+@dataclasses.dataclass(eq=False)
+class Rows:
+    """The data of a segment, which removals share instead of copying."""
+
+    words: np.ndarray
+    ids: columns.Column
+    files: columns.Column | None  # "stamp path", or "" for an entry without a file.
+    labels: stored_labels.StoredLabels
+    looks: np.ndarray | None = None  # In 8-byte words.
+    has_look: np.ndarray | None = None  # A bitmap, if only some rows of `looks` are filled.
+    predictions: columns.Column | None = None  # "tags scores", or "".
+    query_codes: columns.Column | None = None  # In hex, or "".
+    stored: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # Part -> file, hash.
+    tables: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    histories: columns.Column | None = None  # In JSON, or "".
+    cells: Cells | None = None
+    is_due: bool = True  # To be considered for cells.
+    guards: Guards = dataclasses.field(default_factory=Guards)
+
+    def words_at(self, positions: np.ndarray | np.int64) -> np.ndarray:
+        self.guards.verify_rows("codes", positions)
+        return self.words.take(positions, axis=0)
+
+    def group(self, bits: int) -> None:
+        """Give it cells if they are likely to pay. Searches go on meanwhile, by the scan."""
+        if self.is_due and self.cells is None and are_worth_grouping(self.words, bits):
+            from rcdh_keras.search.scans.grouping import grouped  # Imports Numba.
+
+            self.guards.verify("codes")
+            self.cells = grouped(self.words)
+        self.is_due = False
+
+    def looks_or_blanks(self, words: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """`looks` and `has_look`, also for rows that were added without look codes."""
+        if self.looks is not None:
+            return self.looks, self.has_look
+        blanks = np.zeros((len(self.words), words), np.uint64)
+        blanks.flags.writeable = False
+        return blanks, np.zeros(-(-len(blanks) // 64), np.uint64)
+
+    def look_at(self, position: np.int64) -> np.ndarray | None:
+        if self.looks is None or (self.has_look is not None and not _bit(self.has_look, position)):
+            return None
+        self.guards.verify_rows("looks", position)
+        return self.looks[position].view(np.uint8)
+
+    def positions_of(self, ids: np.ndarray) -> np.ndarray:
+        """Where each id stands last, or -1."""
+        asked, at = self.candidates("by_id", hash_table.of_ids(ids))
+        same, positions = self.ids.take(at) == ids[asked], np.full(len(ids), -1)
+        np.maximum.at(positions, asked[same], at[same])
+        return positions
+
+    def candidates(self, name: str, hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        verify = functools.partial(self.guards.verify_rows, name)
+        return hash_table.candidates(self.table(name), len(self.words), hashes, verify)
+
+    def table(self, name: str) -> np.ndarray:
+        """`by_id` or `by_file`; made now unless it was stored."""
+        if name not in self.tables:
+            if name == "by_id":
+                hashes = hash_table.of_ids(columns.whole(self.ids))
+            else:
+                files = map(file_of, () if self.files is None else columns.whole(self.files))
+                hashes = hash_table.of_texts(mark for file in files for mark in file.marks())
+            self.tables[name] = hash_table.table(hashes, len(self.words))
+        return self.tables[name]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Segment:
+    rows: Rows
+    alive: np.ndarray | None = None  # A bitmap; None while nothing is removed.
+    stored: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # That of `alive`.
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        """A segment in which an id that is given twice counts the last time."""
+        ids = columns.whole(rows.ids)
+        rising = ids.dtype != object and (ids[1:] > ids[:-1]).all()
+        if rising or (ids.dtype == object and len(set(ids)) == len(ids)):
+            return cls(rows)
+        last = len(ids) - 1 - np.unique(ids[::-1], return_index=True)[1]
+        flags = np.zeros(len(ids), bool)
+        flags[last] = True
+        return cls(rows, None if flags.all() else as_bitmap(flags))
+
+    @property
+    def size(self) -> int:
+        """Rows, removed ones included."""
+        return len(self.rows.words)
+
+    @functools.cached_property
+    def count(self) -> int:
+        return self.size if self.alive is None else int(np.bitwise_count(self.alive).sum())
+
+    def flags(self, labels: Sequence[int] = ()) -> np.ndarray:
+        allowed = self.allowed(labels)
+        return np.ones(self.size, bool) if allowed is None else as_flags(allowed, self.size)
+
+    def allowed(self, labels: Sequence[int]) -> np.ndarray | None:
+        """A bitmap of the entries that have all of `labels`; None stands for all rows."""
+        if not labels:
+            return self.alive
+        allowed = np.bitwise_and.reduce(list(map(self.rows.labels.having, labels)))
+        return allowed if self.alive is None else allowed & self.alive
+
+    def find(self, ids: np.ndarray) -> np.ndarray:
+        """Each id's position, or -1 if it is absent or removed."""
+        positions = self.rows.positions_of(ids)
+        if self.alive is not None:
+            positions[~_bit(self.alive, positions.clip(0))] = -1
+        return positions
+
+    def without(self, ids: np.ndarray) -> Self:
+        positions = self.find(ids)
+        if not len(gone := positions[positions >= 0].astype(np.uint64)):
+            return self
+        alive = as_bitmap(self.flags()) if self.alive is None else self.alive.copy()
+        np.bitwise_and.at(alive, gone // 64, ~(np.uint64(1) << gone % 64))
+        return dataclasses.replace(self, alive=alive, stored={})
+
+    def with_marks(self, marks: list[str]) -> np.ndarray:
+        """At least the positions whose file has one of these marks."""
+        if self.rows.files is None:
+            return np.zeros(0, np.int64)
+        positions = np.unique(self.rows.candidates("by_file", hash_table.of_texts(marks))[1])
+        return positions if self.alive is None else positions[_bit(self.alive, positions)]
+
+
+def file_of(text: str) -> PhotoFile:
+    stamp, _, path = text.partition(" ")
+    return PhotoFile(path, stamp)
+
+
+def tidied(segments: Sequence[Segment]) -> tuple[Segment, ...]:
+    """Join neighbours until each is over twice the next, so there are only log(n) of them."""
+    kept: list[Segment] = []
+    for segment in segments:
+        if segment.count:
+            kept.append(_joined([segment]) if 2 * segment.count < segment.size else segment)
+        while len(kept) > 1 and kept[-2].count <= 2 * kept[-1].count:
+            kept[-2:] = [_joined(kept[-2:])]
+    return tuple(kept)
+
+
+def by_segment(
+    segments: Sequence[Segment], positions: np.ndarray
+) -> list[tuple[Segment, np.ndarray, np.ndarray]]:
+    """For each segment: which of `positions` lie in it, and where in it."""
+    parts, offset = [], 0
+    for segment in segments:
+        inside = (positions >= offset) & (positions < offset + segment.size)
+        parts.append((segment, inside, positions[inside] - offset))
+        offset += segment.size
+    return parts
+
+
+def _joined(segments: Sequence[Segment]) -> Segment:
+    for segment in segments:
+        segment.rows.guards.verify()
+    parts = [(segment.rows, segment.flags()) for segment in segments]
+    words = np.concatenate([rows.words[kept] for rows, kept in parts])
+    words.flags.writeable = False
+    ids = np.concatenate([columns.whole(rows.ids)[kept] for rows, kept in parts])
+    files = _joined_texts([(rows.files, kept) for rows, kept in parts])
+    predictions = _joined_texts([(rows.predictions, kept) for rows, kept in parts])
+    queries = _joined_texts([(rows.query_codes, kept) for rows, kept in parts])
+    labels = stored_labels.joined([(rows.labels, kept) for rows, kept in parts])
+    joined = Rows(words, ids, files, labels, *_joined_looks(parts), predictions, queries)
+    joined.histories = _joined_texts([(rows.histories, kept) for rows, kept in parts])
+    return Segment(joined)
+
+
+def _joined_texts(parts: list[tuple[columns.Column | None, np.ndarray]]) -> np.ndarray | None:
+    if all(column is None for column, _ in parts):
+        return None
+    return np.concatenate(
+        [
+            np.full(kept.sum(), "", object) if column is None else columns.whole(column)[kept]
+            for column, kept in parts
+        ]
+    )
+
+
+def _joined_looks(
+    parts: list[tuple[Rows, np.ndarray]],
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    words = max(0 if rows.looks is None else rows.looks.shape[1] for rows, _ in parts)
+    if not words:
+        return None, None
+    codes, flags = [], []
+    for rows, kept in parts:
+        looks, has_look = rows.looks_or_blanks(words)
+        codes.append(looks[kept])
+        flags.append(kept[kept] if has_look is None else as_flags(has_look, len(kept))[kept])
+    joined, filled = np.concatenate(codes), np.concatenate(flags)
+    joined.flags.writeable = False
+    return joined, None if filled.all() else as_bitmap(filled)
+
+
+def _bit(bitmap: np.ndarray, positions: np.ndarray | np.int64) -> np.ndarray:
+    return (bitmap[..., positions // 64] >> (positions % 64).astype(np.uint64)) & np.uint64(1) == 1

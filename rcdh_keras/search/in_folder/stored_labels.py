@@ -1,0 +1,128 @@
+"""The labels of a segment's entries, by their numbers in the index's list of names."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from rcdh_keras.search.codes import as_bitmap, as_flags
+from rcdh_keras.search.in_folder.guards import Guards
+
+# Past this, bitmaps take more room than the lists of a usual photo do.
+_MOST_BITMAPS = 256
+_CACHED_FILTERS = 32
+Pairs = tuple[np.ndarray, np.ndarray]  # Positions, and a label of each.
+
+
+class LabelBitmaps:
+    """One bitmap a label, which a filter uses as it is. Later labels may be missing."""
+
+    def __init__(self, bitmaps: np.ndarray, guards: Guards | None = None) -> None:
+        self._bitmaps, self._guards = bitmaps, guards or Guards()
+
+    def having(self, label: int) -> np.ndarray:
+        if label >= len(self._bitmaps):
+            return np.zeros(self._bitmaps.shape[1], np.uint64)
+        self._guards.verify_rows("labels", label)
+        return self._bitmaps[label]
+
+    def at(self, position: int) -> list[int]:
+        if self._guards:
+            places = np.arange(position // 64, self._bitmaps.size, self._bitmaps.shape[1])
+            self._guards.verify_rows("labels", places, row_bytes=8)
+        words = self._bitmaps[:, position // 64]
+        return np.flatnonzero(words >> np.uint64(position % 64) & np.uint64(1)).tolist()
+
+    def pairs(self) -> Pairs:
+        found = [np.flatnonzero(as_flags(bitmap, 64 * len(bitmap))) for bitmap in self._bitmaps]
+        labels = np.repeat(np.arange(len(found), dtype=np.int32), list(map(len, found)))
+        return np.concatenate([np.zeros(0, np.int64), *found]), labels
+
+    def counts(self, allowed: np.ndarray | None) -> np.ndarray:
+        self._guards.verify("labels")
+        kept = (bitmap if allowed is None else bitmap & allowed for bitmap in self._bitmaps)
+        return np.array([np.bitwise_count(bitmap).sum() for bitmap in kept], np.int64)
+
+    def tagged(self, count: int) -> np.ndarray:
+        self._guards.verify("labels")
+        return as_flags(np.bitwise_or.reduce(self._bitmaps), count)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"labels": self._bitmaps}
+
+
+class LabelLists:
+    """Each entry's labels, end to end. A filter's bitmap is made when it is first asked for."""
+
+    def __init__(
+        self, labels: np.ndarray, offsets: np.ndarray, guards: Guards | None = None
+    ) -> None:
+        self._labels, self._offsets, self._guards = labels, offsets, guards or Guards()
+        self.having = functools.lru_cache(_CACHED_FILTERS)(
+            functools.partial(_bitmap_of, labels, offsets, self._guards)
+        )
+
+    def at(self, position: int) -> list[int]:
+        self._guards.verify_rows("label_lists_offsets", position, position + 2)
+        start, end = self._offsets[position : position + 2]
+        self._guards.verify_rows("label_lists", start, end)
+        return self._labels[start:end].tolist()
+
+    def pairs(self) -> Pairs:
+        return np.repeat(np.arange(len(self._offsets) - 1), np.diff(self._offsets)), self._labels
+
+    def counts(self, allowed: np.ndarray | None) -> np.ndarray:
+        self._guards.verify("label_lists", "label_lists_offsets")
+        if allowed is None:
+            return np.bincount(self._labels)
+        flags = as_flags(allowed, len(self._offsets) - 1)
+        return np.bincount(self._labels[np.repeat(flags, np.diff(self._offsets))])
+
+    def tagged(self, count: int) -> np.ndarray:
+        self._guards.verify("label_lists_offsets")
+        return np.diff(self._offsets) > 0
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"label_lists": self._labels, "label_lists_offsets": self._offsets}
+
+
+StoredLabels = LabelBitmaps | LabelLists
+
+
+def of_pairs(positions: np.ndarray, labels: np.ndarray, count: int) -> StoredLabels:
+    width = int(labels.max(initial=-1)) + 1
+    if width <= _MOST_BITMAPS:
+        bitmaps = np.zeros((width, -(-count // 64)), np.uint64)
+        bits = np.uint64(1) << (positions % 64).astype(np.uint64)
+        np.bitwise_or.at(bitmaps, (labels, positions // 64), bits)
+        return LabelBitmaps(bitmaps)
+    keys = np.unique(positions * width + labels)
+    offsets = np.searchsorted(keys, np.arange(count + 1) * width).astype(np.int64)
+    return LabelLists((keys % width).astype(np.int32), offsets)
+
+
+def read(
+    mapped: Callable[[str], np.ndarray], parts: list[str], guards: Guards | None = None
+) -> StoredLabels:
+    if "labels" in parts:
+        return LabelBitmaps(mapped("labels"), guards)
+    return LabelLists(mapped("label_lists"), mapped("label_lists_offsets"), guards)
+
+
+def joined(parts: list[tuple[StoredLabels, np.ndarray]]) -> StoredLabels:
+    """The entries of each part that its flags keep."""
+    positions, labels, count = [], [], 0
+    for stored, kept in parts:
+        at, numbers = stored.pairs()
+        stays = kept[at]
+        positions.append((np.cumsum(kept) + count - 1)[at[stays]])
+        labels.append(numbers[stays])
+        count += int(kept.sum())
+    return of_pairs(np.concatenate(positions), np.concatenate(labels), count)
+
+
+def _bitmap_of(labels: np.ndarray, offsets: np.ndarray, guards: Guards, label: int) -> np.ndarray:
+    guards.verify("label_lists", "label_lists_offsets")
+    flags = np.zeros(len(offsets) - 1, bool)
+    flags[np.searchsorted(offsets, np.flatnonzero(labels == label), "right") - 1] = True
+    return as_bitmap(flags)

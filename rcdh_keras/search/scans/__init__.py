@@ -1,0 +1,1 @@
+"""The exact top-k searches, and the compiled kernels that they run."""
