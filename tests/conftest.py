@@ -97,12 +97,11 @@ def label_encoder(label_export):
     return rk.open_encoder(label_export)
 
 
-@pytest.fixture
-def pretrained(request, monkeypatch):
-    """Downloads DINOv2-small as a user would, and shows the hub's cache to this test."""
+def _download(record, files, request, monkeypatch):
+    """As a user would. It then shows the hub's cache to this test."""
     assert request.node.get_closest_marker("slow"), "`make test` needs no network."
-    program = "from rcdh_keras.backbones import hub_files; print(hub_files.download(%r))"
-    command = [sys.executable, "-c", program % "facebook/dinov2-small"]
+    source = f"from rcdh_keras.backbones import records; source = records.{record}.source"
+    command = [sys.executable, "-c", f"{source}; print([*map(source.path, {files})][0])"]
     online = {name: value for name, value in os.environ.items() if name not in _NO_HUB}
     online |= {name: value for name in _NO_HUB if (value := os.environ[f"USERS_{name}"])}
     file = Path(subprocess.check_output(command, env=online, text=True).strip())
@@ -111,13 +110,29 @@ def pretrained(request, monkeypatch):
     return file.parent
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
+def pretrained(request, monkeypatch):
+    return _download("DINOV2_SMALL", ["model.safetensors"], request, monkeypatch)
+
+
+@pytest.fixture
+def pretrained_siglip(request, monkeypatch):
+    return _download("SIGLIP2_BASE", ["model.safetensors", "tokenizer.model"], request, monkeypatch)
+
+
+@pytest.fixture(scope="session")
 def small_dinov2(tmp_path_factory):
-    """Makes `dinov2_small` a tiny network, and gives a folder with random weights for it."""
+    """The folder of a tiny DINOv2 with random weights."""
     from tests.backbones import hub_copies
 
-    with hub_copies.shrunk_dinov2():
-        yield hub_copies.write_dinov2(tmp_path_factory.mktemp("dinov2"))
+    return hub_copies.write_dinov2(tmp_path_factory.mktemp("dinov2"))
+
+
+@pytest.fixture(scope="session")
+def small_siglip(tmp_path_factory):
+    from tests.backbones import hub_copies
+
+    return hub_copies.write_siglip(tmp_path_factory.mktemp("siglip"))
 
 
 @pytest.fixture(scope="session")

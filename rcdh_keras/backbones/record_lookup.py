@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rcdh_keras.backbones import records
-from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, Source, is_hub_copy
+from rcdh_keras.backbones.hub_files import Source, is_hub_copy
 from rcdh_keras.backbones.records import DINOV2_SMALL, SIGLIP2_BASE, Record, Tokenizing, Tower
 from rcdh_keras.errors import InputError
 
@@ -57,14 +57,16 @@ def is_hub_name(name: str) -> bool:
 
 def family_in(copy: str) -> Record | None:
     """The named record of the family that a folder's config belongs to."""
-    config = _optional(Source("").from_copy(copy), CONFIG_FILE)
-    return _FAMILIES.get(config.get("model_type", ""))
+    try:
+        config = _optional(Source("").from_copy(copy), CONFIG_FILE)
+    except InputError:  # It may be anybody's file.
+        return None
+    return _FAMILIES.get(str(config.get("model_type")))
 
 
 def _of_copy(known: Record, copy: str) -> Record:
     source = known.source.from_copy(copy)
-    described = source.in_copy(WEIGHTS_FILE).name == WEIGHTS_FILE and family_in(copy)
-    if not (known.tower and described):
+    if not (known.tower and family_in(copy)):
         return dataclasses.replace(known, source=source, text_tower=None, tokenizing=None)
     if (found := _read(source)).family != known.family:
         raise InputError(

@@ -67,8 +67,9 @@ def _described(info: dict[str, Any]) -> str:
         inputs = (
             f"photos, which its model gets as {height} x {width} {colours}, {black:g} to {white:g}"
         )
+    texts = " It encodes texts too." if info["text"] else ""
     forms = "as a SavedModel and for LiteRT" if "lite" in info else "as a SavedModel"
     return (
         f"Wrote encoder {info['encoder_id'][:12]} {forms}.\n"
-        f"It makes {info['bits']}-bit codes from {inputs}."
+        f"It makes {info['bits']}-bit codes from {inputs}.{texts}"
     )

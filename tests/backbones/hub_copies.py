@@ -1,13 +1,16 @@
 """Folders with random weights, in the layouts that the hub's models have."""
 
+import itertools
 import json
 
 import numpy as np
+import sentencepiece
 from safetensors.numpy import save_file
 
 from rcdh_keras.backbones import efficientnet_lite
 
 WIDTH, HEADS, BLOCKS, SIDE = 32, 2, 3, 3
+TEXT_LENGTH, TOKENS = 12, 40
 
 
 def write_dinov2(folder):
@@ -22,13 +25,7 @@ def write_dinov2(folder):
     for layer in (f"encoder.layer.{number}" for number in range(BLOCKS)):
         kernels |= {f"{layer}.{name}": shape for name, shape in block.items()}
         shapes |= {f"{layer}.layer_scale{number}.lambda1": (WIDTH,) for number in (1, 2)}
-    for name, shape in kernels.items():
-        shapes |= {f"{name}.weight": shape, f"{name}.bias": shape[:1]}
-    random, weights = np.random.default_rng(0), {}
-    for name, shape in shapes.items():
-        spread = np.prod(shape[1:]) ** -0.5 if len(shape) > 1 and "weight" in name else 0.3
-        weights[name] = random.normal("norm" in name and "weight" in name, spread, shape)
-    save_file({n: w.astype("float32") for n, w in weights.items()}, folder / "model.safetensors")
+    _write_random(folder, kernels, shapes)
     config = {"model_type": "dinov2", "image_size": 14 * SIDE, "patch_size": 14, "mlp_ratio": 4}
     config |= {"hidden_size": WIDTH, "num_attention_heads": HEADS, "num_hidden_layers": BLOCKS}
     config |= {"layerscale_value": 1.0, "use_swiglu_ffn": False, "drop_path_rate": 0.0}
@@ -57,3 +54,64 @@ def write_timm_lite0(folder):
         )
     save_file(renamed, folder / "model.safetensors")
     return folder
+
+
+def write_siglip(folder):
+    """Patches of 8 pixels, 3 a side; two blocks a tower; and a tokenizer that knows few letters."""
+    folder.mkdir(exist_ok=True)
+    wide, square = (48, WIDTH), (WIDTH, WIDTH)
+    dense = {"mlp.fc1": wide, "mlp.fc2": wide[::-1]}
+    block = dense | {f"self_attn.{part}_proj": square for part in ("q", "k", "v", "out")}
+    block |= {"layer_norm1": (WIDTH,), "layer_norm2": (WIDTH,)}
+    head = dense | {"attention.out_proj": square, "layernorm": (WIDTH,)}
+    kernels = {f"vision_model.head.{name}": shape for name, shape in head.items()} | {
+        "vision_model.embeddings.patch_embedding": (WIDTH, 3, 8, 8),
+        "vision_model.post_layernorm": (WIDTH,),
+        "text_model.final_layer_norm": (WIDTH,),
+        "text_model.head": square,
+    }
+    for tower, number in itertools.product(("vision", "text"), range(2)):
+        kernels |= {f"{tower}_model.encoder.layers.{number}.{n}": s for n, s in block.items()}
+    shapes = {
+        "logit_scale": (1,),
+        "vision_model.embeddings.position_embedding.weight": (SIDE**2, WIDTH),
+        "vision_model.head.probe": (1, 1, WIDTH),
+        "vision_model.head.attention.in_proj_weight": (3 * WIDTH, WIDTH),
+        "vision_model.head.attention.in_proj_bias": (3 * WIDTH,),
+        "text_model.embeddings.position_embedding.weight": (TEXT_LENGTH, WIDTH),
+        "text_model.embeddings.token_embedding.weight": (TOKENS, WIDTH),
+    }
+    _write_random(folder, kernels, shapes)
+    tower = {"hidden_size": WIDTH, "num_attention_heads": HEADS, "num_hidden_layers": 2}
+    tower |= {"intermediate_size": 48}
+    config = {
+        "model_type": "siglip",
+        "vision_config": tower | {"patch_size": 8, "image_size": 8 * SIDE},
+        "text_config": tower | {"max_position_embeddings": TEXT_LENGTH},
+    }
+    (folder / "config.json").write_text(json.dumps(config))
+    (folder / "tokenizer_config.json").write_text('{"tokenizer_class": "GemmaTokenizer"}')
+    with (folder / "tokenizer.model").open("wb") as file:
+        sentencepiece.SentencePieceTrainer.train(
+            sentence_iterator=iter(["a red bus in the rain", "two dogs", "green blue 猫"] * 9),
+            model_writer=file,
+            model_type="bpe",
+            vocab_size=TOKENS,
+            minloglevel=2,
+            pad_id=0,
+            eos_id=1,
+            bos_id=2,
+            unk_id=3,
+        )
+    return folder
+
+
+def _write_random(folder, kernels, shapes):
+    """Each of `kernels` gets a weight and a bias."""
+    for name, shape in kernels.items():
+        shapes = shapes | {f"{name}.weight": shape, f"{name}.bias": shape[:1]}
+    random, weights = np.random.default_rng(0), {}
+    for name, shape in shapes.items():
+        spread = np.prod(shape[1:]) ** -0.5 if len(shape) > 1 and "weight" in name else 0.3
+        weights[name] = random.normal("norm" in name and "weight" in name, spread, shape)
+    save_file({n: w.astype("float32") for n, w in weights.items()}, folder / "model.safetensors")

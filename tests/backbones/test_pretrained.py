@@ -6,12 +6,12 @@ import keras
 import numpy as np
 import pytest
 from matplotlib import cbook
+from PIL import Image
 from safetensors.numpy import load_file, save_file
 from scipy import special
 
 import rcdh_keras as rk
-from rcdh_keras.backbones import dinov2, efficientnet_lite
-from rcdh_keras.data.decoding import pixels
+from rcdh_keras.backbones import efficientnet_lite, transformer_weights
 from tests.backbones import hub_copies
 from tests.backbones.hub_copies import BLOCKS, HEADS, WIDTH
 
@@ -56,7 +56,7 @@ def test_dinov2_gives_the_class_token_and_the_mean_of_the_patches(small_dinov2):
 
 def test_positions_are_resized_as_in_pytorch():
     # The weights of its bicubic kernel, halfway between two samples.
-    halving = dinov2._bicubic(8, 4)
+    halving = transformer_weights._bicubic(8, 4)
     np.testing.assert_allclose(halving[1, 1:5], [-0.09375, 0.59375, 0.59375, -0.09375])
     np.testing.assert_allclose(halving[0, :3], [0.5, 0.59375, -0.09375])
 
@@ -83,9 +83,8 @@ def test_weights_that_do_not_fit_are_named(small_dinov2, tmp_path):
     refused("If you mean .*snapshots.main.model.safetensors", weights=tmp_path / "cached")
     (tmp_path / "dinov2.pth").touch()
     refused("PyTorch's format.*model.safetensors", "efficientnet_lite0", tmp_path / "dinov2.pth")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dinov2, "WIDTH", 64)
-        refused("projection.weight has the shape")
+    refused("projection.weight has the shape")  # Without a config, it has to be the named size.
+    refused("holds a dinov2 model", "siglip2_base", small_dinov2)
 
 
 @pytest.mark.parametrize(
@@ -99,17 +98,20 @@ def test_weights_that_do_not_fit_are_named(small_dinov2, tmp_path):
 )
 def test_weights_that_would_load_wrongly_are_refused(name, change, message, small_dinov2, tmp_path):
     weights = load_file(small_dinov2 / "model.safetensors")
+    shutil.copy(small_dinov2 / "config.json", tmp_path)
     save_file(weights | {name: change(weights["layernorm.bias"])}, tmp_path / "model.safetensors")
     with pytest.raises(rk.InputError, match=message):
         rk.backbone("dinov2_small", tmp_path, 28)
 
 
-def test_a_classifiers_backbone_in_float16_is_read(small_dinov2, tmp_path):
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_a_classifiers_backbone_in_half_precision_is_read(dtype, small_dinov2, tmp_path):
+    shutil.copy(small_dinov2 / "config.json", tmp_path)
     weights = load_file(small_dinov2 / "model.safetensors")
-    saved = {f"dinov2.{name}": array.astype("float16") for name, array in weights.items()}
+    saved = {f"dinov2.{name}": array.astype(dtype) for name, array in weights.items()}
     save_file(saved | {"classifier.bias": np.zeros(3)}, file := tmp_path / "TUNED.SAFETENSORS")
     found, expected = (rk.backbone("dinov2_small", one, 42)(PIXELS) for one in (file, small_dinov2))
-    np.testing.assert_allclose(found, expected, atol=0.01)
+    np.testing.assert_allclose(found, expected, atol=0.01 if dtype == "float16" else 0.08)
 
 
 def test_lite0_without_its_package_takes_timms_copy(tmp_path, monkeypatch):
@@ -117,7 +119,7 @@ def test_lite0_without_its_package_takes_timms_copy(tmp_path, monkeypatch):
     asked = []
     monkeypatch.setattr(efficientnet_lite, "is_packaged", lambda name: False)
     monkeypatch.setattr(
-        "huggingface_hub.hf_hub_download", lambda *file: asked.append(file) or folder / file[1]
+        "huggingface_hub.hf_hub_download", lambda *file, **_: asked.append(file) or folder / file[1]
     )
     for weights in ("imagenet", folder):
         found = rk.backbone("efficientnet_lite0", weights, 32)
@@ -142,13 +144,10 @@ def test_a_file_with_code_of_its_own_is_not_called_damaged(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_real_weights_know_a_photo_in_a_mirror(pretrained, monkeypatch):
-    for name, value in {"WIDTH": 384, "HEADS": 6, "BLOCKS": 12}.items():
-        monkeypatch.setattr(dinov2, name, value)
-    photos = []
-    for name in ("grace_hopper.jpg", "Minduka_Present_Blue_Pack.png"):
-        with cbook.get_sample_data(name) as file:
-            photos.append(pixels.decode(file.read(), 154, 2))
-    x = np.asarray(rk.backbone("dinov2_small")(np.array([*photos, photos[0][:, ::-1]])))
-    x = x / np.linalg.norm(x, axis=1, keepdims=True)
-    assert x.shape == (3, 768) and x[0] @ x[2] > 0.9 and x[0] @ x[1] < 0.3
+def test_the_real_weights_give_what_transformers_gives(pretrained):
+    """Every 128th value, by transformers 5.27 with PyTorch 2.13."""
+    with Image.open(cbook.get_sample_data("grace_hopper.jpg", False)) as photo:
+        image = np.float32(photo.resize((154, 154), Image.Resampling.NEAREST))
+    (found,) = rk.backbone("dinov2_small")(image[None])
+    due = [-2.073, 3.187, -1.185, -0.907, 0.744, -0.179]
+    np.testing.assert_allclose(found[::128], due, atol=0.01)

@@ -10,6 +10,8 @@ from PIL import Image
 
 import rcdh_keras as rk
 from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.data.decoding.decoders import BILINEAR
+from rcdh_keras.data.decoding.image_size import sides
 from rcdh_keras.data.decoding.images import decode_batch, photo_errors, resize
 from rcdh_keras.errors import PhotoError
 from rcdh_keras.search.codes import pack
@@ -150,6 +152,13 @@ def test_the_graph_turns_jpegs_upright(orientation, endian):
 )
 def test_lossy_forms_come_close(data):
     assert np.abs(prepared(data) - resize(PIXELS, 32)).mean() < 8
+
+
+@pytest.mark.parametrize("size", [7, 40, 70, (98, 33)])
+def test_the_bilinear_decoder_is_pillows_to_the_last_bit(size):
+    noise = Image.fromarray(np.random.default_rng(0).integers(0, 256, (40, 56, 3), np.uint8))
+    due = noise.resize(sides(size)[::-1], Image.Resampling.BILINEAR)
+    np.testing.assert_array_equal(resize(tf.constant(np.array([noise])), size, BILINEAR)[0], due)
 
 
 def test_grey_jpeg():

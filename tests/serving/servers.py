@@ -185,6 +185,12 @@ class StandIn(Server, prediction_service_pb2_grpc.PredictionServiceServicer):
         )
 
 
+def as_json(name, values):
+    if name.endswith("_bytes"):
+        return [{"b64": base64.b64encode(value).decode()} for value in values]
+    return (values.astype(str) if values.dtype == object else values).tolist()
+
+
 class RestHandler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
@@ -208,9 +214,7 @@ class RestHandler(BaseHTTPRequestHandler):
                 {"error": refusal.args[1]},
             )
         assert all(value.dtype in (np.uint8, np.float32, object) for value in outputs.values())
-        lists = {
-            key: (v.astype(str) if v.dtype == object else v).tolist() for key, v in outputs.items()
-        }
+        lists = {key: as_json(key, values) for key, values in outputs.items()}
         by_row = [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
         return self.reply(200, {"outputs": lists} if rows is None else {"predictions": by_row})
 

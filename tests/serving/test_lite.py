@@ -71,7 +71,7 @@ FORMS = {
 
 
 @pytest.mark.filterwarnings("ignore:Corrupt EXIF")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_form_decodes_as_in_the_graph(version):
     files = list(map(photo_files.prepare, FORMS.values()))
     for name, file, expected in zip(FORMS, files, decode_batch(files, 32, version), strict=True):
@@ -164,3 +164,8 @@ def test_many_photos_features_come_from_litert(trained, photos, tmp_path, monkey
     assert isinstance(cache._extract, LiteBackbone) == converts
     ((images, _),) = photos.to_dataset(120, image_size=32)
     np.testing.assert_allclose(found, trained.features(images), atol=1e-3)
+
+
+def test_an_encoder_without_a_text_tower_says_how_to_get_one(encoder):
+    with pytest.raises(rk.InputError, match=r"has no text tower.*siglip2_base"):
+        encoder.encode_text(["a red bus"])

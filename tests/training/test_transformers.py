@@ -20,7 +20,7 @@ from rcdh_keras.serving import int8
 from rcdh_keras.serving.local import LocalEncoder
 from rcdh_keras.serving.saved import load_model
 from rcdh_keras.serving.server_config import register
-from rcdh_keras.training import defaults
+from rcdh_keras.training import resolving
 from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.run import new_model
 from rcdh_keras.training.settings import TrainSettings
@@ -41,7 +41,7 @@ def run(small_dinov2, labels_file, tmp_path_factory):
     flags = [*QUICK, *LABEL_FIRST, "--epochs", 8, "--learning-rate", 0.02, "--validation", 20]
     done = samples.rcdh("train", labels_file, "--weights", small_dinov2, "--out", out, *flags)
     assert done.status == 0, done.err
-    assert "Computing the features of 108 photos with dinov2_small" in done.err
+    assert "Computing the features of 108 photos with dinov2" in done.err
     assert "20 validation photos search each other" in done.err
     return out
 
@@ -196,16 +196,17 @@ def test_int8_that_changes_many_bits_is_refused(trained, photos, tmp_path, monke
 
 def test_without_the_hub_the_default_falls_back_only_to_a_package(monkeypatch):
     with pytest.warns(UserWarning, match="HF_HUB_OFFLINE.*takes efficientnet_lite0 instead"):
-        assert defaults.with_usual_backbone(TrainSettings(), (), None) == TrainSettings()
+        assert resolving.with_usual_backbone(TrainSettings(), (), None) == TrainSettings()
     monkeypatch.setattr(efficientnet_lite, "is_packaged", lambda name: False)
     with pytest.raises(rk.InputError, match="--weights FOLDER"):
-        defaults.with_usual_backbone(TrainSettings(), (), None)
+        resolving.with_usual_backbone(TrainSettings(), (), None)
 
 
-def test_weights_alone_choose_the_backbone_that_they_are_for(small_dinov2):
-    for weights, backbone in {small_dinov2: "dinov2_small", "a.h5": "efficientnet_lite0"}.items():
+def test_weights_alone_choose_the_backbone_that_they_are_for(small_dinov2, small_siglip):
+    due = {small_dinov2: "dinov2_small", small_siglip: "siglip2_base", "a.h5": "efficientnet_lite0"}
+    for weights, backbone in due.items():
         settings = TrainSettings(weights=str(weights))
-        assert defaults.with_usual_backbone(settings, ["weights"], None).backbone == backbone
+        assert resolving.with_usual_backbone(settings, ["weights"], None).backbone == backbone
 
 
 def test_a_resumed_run_keeps_its_own_backbone(run, small_dinov2, tmp_path):
@@ -218,6 +219,6 @@ def test_a_resumed_run_keeps_its_own_backbone(run, small_dinov2, tmp_path):
         then = record | {"format_version": 2, "settings": record["settings"] | {"backbone": stored}}
         (tmp_path / "run/run.json").write_text(json.dumps(then))
         settings = TrainSettings(backbone=given) if given else TrainSettings()
-        earlier = defaults.begun_with(tmp_path / "run")
-        found = defaults.with_usual_backbone(settings, ["backbone"] * bool(given), earlier)
+        earlier = resolving.begun_with(tmp_path / "run")
+        found = resolving.with_usual_backbone(settings, ["backbone"] * bool(given), earlier)
         assert found == TrainSettings(backbone=resumed)

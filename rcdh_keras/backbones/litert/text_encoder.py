@@ -58,11 +58,12 @@ class TextEncoder:
             plain = " ".join(plain.translate(_NO_PUNCTUATION).split())
         if not plain.strip():
             raise InputError(f"{text!r:.60} has no words to encode.")
+        most = _MOST_CHARACTERS_A_TOKEN * form.length  # So that a huge text is refused quickly.
         try:
-            ids = self._pieces.encode(plain[: _MOST_CHARACTERS_A_TOKEN * form.length].encode())
+            ids = self._pieces.encode(plain[:most].encode())
         except UnicodeEncodeError:
             raise InputError(f"{text!r:.60} is not valid Unicode. Send it as UTF-8.") from None
-        if len(ids) >= form.length:
+        if len(ids) >= form.length or len(plain) > most:
             raise InputError(
                 f"{text[:40]!r}... is too long. The model reads {form.length - 1} tokens, which is "
                 f"about {form.length * 3 // 4} words of English. Shorten it."

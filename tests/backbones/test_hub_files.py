@@ -1,0 +1,104 @@
+"""Weights from the hub are pinned and checked, and each failure is blamed on its cause."""
+
+import dataclasses
+import errno
+import hashlib
+import re
+import shutil
+
+import huggingface_hub
+import pytest
+
+import rcdh_keras as rk
+from rcdh_keras.backbones import records
+from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, UnreachableHubError
+from rcdh_keras.backbones.record_lookup import record_of
+from rcdh_keras.training.resolving import with_usual_backbone
+from rcdh_keras.training.settings import TrainSettings
+
+COMMIT = "1" * 40
+
+
+@pytest.fixture
+def hub_cache(tmp_path, monkeypatch):
+    """Gives a function that puts a folder into the cache, as the client would have."""
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+
+    def put(repository, folder, commit=COMMIT):
+        root = tmp_path / f"models--{repository.replace('/', '--')}"
+        for part in ("blobs", "refs", f"snapshots/{commit}"):
+            (root / part).mkdir(parents=True, exist_ok=True)
+        (root / "refs/main").write_text(commit)
+        for file in folder.iterdir():
+            blob = root / "blobs" / hashlib.sha256(file.read_bytes()).hexdigest()
+            (root / "snapshots" / commit / file.name).symlink_to(shutil.copy(file, blob))
+        return (root / "snapshots" / commit / WEIGHTS_FILE).resolve()
+
+    return put
+
+
+def test_a_later_revision_is_not_taken(hub_cache, small_dinov2):
+    hub_cache("facebook/dinov2-small", small_dinov2)
+    with pytest.raises(UnreachableHubError, match="--revision ed25f3a31f"):
+        rk.backbone("dinov2_small")
+
+
+def test_other_weights_at_the_pinned_revision_are_refused(hub_cache, small_dinov2):
+    blob = hub_cache("facebook/dinov2-small", small_dinov2, records.DINOV2_SMALL.source.revision)
+    for name in ("dinov2_small", "facebook/dinov2-small"):
+        with pytest.raises(rk.InputError, match=f"{re.escape(str(blob))} is damaged.*Delete it"):
+            rk.backbone(name)
+
+
+def test_another_size_loads_by_its_name_and_is_checked_too(hub_cache, small_dinov2):
+    blob = hub_cache("someone/dinov2-tiny", small_dinov2)
+    for name in ("someone/dinov2-tiny", f"someone/dinov2-tiny@{COMMIT}"):
+        backbone = rk.backbone(name)
+        assert (backbone.name, backbone.input_shape[1]) == ("dinov2-tiny", 154)
+        assert backbone.record.source.revision == COMMIT and len(backbone.blocks()) == 3
+    usual = with_usual_backbone(TrainSettings(backbone=name), ["backbone"], None)
+    assert usual.fine_tune_blocks == 2
+    blob.write_bytes(blob.read_bytes()[:-1] + b"\x3f")
+    with pytest.raises(rk.InputError, match=f"{re.escape(str(blob))} is damaged"):
+        rk.backbone(name)
+
+
+def test_a_folder_that_has_changed_is_refused(small_siglip, tmp_path):
+    source = record_of(str(small_siglip)).pinned().source
+    other = shutil.copytree(small_siglip, tmp_path / "other")
+    (other / WEIGHTS_FILE).write_bytes(b"tuned")
+    with pytest.raises(rk.InputError, match="has changed since"):
+        dataclasses.replace(source, copy=str(other)).checked(WEIGHTS_FILE)
+
+
+def wrapped(cause):
+    error = RuntimeError("The download failed.")
+    error.__cause__ = cause
+    return error
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        OSError(errno.ENOSPC, "No space left on device"),
+        OSError(errno.EDQUOT, "Quota exceeded"),
+        PermissionError(errno.EACCES, "Permission denied", "hub/blobs"),
+        RuntimeError("Data processing error: IO Error: No space left on device (os error 28)"),
+        wrapped(OSError(errno.EROFS, "Read-only file system")),
+    ],
+)
+def test_a_full_disk_is_not_blamed_on_the_hub(error, monkeypatch):
+    def fail(*arguments, **options):
+        raise error
+
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", fail)
+    with pytest.raises(rk.InputError, match=r"Could not store.*HF_HOME"):
+        with_usual_backbone(TrainSettings(), (), None)  # It would fall back if the hub were down.
+
+
+@pytest.mark.parametrize("variable", ["HF_HUB_OFFLINE", "TRANSFORMERS_OFFLINE"])
+def test_the_variable_that_is_set_is_named(variable, monkeypatch):
+    monkeypatch.delenv("HF_HUB_OFFLINE")
+    monkeypatch.setenv(variable, "1")
+    with pytest.raises(UnreachableHubError, match=f": {variable} is set"):
+        rk.backbone("siglip2_base")
