@@ -6,7 +6,6 @@ Each command runs in a new process with an empty cache, so none gains from anoth
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 STOCK_CONVERTER = """
@@ -16,18 +15,17 @@ tf.lite.TFLiteConverter.from_keras_model(rk.backbone("dinov2_small")).convert()
 
 
 def measure(title, cache, *arguments):
-    began, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
+    command = [sys.executable, *map(str, arguments)]
     environment = os.environ | {"RCDH_CACHE": str(cache)}
     process = subprocess.Popen(command, env=environment, stdout=sys.stderr)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{title} failed.")
-    minutes = (time.perf_counter() - began) / 60
-    print(f"| {title} | {usage.ru_maxrss * 1024 / 1e9:.2f} | {minutes:.1f} |", flush=True)
+    print(f"| {title} | {usage.ru_maxrss * 1024 / 1e9:.2f} |", flush=True)
 
 
 def main(data, out, *backbones):
-    print("| Command | Peak GB | Minutes |")
+    print("| Command | Peak GB |")
     measure("`import tensorflow`", out, "-c", "import tensorflow, keras")
     measure("The stock LiteRT converter on DINOv2-small", out, "-c", STOCK_CONVERTER)
     for name in backbones:

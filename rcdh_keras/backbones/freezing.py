@@ -108,10 +108,12 @@ def release_memory() -> None:
     gc.collect()
 
 
-def weights_read(traced: Any) -> dict[str, tf.Variable]:
-    """For `freeze(apart=True)`: the name of each tensor that is a weight, and its variable."""
+def weights_read(traced: Any) -> dict[str, Any]:
+    """For `freeze(apart=True)`: the values that lie outside the graph, by their tensors' names."""
     reads = (one for one in traced.graph.get_operations() if one.type == "ReadVariableOp")
-    return dict(zip((read.outputs[0].name for read in reads), traced.weights, strict=False))
+    weights = dict(zip((read.outputs[0].name for read in reads), traced.weights, strict=False))
+    captured = zip(traced.inputs[1:], traced.captured_inputs, strict=True)
+    return weights | {inside.name: x for inside, x in captured if x.dtype != tf.resource}
 
 
 @contextlib.contextmanager

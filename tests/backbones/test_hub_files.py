@@ -58,7 +58,7 @@ def test_another_size_loads_by_its_name_and_is_checked_too(hub_cache, small_dino
         assert backbone.record.source.revision == COMMIT and len(backbone.blocks()) == 3
     usual = with_usual_backbone(TrainSettings(backbone=name), ["backbone"], None)
     assert usual.fine_tune_blocks == 2
-    blob.write_bytes(blob.read_bytes()[:-1] + b"\x3f")
+    blob.write_bytes(blob.read_bytes()[:-4] + bytes(4))
     with pytest.raises(rk.InputError, match=f"{re.escape(str(blob))} is damaged"):
         rk.backbone(name)
 

@@ -26,10 +26,12 @@ def all_is_large(tmp_path, monkeypatch):
 
 
 def residual_network(depth):
-    """With a shortcut past every cut, a layer that is used twice, and an early output."""
+    """With a shortcut past every cut, a layer that is used twice, a tensor and an early output."""
     keras.utils.set_random_seed(0)
     images, shared = keras.Input((8, 8, 3)), keras.layers.Conv2D(16, 1)
     x = first = shared(keras.layers.Conv2D(16, 3, padding="same")(images))
+    pattern = tf.constant(np.linspace(0, 1, 1024, dtype="float32").reshape(8, 8, 16))
+    x = keras.layers.Lambda(lambda x: x * pattern)(x)
     for _ in range(depth):
         inner = keras.layers.BatchNormalization()(keras.layers.Conv2D(16, 3, padding="same")(x))
         x = x + keras.layers.ReLU()(inner)
