@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import rcdh_keras as rk
+from rcdh_keras.backbones.freezing import release_memory
 from rcdh_keras.data import Collection
 from rcdh_keras.demo.emoji import write_emoji
 from rcdh_keras.errors import InputError
@@ -57,6 +58,7 @@ def run_demo(out: Path) -> Demo:
         )
         settings = dataclasses.replace(usual, method=method, overrides=overrides)
         metrics[method] = train(split, out / folder, settings, overwrite=True)
+        release_memory()
     model = load_model(out / "run")
     fresh = ModelEncoder(rk.HashingModel(model.backbone, model.bits, model.num_labels, stages=4))
     untrained = rank(fresh(split.queries), fresh(split.gallery)).scores()

@@ -1,5 +1,6 @@
 """A large network is converted in pieces, and kept in the cache."""
 
+import io
 import subprocess
 import sys
 from unittest import mock
@@ -64,19 +65,22 @@ def test_no_piece_grows_with_the_depth():
         assert len(sizes) >= depth // 2 and max(sizes) < 40_000
 
 
-def test_a_norms_large_gain_does_not_spoil_int8():
+def test_a_few_large_inputs_do_not_spoil_int8():
     keras.utils.set_random_seed(0)
-    norm = keras.layers.LayerNormalization(beta_initializer="random_normal")
-    dense = [keras.layers.Dense(64), keras.layers.Dense(64), norm, keras.layers.Dense(64)]
-    inputs = keras.Input((64,))
-    model = keras.Model(inputs, {"y": keras.Sequential(dense)(inputs)})
-    traced = freezing.freeze(model, model, tf.TensorSpec([1, 64]), apart=True)
-    (whole,) = graph_pieces.pieces_of(traced, 10**9)
-    guarded = graph_pieces.function_of(traced, whole, guard_norms=True)
-    products = [op for op in guarded.graph.get_operations() if op.type == "MatMul"]
-    assert [op.inputs[0].op.type == "Maximum" for op in products] == [False, False, True]
-    x = IMAGES.reshape(-1, 64)[:1]
-    np.testing.assert_allclose(guarded(x0=x)["y0"], model(x)["y"], atol=1e-5)
+    inputs, dense = keras.Input((256,)), keras.layers.Dense(64)
+    model = keras.Model(inputs, {"y": dense(inputs)})
+    x = np.random.default_rng(0).standard_normal((1, 256), np.float32)
+    x[0, 0] = 300
+    dense.kernel.assign(dense.kernel * (np.arange(256) > 0)[:, None])
+    spec = tf.TensorSpec([1, 256], name="inputs")
+    traced = freezing.freeze(model, model, spec, apart=True)
+    (whole,), due = graph_pieces.pieces_of(traced, 10**9), model(x)["y"].numpy()
+    rotated = graph_pieces.function_of(traced, whole, rotated=True)
+    np.testing.assert_allclose(rotated(x0=x)["y0"], due, atol=1e-3)
+    lite_conversion.write_in_pieces(traced, None, True, content := io.BytesIO())
+    plain = lite_conversion._at_once(freezing.freeze(model, model, spec), None, True)
+    ours, stock = (LiteNetwork(one)(x)["y"] for one in (content.getvalue(), plain))
+    assert np.linalg.norm(ours - due) < 0.7 * np.linalg.norm(stock - due)
 
 
 @pytest.mark.slow

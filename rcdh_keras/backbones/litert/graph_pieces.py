@@ -1,13 +1,17 @@
 """Cuts a traced network into pieces with few weights each, whatever its layers are."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
+from scipy.linalg import hadamard
 
 from rcdh_keras.backbones.freezing import weights_read
 
 _CONTROL_FLOW = {"Case", "If", "StatelessCase", "StatelessIf", "StatelessWhile", "While"}
+_ROTATED_AT_ONCE = 64
 
 
 class Piece(NamedTuple):
@@ -58,25 +62,25 @@ def pieces_of(traced: Any, most_bytes: int) -> list[Piece]:
     ]
 
 
-def function_of(traced: Any, piece: Piece, guard_norms: bool = False) -> Any:
+def function_of(traced: Any, piece: Piece, rotated: bool = False) -> Any:
     """The piece alone, with its weights as constants. Its tensors are named by their places.
 
     Args:
-        guard_norms: Keep a converter from folding a norm's gain into the weights after it. A few
-            large gains would then take up the whole range of int8.
+        rotated: Rotate both sides of each product with weights, which leaves its value as it is.
+            A few large inputs or weights would otherwise take up the whole range of int8.
     """
     graph, weights = traced.graph, weights_read(traced)
     outputs = list(map(graph.get_tensor_by_name, piece.outputs))
     kept = set(_ancestors(outputs, {*piece.inputs, *weights}))
     part = tf.compat.v1.GraphDef(library=graph.as_graph_def().library)
+    used = {tensor.name for operation in kept for tensor in operation.inputs}
+    values = {name: weights[name].numpy() for name in weights if name in used}
     for operation in filter(kept.__contains__, graph.get_operations()):
         node = part.node.add()
         node.CopyFrom(operation.node_def)
         node.input[:] = [tensor.name for tensor in operation.inputs]  # Without control inputs.
-        if guard_norms and operation.type == "MatMul" and operation.inputs[0].op.type == "AddV2":
-            node.input[0] = _add_guard(part, node)
-    used = {tensor.name for operation in kept for tensor in operation.inputs}
-    values = {name: weights[name].numpy() for name in weights if name in used}
+        if rotated and (kernel := _kernel_of(operation, values)) is not None:
+            _rotate(part, node, kernel)
 
     def run(**inputs: tf.Tensor) -> dict[str, tf.Tensor]:
         given = {name: inputs[f"x{at}"] for at, name in enumerate(piece.inputs)}
@@ -91,14 +95,30 @@ def function_of(traced: Any, piece: Piece, guard_norms: bool = False) -> Any:
     return tf.function(run, autograph=False).get_concrete_function(**specs)
 
 
-def _add_guard(graph: Any, product: Any) -> str:
-    """`maximum(x, -1e30)`, which changes no value."""
-    floor = graph.node.add(name=f"{product.name}/floor", op="Const")
-    floor.attr["value"].tensor.CopyFrom(tf.make_tensor_proto(-1e30))
-    guard = graph.node.add(name=f"{product.name}/guard", op="Maximum")
-    guard.input[:] = product.input[0], floor.name
-    floor.attr["dtype"].type = guard.attr["T"].type = tf.float32.as_datatype_enum
-    return str(guard.name)
+def _kernel_of(operation: tf.Operation, values: dict[str, np.ndarray]) -> np.ndarray | None:
+    if operation.type != "MatMul" or any(map(operation.get_attr, ("transpose_a", "transpose_b"))):
+        return None
+    tensor = operation.inputs[1]
+    while tensor.name not in values and tensor.op.type == "Identity":
+        tensor = tensor.op.inputs[0]
+    return values.get(tensor.name)
+
+
+def _rotate(graph: Any, product: Any, kernel: np.ndarray) -> None:
+    """`x @ kernel` becomes `(x @ R) @ (R.T @ kernel)`, where `R` has Hadamard blocks."""
+    width, size = len(kernel), math.gcd(len(kernel), _ROTATED_AT_ONCE)
+    block = (hadamard(size) / math.sqrt(size)).astype(kernel.dtype)
+    with tf.Graph().as_default() as added, added.name_scope(f"{product.name}/rotated"):
+        x = tf.compat.v1.placeholder(kernel.dtype)
+        turned = tf.reshape(tf.matmul(tf.reshape(x, [-1, size]), block), [-1, width])
+        weights = tf.constant(
+            (block @ kernel.reshape(-1, size, kernel.shape[1])).reshape(width, -1)
+        )
+    _, *nodes = added.as_graph_def().node
+    for node in nodes:
+        node.input[:] = [product.input[0] if name == x.op.name else name for name in node.input]
+    graph.node.extend(nodes)
+    product.input[:] = turned.name, weights.name
 
 
 def _ancestors(tensors: Iterable[tf.Tensor], stops: set[str]) -> Iterator[tf.Operation]:

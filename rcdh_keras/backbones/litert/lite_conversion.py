@@ -80,7 +80,7 @@ def write_in_pieces(
     ):
         joined = JoinedModel(weights)
         for at, piece in enumerate(pieces):
-            function = graph_pieces.function_of(traced, piece, guard_norms=dynamic_range)
+            function = graph_pieces.function_of(traced, piece, rotated=dynamic_range)
             samples = [_inputs_of(piece, values) for values in known]
             joined.add(_at_once(function, samples or None, dynamic_range), *piece)
             _step(known, function, piece, pieces[at + 1 :])
