@@ -2,10 +2,12 @@
 
 import collections
 import contextlib
+import ctypes
 import functools
 import gc
 import hashlib
 import math
+import platform
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -106,6 +108,8 @@ def freeze(
 def release_memory() -> None:
     """Traced graphs that are no longer used hold their weights in cycles."""
     gc.collect()
+    if platform.libc_ver()[0] == "glibc":  # It keeps freed blocks of the size of a kernel.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def weights_read(traced: Any) -> dict[str, Any]:

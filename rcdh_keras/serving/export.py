@@ -59,6 +59,7 @@ def export(
     network = network_of(model, pixel_range, image_size)
     calibration = None if int8 is None else lite_export.calibration_photos(network, int8)
     network, text = _with_text(network, int8 is not None)
+    release_memory()
     info, relaxed = graph.info(network), _relaxed(network, probes := checking.probes(network))
     agrees = functools.partial(_agrees, network=network, probes=probes, relaxed=relaxed)
     base.mkdir(parents=True, exist_ok=True)
@@ -73,6 +74,7 @@ def export(
         release_memory()
         if text:
             info["text"]["files"] = text.write(staged / "assets.extra", served_texts)
+            release_memory()
         _write_info(staged, lite_export.write(staged, network, info, agrees, calibration))
         for file in staged.rglob("*"):
             storage.sync(file)

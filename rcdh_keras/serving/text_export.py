@@ -26,8 +26,9 @@ class TextExport:
         self._record, self._tokenizing, self._files = record, record.tokenizing, files
 
     def signatures(self, identity: str) -> dict[str, Any]:
-        tower = traced_text_tower(self._record, None)
+        # The table first, since it is held three times over while it is loaded.
         table = tf.Variable(np.load(self._files[TABLE]), trainable=False)
+        tower = traced_text_tower(self._record, None)
         packed = zlib.compress(self._files[TOKENIZER].read_bytes())  # Under gRPC's 4 MB.
         ids = tf.TensorSpec([None, self._tokenizing.length], tf.int32, "token_ids")
 

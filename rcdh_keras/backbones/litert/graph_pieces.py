@@ -21,10 +21,13 @@ class Piece(NamedTuple):
     outputs: list[str]
 
 
-def pieces_of(traced: Any, most_bytes: int) -> list[Piece]:
+def pieces_of(traced: Any, most_bytes: int, first_alone: bool = False) -> list[Piece]:
     """`traced` is from `freeze(apart=True)`. One piece, if it has branches or loops.
 
     A cut lies just before a product with weights, where a converter has nothing to fuse.
+
+    Args:
+        first_alone: The first piece holds only the first product.
     """
     weights, source = weights_read(traced), traced.inputs[0]
     ends = [tensor.name for tensor in traced.outputs]
@@ -48,7 +51,8 @@ def pieces_of(traced: Any, most_bytes: int) -> list[Piece]:
         kernels = [x for x in read if x.name in weights and len(x.shape) > 1]
         size = sum(x.shape.num_elements() * x.dtype.size for x in kernels)
         live = {name for name in live if last_use.get(name, -1) >= at}
-        if held and size and held + size > most_bytes and all(_is_plain(made[n]) for n in live):
+        is_full = held + size > most_bytes or (first_alone and len(groups) == 1)
+        if held and size and is_full and all(_is_plain(made[name]) for name in live):
             groups.append([])
             held = 0
         groups[-1].append(step)

@@ -71,7 +71,10 @@ def write_in_pieces(
     traced: Any, calibration: Iterable[np.ndarray] | None, dynamic_range: bool, file: IO[bytes]
 ) -> None:
     """`traced` is from `freeze(apart=True)`, and gives a dict."""
-    pieces, source = graph_pieces.pieces_of(traced, _BYTES_A_PIECE), traced.inputs[0].name
+    # In int8, the convolution that reads the pixels would do more harm than all the rest.
+    exact_first = dynamic_range and any(op.type == "Conv2D" for op in traced.graph.get_operations())
+    pieces = graph_pieces.pieces_of(traced, _BYTES_A_PIECE, exact_first)
+    source = traced.inputs[0].name
     known = [] if calibration is None else [{source: one[None]} for one in calibration]
     storage.cache_folder().mkdir(parents=True, exist_ok=True)
     with (
@@ -80,9 +83,10 @@ def write_in_pieces(
     ):
         joined = JoinedModel(weights)
         for at, piece in enumerate(pieces):
-            function = graph_pieces.function_of(traced, piece, rotated=dynamic_range)
+            in_int8 = dynamic_range and not (exact_first and at == 0 and len(pieces) > 1)
+            function = graph_pieces.function_of(traced, piece, rotated=in_int8)
             samples = [_inputs_of(piece, values) for values in known]
-            joined.add(_at_once(function, samples or None, dynamic_range), *piece)
+            joined.add(_at_once(function, samples or None, in_int8), *piece)
             _step(known, function, piece, pieces[at + 1 :])
             del function
             release_memory()
