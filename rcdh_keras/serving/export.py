@@ -66,16 +66,17 @@ def export(
     # TF Serving polls `base` and passes over names that are not numbers.
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=base) as scratch:
         staged = Path(scratch, "version")
-        _save(staged, graph.signatures(network) | (text.signatures(network.id) if text else {}))
-        _write_info(staged, info)
-        _write_warm_up(staged, probes)
-        release_memory()
-        served_texts = _load_and_check(staged, agrees, text)
-        release_memory()
+        (staged / "assets.extra").mkdir(parents=True)
+        # LiteRT comes first, since TensorFlow never gives back the memory of a SavedModel.
         if text:
-            info["text"]["files"] = text.write(staged / "assets.extra", served_texts)
+            info["text"]["files"] = text.write(staged / "assets.extra")
             release_memory()
         _write_info(staged, lite_export.write(staged, network, info, agrees, calibration))
+        release_memory()
+        _save(staged, graph.signatures(network) | (text.signatures(network.id) if text else {}))
+        _write_warm_up(staged, probes)
+        release_memory()
+        _load_and_check(staged, agrees, text)
         for file in staged.rglob("*"):
             storage.sync(file)
         return _publish(staged, base)
@@ -102,14 +103,14 @@ def _with_text(network: Network, int8: bool) -> tuple[Network, TextExport | None
 
 def _load_and_check(
     version: Path, agrees: Callable[[Encoder], bool], text: TextExport | None
-) -> Any:
-    """Returns what the SavedModel gives for a few texts."""
+) -> None:
     if not agrees(loaded := LocalEncoder.from_export(version)):
         raise InputError(
             "The export's codes differ from the model's, so it was not published. Check that "
             "the model gives one result for one photo when it is not training."
         )
-    return text and text.probe(loaded.text_signature)
+    if text:
+        text.check(loaded.text_signature)
 
 
 def _save(version: Path, signatures: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Adds LiteRT models to an export, if they give what its SavedModel gives."""
+"""Adds LiteRT models to an export, if they give what its model gives."""
 
 import hashlib
 import warnings
@@ -29,7 +29,7 @@ def write(
     try:
         models = lite_parts.all_parts(network := network_of(model))
         if not agrees(in_float := LiteEncoder(models, info, version)):
-            raise NotConvertibleError("its codes differ from the SavedModel's")
+            raise NotConvertibleError("its codes differ from the model's")
         if calibration:
             chosen = int8.best_kind(
                 network,

@@ -46,21 +46,21 @@ class TextExport:
         traced.weights = table, tower.weights  # Keeps them alive.
         return {"text": traced, "tokenizer": tokenizer.get_concrete_function()}
 
-    def probe(self, signature: Any) -> np.ndarray:
-        """What the `text` signature gives, for `write` to compare with."""
+    def write(self, folder: Path) -> dict[str, str]:
+        """Returns each file's checksum."""
+        copies = {name: shutil.copyfile(file, folder / name) for name, file in self._files.items()}
+        self._on_litert = TextEncoder.on_litert(self._tokenizing, copies)(_PROBES)
+        return {name: storage.checksum(file) for name, file in copies.items()}
+
+    def check(self, signature: Any) -> None:
+        """That the `text` signature gives what the written files give."""
 
         def network(ids: np.ndarray) -> np.ndarray:
             return np.asarray(signature(token_ids=tf.constant(ids))["text_vector"])
 
-        return TextEncoder(self._tokenizing, self._files[TOKENIZER].read_bytes(), network)(_PROBES)
-
-    def write(self, folder: Path, served: np.ndarray) -> dict[str, str]:
-        """Returns each file's checksum."""
-        copies = {name: shutil.copyfile(file, folder / name) for name, file in self._files.items()}
-        found = TextEncoder.on_litert(self._tokenizing, copies)(_PROBES)
-        if not ((found * served).sum(axis=1) > _LEAST_COSINE).all():
+        served = TextEncoder(self._tokenizing, self._files[TOKENIZER].read_bytes(), network)
+        if not ((self._on_litert * served(_PROBES)).sum(axis=1) > _LEAST_COSINE).all():
             raise InputError(
                 "LiteRT's text tower differs from the SavedModel's, so nothing was exported. "
                 "Run `rcdh cache --clear`, and export without int8."
             )
-        return {name: storage.checksum(file) for name, file in copies.items()}
