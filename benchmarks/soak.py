@@ -1,22 +1,30 @@
-"""Kills a writable service again and again under reads and writes, and checks what it answered.
+"""Kills a service and a command that write at once, again and again, and checks what was answered.
 
 Usage: python -m benchmarks.soak EXPORT DATA [KILLS]
 """
 
 import collections
+import contextlib
+import multiprocessing
 import random
+import signal
+import socket
 import sys
 import tempfile
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import requests
+import uvicorn
 
 import rcdh_keras as rk
-from benchmarks.serving import serving
+from rcdh_keras.app.api import create_app
+from rcdh_keras.cli.main import app
 
 CLIENTS = 4
+SHARED = ("everyone", "everybody")  # The command renames one to the other.
 Labels = frozenset[str] | None  # None is a photo that was deleted.
 
 
@@ -66,7 +74,7 @@ class Client:
             if kind == "undo":
                 call("PATCH", "/photos/labels", json=undo)
             self.possible[id] = {before if kind == "undo" else after}
-        elif kind == "delete":
+        elif kind == "delete" and id in self.contents:
             self.possible[id].add(None)
             call("DELETE", "/photo", params={"id": id})
             self.possible[id] = {None}
@@ -74,39 +82,105 @@ class Client:
             call("POST", "/search", files={"image": file})
         else:
             call("GET", "/thumbnail", params={"id": id})
+            return "picture"
         return kind
 
     def check(self, folder: str) -> None:
         entries = rk.open_index(folder).get(list(self.possible))
         for id, entry in zip(list(self.possible), entries, strict=True):
-            state = entry and frozenset(entry.labels)
+            state = entry and frozenset(entry.labels).difference(SHARED)
             if state not in self.possible[id]:
                 raise AssertionError(f"{id} is {state}, and should be {self.possible[id]}")
-            if entry and Path(entry.file.path).read_bytes() != self.contents[id]:
+            if (
+                entry
+                and id in self.contents
+                and self.contents[id] != Path(entry.file.path).read_bytes()
+            ):
                 raise AssertionError(f"The file of {id} is not what was uploaded.")
             self.possible[id] = {state}
 
 
-def soak(export: str, photos: rk.data.Collection, folder: str, kills: int) -> collections.Counter:
-    """How many requests of each kind were answered. Raises if one of the writes is lost."""
-    rk.Library(folder, export).add(photos)
-    files, chance = [Path(path).read_bytes() for path in photos.paths], random.Random(0)
+def serve(index: str, listener: socket.socket) -> None:
+    warnings.simplefilter("ignore")
+    service = create_app(rk.open_index(index), writable=True)
+    uvicorn.Server(uvicorn.Config(service, log_level="error")).run([listener])
+
+
+def command(index: str, moving: Path, seed: int) -> None:
+    """Moves files and renames a label, for ever."""
+    warnings.simplefilter("ignore")
+    chance = random.Random(seed)
+    with contextlib.redirect_stdout(None):
+        while True:
+            if chance.random() < 0.5:
+                file = chance.choice(sorted(moving.iterdir()))
+                file.rename(file.with_stem(f"{file.stem.partition('-')[0]}-{chance.random()}"))
+                app(["update", index], standalone_mode=False)
+            else:
+                names = SHARED if SHARED[0] in rk.Library(index).label_counts()[0] else SHARED[::-1]
+                app(["labels", index, "--rename", *names], standalone_mode=False)
+
+
+def begin(export: str, photos: rk.data.Collection, folder: Path) -> list[Client]:
+    """Half of the photos are the clients' to edit. The others are tagged once, and then moved."""
+    files = list(dict.fromkeys(Path(path).read_bytes() for path in photos.paths))
     clients = [Client(seed, files, photos.label_names) for seed in range(CLIENTS)]
-    for _ in range(kills):
-        with ThreadPoolExecutor(CLIENTS) as pool, serving(folder, "--writable") as (url, process):
+    edits = []
+    for number, content in enumerate(files):
+        id = f"{('edited', 'moving')[number % 2]}/{number}.jpg"
+        (folder / "photos" / id).parent.mkdir(parents=True, exist_ok=True)
+        (folder / "photos" / id).write_bytes(content)
+        edits.append(rk.Edit(id, [SHARED[0], f"n{number}"]))
+        if number % 2 == 0:
+            clients[number // 2 % CLIENTS].possible[id] = {frozenset([f"n{number}"])}
+    library = rk.Library(folder / "index", export)
+    library.add(rk.data.load(folder / "photos", format="photos"))
+    library.edit(edits)
+    return clients
+
+
+def check_the_moved(index: str, moving: Path) -> None:
+    (library := rk.Library(index)).update()
+    for file in moving.iterdir():
+        labels = set(library.entry(f"moving/{file.name}").labels)
+        if len(labels) != 2 or labels.difference(SHARED) != {f"n{file.stem.partition('-')[0]}"}:
+            raise AssertionError(f"{file} has the labels {labels}.")
+
+
+def soak(export: str, photos: rk.data.Collection, folder: Path, kills: int) -> collections.Counter:
+    """How many requests of each kind were answered. Raises if one of the writes is lost."""
+    clients, chance = begin(export, photos, folder), random.Random(0)
+    index, moving = str(folder / "index"), folder / "photos/moving"
+    processes = multiprocessing.get_context("forkserver")
+    processes.set_forkserver_preload(["benchmarks.soak"])
+    for turn in range(kills // 2):
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+            writers = [processes.Process(target=serve, args=(index, listener))]
+            writers.append(processes.Process(target=command, args=(index, moving, turn)))
+            writers[0].start()
+        with ThreadPoolExecutor(CLIENTS) as pool:
+            requests.get(f"{url}/health", timeout=60)
+            writers[1].start()
             working = [pool.submit(client.work, url) for client in clients]
-            time.sleep(chance.uniform(0.1, 0.7))
-            process.kill()
+            for writer in chance.sample(writers, 2):
+                time.sleep(chance.uniform(0.1, 0.7))
+                writer.kill()
+                writer.join()
+        if any(writer.exitcode != -signal.SIGKILL for writer in writers):
+            raise AssertionError("A writer failed by itself.")
+        rk.Library(index).edit([])  # The index takes a change that was stored and not answered.
         for client, work in zip(clients, working, strict=True):
             work.result()
-            client.check(folder)
-        if not all(rk.open_index(folder).get(photos.ids)):
-            raise AssertionError("A photo that nobody wrote to is lost.")
+            client.check(index)
+        if turn % 20 == 0 or turn == kills // 2 - 1:
+            check_the_moved(index, moving)
     return sum((client.answered for client in clients), collections.Counter())
 
 
 if __name__ == "__main__":
-    kills, photos = int(sys.argv[3]) if sys.argv[3:] else 200, rk.data.load(sys.argv[2])
+    warnings.simplefilter("ignore")
+    kills, photos = int(sys.argv[3]) if sys.argv[3:] else 1000, rk.data.load(sys.argv[2])
     with tempfile.TemporaryDirectory() as folder:
-        answered = soak(sys.argv[1], photos.subset(slice(200)), folder, kills)
+        answered = soak(sys.argv[1], photos.subset(slice(100)), Path(folder), kills)
     print(f"{kills} kills, and no answered write lost. Answered: {dict(answered)}")

@@ -14,9 +14,9 @@ from rcdh_keras.errors import InputError, UnavailableError
 if TYPE_CHECKING:
     from rcdh_keras import data, layers, losses, methods, metrics
     from rcdh_keras.backbones.loading import backbone
+    from rcdh_keras.catalogue.editing import Edit
     from rcdh_keras.evaluation.metrics import evaluate
     from rcdh_keras.evaluation.watching.callback import RetrievalCallback
-    from rcdh_keras.library.editing import Edit
     from rcdh_keras.library.library import Library
     from rcdh_keras.models.encoder import Encoder
     from rcdh_keras.models.hashing_model import HashingModel
@@ -49,7 +49,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Edit": "library.editing",
+    "Edit": "catalogue.editing",
     "Encoder": "models.encoder",
     "HammingIndex": "search.in_folder.index",
     "HashingModel": "models.hashing_model",

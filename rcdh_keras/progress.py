@@ -1,6 +1,7 @@
 """Progress on standard error: a bar in a terminal, and elsewhere a line now and then."""
 
 import contextlib
+import contextvars
 import functools
 import sys
 import time
@@ -10,6 +11,7 @@ from rich import progress
 from rich.console import Console
 
 _SECONDS_BETWEEN_LINES = 30
+_INSIDE_ANOTHER = contextvars.ContextVar("inside another", default=False)
 
 
 def announce(work: str) -> None:
@@ -20,6 +22,9 @@ def announce(work: str) -> None:
 @contextlib.contextmanager
 def progress_bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yield a function that advances the bar by a count."""
+    if _INSIDE_ANOTHER.get():
+        yield lambda count: None
+        return
     console = Console(stderr=True)
     if not console.is_terminal:  # Before rich 14, a disabled bar still prints a line.
         yield _Lines(description, total)
@@ -34,6 +39,17 @@ def progress_bar(description: str, total: int) -> Iterator[Callable[[int], None]
         redirect_stdout=False,
     ) as bar:
         yield functools.partial(bar.advance, bar.add_task(description, total=total))
+
+
+@contextlib.contextmanager
+def only_bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A `progress_bar` for work in parts, whose own bars stay hidden."""
+    with progress_bar(description, total) as advance:
+        token = _INSIDE_ANOTHER.set(True)
+        try:
+            yield advance
+        finally:
+            _INSIDE_ANOTHER.reset(token)
 
 
 class _Lines:

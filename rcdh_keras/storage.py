@@ -67,10 +67,15 @@ def checksum(file: Path) -> str:
         return hashlib.file_digest(content, xxhash.xxh3_64).hexdigest()
 
 
-def file_stamp(path: str) -> str:
-    """Text that changes when the file does; empty for a missing file."""
+def file_stamps(path: str) -> tuple[str, str]:
+    """`file_stamp`, and text that also changes when a file takes another's place unseen."""
     try:
         status = os.stat(path)
     except (OSError, ValueError):
-        return ""
-    return f"{status.st_size}:{status.st_mtime_ns}"
+        return "", ""
+    return f"{status.st_size}:{status.st_mtime_ns}", str(status.st_ctime_ns)
+
+
+def file_stamp(path: str) -> str:
+    """Text that changes when the file does; empty for a missing file."""
+    return file_stamps(path)[0]

@@ -20,6 +20,7 @@ FLOORS = [
     "models",
     "methods backbones",
     "layers losses metrics",
+    "catalogue",
     "data search",
     "cache codes errors storage progress quiet _version _moved _registration",
 ]

@@ -1,6 +1,5 @@
 """A photo's codes as a record of their own, and the writers that took one."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -9,14 +8,14 @@ import numpy as np
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.labelling.labels import Sparse, dense
-from rcdh_keras.library import matching
-from rcdh_keras.library.entries import as_collection, as_source
-from rcdh_keras.library.merging import Merger
-from rcdh_keras.library.writer import Writer, new_entry
+from rcdh_keras.library.entries import as_source
+from rcdh_keras.library.writer import Writer, new_entry, record_of
 from rcdh_keras.models import tags as tag_rules
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Entry, Id, Index, PhotoFile
 from rcdh_keras.search.prediction import Prediction
+
+_MOST_PENDING = 1024
 
 
 class Coded(NamedTuple):
@@ -31,17 +30,29 @@ class Coded(NamedTuple):
         return cls(entry.code, entry.look_code, entry.prediction, entry.query_code)
 
 
-class IndexWriter(Writer):
+class IndexWriter:
     def __init__(
         self, index: Index, encoder: Encoder, photos: Collection, files: list[PhotoFile]
     ) -> None:
-        super().__init__(index, encoder, photos)
-        self._files, self.dual = files, self._asymmetric
+        self._index, self._encoder, self._photos, self._files = index, encoder, photos, files
+        self._pending: list[Entry] = []
+        self.dual = record_of(index, encoder, []).dual
 
     def put(self, row: int, coded: Coded) -> None:
-        self._asymmetric |= self.dual
-        photos = self._source
-        self.add(_entry(photos.ids[row], photos.labels_of(row), self._files[row], coded))
+        photos = self._photos
+        self._pending.append(
+            _entry(photos.ids[row], photos.labels_of(row), self._files[row], coded)
+        )
+        if len(self._pending) >= _MOST_PENDING:
+            self.commit()
+
+    def commit(self) -> None:
+        index, entries, self._pending = self._index, self._pending, []
+        if entries or len(index):
+            record = record_of(index, self._encoder, entries)
+            index.encoder = record._replace(dual=record.dual or self.dual)
+            Writer(index, self._encoder, self._photos).put_all(entries)
+            index.commit()
 
 
 def put(
@@ -53,7 +64,8 @@ def put(
     coded: Coded,
 ) -> None:
     writer = Writer(index, encoder() if coded.prediction else None, as_source(index, labels))
-    writer.store([_entry(id, labels, file, coded)])
+    writer.put_all([_entry(id, labels, file, coded)])
+    index.commit()
 
 
 def codes_from_tags(
@@ -63,20 +75,6 @@ def codes_from_tags(
     scores = np.stack([prediction.scores(width) for prediction in predictions])
     labels: Any = scores if set(uses) == {"ignore"} else dense(known())
     return tag_rules.codes_from_tags(scores, labels, uses, encoder.hash_labels)
-
-
-def with_stored_labels(
-    index: Index, photos: Collection, moved: matching.Moved
-) -> tuple[Collection, dict[int, str]]:
-    merger, labels, uses = Merger(index, photos, source_wins=False), [], {}
-    for row, entry in matching.entries(index, photos, moved):
-        labels.append(merger.merged(row, entry)[0])
-        if entry and (not photos.num_labels or photos.ids[row] in photos.unstated):
-            uses[row] = entry.prediction.tags if entry.prediction else "all"
-    merger.report()
-    names = photos.label_names + sorted(set().union(*labels) - set(photos.label_names))
-    merged = as_collection(photos.ids, photos.paths, labels, names).sparse_labels
-    return dataclasses.replace(photos, labels=merged, label_names=names), uses
 
 
 def _entry(id: Id, labels: list[str], file: PhotoFile | None, coded: Coded) -> Entry:

@@ -23,6 +23,8 @@ from rcdh_keras.app.guard import MAX_WAITING_SEARCHES, Guard
 from rcdh_keras.app.metrics import Measured, Metrics
 from rcdh_keras.app.schemas import MAX_K as MAX_K
 from rcdh_keras.app.schemas import (
+    Change,
+    Filters,
     Id,
     Info,
     K,
@@ -39,12 +41,14 @@ from rcdh_keras.app.service import THUMBNAIL_SIZE, NotIndexedError, SearchServic
 from rcdh_keras.app.strict_route import StrictRoute
 from rcdh_keras.app.uploads import OR_A_VECTOR, Uploaded
 from rcdh_keras.app.writes import add_writes
+from rcdh_keras.catalogue.database import DamagedCatalogueError
 from rcdh_keras.data.decoding.photo_files import TooManyPixelsError
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
 from rcdh_keras.library.lookup import described
-from rcdh_keras.library.notes import renames
 from rcdh_keras.library.words import Understood
+from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.interface import Index
+from rcdh_keras.search.notes import renames, waiting_notice
 
 _LARGEST_PICTURE = 2048
 _PAGE = Path(__file__).parent / "page"
@@ -55,6 +59,8 @@ _STATUSES = {
     InputError: 422,
     NotIndexedError: 404,
     UnavailableError: 503,
+    DamagedIndexError: 503,
+    DamagedCatalogueError: 503,
     OSError: 507,
 }
 
@@ -126,6 +132,7 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
     def search_by_upload(
         upload: Uploaded,
         response: Response,
+        filters: Filters,
         k: K = 10,
         label: Labels = (),
         look: Look = 0,
@@ -133,11 +140,13 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
         without: Without = (),
     ) -> Any:
         """The indexed photos nearest to an uploaded one, which is not kept, or to a vector."""
-        return service.search_photo(upload, k, label, look, understood(response, word, without))
+        words = understood(response, word, without)
+        return service.search_photo(upload, k, label, look, words, **filters)
 
     @app.get("/search", **results)
     def search_by_id(
         response: Response,
+        filters: Filters,
         id: Annotated[str | None, Query(description="An indexed photo's id.")] = None,
         k: K = 10,
         label: Labels = (),
@@ -147,11 +156,11 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
     ) -> Any:
         """The photos nearest to an indexed one, which may be among them; to words; or to both."""
         if id is None and not (word or without):
-            raise InputError("Give either `id` or `word`, or both.")
+            raise InputError("Give either `id` or `word`, or both. /photos takes filters alone.")
         words = understood(response, word, without)
         if id is None:
-            return service.search_words(words, k, label, look)
-        return service.search_id(id, k, label, look, words)
+            return service.search_words(words, k, label, look, **filters)
+        return service.search_id(id, k, label, look, words, **filters)
 
     @app.get("/words", response_model=Reading)
     def read_words(word: Words = (), without: Without = ()) -> Any:
@@ -173,17 +182,14 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
 def _add_gallery(app: FastAPI, service: SearchService) -> None:
     @app.get("/photos", response_model=list[Photo], response_model_exclude_none=True)
     def photos(
+        filters: Filters,
         start: Annotated[int, Query(ge=0, le=2**40)] = 0,
         k: K = 48,
         label: Labels = (),
         untagged: Annotated[bool, Query(description="Only photos without labels.")] = False,
     ) -> Any:
         """A page of the gallery."""
-        if untagged and label:
-            raise InputError("Give either `untagged` or `label`.")
-        current = service.index
-        ids = current.untagged(start, k) if untagged else current.browse(start, k, label)
-        return [described(entry) for entry in current.get(ids) if entry]
+        return service.library.browse(start, k, label, untagged, **filters)
 
     @app.get("/photo", response_model=Photo, response_model_exclude_none=True)
     def photo(id: Id) -> Any:
@@ -193,6 +199,11 @@ def _add_gallery(app: FastAPI, service: SearchService) -> None:
     def label_counts(label: Labels = ()) -> dict[str, int]:
         """How many photos have each label, among those with all of `label`."""
         return {name: count for name, count in service.index.label_counts(label).items() if count}
+
+    @app.get("/changes", response_model=list[Change])
+    def changes(k: K = 20) -> Any:
+        """The log of changes, the newest first."""
+        return service.library.changes(k)
 
 
 def _add_pictures(app: FastAPI, service: SearchService) -> None:
@@ -219,7 +230,7 @@ def _add_status(app: FastAPI, service: SearchService, metrics: Metrics, writable
             look_bits=index.look_bits or None,
             words=list(dict.fromkeys(renamed.get(name, name) for name in words)) if words else None,
             writable=writable or None,
-            notice=service.missing_photos(),
+            notice=waiting_notice(index.notes) or service.missing_photos(),
         )
 
     @app.get("/health")

@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 MAX_UPLOAD_BYTES = 32 * 2**20
 MAX_WAITING_SEARCHES = 64
 _QUEUED = ("/search", "/tags")  # These wait for the encoder, and a write waits for its turn.
-_WRITES = {("POST", "/photos"), ("DELETE", "/photo")}
+_WRITES = {("POST", "/photos"), ("DELETE", "/photo"), ("POST", "/undo")}
 _WRITES |= {("PUT", "/photo/labels"), ("PATCH", "/photos/labels")}
 _OF_PROXIES = ("forwarded", "via", "x-real-ip", "cf-connecting-ip", "true-client-ip")
 _TOO_LARGE = f"The upload is larger than the limit of {MAX_UPLOAD_BYTES // 2**20} MiB."

@@ -1,8 +1,8 @@
 """What the routes take and give."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from fastapi import Query
+from fastapi import Depends, Query
 from pydantic import BaseModel, Field
 
 MAX_K = 1000
@@ -20,6 +20,28 @@ Words = Annotated[
 Without = Annotated[
     tuple[str, ...], Query(max_length=100, description="Labels that the results are not to show.")
 ]
+_DAYS = "year, month or day, like 2024, 2024-05 or 2024-05-17."
+_Folder = Annotated[str | None, Query(description="Only photos under this path or folder name.")]
+_From = Annotated[str | None, Query(alias="from", description=f"Taken in or after this {_DAYS}")]
+_Until = Annotated[str | None, Query(description=f"Taken in or before this {_DAYS}")]
+_Rating = Annotated[int | None, Query(ge=0, le=5, description="At least so many stars.")]
+FILTERS = ("folder", "from", "until", "rating")
+
+
+async def _filters(
+    folder: _Folder = None, since: _From = None, until: _Until = None, rating: _Rating = None
+) -> dict[str, Any]:
+    return {"folder": folder, "taken_from": since, "taken_until": until, "rating": rating}
+
+
+Filters = Annotated[dict[str, Any], Depends(_filters)]
+
+
+class Change(BaseModel):
+    number: int
+    time: str
+    what: str
+    undone: bool
 
 
 class Photo(BaseModel):

@@ -62,22 +62,36 @@ class SearchService:
         return self.library.index
 
     def search_photo(
-        self, data: Upload, k: int, labels: Sequence[str], look: float = 0, words: Words = ()
+        self,
+        data: Upload,
+        k: int,
+        labels: Sequence[str],
+        look: float = 0,
+        words: Words = (),
+        **filters: Any,
     ) -> list[dict[str, Any]]:
         with self.watching():
-            return self.library.search(**_query(data), words=words, k=k, labels=labels, look=look)
+            return self.library.search(
+                **_query(data), words=words, k=k, labels=labels, look=look, **filters
+            )
 
     def search_id(
-        self, id: str, k: int, labels: Sequence[str], look: float = 0, words: Words = ()
+        self,
+        id: str,
+        k: int,
+        labels: Sequence[str],
+        look: float = 0,
+        words: Words = (),
+        **filters: Any,
     ) -> list[dict[str, Any]]:
         with self.watching():
-            return self.library.search(id=id, words=words, k=k, labels=labels, look=look)
+            return self.library.search(id=id, words=words, k=k, labels=labels, look=look, **filters)
 
     def search_words(
-        self, words: Words, k: int, labels: Sequence[str], look: float = 0
+        self, words: Words, k: int, labels: Sequence[str], look: float = 0, **filters: Any
     ) -> list[dict[str, Any]]:
         with self.watching():
-            return self.library.search(words=words, k=k, labels=labels, look=look)
+            return self.library.search(words=words, k=k, labels=labels, look=look, **filters)
 
     def suggest_tags(self, data: Upload) -> list[dict[str, Any]]:
         with self.watching():

@@ -12,18 +12,20 @@ from fastapi.routing import APIRoute
 from python_multipart.exceptions import FormParserError
 from starlette.datastructures import QueryParams
 
+from rcdh_keras.app.schemas import FILTERS
 from rcdh_keras.errors import InputError, some
 
-_BODIES = ("upload", "image", "body", "response")  # The routes' arguments that are not options.
+# The routes' arguments that are not options.
+_BODIES = ("upload", "image", "body", "response", "filters")
 _REPEATABLE = ("label", "word", "without")
 
 
 class StrictRoute(APIRoute):
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handler = super().get_route_handler()
-        known = [
-            name for name in inspect.signature(self.endpoint).parameters if name not in _BODIES
-        ]
+        names = inspect.signature(self.endpoint).parameters
+        known = [name for name in names if name not in _BODIES]
+        known += FILTERS if "filters" in names else ()
 
         async def strictly(request: Request) -> Response:
             async with contextlib.AsyncExitStack() as stack:

@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 from fastapi import Body, FastAPI, Query, UploadFile
 
-from rcdh_keras.app.schemas import Edit, Edited, Id, NewLabels, NewPhoto, Photo
+from rcdh_keras.app.schemas import Change, Edit, Edited, Id, NewLabels, NewPhoto, Photo
 from rcdh_keras.app.service import SearchService
-from rcdh_keras.library import editing
+from rcdh_keras.catalogue import editing
 from rcdh_keras.library.lookup import described
 
 _MOST_EDITS = 10_000
@@ -44,7 +44,13 @@ def add_writes(app: FastAPI, service: SearchService) -> None:
 
     @app.delete("/photo", response_model=Photo, **_LEAN)
     def delete(id: Id) -> Any:
-        """Remove a photo from the index. Its file is deleted only if it was uploaded."""
+        """Remove a photo from the index. Its file stays."""
         entry = library.entry(id)
         library.remove(entry.id)
         return described(entry)
+
+    @app.post("/undo", response_model=Change)
+    def undo(number: Annotated[int | None, Query(description="From /changes.")] = None) -> Any:
+        """Undo a change; by default the last that a person made."""
+        with service.watching():
+            return library.undo(number)

@@ -4,7 +4,8 @@ from typing import Annotated
 from typer import Option
 
 import rcdh_keras as rk
-from rcdh_keras.cli.options import TAGS_HELP, DataFlags, DataOrVectors, EncoderAddress
+from rcdh_keras.cli.changes import print_changes
+from rcdh_keras.cli.options import TAGS_HELP, DataFlags, DataOrVectors, DryRun, EncoderAddress, Json
 from rcdh_keras.data.passed_over import in_words
 
 
@@ -16,30 +17,36 @@ def run(
     reading: DataFlags,
     data: DataOrVectors = None,
     prune: Annotated[
-        bool, Option("--prune", help="Remove unlisted entries, and those without a file.")
+        bool, Option("--prune", help="Remove the photos that DATA or its folder has lost.")
     ] = False,
     tags: Annotated[
         str | None,
         Option(
             metavar="all|some|ignore",
-            help=f"{TAGS_HELP} [default: all; some, if the encoder's tags were incomplete]",
+            help=f"{TAGS_HELP} [default: as last time; at first all, or some if the encoder's "
+            "tags were incomplete]",
         ),
     ] = None,
     source_wins: Annotated[
         bool, Option("--source-wins", help="Let DATA undo people's edits and removals.")
     ] = False,
+    dry_run: DryRun = False,
+    as_json: Json = False,
 ) -> None:
     """Build or update an index. Only new and changed photos are encoded.
 
     With an index as DATA, this moves a library to a new encoder, with all its edits and uploads.
     """
-    photos, opened = reading.load(data), rk.open_encoder(encoder)
-    opened.require_tag_use(tags or "ignore")  # Before Milvus makes a collection.
-    library = rk.Library(out, opened, reading.images)
-    for line in in_words(photos.passed_over):
-        print(line, file=sys.stderr)
-    if tags is None and opened.predicts_labels and opened.usual_tags == "some":
-        print("The encoder's tags were incomplete, so predicted ones join a photo's tags.")
-    changes = library.add(photos, prune, tags, source_wins)
-    counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
-    print(f"{out} holds {len(library):,} photos: {counts}.")
+    from rcdh_keras.library.homes import remembering
+
+    with remembering(out, not dry_run):
+        photos, opened = reading.load(data), rk.open_encoder(encoder)
+        opened.require_tag_use(tags or "ignore")  # Before Milvus makes a collection.
+        library = rk.Library(out, opened, reading.images)
+        for line in in_words(photos.passed_over):
+            print(line, file=sys.stderr)
+        if tags is None and opened.predicts_labels and opened.usual_tags == "some":
+            note = "The encoder's tags were incomplete, so predicted ones join a photo's tags."
+            print(note, file=sys.stderr if as_json else sys.stdout)
+        changes = library.add(photos, prune, tags, source_wins, dry_run=dry_run)
+    print_changes(out, len(library), changes, dry_run, as_json)

@@ -3,8 +3,7 @@ from typing import Annotated
 
 from typer import Option
 
-import rcdh_keras as rk
-from rcdh_keras.cli.options import IndexAddress, OtherEncoder
+from rcdh_keras.cli.options import DryRun, IndexAddress, OtherEncoder, existing_library
 from rcdh_keras.errors import InputError
 
 
@@ -18,15 +17,22 @@ def run(
         Option(metavar="OLD NEW", help="Rename a label. If NEW exists, the two merge."),
     ] = None,
     restore: Annotated[
-        bool, Option("--restore", help="Bring back the labels that `rcdh index` said it replaced.")
+        bool, Option("--restore", help="Restore the labels that a label file overwrote.")
     ] = False,
     encoder: OtherEncoder = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the file of --out.")] = False,
+    xmp: Annotated[bool, Option("--xmp", help="Write them to the photos' sidecars.")] = False,
+    suggested: Annotated[
+        bool, Option("--suggested", help="With --xmp, write suggested tags too.")
+    ] = False,
+    dry_run: DryRun = False,
 ) -> None:
     """Count an index's labels, write them out, or rename one."""
+    if (suggested and not xmp) or (dry_run and (not xmp or restore or rename or out)):
+        raise InputError("--suggested needs --xmp, and --dry-run works with --xmp alone.")
     if out and out.is_file() and not overwrite and not _is_saved_by_us(out):
         raise InputError(f"{out} holds something else. Choose another file, or give --overwrite.")
-    library = rk.Library(rk.open_index(index), encoder)
+    library = existing_library(index, encoder)
     if restore:
         print(f"Restored the labels of {library.restore_labels():,} photos.")
     if rename:
@@ -34,12 +40,16 @@ def run(
     if out:
         (photos := library.photos()).save(out, relative=True)
         print(f"Wrote the labels of {len(photos):,} photos to {out}.")
-    if not (restore or rename or out):
-        photos = library.photos()
-        counts = zip(photos.sparse_labels.sum(axis=0, dtype=int), photos.label_names, strict=True)
-        for count, name in sorted(counts, key=lambda pair: -pair[0]):
+    if xmp:
+        files = library.write_xmp(suggested, dry_run)
+        for file in files if dry_run else ():
+            print(file)
+        print(f"{'Would write' if dry_run else 'Wrote'} {len(files):,} sidecars.")
+    if not (restore or rename or out or xmp):
+        counts, untagged, total = library.label_counts()
+        for name, count in counts.items():
             print(f"{count:>8,}  {name}")
-        print(f"{(~photos.labelled()).sum():,} of {len(photos):,} photos have no label.")
+        print(f"{untagged:,} of {total:,} photos have no label.")
 
 
 def _is_saved_by_us(file: Path) -> bool:

@@ -31,6 +31,8 @@ from rcdh_keras.cli import (
     startup,
     tag,
     train,
+    undo,
+    update,
 )
 from rcdh_keras.cli.options import with_flag_groups
 from rcdh_keras.errors import InputError
@@ -67,8 +69,10 @@ for command in (
     export,
     encode,
     index,
+    update,
     labels,
     remove,
+    undo,
     optimize,
     search,
     tag,

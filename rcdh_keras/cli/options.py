@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import rcdh_keras as rk
 from rcdh_keras import data
 from rcdh_keras.data import Collection
 from rcdh_keras.data.readers.account import UNREADABLE
@@ -33,6 +34,7 @@ TAGS_HELP = (
     "(predicted ones join them) or ignore."
 )
 Tags = Annotated[str, Option(metavar="all|some|ignore", help=TAGS_HELP)]
+DryRun = Annotated[bool, Option("--dry-run", help="Only say what would change.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
@@ -128,7 +130,9 @@ class DataFlags:
             photos = photos.subset(photos.labelled()) if self.drop_unlabelled else photos
         if self.strict and Path(source).is_dir() and (closed := photos.passed_over.get(UNREADABLE)):
             raise InputError(f"{source}: cannot read {some(closed)}. Mend that, or give --exclude.")
-        return photos.readable(strict=True) if self.strict else photos
+        if self.strict:
+            photos.readable(strict=True)
+        return photos
 
 
 def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -150,3 +154,10 @@ def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
     vars(gathered)["__signature__"] = inspect.Signature(keywords)
     gathered.__annotations__ = {p.name: p.annotation for p in spread}
     return gathered
+
+
+def existing_library(index: str, encoder: str | None) -> "rk.Library":
+    """With an encoder, `rk.Library` would begin a missing one."""
+    from rcdh_keras.library.homes import opened
+
+    return rk.Library(opened(index, None), encoder)

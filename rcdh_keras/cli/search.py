@@ -43,13 +43,32 @@ def run(
     without: Annotated[
         list[str] | None, Option(help="Only results that do not show this. May be repeated.")
     ] = None,
+    folder: Annotated[
+        str | None, Option(help="Only photos under this path, or under folders of this name.")
+    ] = None,
+    taken_from: Annotated[
+        str | None, Option("--from", metavar="DATE", help="Taken in or after 2024, 2024-05, ...")
+    ] = None,
+    taken_until: Annotated[
+        str | None, Option("--until", metavar="DATE", help="Taken in or before it.")
+    ] = None,
+    rating: Annotated[int | None, Option(min=0, max=5, help="At least so many stars.")] = None,
 ) -> None:
-    """Find the indexed photos that are nearest to each IMAGE, id or vector, to words, or both."""
+    """Find the indexed photos that are nearest to each IMAGE, id or vector, to words, or both.
+
+    With filters alone, it lists the photos that pass them.
+    """
     from rcdh_keras.library.lookup import named_vectors
 
-    if (images and (id or vectors)) or not (images or id or vectors or word or without):
+    filters: dict[str, Any] = {"taken_from": taken_from, "taken_until": taken_until}
+    filters |= {"folder": folder, "rating": rating}
+    is_filtered = label or any(value is not None for value in filters.values())
+    if (images and (id or vectors)) or not (
+        images or id or vectors or word or without or is_filtered
+    ):
         raise InputError(
-            "Give either photos to search with, --id or --vectors. --word goes alone or with those."
+            "Give either photos to search with, --id or --vectors. --word and filters go alone or "
+            "with those."
         )
     library = rk.Library(rk.open_index(index), encoder)
     queries: list[tuple[str, dict[str, Any]]]
@@ -61,20 +80,21 @@ def run(
     else:
         queries = [(str(one), {"id" if id else "photo": one}) for one in id or images or ()]
     search = functools.partial(
-        library.search, k=k, labels=label or (), look=look, radius=radius, rerank=rerank
+        library.search, k=k, labels=label or (), look=look, radius=radius, rerank=rerank, **filters
     )
     words = library.understand(word or (), without or ()) if word or without else ()
     lists = [search(words=words, **query) for _, query in queries]
     if words:
         print(words, file=sys.stderr)
     if as_json:
+        lists = [[one | {"path": library.path(one["id"])} for one in own] for own in lists]
         print(json.dumps(lists if len(lists) > 1 else lists[0], indent=1))
         return
     for (name, _), results in zip(queries, lists, strict=True):
         if len(lists) > 1:
             print(f"{name}:")
         for result in results:
-            print(result["distance"], result["id"], ", ".join(result["labels"]), sep="\t")
+            print(result.get("distance", "-"), result["id"], ", ".join(result["labels"]), sep="\t")
         if (likely := sum(result.get("likely", True) for result in results)) < len(results):
             sys.stdout.flush()
             first = f"Only the first {likely} are" if likely else "None of these is"

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +30,12 @@ def positional_names(count: int) -> list[str]:
 
 def is_positional(names: list[str]) -> bool:
     return bool(names) and names == positional_names(len(names))
+
+
+class Origin(NamedTuple):
+    source: str  # Empty for a file of vectors alone.
+    options: dict[str, Any]  # Those that were given, with absolute paths.
+    format: str
 
 
 class _DenseOnDemand:
@@ -62,7 +68,11 @@ class Collection:
         passed_over: The files, folders, columns and flags that `rk.data.load` did not use, by kind.
         unknown: The ids that nobody has tagged. They stay out of training and of scores. Any other
             photo without labels is taken to show none of them.
-        carried: From an index, the edits and removals that go on into the next one.
+        carried: From an index, the way to its edits and removals, which go on into the next one.
+        label_paths: For each label that has parents, its levels from the top down.
+
+    Attributes:
+        origin: How `rk.data.load` read exactly these photos, so that a library can do so again.
     """
 
     ids: list[str]
@@ -75,6 +85,8 @@ class Collection:
     passed_over: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     unknown: frozenset[str] = frozenset()
     carried: Any = None
+    label_paths: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    origin: Origin | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         (labels,) = multi_hot(vars(self)["_labels"], width=len(self.label_names))
@@ -157,6 +169,19 @@ class Collection:
     def without(self, paths: Container[str]) -> Self:
         """The photos whose path is not among `paths`."""
         return self.subset(np.array([path not in paths for path in self.paths], bool))
+
+    def without_rejected(self) -> Self:
+        """For photos from an index: without the labels that people have rejected there."""
+        rejected, names = self.carried.rejected if self.carried else {}, self.label_names
+        if not rejected:
+            return self
+        tags = self.sparse_labels.tocoo()
+        pairs = zip(tags.row.tolist(), tags.col.tolist(), strict=True)
+        kept = np.array(
+            [names[at] not in rejected.get(self.ids[row], ()) for row, at in pairs], bool
+        )
+        labels = from_pairs(tags.row[kept], tags.col[kept], tags.shape)
+        return dataclasses.replace(self, labels=labels)
 
     def split(self, queries: int, seed: int = 0) -> tuple[Self, Self]:
         """Draw `queries` photos at random. Returns `(gallery, queries)`, each in file order."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.collection import Collection, Origin
 from rcdh_keras.data.decoding.limits import MAX_LABELS
 from rcdh_keras.data.labelling import names
 from rcdh_keras.data.labelling.label_check import require_labels
@@ -73,7 +73,8 @@ def load(
         untagged: How a photo without tags counts: "unknown", or "negative" (it shows none of the
             labels). By default it is negative only where the source says so, as zeros do.
     """
-    name = os.fspath(source)
+    options = dict(locals())
+    name = os.fspath(options.pop("source"))
     if images is not None and not Path(images).is_dir():
         raise InputError(f"--images: {images} is not a folder.")
     if uncertain is not None:
@@ -124,12 +125,38 @@ def load(
         [photos.reading, *untagged_in_words(photos), *in_words(photos.passed_over)]
     )
     # Photos that were left out need no vector, but they count in the order of those without ids.
-    return photos if vectors is None else photos.with_vectors(as_vectors(vectors).named(listed))
+    photos = photos if vectors is None else photos.with_vectors(as_vectors(vectors).named(listed))
+    if not carried:
+        address = name if name.startswith("tfds:") else os.path.abspath(request.path)
+        photos.origin = _origin(address, options, tagging.reading.partition(":")[0])
+    return photos
+
+
+def load_again(origin: Origin) -> Collection:
+    if origin.source:
+        return load(origin.source, **origin.options)
+    return load_vectors(origin.options["vectors"], origin.options.get("images"))
+
+
+def _origin(source: str, options: dict[str, Any], format: str) -> Origin | None:
+    """None if the vectors came from no file."""
+    if not isinstance(options["vectors"], str | os.PathLike | None):
+        return None
+    given = {}
+    for name, value in options.items():
+        if value is not None and name in ("images", "vectors"):
+            given[name] = os.path.abspath(os.path.expanduser(value))
+        elif value is not None and value is not False and np.size(value):
+            given[name] = np.asarray(value).tolist()
+    return Origin(source, given, format)
 
 
 def photos_of(source: Index, images: Path | None = None) -> Collection:
     """What `load` gives for an index that is open already."""
-    tagging, carried = index.read(source, images)
+    return carrying(*index.read(source, images))
+
+
+def carrying(tagging: Tagging, carried: index.Carried) -> Collection:
     photos = _collection(tagging, None, f"Read as {tagging.reading}.")
     photos.unknown, photos.carried = tagging.silent, carried
     return photos
@@ -144,7 +171,9 @@ def load_vectors(
         raise InputError(f"{file} has no ids. Give DATA, which lists them in the vectors' order.")
     ids, finder = list(dict.fromkeys(vectors.ids)), PathFinder(Path(images or Path(file).parent))
     photos = Collection(ids, finder.find_all(ids), np.zeros((len(ids), 0)), [])
-    return photos.with_vectors(vectors)
+    photos = photos.with_vectors(vectors)
+    photos.origin = _origin("", {"vectors": file, "images": images}, "vectors")
+    return photos
 
 
 def _read(name: str, request: Source, format: str | None) -> Tagging:
@@ -191,9 +220,11 @@ def _collection(tagging: Tagging, images: Any, reading: str) -> Collection:
         paths = PathFinder(tagging.root if images is None else Path(images)).find_all(tagging.ids)
     shape = len(tagging.ids), len(tagging.label_names)
     labels = from_pairs(tagging.rows, tagging.columns, shape)
-    return Collection(
+    photos = Collection(
         tagging.ids, paths, labels, tagging.label_names, None, reading, tagging.unstated
     )
+    photos.label_paths = dict(tagging.label_paths)
+    return photos
 
 
 def _without_labels(photos: Collection, unwanted: Sequence[str], source: str) -> Collection:

@@ -59,7 +59,8 @@ def is_visible(name: str) -> bool:
 
 def is_index(names: Container[str]) -> bool:
     """Whether a folder with these files is one of our indexes, whose uploads are its own."""
-    return "index.json" in names and ".lock" in names
+    ours = "index.json", "index.copy.json", "catalogue.sqlite", ".lock"
+    return sum(name in names for name in ours) > 1
 
 
 def matches(path: str, pattern: str) -> bool:

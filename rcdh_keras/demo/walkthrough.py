@@ -1,6 +1,7 @@
 """Trains, exports, indexes and searches, as a user's own commands would."""
 
 import dataclasses
+import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from rcdh_keras.library.indexing import update_index
 from rcdh_keras.library.lookup import results_for
 from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.progress import announce
+from rcdh_keras.search.in_folder.index_folder import holds_an_index
 from rcdh_keras.serving.saved import load_model
 from rcdh_keras.training.resolving import with_usual_backbone
 from rcdh_keras.training.run import train
@@ -65,8 +67,9 @@ def run_demo(out: Path) -> Demo:
 
     announce("Exporting and indexing.")
     encoder = rk.open_encoder(rk.export(model, out / "savedmodels" / "emoji"))
-    rk.HammingIndex(model.bits).save(out / "index")
-    index = rk.HammingIndex.open(out / "index")
+    if holds_an_index(out / "index"):
+        shutil.rmtree(out / "index")  # An earlier demo's, of another encoder.
+    index = rk.open_index(out / "index", model.bits)
     update_index(index, encoder, split.gallery)
 
     held_out, shown = encoder.encode(split.queries), _varied_rows(split.queries, 4)

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from rcdh_keras.library import notes
 from rcdh_keras.models.tags import scores_with_tags
+from rcdh_keras.search import notes
 from rcdh_keras.search.interface import Entry, Index
 
 

@@ -3,9 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
+from rcdh_keras.catalogue.catalogue import Catalogue
+from rcdh_keras.catalogue.records import Place
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding.limits import MAX_LABELS
 from rcdh_keras.data.labelling import names
@@ -15,6 +18,7 @@ from rcdh_keras.library.lookup import find_entry
 from rcdh_keras.search.interface import Entry, Id, Index
 
 _LONGEST_LABEL = 200
+T = TypeVar("T")
 
 
 class NotIndexedError(InputError, LookupError):
@@ -22,10 +26,18 @@ class NotIndexedError(InputError, LookupError):
 
 
 def found(index: Index, ids: Sequence[Id]) -> list[Entry]:
-    entries = {str(id): find_entry(index, str(id)) for id in ids}
-    if unknown := [repr(id[:200]) for id, entry in entries.items() if entry is None]:
+    return _all_found({str(id): find_entry(index, str(id)) for id in ids})
+
+
+def places(catalogue: Catalogue, ids: Sequence[Id]) -> list[Place]:
+    """Each once."""
+    return _all_found({str(id): catalogue.find(id) for id in ids})
+
+
+def _all_found(by_id: dict[str, T | None]) -> list[T]:
+    if unknown := [repr(id[:200]) for id, one in by_id.items() if one is None]:
         raise NotIndexedError(f"The index has no photo with the id {some(unknown)}.")
-    return list(filter(None, entries.values()))
+    return list(filter(None, by_id.values()))
 
 
 def checked_labels(index: Index, labels: Sequence[str]) -> list[str]:

@@ -2,7 +2,6 @@
 
 import filecmp
 import os
-import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,26 +9,29 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from rcdh_keras.catalogue import history
+from rcdh_keras.catalogue.catalogue import IS_WAITING
+from rcdh_keras.catalogue.editing import Edit
+from rcdh_keras.catalogue.filters import Day, Filter
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
-from rcdh_keras.data.loading import load, photos_of
-from rcdh_keras.errors import InputError, PhotoError
-from rcdh_keras.library import editing, entries, notes, relabelling
+from rcdh_keras.data.loading import load
+from rcdh_keras.errors import InputError, PhotoError, require_integer
+from rcdh_keras.library import contents, entries, exporting, homes, indexing, updating
+from rcdh_keras.library import edits as editing
 from rcdh_keras.library.chances import Chances
+from rcdh_keras.library.changes import Changes, Tally
 from rcdh_keras.library.current import Current
-from rcdh_keras.library.editing import Edit
 from rcdh_keras.library.entries import NotIndexedError
-from rcdh_keras.library.indexing import Changes, update_index
-from rcdh_keras.library.lookup import as_result, results_for, stored_query
-from rcdh_keras.library.uploads import Uploads
+from rcdh_keras.library.lookup import as_result, described, results_for, stored_query
+from rcdh_keras.library.narrowing import narrowed
+from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.word_search import WordSearch, understand
 from rcdh_keras.library.words import Understood
-from rcdh_keras.library.writer import Writer, new_entry
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import THRESHOLD, suggested
-from rcdh_keras.search.address import open_index
-from rcdh_keras.search.history import History
+from rcdh_keras.search import notes
 from rcdh_keras.search.interface import Entry, Id, Index
 from rcdh_keras.search.photo_places import photo_place
 from rcdh_keras.serving.address import open_encoder
@@ -43,7 +45,7 @@ _COPIES_TRIED = 50
 
 
 class Library:
-    """An index with its encoder.
+    """An index with its encoder, and the catalogue that keeps what people have said of its photos.
 
     A change is on disk when its call returns. Any thread may call, and other processes' changes
     show within a second.
@@ -76,11 +78,12 @@ class Library:
         )
         address = os.fspath(encoder) if isinstance(encoder, str | os.PathLike) else None
         address = address or (opened.location if opened else "") or None
-        if not isinstance(index, Index):
-            index = open_index(index, opened.bits if opened else None)
-        if opened:
-            index.require_encoder(opened.id)
-        self._current, self._uploads = Current(index, opened, address), Uploads(index, self._images)
+        bits = opened.bits if opened else None
+        held = index if isinstance(index, Index) else homes.opened(index, bits)
+        if opened and isinstance(held, Index):
+            held.require_encoder(opened.id)
+        self._current = Current(held, opened, address)
+        self._store = Store(self._current, self._images)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -97,7 +100,7 @@ class Library:
 
     def upload_folder(self) -> Path:
         """Where uploads are kept."""
-        return self._uploads.folder()
+        return self._store.uploads.folder()
 
     def add(
         self,
@@ -105,25 +108,39 @@ class Library:
         prune: bool = False,
         tags: str | None = None,
         source_wins: bool = False,
+        *,
+        dry_run: bool = False,
     ) -> Changes:
         """Bring the index up to a label file, a folder, a photo or another index.
 
         The files stay where they are. What people have edited or removed stays so.
 
         Args:
-            prune: Also remove the entries that are not listed, or whose file is gone. Uploads stay.
+            prune: Also take out the photos of this source, or in its folder, that it does not list
+                or whose file is gone. Uploads stay, and edits come back with their photos.
             tags: How labels shape codes, if the encoder predicts labels: `"all"`, `"some"` or
-                `"ignore"`. By default `"all"`, or `"some"` if it was trained on incomplete tags.
+                `"ignore"`. It is remembered. At first it is `"all"`, or `"some"` if the encoder was
+                trained on incomplete tags.
             source_wins: Undo those edits and removals, for the photos that are listed.
+            dry_run: Only say what would change.
         """
-        photos = photos if isinstance(photos, Collection) else load(photos)
-        with self._current.writing() as index:
-            self.encoder.require_tag_use(tags or "ignore")
-            photos = self._uploads.adopt(photos, index)
-            changes = update_index(index, self.encoder, photos, prune, tags, source_wins)
-        for removal in notes.removals(photos.carried.notes) if photos.carried else ():
-            self._uploads.discard(removal.id)
-        return changes
+        store = self._writable(dry_run)
+        if isinstance(photos, Collection):
+            return indexing.add(store, self.encoder, photos, prune, tags, source_wins)
+        with homes.remembering(self._current.held, not dry_run):
+            return indexing.add(store, self.encoder, load(photos), prune, tags, source_wins)
+
+    def update(self, prune: bool = False, dry_run: bool = False) -> Changes:
+        """Repair what is damaged, and read again every folder and label file that was added.
+
+        Photos whose file is gone are taken out. A source that is offline is left as it is.
+
+        Args:
+            prune: Also take out those that no source lists any more.
+            dry_run: Only say what would change.
+        """
+        with homes.remembering(self._current.held, not dry_run):
+            return updating.update(self._writable(dry_run), prune)
 
     def upload(self, photo: Photo, labels: Sequence[str] = (), name: str = "") -> str:
         """Add a copy of a photo, which the library keeps. Returns the id that it chose.
@@ -133,59 +150,61 @@ class Library:
         """
         self.upload_folder()
         name = entries.file_name(name or ("" if isinstance(photo, bytes) else os.fspath(photo)))
+        self._writable()
         labels, encoder = entries.checked_labels(self.index, labels), self.encoder
         data = photo if isinstance(photo, bytes) else Path(photo).read_bytes()
-        outputs = self._encode(encoder, data)
-        with self._current.writing() as index:
-            index.require_encoder(encoder.id)
-            writer = Writer(index, encoder, entries.as_source(index, labels))
-            if not len(index):
-                index.note({notes.KNOWS_SOURCES: ""})
-            id, file = self._uploads.store(data, index)
-            try:
-                entry = new_entry(id, labels, file, outputs, 0, encoder.usual_tags)
-                writer.add(entry.changed(history=History(edited=time.time_ns(), name=name)))
-                writer.commit()
-            except InputError:
-                self._uploads.discard(id)
-                raise
-        return id
+        return editing.upload(self._store, encoder, data, self._encode(encoder, data), labels, name)
 
     def relabel(self, id: Id, labels: Sequence[str]) -> list[str]:
         """Replace a photo's labels, without reading it. Returns them as they are stored."""
-        with self._current.writing() as index:
-            (entry,), labels = entries.found(index, [id]), entries.checked_labels(index, labels)
-            relabelling.apply(index, lambda: self.encoder, [editing.to_labels(entry, labels)])
-        return labels
+        return editing.relabel(self._store, id, labels)
 
     def edit(self, edits: Sequence[Edit]) -> list[Edit]:
         """Add and take off labels of many photos in one write. Returns the edits that undo it."""
-        with self._current.writing() as index:
-            return relabelling.apply(index, lambda: self.encoder, edits)
+        return editing.edit(self._store, edits)
 
     def rename_label(self, old: str, new: str) -> int:
         """Merges the two if `new` exists. Returns how many photos had `old`.
 
         Sources and the encoder may go on saying `old`.
         """
-        with self._current.writing() as index:
-            return relabelling.rename(index, lambda: self.encoder, old, new)
+        return editing.rename(self._store, old, new)
 
     def restore_labels(self) -> int:
-        """Bring back the labels that `add` said it replaced. Returns for how many photos."""
-        with self._current.writing() as index:
-            return relabelling.restore(index, lambda: self.encoder)
+        """Restore the labels that a label file overwrote. Returns for how many photos."""
+        return self._store.change(lambda catalogue, _: history.restore_replaced(catalogue))
 
     def remove(self, ids: Id | Sequence[Id]) -> int:
-        """Remove all of these for good, or none if one is unknown. Only uploads' files go."""
-        with self._current.writing() as index:
-            found = entries.found(index, [ids] if isinstance(ids, str | int) else ids)
-            index.note(notes.removed(found, by_a_person=True))
-            count = index.remove([entry.id for entry in found])
-            index.commit()
-        for entry in found:
-            self._uploads.discard(entry.id)
-        return count
+        """Remove all of these, or none if one is unknown. They stay out until it is undone."""
+        return editing.remove(self._store, [ids] if isinstance(ids, str | int) else ids)
+
+    def changes(self, count: int = 20) -> list[dict[str, Any]]:
+        """The log, newest first: each change's `number`, `time`, `what`, and if it is `undone`."""
+        with self._store.reading(with_photos=False) as catalogue:
+            return history.recent(catalogue, require_integer("count", count, 1, 2**31))
+
+    def undo(self, number: int | None = None) -> dict[str, Any]:
+        """Undo one of the `changes`, and return it. By default the last that a person made."""
+        change = self._store.change(lambda catalogue, _: history.undo(catalogue, number), ids=())
+        updating.encode_others(
+            self._store, Tally(), f"{IS_WAITING} AND id IN (SELECT id FROM due)", []
+        )
+        return change
+
+    def write_xmp(self, suggested: bool = False, dry_run: bool = False) -> list[Path]:
+        """Write each photo's labels to its XMP sidecars. Returns the sidecars that changed.
+
+        Args:
+            suggested: Also write the tags that the encoder suggests.
+            dry_run: Only say which would change.
+        """
+
+        def suggest(id: Id) -> list[str]:
+            return [tag["label"] for tag in self.suggest_tags(id=id)]
+
+        if suggested:
+            self.encoder.require_labels("Suggesting tags")
+        return exporting.write_sidecars(self._writable(dry_run), suggest if suggested else None)
 
     def search(
         self,
@@ -200,24 +219,41 @@ class Library:
         radius: int | None = None,
         rerank: bool = False,
         without: Sequence[str] = (),
+        folder: Address | None = None,
+        taken_from: Day | None = None,
+        taken_until: Day | None = None,
+        rating: int | None = None,
     ) -> list[dict[str, Any]]:
         """The `id`, `distance`, `look_distance` and `labels` of the nearest photos, best first.
 
         Search with a `photo`, an indexed `id` or an embedding; with `words`; or with both. With
-        words, each result also says whether it is `likely` to show them.
+        words, each result also says whether it is `likely` to show them. With filters alone, it
+        lists the photos that pass them, without distances.
 
         Args:
             words: Labels or phrases, or what `understand` made of them. Any guess gives a warning.
             k: How many; by default 10, or all within `radius`.
-            labels: Only photos that have all of these.
+            labels: Only photos that have all of these. A parent label stands for its children too.
             look: From 0, the same labels, to 1, looks alike.
             rerank: Reorder a shortlist without hashing.
             without: Labels that the results are not to show.
+            folder: Only photos under this path, or under folders of this name.
+            taken_from: Only those taken in or after this year, month or day, like `"2024-05"`.
+            taken_until: Only those taken in or before it.
+            rating: Only those with at least so many stars.
         """
         photos = sum(query is not None for query in (photo, id, vector))
-        if photos > 1 or not (photos or words or without):
-            raise InputError("Give one of a photo, `id` and `vector` to search with, or `words`.")
-        index, encoder = self._current.both()
+        filters = Filter(folder, taken_from, taken_until, rating)
+        if photos > 1 or not (photos or words or without or labels or filters.is_given()):
+            raise InputError(
+                "Give one of a photo, `id` and `vector` to search with, `words`, or a filter."
+            )
+        if notice := notes.waiting_notice(self.index.notes):
+            warnings.warn(notice, stacklevel=2)
+        if not (photos or words or without):
+            return self.browse(0, require_integer("k", k or 10, 1), labels, **filters._asdict())
+        whole, encoder = self._current.both()
+        index, labels = narrowed(self._store, whole, labels, filters)
         if not (words or without):
             query = self._query(photo, id, vector)
             return results_for(index, query, k, labels, radius, rerank, look, encoder)
@@ -225,14 +261,33 @@ class Library:
         if asked is not words and asked.doubts():
             warnings.warn(str(asked), stacklevel=2)
         if asked.photos and not (photos or asked.words or asked.without):
-            named = [e for e in entries.found(index, asked.photos) if {*labels} <= {*e.labels}]
+            named = [e for e in index.get(asked.photos) if e and {*labels} <= {*e.labels}]
             return [as_result(0, entry, {}) | {"likely": True} for entry in named[: k or 10]]
         if photos + len(asked.photos) > 1:
             raise InputError(f"Search with one photo at a time. {asked}")
         id = asked.photos[0] if asked.photos else id
         both = self._query(photo, id, vector) if photos or asked.photos else None
-        search = WordSearch(index, encoder, asked, both)
+        search = WordSearch(index, encoder, asked, both, whole)
         return search.results(k, labels, look=look, radius=radius, rerank=rerank)
+
+    def browse(
+        self,
+        start: int,
+        count: int,
+        labels: Sequence[str] = (),
+        untagged: bool = False,
+        **filters: Any,
+    ) -> list[dict[str, Any]]:
+        """A page of the photos that pass `search`'s filters, or of those without labels."""
+        if untagged and labels:
+            raise InputError("Give either `untagged` or `label`.")
+        index, labels = narrowed(self._store, self.index, labels, Filter(**filters))
+        ids = index.untagged(start, count) if untagged else index.browse(start, count, labels)
+        return [described(entry) for entry in index.get(ids) if entry]
+
+    def label_counts(self) -> tuple[dict[str, int], int, int]:
+        """How many photos have each label, how many have none, and how many there are."""
+        return contents.label_counts(self._store)
 
     def understand(self, words: Sequence[str] = (), without: Sequence[str] = ()) -> Understood:
         """How `search` reads these labels or phrases, such as `"sunsets, no people"`."""
@@ -293,7 +348,14 @@ class Library:
 
     def photos(self) -> Collection:
         """All photos with their labels: to train on, to save, or to add to another library."""
-        return photos_of(self.index, self._images)
+        return contents.photos(self._store)
+
+    def _writable(self, dry_run: bool = False) -> Store:
+        if dry_run:
+            return Rehearsal(self._store)
+        if isinstance(self._current.held, str):
+            self._store.verify()  # Only then can its encoder be found.
+        return self._store
 
     def _query(self, photo: Photo | None, id: Id | None, vector: Any) -> Arrays:
         index, encoder = self._current.both()

@@ -1,6 +1,5 @@
 """Searches an index with a photo or with words."""
 
-import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,13 +14,13 @@ from rcdh_keras.errors import InputError
 from rcdh_keras.library.chances import Chances
 from rcdh_keras.library.places import encoder_place
 from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.search.entry import forms_of
 from rcdh_keras.search.interface import Entry, Index
 from rcdh_keras.search.look import look_distance
 from rcdh_keras.search.relevance import log_gains
 from rcdh_keras.serving.address import open_encoder
 
 _FEWEST_RANKED_BY_LABELS = 400
-_LONGEST_INTEGER_ID = len(str(-(2**63)))
 
 
 def encoder_for(index: Index, address: str | None = None) -> Encoder:
@@ -37,13 +36,9 @@ def encoder_for(index: Index, address: str | None = None) -> Encoder:
 
 def find_entry(index: Index, id: str) -> Entry | None:
     """The entry with this id, which is text even where the index has whole numbers."""
-    candidates: list[str | int] = [id]
-    if id.removeprefix("-").isdecimal() and len(id) <= _LONGEST_INTEGER_ID:
-        candidates.append(int(id))
-    for candidate in candidates:
-        with contextlib.suppress(InputError):  # The index has the other kind of id.
-            if entry := index.get([candidate])[0]:
-                return entry
+    for candidate in filter(index.takes_id, forms_of(id)):
+        if entry := index.get([candidate])[0]:
+            return entry
     return None
 
 

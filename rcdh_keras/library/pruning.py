@@ -1,83 +1,117 @@
-"""Removes the entries that a source has lost, but only where that is known."""
+"""Takes out the photos that a source has lost, but only where that is known. Their edits stay."""
 
 import functools
 import os
 import warnings
-from pathlib import Path
+from collections.abc import Sequence
+from typing import NamedTuple
 
+from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
+from rcdh_keras.catalogue.disk import Disk, is_raw
+from rcdh_keras.catalogue.history import Undo
+from rcdh_keras.catalogue.records import PRUNED, Place
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.library import notes
+from rcdh_keras.errors import some
+from rcdh_keras.library.changes import Tally
+from rcdh_keras.library.importing import Import
+from rcdh_keras.library.store import Store
+from rcdh_keras.library.unseen_folders import UnseenFolders
 from rcdh_keras.search.interface import Index
 from rcdh_keras.search.photo_places import is_upload
 
-_MOST_NAMED = 10
+
+class Scope(NamedTuple):
+    """What one source answers for."""
+
+    folder: str | None  # Ends with a separator; empty for everywhere.
+    source: int  # Its own photos count wherever they lie; 0 for none.
+    listed: set[str]  # Real paths, or ids if it has vectors.
+    of_vectors: bool = False
+
+    def holds(self, place: Place) -> bool:
+        if self.source and place.source == self.source:
+            return True
+        if self.folder is None:
+            return False
+        return any(path.startswith(self.folder) for path in (place.real, place.path))
 
 
-def prune(index: Index, photos: Collection, problems: dict[str, str]) -> int:
-    """Those that `photos` does not list, or whose file is gone. Returns how many."""
-    lost = {id for id, path in zip(photos.ids, photos.paths, strict=True) if path in problems}
-    unlisted = set(index.browse(0, len(index))) - set(photos.ids)
-    look, gone, closed = _Look(photos), [], {}
-    for entry in index.get([*lost, *unlisted]):
-        if entry is None or is_upload(entry.id):
-            continue
-        if entry.file and (folder := look.closed_folder(entry.file.path)):
-            closed[entry.id] = folder
-        elif entry.id in unlisted or (entry.file and not os.path.exists(entry.file.path)):
-            gone.append(entry)
+def scope_of(photos: Collection, run: Import) -> Scope:
+    """A folder answers for all that is in it. A list does for its photos' common folder."""
+    files, address = run.listing.files, photos.origin.source if photos.origin else ""
+    folder: str | None
+    if photos.carried:
+        folder = ""
+    elif os.path.isdir(address) and not (photos.origin and "images" in photos.origin.options):
+        folder = os.path.join(os.path.realpath(address), "")
+    elif not files or [file.path for file in files] == [address]:
+        folder = None
+    else:
+        ends = (os.path.dirname(end(file.real for file in files)) for end in (min, max))
+        folder = os.path.join(os.path.commonpath(list(ends)), "")
+    if run.listing.of_vectors:
+        return Scope(folder, run.statements.source, {file.id for file in files}, True)
+    return Scope(folder, run.statements.source, {file.real for file in files if file.stamp})
+
+
+def prune(
+    store: Store, scopes: Sequence[Scope], tally: Tally, is_named: bool, only_gone: bool = False
+) -> None:
+    """Those that a scope holds and none lists. With `only_gone`, if their file is gone too."""
+    unseen, disk = UnseenFolders([scope.folder for scope in scopes if scope.folder]), Disk()
+    of_vectors = any(scope.of_vectors for scope in scopes)
+    listed = set[str]().union(*(scope.listed for scope in scopes))
+
+    def unlisted(catalogue: Catalogue, _index: Index) -> list[Place]:
+        pairs = catalogue.numbered("id" if of_vectors else "real")
+        numbers = [number for number, key in pairs if str(key) not in listed]
+        places = catalogue.among(Place, "number", numbers)
+        return [p for p in places if not is_upload(p.id) and any(s.holds(p) for s in scopes)]
+
+    lost, closed = [], {}
+    for place in store.read(unlisted):
+        if place.real and not of_vectors and (folder := unseen.hiding(place.path)):
+            closed[place.number] = folder
+        elif not only_gone or not (of_vectors or disk.has(place.path)):
+            lost.append(place)
     if closed:
-        folders = ", ".join(sorted(set(closed.values()))[:_MOST_NAMED])
         warnings.warn(
-            f"Did not prune {len(closed):,} photos, since {folders} "
+            f"Did not prune {len(closed):,} photos, since {some(sorted(set(closed.values())), 10)} "
             "cannot be read or seems offline. If they are gone for good, delete that folder or "
             "link, or use `rcdh remove`.",
             stacklevel=3,
         )
-    # What people did to them is kept, should their files come back.
-    if kept := notes.removed((entry for entry in gone if entry.history), by_a_person=False):
-        index.note(kept)
-    return index.remove([entry.id for entry in gone])
+    if lost:
+        tally.paths["removed"] += store.change(functools.partial(_drop, lost, disk, is_named))
 
 
-class _Look:
-    def __init__(self, photos: Collection) -> None:
-        # Above the source, a folder may well be closed to listing.
-        paths = list(map(os.path.abspath, photos.paths))
-        first, last = (set(Path(end(paths, default="")).parents[1:]) for end in (min, max))
-        self._above = first & last
-        self._closed = functools.cache(self._closed_above)
+def report_displaced(store: Store, tally: Tally) -> None:
+    """Those that lost their path to another picture, and were not found elsewhere."""
 
-    def closed_folder(self, path: str) -> str | None:
-        """The folder or link that hides whether this file is still there, if one does."""
-        if os.path.islink(path) and not os.path.exists(path):
-            return path if self._closed(Path(os.path.realpath(path)).parent, True) else None
-        return self._closed(Path(path).parent, False)
+    def out(catalogue: Catalogue, _index: Index) -> list[str]:
+        places = catalogue.among(Place, "number", tally.displaced, f"state = {PRUNED}")
+        return [place.path for place in places if place.unsure or catalogue.photo(place).edited]
 
-    def _closed_above(self, folder: Path, is_linked: bool) -> str | None:
-        for place in reversed([folder, *folder.parents]):
-            try:
-                is_empty = _is_empty(place)
-            except (FileNotFoundError, NotADirectoryError):
-                return str(place) if is_linked or os.path.islink(place) else None
-            except OSError:
-                if place in self._above:
-                    continue
-                return str(place)
-            # A share that is not mounted leaves an empty folder.
-            if is_empty and (place != folder or is_linked or _is_a_share(place)):
-                return str(place)
-        return None
+    if tally.displaced and (edited := store.read(out)):
+        warnings.warn(
+            f"{len(edited):,} files that were tagged now hold another photo: "
+            f"{some(edited, 5)}. The edits are kept, should the earlier photos come back.",
+            stacklevel=3,
+        )
 
 
-def _is_empty(folder: Path) -> bool:
-    with os.scandir(folder) as entries:
-        first = next(entries, None)
-    if first:
-        os.lstat(first.path)  # Fails in a folder that may be listed but not entered.
-    return first is None
-
-
-def _is_a_share(folder: Path) -> bool:
-    table = Path("/etc/fstab")
-    lines = table.read_text(errors="replace").splitlines() if os.access(table, os.R_OK) else []
-    return folder.is_symlink() or any(line.split()[1:2] == [str(folder)] for line in lines)
+def _drop(
+    lost: list[Place], disk: Disk, is_named: bool, catalogue: Catalogue, _index: Index
+) -> list[str]:
+    undo, paths = Undo(), []
+    for place in lost:
+        if (now := catalogue.place(place.id)) and now.file == place.file:
+            # An earlier release gave a RAW file and its JPEG an entry each.
+            twins = disk.namesakes(now.real) if is_raw(now.real) and disk.has(now.path) else ()
+            for twin in catalogue.among(Place, "real", twins, IS_IN)[:1]:
+                catalogue.join(now, twin)
+                now = now._replace(photo=twin.photo)
+            undo.set_state(catalogue, now, PRUNED)
+            paths.append(now.path or str(now.id))
+    undo.log(catalogue, "Pruned", by_a_person=is_named)
+    return paths

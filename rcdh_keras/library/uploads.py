@@ -1,5 +1,6 @@
 """The photo files that a library keeps itself. It deletes no others."""
 
+import contextlib
 import dataclasses
 import os
 import uuid
@@ -10,6 +11,7 @@ from rcdh_keras import storage
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.errors import InputError
+from rcdh_keras.search.address import MILVUS
 from rcdh_keras.search.interface import Id, Index, PhotoFile
 from rcdh_keras.search.photo_places import is_upload
 
@@ -19,9 +21,11 @@ _SUFFIXES = {"JPEG": "jpg", "MPO": "jpg", "HEIF": "heic"}
 class Uploads:
     """In the index's own folder, so that they move with it; if it has none, under `images`."""
 
-    def __init__(self, index: Index, images: Path | None) -> None:
+    def __init__(self, index: Index | str, images: Path | None) -> None:
         self._folder = images and images / ".rcdh-uploads"
-        if index.own_folder:
+        if isinstance(index, str) and not index.startswith(MILVUS):
+            self._folder = Path(index, "uploads")
+        elif isinstance(index, Index) and index.own_folder:
             self._folder = index.own_folder / "uploads"
 
     def folder(self) -> Path:
@@ -57,6 +61,15 @@ class Uploads:
         if self._folder and is_upload(id):
             storage.discard(self._folder / str(id))
 
+    def set_aside(self, id: Id) -> None:
+        """A removed one's file is kept for an undo."""
+        if self._folder and is_upload(id):
+            _move(self._folder / str(id), _of_removed(self._folder))
+
+    def bring_back(self, id: Id) -> None:
+        if self._folder and is_upload(id):
+            _move(_of_removed(self._folder) / str(id), self._folder)
+
     def _write(self, id: str, data: bytes, index: Index) -> str:
         if not self.folder().exists():
             index.commit()  # A folder with uploads and no index would pass for someone else's.
@@ -64,3 +77,14 @@ class Uploads:
             partial.write_bytes(data)
         storage.sync(self.folder().parent)
         return str(path)
+
+
+def _of_removed(folder: Path) -> Path:
+    return folder.with_name(folder.name.replace("uploads", "removed-uploads"))
+
+
+def _move(file: Path, folder: Path) -> None:
+    with contextlib.suppress(OSError):  # It then stays where it is, and nothing is lost.
+        if file.exists():
+            folder.mkdir(exist_ok=True)
+            file.replace(folder / file.name)

@@ -10,12 +10,12 @@ import numpy as np
 
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import notes
 from rcdh_keras.library.chances import Chances
 from rcdh_keras.library.lookup import as_result, find_entry, ranked_entries
 from rcdh_keras.library.words import Reader, Understood
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import THRESHOLD
+from rcdh_keras.search import notes
 from rcdh_keras.search.interface import Entry, Id, Index
 from rcdh_keras.search.photo_places import is_upload
 
@@ -29,7 +29,7 @@ Found = list[tuple[int, Entry]]
 def understand(index: Index, encoder: Encoder, words: Any, without: Any) -> Understood:
     renames = notes.renames(index.notes)
     known = [*(encoder.label_names or () if encoder.predicts_labels else ()), *index.label_names]
-    files = _Files(index)
+    known, files = [*known, *notes.parents(index.notes)], _Files(index)
     if not known and not all(map(files.called, words)):
         encoder.require_labels("A search by words")
     names = {name: renames.get(name, name) for name in [*known, *renames.values()]}
@@ -97,16 +97,19 @@ class WordSearch:
 
     Args:
         photo: An encoder's outputs for the photo that is searched with, if there is one.
+        whole: What `index` is a part of. A label's examples come from there.
     """
 
     def __init__(
-        self, index: Index, encoder: Encoder, asked: Understood, photo: Arrays | None
+        self, index: Index, encoder: Encoder, asked: Understood, photo: Arrays | None, whole: Index
     ) -> None:
         self._index, self._encoder, self._asked, self._photo = index, encoder, asked, photo
         self._chances = Chances(index, (encoder.predicts_labels and encoder.label_names) or [])
         new = [n for n in (*asked.words, *asked.without) if n not in self._chances.columns]
-        self._examples = {name: Examples(index, name) for name in new}
+        self._examples = {name: Examples(whole, name) for name in new}
         self._new_words = [name for name in asked.words if name in self._examples]
+        named = (*asked.words, *asked.without)
+        self._children = {name: notes.below(index.notes, name) for name in named}
         self._query = self._query_of(photo)
 
     def results(self, k: int | None, labels: Any, **ranking: Any) -> list[dict[str, Any]]:
@@ -118,6 +121,7 @@ class WordSearch:
             raise InputError("A radius needs a photo, or a word that the encoder predicts.")
         wanted = k or (len(self._index) if whole else 10)
         reorders = bool(self._new_words or (self._photo and self._asked.words))
+        reorders = reorders or any(self._children[name] for name in self._asked.words)
         count = max(wanted, _SHORTLIST) if reorders else wanted * (4 if self._asked.without else 1)
         while True:
             found, exhausted = self._shortlist(count, labels, ranking)
@@ -156,6 +160,9 @@ class WordSearch:
         elif not self._new_words:
             ids = index.browse(0, count, labels)
         exhausted = len(found) + len(ids) < count
+        for name in self._asked.words if ranking["radius"] is None else ():
+            for child in sorted(self._children[name].intersection(index.label_names)):
+                ids += index.browse(0, count, [*labels, child])
         for name in self._new_words if ranking["radius"] is None else ():
             if name in index.label_names:
                 ids += index.browse(0, count, [*labels, name])
@@ -174,6 +181,8 @@ class WordSearch:
         scores = self._chances.of(entry)
 
         def chance(name: str) -> float:
+            if self._children[name].intersection(entry.labels):
+                return 1.0
             if name in self._examples:
                 return self._examples[name].chance(entry)
             return float(scores[self._chances.columns[name]].max())

@@ -1,22 +1,18 @@
-"""The one way by which a library stores entries, whether they are indexed, uploaded or retagged."""
+"""Stores entries, each with the code that its tags give."""
 
 import functools
-import time
 
 import numpy as np
 
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.labelling.vocabulary import tag_columns
-from rcdh_keras.library import notes
 from rcdh_keras.library.chances import Chances, use_of
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import batches_of, codes_from_tags
+from rcdh_keras.search import notes
 from rcdh_keras.search.interface import EncoderRecord, Entry, Id, Index, PhotoFile
 from rcdh_keras.search.prediction import Prediction
-
-_SECONDS_BETWEEN_COMMITS = 10.0
-_MOST_PENDING = 2**16
 
 
 def new_entry(
@@ -32,8 +28,17 @@ def new_entry(
     return entry
 
 
+def record_of(index: Index, encoder: Encoder, entries: list[Entry]) -> EncoderRecord:
+    """What the index is to say of its encoder once it has these."""
+    earlier = index.encoder or EncoderRecord("", "", False)
+    # An encoder on TF Serving does not always say that it gives two codes.
+    dual = earlier.dual or encoder.asymmetric or encoder.predicts_labels
+    dual = dual or any(map(_has_two_codes, entries))
+    return EncoderRecord(encoder.id, encoder.location or earlier.location, dual)
+
+
 class Writer:
-    """Gathers entries, and stores them in batches.
+    """For one index.
 
     Args:
         encoder: May be None if the entries keep their codes and have no predictions.
@@ -43,44 +48,18 @@ class Writer:
 
     def __init__(self, index: Index, encoder: Encoder | None, source: Collection) -> None:
         self._index, self._encoder, self._source = index, encoder, source
-        self._asymmetric = bool(index.encoder and index.encoder.dual)
-        self._asymmetric |= bool(encoder and (encoder.asymmetric or encoder.predicts_labels))
-        self._pending: list[Entry] = []
-        self._last_commit = time.monotonic()
 
-    def add(self, entry: Entry) -> None:
-        self._pending.append(entry)
-        late = time.monotonic() - self._last_commit > _SECONDS_BETWEEN_COMMITS
-        if late or len(self._pending) >= _MOST_PENDING:
-            self.commit()
-
-    def commit(self) -> None:
-        """Store what was added, and note in the index where its encoder is."""
-        entries, self._pending = self._pending, []
-        # An encoder on TF Serving does not always say.
-        self._asymmetric = self._asymmetric or any(map(_has_two_codes, entries))
-        if entries or len(self._index):
-            self._name_the_encoder()
-            self.store(entries)
-        self._last_commit = time.monotonic()
-
-    def store(self, entries: list[Entry]) -> None:
-        """Add or replace these, each with the code that its tags give, and commit the index."""
+    def put_all(self, entries: list[Entry]) -> None:
+        """Add or replace these. The caller commits."""
         codes = iter(self._codes_from_tags([entry for entry in entries if entry.prediction]))
+        is_single = self._index.encoder and not self._index.encoder.dual
         # Label scores give the query code again, and one head's is the stored code.
         self._index.put(
             entry.changed(code=next(codes), query_code=None)
             if entry.prediction
-            else entry.changed(query_code=entry.query_code if self._asymmetric else None)
+            else entry.changed(query_code=None if is_single else entry.query_code)
             for entry in entries
         )
-        self._index.commit()
-
-    def _name_the_encoder(self) -> None:
-        if encoder := self._encoder:
-            earlier = self._index.encoder.location if self._index.encoder else ""
-            location = encoder.location or earlier
-            self._index.encoder = EncoderRecord(encoder.id, location, self._asymmetric)
 
     def _codes_from_tags(self, entries: list[Entry]) -> list[np.ndarray]:
         codes: list[np.ndarray] = []
@@ -106,7 +85,9 @@ class Writer:
         names = self._labelling.require_labels("--tags")
         renames = notes.renames(self._index.notes)
         # A renamed label is no news to the encoder, so it gets no warning.
-        known = {renames[name] for name in names if name in renames} - set(names)
+        known = {renames.get(name, name) for name in names}
+        known |= {name for name in renames if renames[name] in known}
+        known = known.intersection(self._source.label_names) - set(names)
         own = [name for name in self._source.label_names if name not in known]
         source = self._source.with_columns(own) if known else self._source
         return Chances(self._index, names, tag_columns(source, names))

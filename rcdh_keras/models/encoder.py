@@ -153,7 +153,8 @@ class Encoder(abc.ABC):
         if not len(photos):
             raise InputError("The collection is empty, so there is nothing to tag.")
         rows, outputs, _ = gathered(self.outputs(photos, tags))
-        return dataclasses.replace(photos.subset(rows), labels=outputs["tags"], label_names=names)
+        tagged = dataclasses.replace(photos.subset(rows), labels=outputs["tags"], label_names=names)
+        return tagged.without_rejected()
 
     def hash_labels(self, scores: Any) -> Arrays:
         """`code`, `query_code` and `embedding` of label scores `[n, num_labels]`, from 0 to 1."""

@@ -9,6 +9,13 @@ from rcdh_keras.search.history import History
 from rcdh_keras.search.prediction import Prediction
 
 Id = str | int
+_LONGEST_INTEGER_ID = len(str(-(2**63)))
+
+
+def forms_of(id: str) -> list[Id]:
+    """The text, and the whole number that it may stand for."""
+    is_number = id.removeprefix("-").isdecimal() and len(id) <= _LONGEST_INTEGER_ID
+    return [id, int(id)] if is_number and -(2**63) <= int(id) < 2**63 else [id]
 
 
 class EncoderRecord(NamedTuple):

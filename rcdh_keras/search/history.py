@@ -1,4 +1,4 @@
-"""What people have done to an entry, so that reading its source again does not undo it."""
+"""An entry's copy of what the catalogue knows about its labels, for searches to use."""
 
 import json
 from typing import NamedTuple, Self

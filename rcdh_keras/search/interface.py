@@ -1,6 +1,7 @@
 """What the local index and Milvus have in common."""
 
 import abc
+import contextlib
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -22,6 +23,8 @@ from rcdh_keras.search.prediction import Prediction
 
 Labels = Sequence[Sequence[str]]
 Matches = tuple[np.ndarray, np.ndarray]  # Distances and ids.
+# Keys of `notes`. After the first comes a catalogue's name, and its text is a revision.
+FOLLOWS, LAST_WRITER, WAITING = "follows ", "follows last", "follows but for"
 _ENTRIES_A_STEP = 10_000
 # In the order of the arguments of `add`.
 _OPTIONAL_PARTS = ("file", "look_code", "prediction", "query_code", "history")
@@ -49,7 +52,7 @@ class Index(abc.ABC):
         look_bits: The length of its look codes, or 0.
         encoder: The `id` and `location` of the encoder that made the codes, if that is known.
         label_names: The labels of its entries.
-        notes: Texts by key, in which a library keeps its removals and renamed labels.
+        notes: Texts by key. A library notes there how far the index has followed its catalogue.
     """
 
     def __init__(self, bits: int) -> None:
@@ -59,6 +62,7 @@ class Index(abc.ABC):
         self.label_names: list[str] = []
         self.notes: Mapping[str, str] = {}
         self._integer_ids: bool | None = None
+        self._is_following = False
 
     def add(
         self,
@@ -98,6 +102,7 @@ class Index(abc.ABC):
                 '`labels` must hold a list of names for each code, like [["cat"], []].'
             )
         if len(ids):
+            self._note_a_stranger()
             self._add(added)
 
     def put(self, entries: Iterable[Entry]) -> None:
@@ -195,6 +200,26 @@ class Index(abc.ABC):
         """The index as it is stored, after a write has failed."""
         return self
 
+    def takes_id(self, id: Id) -> bool:
+        """Whether it is of this index's kind: a string, or an integer."""
+        return self._integer_ids in (None, not isinstance(id, str))
+
+    def verify(self) -> None:  # noqa: B027
+        """Raise an `InputError` that names any of its files that is damaged."""
+
+    @contextlib.contextmanager
+    def following(self) -> Iterator[None]:
+        """The changes in the block come from a catalogue, which need not take them in."""
+        self._is_following = True
+        try:
+            yield
+        finally:
+            self._is_following = False
+
+    def _note_a_stranger(self) -> None:
+        if LAST_WRITER in self.notes and not self._is_following:
+            self.note({LAST_WRITER: None})
+
     def entries(self) -> Iterator[Entry]:
         """All of them."""
         ids = self.browse(0, len(self))
@@ -215,6 +240,10 @@ class Index(abc.ABC):
         """A page of the ids that have no label."""
         ids = (entry.id for entry in self.entries() if not entry.labels)
         return list(itertools.islice(ids, start, start + count))
+
+    def untagged_count(self) -> int:
+        """How many entries have no label."""
+        return len(self.untagged(0, len(self)))
 
     def note(self, changes: Mapping[str, str | None]) -> None:
         """Change `notes`; None takes a key out. Like any change, it lasts after `commit`."""
@@ -239,6 +268,10 @@ class Index(abc.ABC):
     @abc.abstractmethod
     def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
         """A page of the ids that have all of `labels`."""
+
+    def among(self, ids: Sequence[Id]) -> "Index":
+        """An index of just these entries, to search and to browse."""
+        raise InputError(f"{type(self).__name__} can filter by labels alone.")
 
     @abc.abstractmethod
     def commit(self) -> None:

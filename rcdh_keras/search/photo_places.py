@@ -15,7 +15,7 @@ def is_upload(id: object) -> bool:
     return isinstance(id, str) and bool(_UPLOAD.fullmatch(id))
 
 
-def photo_place(index: Index, entry: Entry, images: Path | None = None) -> str | None:
+def photo_place(index: Index | str, entry: Entry, images: Path | None = None) -> str | None:
     """Where it was indexed, or under `images`, or where it lies if it moved with the index."""
     if entry.file and os.path.isfile(entry.file.path):
         return entry.file.path
@@ -34,8 +34,9 @@ def photo_place(index: Index, entry: Entry, images: Path | None = None) -> str |
     return None
 
 
-def folders_around(index: Index) -> list[Path]:
-    return [index.place, *index.place.parents] if index.place else []
+def folders_around(index: Index | str) -> list[Path]:
+    place = Path(index).resolve() if isinstance(index, str) else index.place
+    return [place, *place.parents] if place else []
 
 
 def moved(path: str, folders: list[Path], fewest_parts: int = 1) -> Iterator[Path]:

@@ -107,6 +107,7 @@ def test_a_writable_service_does_not_start_on_a_network_without_a_token(index, m
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_no_answered_write_is_lost_to_a_kill(label_export, photos, tmp_path):
-    answered = soak(label_export, photos, tmp_path / "index", kills=8)
+    answered = soak(label_export, photos, tmp_path, kills=16)
     assert all(answered[kind] for kind in ("upload", "relabel", "delete", "search"))

@@ -49,15 +49,17 @@ def test_an_interrupted_run_goes_on(own, encoder, tmp_path):
     )
 
 
-def test_a_moved_folder_is_followed_and_another_folders_names_are_refused(own, encoder, tmp_path):
+def test_a_moved_folder_is_followed_and_a_second_folder_gets_its_own_ids(own, encoder, tmp_path):
     index = rk.open_index(tmp_path / "index", 20)
     update_index(index, encoder, own)
     moved = rk.data.load((tmp_path / "photos").rename(tmp_path / "moved") / "labels.csv")
-    assert update_index(index, encoder, moved) == Changes(0, 0, 120, 0, 0)
+    changes = update_index(index, encoder, moved)
+    assert changes == Changes(0, 0, 0, 0, 0) and changes.moved == 120
     (tmp_path / "other").mkdir()
     shutil.copyfile(moved.paths[9], tmp_path / "other/000.jpg")
-    with pytest.raises(ValueError, match="already stands for"):
-        update_index(index, encoder, rk.data.load(tmp_path / "other"))
+    update_index(index, encoder, rk.data.load(tmp_path / "other"))
+    files = [entry.file.path for entry in index.get(["000.jpg", "other/000.jpg"])]
+    assert files == [moved.paths[0], str(tmp_path / "other/000.jpg")]
 
 
 def test_another_encoder_is_refused(photos, labels_file, encoder, tmp_path):

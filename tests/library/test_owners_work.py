@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.library import notes
+from rcdh_keras.search import notes
 from tests.samples import COLOURS, rcdh
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

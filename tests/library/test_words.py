@@ -82,7 +82,8 @@ def test_the_command_the_api_and_python_agree(library):
     with pytest.warns(UserWarning, match="Took 'reds' for red.*'hat'"):
         due = library.search(words=["reds hat"], without=["blue"])
     done = rcdh("search", library.index.place, "--word", "reds hat", "--without", "blue", "--json")
-    assert json.loads(done.out) == due and "Understood as: red, no blue." in done.err
+    with_paths = [one | {"path": library.path(one["id"])} for one in due]
+    assert json.loads(done.out) == with_paths and "Understood as: red, no blue." in done.err
     with TestClient(create_app(library.index)) as client:
         reply = client.get("/search", params={"word": "reds hat", "without": "blue"})
     assert reply.json() == due and json.loads(reply.headers["X-Understood"])["unknown"] == ["hat"]

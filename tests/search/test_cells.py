@@ -111,6 +111,7 @@ def test_damage_to_a_very_large_index_never_changes_an_answer(forced, monkeypatc
     monkeypatch.setattr(index_folder, "_MOST_VERIFIED_AT_ONCE", 0)
     monkeypatch.setattr(index_folder, "_SMALL_FILE", 0)
     monkeypatch.setattr(guards, "BLOCK_BYTES", 256)
+    monkeypatch.setattr(guards, "_MOST_BYTES_IN_MEMORY", 0)
     random, index = np.random.default_rng(0), rk.HammingIndex(64)
     codes, looks = clustered(random, 5000, 64, 0.1), clustered(random, 5000, 64, 0.3)
     labels = [["a"] * (row % 2) + ["b"] * (row % 3 // 2) for row in range(5000)]

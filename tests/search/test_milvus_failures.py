@@ -1,53 +1,23 @@
 """Milvus's refusals, from a server that stands before milvus-lite and fails where it is told to."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-
 import grpc
 import numpy as np
 import pytest
 from fastapi.testclient import TestClient
-from pymilvus.grpc_gen import common_pb2, milvus_pb2
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
 from tests import samples
+from tests.search.milvus_gate import serving
 
 Status = grpc.StatusCode
-
-
-class Gate(grpc.GenericRpcHandler):
-    def __init__(self, behind):
-        self.behind, self.failures, self.databases = grpc.insecure_channel(behind), {}, set()
-
-    def service(self, details):
-        def answer(request, context):
-            name = details.method.rpartition("/")[2]
-            self.databases.add(dict(details.invocation_metadata).get("dbname"))
-            if name in self.failures:
-                context.abort(self.failures[name], "as the test asked")
-            if name == "GetLoadState":
-                state = common_pb2.LoadStateLoaded
-                return milvus_pb2.GetLoadStateResponse(state=state).SerializeToString()
-            try:
-                return self.behind.unary_unary(details.method)(request)
-            except grpc.RpcError as error:
-                context.abort(error.code(), error.details())
-
-        return grpc.unary_unary_rpc_method_handler(answer)
 
 
 @pytest.fixture
 def gate(encoder, photos, tmp_path):
     rk.Library(f"milvus-lite:{tmp_path}/index.db", encoder).add(photos.subset(slice(9)))
-    from milvus_lite.server_manager import server_manager_instance as servers
-
-    gate = Gate(servers.start_and_get_uri(os.path.join(tmp_path, "index.db")))
-    server = grpc.server(ThreadPoolExecutor(4), [gate])
-    gate.host = f"milvus://127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
-    server.start()
-    yield gate
-    server.stop(0).wait()
+    with serving(tmp_path / "index.db") as gate:
+        yield gate
 
 
 def test_each_failure_is_named_by_the_command_and_over_http(gate, photos):

@@ -69,6 +69,11 @@ def label(text: str) -> str:
     return clean(text if text.isascii() else text.translate(_SPACES))
 
 
+def folded(name: str) -> str:
+    """Alike for spellings that differ only in case."""
+    return label(name).casefold()
+
+
 def key(name: str) -> str:
     return re.sub(r"[\W_]+", "", clean(name).casefold())
 

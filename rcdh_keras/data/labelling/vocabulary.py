@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rcdh_keras.data.collection import Collection, is_positional
-from rcdh_keras.data.paths import clean
+from rcdh_keras.data.labelling.names import folded
 from rcdh_keras.errors import InputError
 
 _SUGGESTIONS = 5
@@ -18,7 +18,7 @@ def word_scores(words: Sequence[str], names: Sequence[str]) -> np.ndarray:
     """One row of label scores, 1 for each word. Case counts only where names differ by it."""
     scores = np.zeros((1, len(names)), np.float32)
     for word in [words] if isinstance(words, str) else words:
-        alike = [name for name in names if _folded(name) == _folded(word)]
+        alike = [name for name in names if folded(name) == folded(word)]
         if word not in names and len(alike) != 1:
             raise InputError(
                 f"The encoder has no label {word[:200]!r}. {nearest_names(word, names)}"
@@ -71,15 +71,11 @@ def _warn_of_order(photos: Collection, names: list[str]) -> None:
     )
 
 
-def _folded(text: str) -> str:
-    return clean(text).casefold()
-
-
 def nearest_names(word: str, names: Sequence[str]) -> str:
-    word = _folded(word[:200])
+    word = folded(word[:200])
 
     def likeness(name: str) -> tuple[bool, float]:
-        name = _folded(name)
+        name = folded(name)
         return word in name, difflib.SequenceMatcher(None, word, name).ratio()
 
     return (

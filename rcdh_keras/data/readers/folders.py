@@ -2,6 +2,7 @@
 
 import collections
 import filecmp
+import re
 from pathlib import Path
 
 from rcdh_keras.data.decoding.photo_files import is_photo
@@ -12,6 +13,7 @@ from rcdh_keras.errors import some
 Place = tuple[tuple[str, ...], list[str]]
 # Folders that only hold things, and name no label.
 _CONTAINERS = ("images", "image", "imgs", "img", "photos", "pictures", "jpegimages", "data")
+_DATE = re.compile(r"(19|20)\d\d([-_. ]?[01]\d([-_. ]?[0-3]\d)?)?")
 
 
 def is_level(name: str) -> bool:
@@ -22,15 +24,15 @@ def recognises_label_folders(source: Source) -> bool:
     return source.path.is_dir()
 
 
-def read_label_folders(source: Source) -> Tagging:
+def read_label_folders(source: Source, guessed: bool = False) -> Tagging:
     """A photo's label is its folder. Its copies, by name and content, add their labels."""
     originals: dict[tuple[object, ...], list[Path]] = collections.defaultdict(list)
     labels: dict[Path, list[str]] = {}
-    places, passed = places_of(source), set[str]()
+    places, passed = places_of(source, guessed), set[str]()
     for file in source.photos:
         levels, label = places[file.parent]
         passed.update(levels)
-        alike = originals[levels, file.name, file.stat().st_size] if file.exists() and label else []
+        alike = originals[levels, file.name, file.stat().st_size] if label and file.exists() else []
         original = next(
             (
                 other
@@ -55,11 +57,23 @@ def read_label_folders(source: Source) -> Tagging:
     return tagging.read_as(f"{reading}; not labels: {some(sorted(passed))}" if passed else reading)
 
 
-def places_of(source: Source) -> dict[Path, Place]:
-    """For each folder with photos: the levels above its label, and that label if it has one."""
+def places_of(source: Source, guessed: bool = False) -> dict[Path, Place]:
+    """For each folder with photos: the levels above its label, and that label if it has one.
+
+    Args:
+        guessed: Nobody said that folders name labels. Dates are then none, except among numbers.
+    """
     folders = {photo.parent for photo in source.photos}
     parts = {folder: folder.relative_to(source.path).parts for folder in folders}
-    return _places(source, parts, 0)
+    places = _places(source, parts, 0)
+    labels = {name for _, label in places.values() for name in label}
+    dates = set(filter(_DATE.fullmatch, labels))
+    if not guessed or any(map(str.isdecimal, labels - dates)):
+        return places
+    return {
+        folder: ((*levels, *label), []) if dates & {*label} else (levels, label)
+        for folder, (levels, label) in places.items()
+    }
 
 
 def _places(source: Source, parts: dict[Path, tuple[str, ...]], depth: int) -> dict[Path, Place]:

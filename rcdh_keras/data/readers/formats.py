@@ -67,7 +67,10 @@ def read(source: Source, format: str | None = None) -> Tagging:
         raise source.error(f"--format {format} is for a folder, and this is a file.")
     if format in (*_OF_FILES, "tsv") and format != "parquet" and source.path.is_dir():
         raise source.error(f"--format {format} is for a file, and this is a folder.")
-    tagging = _READERS[format](source)
+    if format == "folders":
+        tagging = folders.read_label_folders(source, guessed)
+    else:
+        tagging = _READERS[format](source)
     if format in ("folders", "photos", *OF_EACH_PHOTO):
         tagging = tagging._replace(silent=tagging.untagged())
     if guessed:

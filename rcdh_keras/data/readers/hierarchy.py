@@ -22,6 +22,10 @@ def leaf(name: str) -> str:
     return name.rpartition(_MARK)[2]
 
 
+def levels(name: str) -> tuple[str, ...]:
+    return tuple(name.split(_MARK))
+
+
 def parent(name: str) -> str:
     return name.rpartition(_MARK)[0]
 

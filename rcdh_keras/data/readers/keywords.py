@@ -1,15 +1,20 @@
 """The keywords that Lightroom, digiKam and others write: embedded, or in an XMP sidecar."""
 
+import collections
 import contextlib
+import os
 import re
 import warnings
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 from PIL import Image, IptcImagePlugin
 
-from rcdh_keras.data.labelling.names import label
-from rcdh_keras.data.readers import hierarchy, xml_files
+from rcdh_keras import storage
+from rcdh_keras.data.labelling.names import folded, label
+from rcdh_keras.data.readers import hierarchy, memory, xml_files
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import InputError, some
 
@@ -35,27 +40,68 @@ def read(source: Source) -> Tagging:
     ]
     if damaged:
         warnings.warn(f"Passed over the damaged XMP of {some(damaged)}.", stacklevel=2)
+    usual = _usual_spellings(name for _, names in photos for name in names)
+    photos = [(id, [usual[name] for name in names]) for id, names in photos]
     return Tagging.from_lists(source.path, photos).read_as("each photo's XMP or IPTC keywords")
+
+
+def inside(photo: Path) -> list[str]:
+    """Those in the file itself, each with its parents. Damaged ones are refused."""
+    damaged: list[str] = []
+    found = _embedded(Source(photo), photo, damaged)
+    if damaged:
+        raise InputError(f"the XMP inside {photo.name} is damaged")
+    return found
+
+
+def _usual_spellings(names: Iterable[str]) -> dict[str, str]:
+    """`Dog` and `dog` are one keyword."""
+    counts, usual = collections.Counter(names), dict[str, str]()
+    for name, _ in counts.most_common():
+        for level in hierarchy.levels(name):
+            usual.setdefault(folded(level), level)
+    return {
+        name: hierarchy.joined(*(usual[folded(level)] for level in hierarchy.levels(name)))
+        for name in counts
+    }
 
 
 def _keywords(source: Source, files: list[Path], damaged: list[str]) -> list[str]:
     """Of a photo and any RAW twin. A sidecar is newer than what is embedded."""
-    names = (*(file.name for file in files), files[0].stem)
-    sidecars = (files[0].with_name(f"{name}.{end}") for name in names for end in ("xmp", "XMP"))
-    for file in filter(Path.is_file, sidecars):
+    names = (*map(str, files), os.path.splitext(files[0])[0])
+    sidecars = (f"{name}.{end}" for name in names for end in ("xmp", "XMP"))
+    for file in map(Path, filter(os.path.isfile, sidecars)):
         try:
-            if (found := _in_xmp(xml_files.parse(source.beside(file)))) is not None:
+            if (found := _remembered(source, file, _in_sidecar, damaged)) is not None:
                 return found
         except InputError:
             damaged.append(str(file))
-    return [name for file in files for name in _embedded(source, file, damaged)]
+    return [name for file in files for name in _remembered(source, file, _embedded, damaged)]
+
+
+def _remembered(source: Source, file: Path, find: Callable[..., Any], damaged: list[str]) -> Any:
+    if not (known := memory.in_use()):
+        return find(source, file, damaged)
+    path, before = os.path.abspath(file), len(damaged)
+    stamp = " ".join([*storage.file_stamps(path), source.encoding or ""])
+    if (earlier := known.embedded.get(path)) and earlier[0] == stamp:
+        source.account.files.add(path)
+        return earlier[1]
+    found = find(source, file, damaged)
+    if len(damaged) == before:
+        known.embedded[path], known.is_changed = [stamp, found], True
+    return found
+
+
+def _in_sidecar(source: Source, file: Path, _damaged: list[str]) -> list[str] | None:
+    return in_xmp(xml_files.parse(source.beside(file)))
 
 
 def _embedded(source: Source, photo: Path, damaged: list[str]) -> list[str]:
     """Those of Windows, with those of XMP or else of IPTC, which is older."""
     xmp, iptc, windows = _fields(photo)
     try:
-        found = _in_xmp(xml_files.parse_text(Source(photo), xmp)) if xmp else None
+        found = in_xmp(xml_files.parse_text(Source(photo), xmp)) if xmp else None
     except InputError:
         damaged.append(str(photo))
         found = None
@@ -108,7 +154,7 @@ def _utf8(text: bytes) -> str | None:
         return None
 
 
-def _in_xmp(root: Element) -> list[str] | None:
+def in_xmp(root: Element) -> list[str] | None:
     """None if it says nothing of keywords."""
     paths = [
         list(map(label, path.split(mark)))
@@ -130,5 +176,6 @@ def _in_xmp(root: Element) -> list[str] | None:
 
 def _items(root: Element, tag: str) -> list[str] | None:
     if (element := root.find(f".//{tag}")) is None:
-        return None
+        inline = (one.get(tag) for one in root.iterfind(".//{*}Description") if tag in one.attrib)
+        return [text or "" for text in inline] or None
     return [item.text or "" for item in element.findall(".//{*}li") or [element]]

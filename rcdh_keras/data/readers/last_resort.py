@@ -1,9 +1,10 @@
 """Chooses the format of a folder without a label file. Its folders' names come last."""
 
+import os
 import re
 from pathlib import Path
 
-from rcdh_keras.data.readers import folders, inner_files, keywords, sidecars
+from rcdh_keras.data.readers import folders, inner_files, keywords, memory, sidecars
 from rcdh_keras.data.readers.source import Source
 from rcdh_keras.errors import some
 from rcdh_keras.progress import progress_bar
@@ -16,14 +17,24 @@ _BINARY_TABLES = (".parquet", ".arrow", ".feather", ".mat")
 
 def format_of(source: Source) -> str:
     """Labels that each photo brings, or those of its folder. If both may be meant, it asks."""
+    format, known = _likeliest(source), memory.in_use()
+    if known and known.formats.get(folder := os.path.abspath(source.path)) != format:
+        known.formats[folder], known.is_changed = format, True
+    return format
+
+
+def _likeliest(source: Source) -> str:
     if not source.photos:
         return "folders"
-    places = folders.places_of(source)
+    known = memory.in_use()
+    places = folders.places_of(source, guessed=True)
     labels = {label for _, found in places.values() for label in found}
     dates = all(re.match(r"(19|20)\d\d(\D|$|[01]\d)", name) for name in labels)
     # Every photo is looked at before the folders' names are taken.
     found = [format for format in OF_EACH_PHOTO if _any_has(source, format, bool(labels))]
     if found and len(labels) > 1 and not dates:
+        if known and (earlier := known.formats.get(os.path.abspath(source.path))):
+            return earlier  # Writing sidecars must not make a known folder ambiguous.
         raise source.error(
             f"its labels may be the folders' names, or the photos' {found[0]}. Give "
             f"--format folders or --format {found[0]}."

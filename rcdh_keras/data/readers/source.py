@@ -8,7 +8,7 @@ import functools
 import itertools
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -115,7 +115,7 @@ class Source:
         return [file for file in self.files if is_photo(str(file))]
 
     def id_of(self, file: Path) -> str:
-        return file.relative_to(self.path).as_posix()
+        return "/".join(file.parts[len(self.path.parts) :]) or "."
 
     def json(self) -> Any:
         try:
@@ -160,6 +160,7 @@ class Tagging(NamedTuple):
     reading: str = ""  # How the labels were found, in words.
     unstated: frozenset[str] = frozenset()  # As in `Collection`.
     silent: frozenset[str] = frozenset()  # For these ids, no label is no statement of absence.
+    label_paths: Mapping[str, tuple[str, ...]] = {}  # As in `Collection`.
 
     def untagged(self) -> frozenset[str]:
         bare = np.bincount(self.rows, minlength=len(self.ids)) == 0
@@ -184,7 +185,12 @@ class Tagging(NamedTuple):
         final = hierarchy.told_apart(self.label_names, source)
         names = {name: column for column, name in enumerate(sorted(set(final.values())))}
         columns = np.array([names[final[name]] for name in self.label_names], np.int32)
-        return self._replace(label_names=list(names), columns=columns[self.columns])
+        paths = {
+            final[name]: hierarchy.levels(name) for name in final if hierarchy.has_parent(name)
+        }
+        return self._replace(
+            label_names=list(names), columns=columns[self.columns], label_paths=paths
+        )
 
     def lists(self) -> list[list[str]]:
         """Each photo's labels."""

@@ -52,7 +52,8 @@ def tag_and_draw(
         return batch._replace(outputs={"tags": Sparse(tags)})
 
     rows, outputs, _ = gathered(map(drawn, map_photos(encoder.locate, photos.paths, "Tagging")))
-    return dataclasses.replace(photos.subset(rows), labels=outputs["tags"], label_names=names)
+    tagged = dataclasses.replace(photos.subset(rows), labels=outputs["tags"], label_names=names)
+    return tagged.without_rejected()
 
 
 def picture(path: str, maps: dict[str, np.ndarray]) -> Image.Image:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.search.in_folder.guards import Guard
+from rcdh_keras.search.in_folder.guards import Guard, is_mapped, loaded
 
 # Up to this size texts are read whole. Past it, only the rows asked for are read, and not
 # through a map: scattered reads would leave most of the mapped file in the process's memory.
@@ -22,11 +22,12 @@ class _ArrayFile:
 
     def __init__(self, path: Path, guard: Guard | None) -> None:
         self._guard = guard
-        mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-        self.dtype, self.nbytes, self._offset = mapped.dtype, mapped.nbytes, mapped.offset
-        self._mapped = np.asarray(mapped)
-        self._descriptor = os.open(path, os.O_RDONLY)
-        weakref.finalize(self, os.close, self._descriptor)
+        self._mapped, self._descriptor = loaded(path), None
+        self.dtype, self.nbytes = self._mapped.dtype, self._mapped.nbytes
+        if is_mapped(path) and hasattr(os, "pread"):  # Windows lacks it.
+            self._offset = path.stat().st_size - self.nbytes
+            self._descriptor = os.open(path, os.O_RDONLY)
+            weakref.finalize(self, os.close, self._descriptor)
 
     def whole(self) -> np.ndarray:
         if self._guard:
@@ -37,11 +38,11 @@ class _ArrayFile:
         if self._guard:
             self._guard.verify_rows(starts, starts + counts)
         size = self.dtype.itemsize
-        offsets = (starts * size + self._offset).tolist()
         lengths = np.broadcast_to(counts * size, len(starts)).tolist()
-        if not hasattr(os, "pread"):  # Windows.
-            data, firsts = self._mapped.view(np.uint8), (starts * size).tolist()
-            return [data[at : at + n].tobytes() for at, n in zip(firsts, lengths, strict=True)]
+        if self._descriptor is None:
+            data, firsts = self._mapped.view(np.uint8).data, (starts * size).tolist()
+            return [bytes(data[at : at + n]) for at, n in zip(firsts, lengths, strict=True)]
+        offsets = (starts * size + self._offset).tolist()
         return list(map(os.pread, itertools.repeat(self._descriptor), lengths, offsets))
 
     def take(self, rows: np.ndarray) -> np.ndarray:

@@ -1,5 +1,8 @@
-"""Verifies the files of a very large segment block by block, as they are first read."""
+"""Watches the files that stay on disk while an index is open, and verifies large ones by block."""
 
+import os
+import weakref
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +12,51 @@ import xxhash
 from rcdh_keras.errors import InputError
 
 BLOCK_BYTES = 2**16
+_MOST_BYTES_IN_MEMORY = 2**24
 
 
 class DamagedIndexError(InputError):
     def __init__(self, file: Path, cause: str) -> None:
         super().__init__(
-            f"{file} is damaged ({cause}). Restore the index from a copy, or build it in a new "
-            "folder with `rcdh index`."
+            f"{file} is damaged ({cause}). Run `rcdh update` on the index to repair it."
         )
+        self.fault = f"{file} is damaged ({cause})."
+
+
+def is_mapped(file: Path) -> bool:
+    """Smaller files are read into memory, where no damage reaches them."""
+    return file.stat().st_size > _MOST_BYTES_IN_MEMORY
+
+
+def loaded(file: Path) -> np.ndarray:
+    array = np.asarray(np.load(file, "r" if is_mapped(file) else None, allow_pickle=False))
+    array.flags.writeable = False
+    return array
+
+
+class Watch:
+    """Of a mapped file. Reading past the end of one that was cut would kill the process."""
+
+    def __init__(self, file: Path, checksum: str) -> None:
+        self._file, self._checksum, self._fault = file, checksum, ""
+        self._descriptor = os.open(file, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor)
+        status = os.fstat(self._descriptor)
+        self._size, self._changed = status.st_size, status.st_mtime_ns
+        self._bytes = np.memmap(file, np.uint8, "r")
+
+    def require_readable(self) -> None:
+        if self._fault or os.lseek(self._descriptor, 0, os.SEEK_END) != self._size:
+            raise DamagedIndexError(self._file, self._fault or "wrong size")
+
+    def verify(self, only_if_touched: bool = False) -> None:
+        self.require_readable()
+        changed = os.fstat(self._descriptor).st_mtime_ns
+        if changed != self._changed or not only_if_touched:
+            if xxhash.xxh3_64_hexdigest(self._bytes.data) != self._checksum:
+                self._fault = "wrong checksum"
+            self.require_readable()
+            self._changed = changed
 
 
 def block_sums(file: Path) -> np.ndarray:
@@ -68,11 +108,25 @@ class Guard:
 
 
 class Guards(dict[str, Guard]):
-    """By part. One that has no guard is in memory, or was verified when it was opened."""
+    """By part. One that has no guard is in memory, or was verified when it was opened.
+
+    Attributes:
+        watches: Of the segment's mapped files.
+        stamps: By name, what each of its files was like when it was last known to be whole.
+    """
+
+    def __init__(self, guards: Mapping[str, Guard] = {}) -> None:
+        super().__init__(guards)
+        self.watches: list[Watch] = []
+        self.stamps: dict[str, str] = {}
+
+    def verify_anew(self) -> None:
+        """Before its data is copied, or damage since it was opened would become the truth."""
+        for watch in self.watches:
+            watch.verify()
 
     def verify(self, *parts: str) -> None:
-        """These, or else all."""
-        for part in parts or self:
+        for part in parts:
             if part in self:
                 self[part].verify()
 

@@ -1,5 +1,7 @@
 """The index for one machine."""
 
+import copy
+import dataclasses
 import functools
 import os
 import threading
@@ -10,8 +12,10 @@ from typing import Any, Self
 import numpy as np
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.codes import as_long_words, as_words
+from rcdh_keras.search.codes import as_bitmap, as_long_words, as_words
 from rcdh_keras.search.in_folder import index_folder, segment_scan, stored_labels
+from rcdh_keras.search.in_folder.guards import Watch
+from rcdh_keras.search.in_folder.salvage import salvage
 from rcdh_keras.search.in_folder.segment import Rows, Segment, by_segment, file_of, tidied
 from rcdh_keras.search.interface import (
     Additions,
@@ -50,24 +54,28 @@ class HammingIndex(Index):
         self._lock = threading.RLock()
         self._folder: Path | None = None
         self._generation: str | None = None
+        self._is_salvaged = False  # It then replaces what its folder holds.
         self._unsaved: list[Callable[[HammingIndex], object]] = []
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
-        """Open a saved index. It is memory-mapped, and verified now or, if very large, as read."""
-        manifest, segments = index_folder.read(Path(path))
+        """Open a saved index. It is verified now or, if very large, as it is read."""
+        return cls._of(Path(path), *index_folder.read(Path(path)))
+
+    @classmethod
+    def _of(cls, path: Path, manifest: dict[str, Any], segments: Segments) -> Self:
         index = cls(manifest["bits"])
         index.look_bits = manifest.get("look_bits", 0)
         index.encoder = manifest["encoder"] and EncoderRecord(**manifest["encoder"])
         index.label_names, index._integer_ids = manifest["label_names"], manifest["integer_ids"]
         index._segments, index._generation = segments, manifest["generation"]
-        index._folder, index.notes = Path(path).resolve(), manifest["notes"]
+        index._folder, index.notes = path.resolve(), manifest["notes"]
         return index
 
     @classmethod
     def open_or_create(cls, path: str | os.PathLike[str], bits: int) -> Self:
         """Open the index at `path`, or begin one that `commit` writes there."""
-        if (Path(path) / index_folder.MANIFEST).exists():
+        if index_folder.holds_an_index(Path(path)):
             return cls.open(path)
         index_folder.require_usable(Path(path))
         index = cls(bits)
@@ -82,7 +90,7 @@ class HammingIndex(Index):
         """
         folder = Path(path).resolve()
         with self._lock, index_folder.locked(folder):
-            if folder == self._folder and (folder / index_folder.MANIFEST).exists():
+            if folder == self._folder and index_folder.holds_an_index(folder):
                 self._catch_up()
             self._group()
             header = {
@@ -94,7 +102,7 @@ class HammingIndex(Index):
                 "notes": self.notes,
             }
             self._generation = index_folder.write(folder, header, self._segments)
-            self._folder, self._unsaved = folder, []
+            self._folder, self._unsaved, self._is_salvaged = folder, [], False
 
     def commit(self) -> None:
         if self._folder is None:
@@ -103,18 +111,37 @@ class HammingIndex(Index):
 
     def optimize(self) -> int:
         """Verify every file, add the cells that are due, and commit. Counts the photos in cells."""
-        for segment in self._segments:
-            segment.rows.guards.verify()
+        self.verify()
         self.commit()
         return sum(segment.count for segment in self._segments if segment.rows.cells)
 
+    def verify(self) -> None:
+        if self._folder and self._generation and not self._is_salvaged:
+            for segment in index_folder.read(self._folder)[1]:
+                segment.rows.guards.verify_anew()
+
     def latest(self) -> Self:
-        if self._folder is None:
+        folder = self._folder
+        if folder is None or self._is_salvaged:
             return self
-        if self._generation is None and not (self._folder / index_folder.MANIFEST).exists():
+        if self._generation is None and not index_folder.holds_an_index(folder):
             return self
-        unchanged = index_folder.read_manifest(self._folder)["generation"] == self._generation
-        return self if unchanged else self.open(self._folder)
+        index = self
+        if index_folder.read_manifest(folder)["generation"] != self._generation:
+            index = self._of(folder, *index_folder.read(folder, self._segments))
+        for watch in index._watches():
+            watch.verify(only_if_touched=True)
+        return index
+
+    def among(self, ids: Sequence[Id]) -> Self:
+        wanted, segments = self._checked_ids(ids), []
+        for segment in self._readable() if len(wanted) else ():
+            flags, positions = np.zeros(segment.size, bool), segment.find(wanted)
+            flags[positions[positions >= 0]] = True
+            segments.append(dataclasses.replace(segment, alive=as_bitmap(flags), stored={}))
+        part = copy.copy(self)
+        part._segments, part._folder = tuple(one for one in segments if one.count), None
+        return part
 
     @property
     def place(self) -> Path | None:
@@ -125,6 +152,8 @@ class HammingIndex(Index):
         return self._folder
 
     def without_unsaved(self) -> Self:
+        if self._folder and index_folder.holds_an_index(self._folder):
+            return self._of(self._folder, *index_folder.read(self._folder, self._segments))
         return self.open_or_create(self._folder, self.bits) if self._folder else self
 
     def __len__(self) -> int:
@@ -135,7 +164,8 @@ class HammingIndex(Index):
         with self._lock:
             before = len(self)
             if len(ids):
-                self._segments = tidied([segment.without(ids) for segment in self._segments])
+                self._segments = tidied([segment.without(ids) for segment in self._readable()])
+                self._note_a_stranger()
                 self._remember(functools.partial(HammingIndex.remove, ids=ids))
                 if self._folder is None:
                     self._group()
@@ -144,7 +174,7 @@ class HammingIndex(Index):
     def get(self, ids: Any) -> list[Entry | None]:
         ids = self._checked_ids(ids)
         entries: list[Entry | None] = [None] * len(ids)
-        for segment in self._segments if len(ids) else ():
+        for segment in self._readable() if len(ids) else ():
             positions = segment.find(ids)
             rows = np.flatnonzero(positions >= 0)
             found = self._entries(segment, positions[rows], ids[rows].tolist())
@@ -162,18 +192,21 @@ class HammingIndex(Index):
         return self._page(start, count, lambda segment: segment.flags(wanted))
 
     def untagged(self, start: int, count: int) -> list[Id]:
-        return self._page(start, count, lambda s: s.flags() & ~s.rows.labels.tagged(s.size))
+        return self._page(start, count, Segment.untagged)
+
+    def untagged_count(self) -> int:
+        return sum(int(segment.untagged().sum()) for segment in self._readable())
 
     def _page(self, start: int, count: int, flags: Callable[[Segment], np.ndarray]) -> list[Id]:
         ids: list[Id] = []
-        for segment in self._segments:
+        for segment in self._readable():
             positions = np.flatnonzero(flags(segment))
             ids += segment.rows.ids.take(positions[start : start + count - len(ids)]).tolist()
             start = max(start - len(positions), 0)
         return ids
 
     def label_counts(self, labels: Sequence[str] = ()) -> dict[str, int]:
-        wanted, segments = self._label_numbers(self._checked_labels(labels)), self._segments
+        wanted, segments = self._label_numbers(self._checked_labels(labels)), self._readable()
         counts = np.zeros(len(names := self.label_names), np.int64)
         for segment in segments:
             own = segment.rows.labels.counts(segment.allowed(wanted))
@@ -181,7 +214,7 @@ class HammingIndex(Index):
         return dict(zip(names, counts.tolist(), strict=True))
 
     def _with_marks(self, marks: list[str]) -> Iterator[Entry]:
-        for segment in self._segments:
+        for segment in self._readable():
             positions = segment.with_marks(marks)
             yield from self._entries(segment, positions, segment.rows.ids.take(positions).tolist())
 
@@ -224,7 +257,7 @@ class HammingIndex(Index):
                 rows.query_codes = np.array([code.tobytes().hex() for code in queries], object)
             if histories is not None:
                 rows.histories = np.array([one.text() if one else "" for one in histories], object)
-            kept = [old.without(ids) for old in self._segments]
+            kept = [old.without(ids) for old in self._readable()]
             self._segments = tidied([*kept, Segment.of(rows)])
             if self._folder is None:  # Otherwise when it is saved, after any number of additions.
                 self._group()
@@ -241,14 +274,14 @@ class HammingIndex(Index):
     def _nearest(
         self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
     ) -> Matches:
-        segments = self._segments
+        segments = self._readable()
         distances, positions = self._scan(segments, queries, k, labels, look)
         return distances, self._ids_at(segments, positions)
 
     def _shortlist(
         self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        segments = self._segments
+        segments = self._readable()
         distances, positions = self._scan(segments, queries, k, labels, look)
         codes = segment_scan.words_at(segments, positions, as_words(queries)).view(np.uint8)
         return distances, self._ids_at(segments, positions), codes[..., : self._code_bytes]
@@ -256,7 +289,7 @@ class HammingIndex(Index):
     def _within(
         self, queries: np.ndarray, radius: int, labels: list[str], look: Look | None
     ) -> list[Matches]:
-        segments, k = self._segments, 64
+        segments, k = self._readable(), 64
         matches: dict[int, Matches] = {}
         rows = np.arange(len(queries))
         while len(rows):  # Ask again, for more, wherever the last answer was full.
@@ -303,6 +336,14 @@ class HammingIndex(Index):
         label, row = np.array(pairs, np.int64).reshape(-1, 2).T
         return stored_labels.of_pairs(row, label, count)
 
+    def _watches(self) -> list[Watch]:
+        return [watch for segment in self._segments for watch in segment.rows.guards.watches]
+
+    def _readable(self) -> Segments:
+        for watch in self._watches():
+            watch.require_readable()
+        return self._segments
+
     def _group(self) -> None:
         for segment in self._segments:
             segment.rows.group(self.bits)
@@ -326,3 +367,19 @@ class HammingIndex(Index):
         self.label_names, self._integer_ids = stored.label_names, stored._integer_ids
         self.look_bits, self.notes = stored.look_bits, stored.notes
         self._segments, self._generation = stored._segments, stored._generation
+
+
+def salvaged(folder: Path, bits: int | None) -> tuple[HammingIndex | None, bool]:
+    """What is left of a damaged index, and whether that is all. Its `commit` replaces the rest.
+
+    Args:
+        bits: For an empty index, should nothing be left.
+    """
+    if found := salvage(folder):
+        index = HammingIndex._of(folder, found.manifest, found.segments)
+    elif bits:
+        index = HammingIndex(bits)
+    else:
+        return None, False
+    index._folder, index._is_salvaged = folder.resolve(), True
+    return index, bool(found and found.is_whole)

@@ -5,10 +5,12 @@ holds the old index or the new one. docs/formats.md describes the format.
 """
 
 import contextlib
+import io
 import json
+import os
 import re
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +22,14 @@ from rcdh_keras import storage
 from rcdh_keras.errors import InputError, require_version
 from rcdh_keras.search.in_folder import columns, stored_labels
 from rcdh_keras.search.in_folder.guards import DamagedIndexError as DamagedIndexError
-from rcdh_keras.search.in_folder.guards import Guard, Guards, block_sums
+from rcdh_keras.search.in_folder.guards import Guard, Guards, Watch, block_sums, is_mapped, loaded
 from rcdh_keras.search.in_folder.segment import Rows, Segment
+from rcdh_keras.search.interface import FOLLOWS
 from rcdh_keras.search.scans.cells import Arrays, Cells
 
-FORMAT_VERSION = 3
-MANIFEST = "index.json"
-_LOCK = ".lock"
+FORMAT_VERSION = 4
+MANIFEST, MANIFEST_COPY, CATALOGUE = "index.json", "index.copy.json", "catalogue.sqlite"
+_LOCK, _BEGUN = ".lock", ".begun"
 _TABLES = ("by_id", "by_file")
 _FEWEST_FOR_TABLES = 1024  # Smaller ones are made as quickly as they are read.
 # A segment of more bytes is verified as it is read, but for its small files and these.
@@ -35,8 +38,18 @@ _ALWAYS_AT_ONCE = ("alive", "has_look", "cell_centres", "cell_radii", "cell_ring
 _OUR_FILES = re.compile(r"[0-9a-f]{32}\.\w+\.npy|\.partial-[0-9a-f]{32}\.json")
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    file = folder / MANIFEST
+def holds_an_index(folder: Path) -> bool:
+    """Also one that has lost its manifest, but not what a killed first write left."""
+    if any((folder / name).exists() for name in (MANIFEST, MANIFEST_COPY, CATALOGUE)):
+        return True
+    arrays = map(_OUR_FILES.fullmatch, (file.name for file in folder.glob("*.codes.npy")))
+    return any(arrays) and not (folder / _BEGUN).exists()
+
+
+def read_manifest(folder: Path, name: str = MANIFEST) -> dict[str, Any]:
+    file = folder / name
+    if not file.is_file() and holds_an_index(folder):
+        raise DamagedIndexError(file, "it is missing")
     if not file.is_file():
         raise FileNotFoundError(
             f"{folder} is not an index (no {MANIFEST}). `rcdh index` makes one."
@@ -46,19 +59,25 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         version, checksum = manifest["format_version"], manifest.pop("checksum", None)
     except (ValueError, KeyError, TypeError):
         raise DamagedIndexError(file, "not an index's JSON") from None
-    require_version(folder, version, FORMAT_VERSION)
-    if checksum != _manifest_checksum(manifest):
+    is_whole = checksum == _manifest_checksum(manifest)
+    if is_whole or checksum != _manifest_checksum(manifest | {"format_version": FORMAT_VERSION}):
+        require_version(folder, version, FORMAT_VERSION)
+    if not is_whole:
         raise DamagedIndexError(file, "wrong checksum")
     return manifest
 
 
-def read(folder: Path) -> tuple[dict[str, Any], tuple[Segment, ...]]:
-    """Open the files, and verify all but those of very large segments. Takes no lock."""
+def read(folder: Path, known: Sequence[Segment] = ()) -> tuple[dict[str, Any], tuple[Segment, ...]]:
+    """Open the files, and verify all but those of very large segments. Takes no lock.
+
+    Args:
+        known: Segments that are open already, whose files need not be read again.
+    """
     while True:
         manifest = read_manifest(folder)
         try:
-            segments = tuple(_read_segment(folder, parts) for parts in manifest["segments"])
-            return manifest | {"notes": _read_notes(folder, manifest.get("notes"))}, segments
+            segments = tuple(read_segment(folder, parts, known) for parts in manifest["segments"])
+            return manifest | {"notes": read_notes(folder, manifest)}, segments
         except FileNotFoundError as error:
             if read_manifest(folder)["generation"] == manifest["generation"]:
                 raise DamagedIndexError(Path(error.filename), "it is missing") from None
@@ -66,63 +85,72 @@ def read(folder: Path) -> tuple[dict[str, Any], tuple[Segment, ...]]:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """One writer at a time. The system frees the lock of a writer that is killed."""
+    """One writer at a time, who may ask again. The system frees the lock of one that is killed."""
     require_usable(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(folder / _LOCK):
+    with filelock.FileLock(folder / _LOCK, is_singleton=True):
         yield
 
 
 def require_usable(folder: Path) -> None:
-    if folder.exists() and (folder.is_file() or not (folder / MANIFEST).exists()):
+    if folder.exists() and not holds_an_index(folder):
         names = [folder.name] if folder.is_file() else [file.name for file in folder.iterdir()]
-        if any(name not in (_LOCK, MANIFEST) and not _OUR_FILES.fullmatch(name) for name in names):
+        if any(name not in (_LOCK, _BEGUN) and not _OUR_FILES.fullmatch(name) for name in names):
             raise InputError(f"{folder} exists and is not an index. Choose a new or empty folder.")
 
 
 def write(folder: Path, header: dict[str, Any], segments: Sequence[Segment]) -> str:
     """Write what the folder lacks, under `locked`. Returns the new generation."""
-    before = {file.name for file in folder.iterdir()}
-    generation = uuid.uuid4().hex
+    if not holds_an_index(folder):
+        (folder / _BEGUN).touch()
+    before, generation = {file.name for file in folder.iterdir()}, uuid.uuid4().hex
+    notes = dict(header.get("notes") or {})
+    # These change with each write, and the others seldom.
+    follows = {key: notes.pop(key) for key in list(notes) if key.startswith(FOLLOWS)}
     try:
-        listed = [_write_segment(folder, segment, before) for segment in segments]
-        notes = _write_notes(folder, header.get("notes"))
+        listed = [_write_segment(folder, segment) for segment in segments]
+        noted = _write_notes(folder, notes)
         manifest = {"format_version": FORMAT_VERSION, "generation": generation}
-        manifest |= header | {"segments": listed, "notes": notes}
+        manifest |= header | {"segments": listed, "notes": noted, "follows": follows}
         storage.sync(folder)
     except OSError:
         _sweep(folder, keep=before)  # On a full disk, give the room back.
         raise
     text = json.dumps(manifest | {"checksum": _manifest_checksum(manifest)}, indent=1)
     storage.write_text(folder / MANIFEST, text)
+    with contextlib.suppress(OSError):  # The write is done, and only a repair reads the copy.
+        (folder / MANIFEST_COPY).write_text(text, encoding="utf-8")
+    storage.discard(folder / _BEGUN)
     kept = {name for parts in listed for name, _ in parts.values()}
-    _sweep(folder, keep=kept | set(notes or ()))
+    _sweep(folder, keep=kept | set(noted or ()))
     return generation
 
 
-def _write_notes(folder: Path, notes: dict[str, str] | None) -> list[str] | None:
+def _write_notes(folder: Path, notes: dict[str, str]) -> list[str] | None:
     """The file is named after its content, so unchanged notes are not written again."""
     if not notes:
         return None
     text = json.dumps(notes).encode()
     file = folder / f"{xxhash.xxh3_128_hexdigest(text)}.notes.npy"
-    if not file.exists():
-        written, _ = _write_array(folder, "notes", np.frombuffer(text, np.uint8))
+    content = _header(array := np.frombuffer(text, np.uint8)) + text
+    if not file.exists() or file.read_bytes() != content:
+        written, _ = _write_array(folder, "notes", array)
         (folder / written).replace(file)
-    return [file.name, storage.checksum(file)]
+    return [file.name, xxhash.xxh3_64_hexdigest(content)]
 
 
-def _read_notes(folder: Path, listed: list[str] | None) -> dict[str, str]:
-    if not listed:
-        return {}
-    _verify(folder, *listed)
-    return dict(json.loads(np.load(folder / listed[0], allow_pickle=False).tobytes()))
+def read_notes(folder: Path, manifest: Mapping[str, Any]) -> dict[str, str]:
+    notes = dict(manifest.get("follows", {}))
+    if listed := manifest.get("notes"):
+        _verify(folder, *listed)
+        notes |= json.loads(np.load(folder / listed[0], allow_pickle=False).tobytes())
+    return notes
 
 
-def _write_segment(folder: Path, segment: Segment, present: set[str]) -> dict[str, list[str]]:
-    rows = segment.rows
-    if not _is_stored(rows.stored, present):
-        rows.guards.verify()
+def _write_segment(folder: Path, segment: Segment) -> dict[str, list[str]]:
+    rows, stamps = segment.rows, segment.rows.guards.stamps
+    if not _is_stored(folder, rows.stored, stamps):
+        rows.guards.verify_anew()
         arrays = {"codes": rows.words.view(np.uint8)} | rows.labels.arrays()
         arrays |= {} if rows.looks is None else {"looks": rows.looks.view(np.uint8)}
         arrays |= {} if rows.has_look is None else {"has_look": rows.has_look}
@@ -137,9 +165,13 @@ def _write_segment(folder: Path, segment: Segment, present: set[str]) -> dict[st
         cells = rows.cells.arrays._asdict().items()
         rows.stored |= {f"cell_{n}": _write_array(folder, f"cell_{n}", a) for n, a in cells}
     _write_block_sums(folder, rows.stored)
-    if segment.alive is not None and not _is_stored(segment.stored, present):
+    if segment.alive is not None and not _is_stored(folder, segment.stored, stamps):
         segment.stored["alive"] = _write_array(folder, "alive", segment.alive)
-    return rows.stored | segment.stored
+    parts = rows.stored | segment.stored
+    rows.guards.stamps = {
+        name: stamps.get(name) or _stamp(folder, name) for name, _ in parts.values()
+    }
+    return parts
 
 
 def _write_block_sums(folder: Path, parts: dict[str, list[str]]) -> None:
@@ -152,58 +184,87 @@ def _write_block_sums(folder: Path, parts: dict[str, list[str]]) -> None:
             parts[f"{part}_sums"] = _write_array(folder, f"{part}_sums", sums)
 
 
-def _is_stored(parts: dict[str, list[str]], present: set[str]) -> bool:
-    return bool(parts) and all(name in present for name, _ in parts.values())
+def _is_stored(folder: Path, parts: dict[str, list[str]], stamps: dict[str, str]) -> bool:
+    """Whether the files are there and whole. If not, they are written again from memory."""
+    for name, checksum in parts.values():
+        if (stamp := _stamp(folder, name)) != stamps.get(name):
+            if not stamp or storage.checksum(folder / name) != checksum:
+                return False
+            stamps[name] = stamp
+    return bool(parts)
+
+
+def _stamp(folder: Path, name: str) -> str:
+    return storage.file_stamp(os.path.join(folder, name))
+
+
+def _header(array: np.ndarray) -> bytes:
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
+    return header.getvalue()
 
 
 def _write_array(folder: Path, part: str, array: np.ndarray) -> list[str]:
     file = folder / f"{uuid.uuid4().hex}.{part}.npy"
-    with file.open("xb") as stream:
-        # Not numpy.save, which hides the cause of a failed write.
-        np.lib.format.write_array_header_1_0(
-            stream, np.lib.format.header_data_from_array_1_0(array)
-        )
+    with file.open("xb") as stream:  # Not numpy.save, which hides the cause of a failed write.
+        stream.write(_header(array))
         stream.write(array.reshape(-1).data)
     storage.sync(file)
     return [file.name, storage.checksum(file)]
 
 
-def _read_segment(folder: Path, parts: dict[str, list[str]]) -> Segment:
-    for part, (name, checksum) in parts.items():
-        if f"{part}_sums" not in parts or not _OUR_FILES.fullmatch(name):
-            _verify(folder, name, checksum)
-    files = {part: folder / name for part, (name, _) in parts.items()}
+def read_segment(
+    folder: Path, parts: dict[str, list[str]], known: Sequence[Segment] = ()
+) -> Segment:
+    own = {part: entry for part, entry in parts.items() if part != "alive"}
+    same = [segment for segment in known if segment.rows.stored == own]
+    is_saved = same and (same[0].alive is None or "alive" in same[0].stored)
+    if is_saved and same[0].stored.get("alive") == parts.get("alive"):
+        return same[0]
+    rows = same[0].rows if same else _read_rows(folder, own)
+    if "alive" not in parts:
+        return Segment(rows)
+    _verify(folder, *parts["alive"])
+    return Segment(rows, np.load(folder / parts["alive"][0]), {"alive": parts["alive"]})
 
-    def mapped(part: str) -> np.ndarray:
-        return np.asarray(np.load(files[part], mmap_mode="r", allow_pickle=False))
+
+def _read_rows(folder: Path, parts: dict[str, list[str]]) -> Rows:
+    stamps = {name: _stamp(folder, name) for name, _ in parts.values()}
+    files = {part: folder / name for part, (name, _) in parts.items()}
+    for part, (name, checksum) in parts.items():
+        if not (f"{part}_sums" in parts and _OUR_FILES.fullmatch(name) and is_mapped(files[part])):
+            _verify(folder, name, checksum)
+
+    def array(part: str) -> np.ndarray:
+        return loaded(files[part])
 
     def column(part: str) -> columns.StoredColumn:
         offsets = f"{part}_offsets"
         own = guards.get(part), guards.get(offsets)
         return columns.StoredColumn(files[part], files.get(offsets), own)
 
-    guarded = [part for part in files if f"{part}_sums" in files]
-    guards = Guards({part: Guard(files[part], mapped(f"{part}_sums")) for part in guarded})
-    codes = mapped("codes")
+    on_disk = [part for part in files if is_mapped(files[part])]
+    guarded = [part for part in on_disk if f"{part}_sums" in files]
+    guards = Guards({part: Guard(files[part], array(f"{part}_sums")) for part in guarded})
+    guards.watches, guards.stamps = [Watch(files[p], parts[p][1]) for p in on_disk], stamps
+    codes = array("codes")
     rows = Rows(
         words=codes.view(f"u{min(codes.shape[1], 8)}"),
         ids=column("ids"),
         files=column("files") if "files" in files else None,
-        labels=stored_labels.read(mapped, list(files), guards),
-        looks=mapped("looks").view(np.uint64) if "looks" in files else None,
-        has_look=np.array(mapped("has_look")) if "has_look" in files else None,
+        labels=stored_labels.read(array, list(files), guards),
+        looks=array("looks").view(np.uint64) if "looks" in files else None,
+        has_look=np.array(array("has_look")) if "has_look" in files else None,
         predictions=column("predictions") if "predictions" in files else None,
         query_codes=column("query_codes") if "query_codes" in files else None,
-        stored={part: entry for part, entry in parts.items() if part != "alive"},
-        tables={part: mapped(part) for part in _TABLES if part in files},
+        stored=parts,
+        tables={part: array(part) for part in _TABLES if part in files},
         histories=column("histories") if "histories" in files else None,
         guards=guards,
     )
     if "cell_rows" in files:
-        rows.cells = Cells(Arrays(*(mapped(f"cell_{name}") for name in Arrays._fields)), guards)
-    if "alive" not in files:
-        return Segment(rows)
-    return Segment(rows, np.array(mapped("alive")), {"alive": parts["alive"]})
+        rows.cells = Cells(Arrays(*(array(f"cell_{name}") for name in Arrays._fields)), guards)
+    return rows
 
 
 def _verify(folder: Path, name: str, checksum: str) -> None:

@@ -114,6 +114,9 @@ class Segment:
         allowed = self.allowed(labels)
         return np.ones(self.size, bool) if allowed is None else as_flags(allowed, self.size)
 
+    def untagged(self) -> np.ndarray:
+        return self.flags() & ~self.rows.labels.tagged(self.size)
+
     def allowed(self, labels: Sequence[int]) -> np.ndarray | None:
         """A bitmap of the entries that have all of `labels`; None stands for all rows."""
         if not labels:
@@ -174,7 +177,7 @@ def by_segment(
 
 def _joined(segments: Sequence[Segment]) -> Segment:
     for segment in segments:
-        segment.rows.guards.verify()
+        segment.rows.guards.verify_anew()
     parts = [(segment.rows, segment.flags()) for segment in segments]
     words = np.concatenate([rows.words[kept] for rows, kept in parts])
     words.flags.writeable = False

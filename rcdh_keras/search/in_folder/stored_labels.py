@@ -106,6 +106,8 @@ def read(
 ) -> StoredLabels:
     if "labels" in parts:
         return LabelBitmaps(mapped("labels"), guards)
+    if "label_lists" not in parts:  # They were damaged.
+        return LabelBitmaps(np.zeros((0, -(-len(mapped("codes")) // 64)), np.uint64))
     return LabelLists(mapped("label_lists"), mapped("label_lists_offsets"), guards)
 
 

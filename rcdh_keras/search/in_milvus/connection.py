@@ -7,7 +7,9 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import parse_qsl, urlencode
+from urllib.parse import parse_qsl, quote, urlencode
+
+import platformdirs
 
 from rcdh_keras.errors import (
     InputError,
@@ -34,6 +36,15 @@ class Ivf(NamedTuple):
 
     nlist: int = 1024
     nprobe: int = 32
+
+
+def home_of(address: str) -> Path:
+    """A folder on this machine for what belongs to a collection."""
+    address = address.partition("?")[0]
+    if lite := _LITE.fullmatch(address):
+        return Path(f"{Path(lite[1]).resolve()}.catalogues", lite[2] or "photos")
+    top = os.environ.get("RCDH_CATALOGUES") or platformdirs.user_data_path("rcdh-keras") / "milvus"
+    return Path(top, quote(address.partition("://")[2], safe=""))
 
 
 class Connection:

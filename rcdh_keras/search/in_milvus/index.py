@@ -9,7 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from rcdh_keras.codes import code_bytes
 from rcdh_keras.errors import InputError, require_version
+from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.in_milvus.connection import Connection, Ivf
 from rcdh_keras.search.in_milvus.rows import (
     MAX_LABELS_A_PHOTO,
@@ -27,7 +29,7 @@ from rcdh_keras.search.in_milvus.rows import (
 from rcdh_keras.search.interface import Additions, EncoderRecord, Entry, Id, Index, Matches
 from rcdh_keras.search.look import Look
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_K = 16_384  # Milvus's limit on k, and on offset + limit.
 _ROWS_A_REQUEST = 1_000
 _FACTS_A_REQUEST = 8_192
@@ -48,7 +50,7 @@ class MilvusIndex(Index):
     """
 
     def __init__(self, address: str, bits: int | None = None) -> None:
-        self._address = address
+        self.address = address
         self._connection = Connection(address, may_create=bits is not None)
         self._name, self._call = self._connection.collection, self._connection.call
         self._info_name, self._look_name = f"{self._name}_info", f"{self._name}_look_codes"
@@ -56,6 +58,10 @@ class MilvusIndex(Index):
         self._stored_info: dict[str, str] = {}
         self._ivf = self._connection.ivf
         if self._call("has_collection", self._info_name):
+            if not self._call("has_collection", self._name):
+                if bits is None:
+                    raise FileNotFoundError(f"{address} has lost its codes. Run `rcdh update`.")
+                self._create(self._name, 8 * code_bytes(bits))
             for name in (self._info_name, self._name):
                 self._connection.load(name)
             super().__init__(self._read_info()["bits"])
@@ -91,6 +97,8 @@ class MilvusIndex(Index):
 
     def remove(self, ids: Any) -> int:
         keys = list({key_of(entry.id) for entry in self.get(ids) if entry})
+        if keys:
+            self._note_a_stranger()
         for start in range(0, len(keys), _ROWS_A_REQUEST):
             for name in (self._name, self._look_name) if self.look_bits else (self._name,):
                 self._call("delete", name, ids=keys[start : start + _ROWS_A_REQUEST])
@@ -106,6 +114,15 @@ class MilvusIndex(Index):
         condition = label_filter(self._checked_labels(labels))
         found = self._matching(condition, min(start + count, _ROWS_A_REQUEST))
         return [entry.id for entry in itertools.islice(found, start, start + count)]
+
+    def among(self, ids: Sequence[Id]) -> Index:
+        """It fetches them all."""
+        part, rows = HammingIndex(self.bits), self._rows(list(map(key_of, ids))).values()
+        part.encoder, part.notes = self.encoder, self.notes
+        part.label_names, part.look_bits = list(self.label_names), self.look_bits
+        with part.following():
+            part.put(map(entry_of, sorted(rows, key=lambda row: row["added"])))
+        return part
 
     def commit(self) -> None:
         """Store the facts about the index that changed; one row each, so writers do not clash."""
@@ -305,7 +322,7 @@ class MilvusIndex(Index):
         rows = self._paged(self._info_name, "", _FACTS_A_REQUEST)
         self._stored_info = {row["key"]: row["entry"] for row in rows}
         facts = {key: json.loads(text) for key, text in self._stored_info.items()}
-        require_version(self._address, facts.get("format_version"), FORMAT_VERSION)
+        require_version(self.address, facts.get("format_version"), FORMAT_VERSION)
         return facts
 
     def _upsert(self, name: str, rows: list[Row]) -> None:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.library.entries import as_collection
 from rcdh_keras.search.interface import Entry, Index, PhotoFile
 
 _IDS_A_LOOKUP = 10_000
@@ -44,6 +45,23 @@ def by_file(index: Index, photos: Collection, files: list[PhotoFile]) -> tuple[C
     return dataclasses.replace(
         photos, ids=ids, labels=labels, unstated=unstated, unknown=unknown
     ), moved
+
+
+def with_stored_labels(
+    index: Index, photos: Collection, moved: Moved
+) -> tuple[Collection, dict[int, str]]:
+    """Where `photos` state no labels, those of the entries, with their use of tags by row."""
+    labels, uses = [], {}
+    for row, entry in entries(index, photos, moved):
+        labels.append(photos.labels_of(row))
+        if entry and (not photos.num_labels or photos.ids[row] in photos.unstated):
+            folders = {*photos.label_names, *str(entry.id).split("/")[:-1]}
+            if not (labels[row] and folders.issuperset(entry.labels)):
+                labels[row] = entry.labels
+                uses[row] = entry.prediction.tags if entry.prediction else "all"
+    names = photos.label_names + sorted(set().union(*labels) - set(photos.label_names))
+    merged = as_collection(photos.ids, photos.paths, labels, names).sparse_labels
+    return dataclasses.replace(photos, labels=merged, label_names=names), uses
 
 
 def _unlisted(

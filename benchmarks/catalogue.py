@@ -1,0 +1,94 @@
+"""A large library beside the last release that had no catalogue: `catalogue FOLDER [PHOTOS...]`.
+
+The photos are tiny files with four of 38 labels each, and a stand-in encoder gives them random
+codes, so that only the library is timed. Each release runs in a process of its own, by turns.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import rcdh_keras as rk
+from rcdh_keras.models.encoder import Encoder
+
+RELEASE, ROUNDS, REPEATS = "fcd7d9a", 3, 60
+
+
+class StandIn(Encoder):
+    id, bits, location = "stand-in", 64, ""
+
+    def run(self, files):
+        codes = np.frombuffer(os.urandom(8 * len(files)), np.uint8).reshape(-1, 8)
+        return {"code": codes, "query_code": codes}
+
+
+def write_photos(folder, count):
+    random, rows = np.random.default_rng(0), ["image,labels"]
+    for number in range(count):
+        file = folder / f"{number // 1000}/{number}.jpg"
+        file.parent.mkdir(parents=True, exist_ok=True)
+        pixels = random.integers(0, 256, (8, 8), np.uint8)
+        Image.fromarray(pixels).save(file, optimize=True)
+        labels = "|".join(f"label{one}" for one in random.choice(38, 4, replace=False))
+        rows.append(f"{number // 1000}/{number}.jpg,{labels}")
+    (folder / "labels.csv").write_text("\n".join(rows))
+
+
+def seconds(work, *arguments, **options):
+    began = time.perf_counter()
+    work(*arguments, **options)
+    return time.perf_counter() - began
+
+
+def measure(index, source):
+    library = rk.Library(index, StandIn())
+    if not len(library):
+        return {"Indexing them all, s": seconds(library.add, source)}
+    ids = library.index.browse(0, REPEATS)
+    edits = [seconds(library.edit, [rk.Edit(id, [f"new {os.getpid()}"])]) for id in ids]
+    searches = [seconds(library.search, id=id) for id in ids * 10]
+    count = [sys.executable, "-m", "rcdh_keras", "labels", index]
+    times = {"An edit, ms": 1000 * statistics.median(edits)}
+    times["A search, ms"] = 1000 * statistics.median(searches)
+    times["`rcdh labels`, s"] = seconds(subprocess.check_output, count)
+    opened = []
+    sys.addaudithook(lambda event, what: event == "open" and opened.append(str(what[0])))
+    update = getattr(library, "update", lambda: library.add(source, prune=True))
+    times["An update without a change, s"] = seconds(update)
+    return times | {"Photos that it opened": sum(name.endswith(".jpg") for name in opened)}
+
+
+def main(folder, *counts):
+    (old := (folder := Path(folder).resolve()) / RELEASE).mkdir(parents=True, exist_ok=True)
+    archive = subprocess.check_output(["git", "archive", RELEASE, "rcdh_keras"])
+    subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+    for count in map(int, counts or (50_000, 500_000)):
+        if not (source := folder / f"{count}/labels.csv").exists():
+            write_photos(source.parent, count)
+        found = {}
+        for _ in range(ROUNDS + 1):
+            for side, code in enumerate((old, Path(rk.__path__[0]).parent)):
+                index, environment = folder / f"{count}-{side}", {"PYTHONPATH": str(code)}
+                command = [sys.executable, "-P", __file__, "--one", index, source]
+                text = subprocess.check_output(command, env=os.environ | environment, cwd=code)
+                for name, value in json.loads(text).items():
+                    found.setdefault(name, ([], []))[side].append(value)
+        print(f"| {count:,} photos | {RELEASE} | Now |")
+        for name, sides in found.items():
+            print(
+                f"| {name} |", *(f"{np.median(own or np.nan):.3g} |" for own in sides), flush=True
+            )
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "--one":
+        print(json.dumps(measure(*sys.argv[2:])))
+    else:
+        main(*sys.argv[1:])

@@ -1,0 +1,1 @@
+"""What people and their files said about each photo. It holds no codes."""

@@ -1,0 +1,116 @@
+"""The photos' files, as one run sees them."""
+
+import collections
+import contextlib
+import functools
+import os
+from typing import NamedTuple
+
+from rcdh_keras import storage
+from rcdh_keras.catalogue.looks import looks_of
+from rcdh_keras.catalogue.metadata import metadata_of
+from rcdh_keras.catalogue.pictures import picture_hash
+from rcdh_keras.catalogue.records import Place
+from rcdh_keras.data.decoding import photo_files, raw
+from rcdh_keras.errors import PhotoError
+
+
+class Sighting(NamedTuple):
+    """What a file holds. The fields are a `Place`'s."""
+
+    picture: str
+    turn: int = 1
+    looks: str = ""
+    taken: str = ""
+    rating: int = 0
+
+
+class _Folder:
+    def __init__(self, path: str) -> None:
+        self.path, self.real = path, os.path.realpath(path)
+
+    @functools.cached_property
+    def names(self) -> set[str] | None:
+        try:
+            return set(os.listdir(self.path))
+        except (OSError, ValueError):
+            return None
+
+    @functools.cached_property
+    def sidecars(self) -> dict[str, list[str]]:
+        """By the stem of the photo that each may be for."""
+        found = collections.defaultdict(list)
+        for name in sorted(name for name in self.names or () if name[-4:].lower() == ".xmp"):
+            has_two_ends = name[:-4].lower().endswith(photo_files.SUFFIXES)
+            found[stem(name[:-4]) if has_two_ends else name[:-4]].append(name)
+        return found
+
+
+class Disk:
+    def __init__(self) -> None:
+        self._folder = functools.cache(_Folder)
+        self._pictures: dict[str, str] = {}
+
+    def real(self, path: str) -> str:
+        folder, slash, name = path.rpartition(os.sep)
+        real = self._folder(folder or slash).real if slash else folder
+        return path if real == folder else os.path.join(real, name)
+
+    def stamps(self, path: str) -> tuple[str, str]:
+        """A `Place`'s `stamp` and `seen`."""
+        stamp, seen = storage.file_stamps(path)
+        for sidecar in self.sidecars(path) if stamp else ():
+            seen += " " + " ".join(storage.file_stamps(sidecar))
+        return stamp, seen
+
+    def sidecars(self, path: str) -> list[str]:
+        """Those that exist: its own, then its RAW twin's, then the one that has just its stem."""
+        folder, _, name = path.rpartition(os.sep)
+        if not (by_stem := self._folder(folder).sidecars):
+            return []
+        kinds = (name.__eq__, is_raw, stem(name).__eq__)
+        found = (one for kind in kinds for one in by_stem.get(stem(name), ()) if kind(one[:-4]))
+        return [os.path.join(folder, one) for one in dict.fromkeys(found)]
+
+    def namesakes(self, path: str) -> list[str]:
+        """The other photos that differ from it only in their extension."""
+        ends = (case(end) for end in photo_files.SUFFIXES for case in (str.lower, str.upper))
+        names, start = self._folder(os.path.dirname(path)).names or (), stem(path)
+        found = (start + end for end in ends if os.path.basename(start) + end in names)
+        return [one for one in found if one != path]
+
+    def has(self, path: str) -> bool:
+        """Under this very name, also where the file system ignores case."""
+        folder, _, name = path.rpartition(os.sep)
+        names = self._folder(folder).names
+        return (names is None or name in names) and os.path.isfile(path)
+
+    def has_left(self, place: Place) -> bool:
+        """Whether its path no longer holds its picture."""
+        if not self.has(place.path):
+            return True
+        stamp, seen = self.stamps(place.path)
+        if not place.picture or (stamp, seen) == (place.stamp, place.seen):
+            return stamp != place.stamp
+        return self.picture(place.path) != place.picture
+
+    def picture(self, path: str) -> str:
+        """Empty if it cannot be read."""
+        if path not in self._pictures:
+            self._pictures[path] = ""
+            with contextlib.suppress(PhotoError):
+                self._pictures[path] = picture_hash(photo_files.read_photo(path))
+        return self._pictures[path]
+
+
+def sighting(data: bytes, sidecars: list[str]) -> Sighting:
+    picture, (taken, rating, turn) = picture_hash(data), metadata_of(data, sidecars)
+    return Sighting(picture, turn, looks_of(data), taken, rating)
+
+
+def stem(path: str) -> str:
+    return os.path.splitext(path)[0]
+
+
+def is_raw(path: str) -> bool:
+    return path.lower().endswith(raw.SUFFIXES)

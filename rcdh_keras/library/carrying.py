@@ -1,0 +1,153 @@
+"""Hands a library's edits, removals and uploads on to another, such as one with a new encoder."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+from rcdh_keras.catalogue import sources
+from rcdh_keras.catalogue.catalogue import Catalogue
+from rcdh_keras.catalogue.disk import Disk
+from rcdh_keras.catalogue.history import concerned
+from rcdh_keras.catalogue.records import EARLIER, IN, PRUNED, REMOVED, Label, Place, Source
+from rcdh_keras.data.collection import Collection, require_inputs
+from rcdh_keras.library.changes import Tally
+from rcdh_keras.library.current import Current
+from rcdh_keras.library.following import Coding
+from rcdh_keras.library.store import Rehearsal, Store
+from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.search.interface import Entry, Index
+from rcdh_keras.search.photo_places import is_upload
+
+
+class _Handed(NamedTuple):
+    place: Place
+    entry: Entry
+    versions: set[str]  # All pictures of its photo.
+
+
+def carry(
+    store: Store, encoder: Encoder, photos: Collection, tally: Tally, wins: bool
+) -> Collection:
+    """Returns the files to index, which say nothing of their labels any more.
+
+    A photo is handed on even while its file is offline. It then waits for its codes.
+    """
+    require_inputs(photos, encoder.vector_width, "The encoder")
+    if not isinstance(store, Rehearsal):
+        photos = store.change(lambda _, index: store.uploads.adopt(photos, index))
+    with Store(Current(photos.carried.home, None, None)).reading() as old:
+        handed, rows = _handed(old, photos), old.all(Label)
+        known = old.all(Source) if len(photos) == len(photos.carried.tagging.ids) else []
+    receiver = _Receiver(handed, rows, known, photos.vectors is not None, wins)
+    tally.paths["removed"] += store.change(receiver.receive, Coding(encoder))
+    tally.paths["relabelled"] += receiver.relabelled
+    tally.unchanged -= len(receiver.relabelled)
+    return dataclasses.replace(photos.with_columns([]), label_paths={})
+
+
+def _handed(old: Catalogue, photos: Collection) -> list[_Handed]:
+    places, disk, read = old.all(Place, "1 ORDER BY number"), Disk(), photos.carried.tagging
+    as_read = dict(zip(read.ids, read.lists(), strict=True))
+    rows, records = {id: row for row, id in enumerate(photos.ids)}, old.photos_of(places)
+    versions: dict[int, set[str]] = {}
+    handed = []
+    for place in places:
+        (own := versions.setdefault(place.photo, {""})).add(place.picture)
+        entry = old.entry(place, records[place.photo])
+        if place.state == IN:
+            if (row := rows.get(str(place.id))) is None:
+                continue
+            if {*(labels := photos.labels_of(row))} != {*as_read.get(photos.ids[row], ())}:
+                entry = entry.changed(labels=labels)  # By a program, since they were read.
+            if (path := photos.paths[row]) and path != place.path:
+                real = disk.real(path)
+                place = place._replace(real=real, link="" if real == path else path)
+        handed.append(_Handed(place._replace(id=str(place.id)), entry, own))
+    return handed
+
+
+@dataclasses.dataclass
+class _Receiver:
+    """Of two edits of one photo, the later counts. A removal in either library stands."""
+
+    handed: list[_Handed]
+    labels: list[Label]
+    sources: list[Source]
+    of_vectors: bool
+    wins: bool
+    relabelled: list[str] = dataclasses.field(default_factory=list)
+
+    def receive(self, catalogue: Catalogue, _index: Index) -> list[str]:
+        """Returns the paths of the photos that it removed."""
+        own = {row.spelling: row for row in catalogue.each(Label)}
+        rows = [row for row in self.labels if own.get(row.spelling) != row]
+        rows = [r for r in rows if r.spelling not in own or own[r.spelling].name == r.spelling]
+        catalogue.labels.put(rows)
+        renamed = [row.spelling for row in rows if row.spelling in own]
+        catalogue.make_due(place.id for place in concerned(catalogue, renamed))
+        numbers = {
+            one.number: sources.remember(catalogue, sources.origin_of(one), one.tags)[0].number
+            for one in self.sources
+        }
+        disk, photos, removed = Disk(), dict[int, int](), []
+        last = catalogue.next_number(Place)
+        matched: set[int] = set()
+        self.relabelled = []
+        for one in sorted(self.handed, key=lambda one: one.place.state):
+            find = functools.partial(self._own, catalogue, disk, one)
+            mine = next((p for p in find() if p.number < last and p.number not in matched), None)
+            if mine is None:
+                number = catalogue.next_number(Place)
+                photo, source = (
+                    photos.get(one.place.photo, number),
+                    numbers.get(one.place.source, 0),
+                )
+                mine = one.place._replace(number=number, photo=photo, source=source, waiting=True)
+                mine = self._with_room(catalogue, disk, mine)
+            elif one.place.state == REMOVED and mine.state in (IN, PRUNED):
+                removed += [mine.path] if mine.state == IN else []
+                mine = mine._replace(state=REMOVED)
+            elif one.place.state == IN and mine.state == REMOVED and self.wins:
+                mine = mine._replace(state=PRUNED)
+            matched.add(mine.number)
+            photos.setdefault(one.place.photo, mine.photo)
+            self._say(catalogue, mine, one.entry)
+        return removed
+
+    def _own(self, catalogue: Catalogue, disk: Disk, one: _Handed) -> list[Place]:
+        """This library's places that may be the same one, the likeliest first."""
+        place = one.place
+        if self.of_vectors or is_upload(place.id) or not place.real:
+            return list(
+                filter(None, [catalogue.place(place.id) or catalogue.former_place(place.id)])
+            )
+        there = catalogue.all(Place, "real = ? ORDER BY state, id != ?", place.real, place.id)
+        found = [p for p in there if p.picture in one.versions or not place.picture]
+        if place.state == EARLIER:
+            return [p for p in found if p.state == EARLIER and p.picture == place.picture]
+        if not found and place.picture:
+            same = catalogue.all(Place, "picture = ? ORDER BY state", place.picture)
+            found = [p for p in same if not is_upload(p.id) and disk.has_left(p)]
+        return [p for p in found if p.state != EARLIER]
+
+    @staticmethod
+    def _with_room(catalogue: Catalogue, disk: Disk, place: Place) -> Place:
+        if place.state != IN:
+            return place
+        for other in catalogue.all(Place, f"real = ? AND state = {IN}", place.real):
+            if other.picture != place.picture and disk.has_left(other):
+                catalogue.store(other._replace(state=PRUNED))
+        return place._replace(id=catalogue.free_id(place))
+
+    def _say(self, catalogue: Catalogue, place: Place, entry: Entry) -> None:
+        edited, photo = entry.history.edited if entry.history else 0, catalogue.photo(place)
+        was = catalogue.shown(place, photo)
+        if self.wins or edited >= photo.edited:
+            place, verdicts = catalogue.as_said(place, entry)
+            if verdicts != catalogue.verdicts(photo) or edited > photo.edited:
+                catalogue.judge(place.photo, verdicts, edited or photo.edited or 1)
+        if catalogue.get(Place, place.number) != place:
+            catalogue.store(place)
+        is_relabelled = {*catalogue.shown(place).labels} != {*was.labels}
+        if is_relabelled and place.state == IN and not place.waiting:
+            self.relabelled.append(place.path)

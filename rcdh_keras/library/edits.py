@@ -1,0 +1,86 @@
+"""A person's changes, each of which a `Store` makes in one transaction."""
+
+import time
+from collections.abc import Sequence
+
+from rcdh_keras.catalogue import editing, history, renaming
+from rcdh_keras.catalogue.catalogue import Catalogue
+from rcdh_keras.catalogue.disk import Disk, sighting
+from rcdh_keras.catalogue.editing import Edit
+from rcdh_keras.catalogue.records import REMOVED, YES
+from rcdh_keras.data.batches import Arrays
+from rcdh_keras.library import entries
+from rcdh_keras.library.following import Coding
+from rcdh_keras.library.store import Store
+from rcdh_keras.library.writer import new_entry
+from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.search.interface import Id, Index, PhotoFile
+
+
+def edit(store: Store, edits: Sequence[Edit]) -> list[Edit]:
+    def make(catalogue: Catalogue, index: Index) -> list[Edit]:
+        places = dict(zip(ids, entries.places(catalogue, ids), strict=True))
+        undo, back = history.Undo(), []
+        for id, *lists in edits:
+            checked = Edit(id, *(entries.checked_labels(index, names) for names in lists))
+            back.append(undo.edit(catalogue, places[str(id)], checked))
+        undo.log(catalogue, "Edited")
+        return back[::-1]
+
+    ids = list(dict.fromkeys(str(one.id) for one in edits))
+    return store.change(make, ids=ids)
+
+
+def relabel(store: Store, id: Id, labels: Sequence[str]) -> list[str]:
+    def make(catalogue: Catalogue, index: Index) -> list[str]:
+        (place,), undo = entries.places(catalogue, [id]), history.Undo()
+        checked = entries.checked_labels(index, labels)
+        undo.edit(catalogue, place, editing.to_labels(catalogue, place, checked))
+        undo.log(catalogue, "Edited")
+        return catalogue.labels.names(checked)
+
+    return store.change(make, ids=[id])
+
+
+def rename(store: Store, old: str, new: str) -> int:
+    def make(catalogue: Catalogue, index: Index) -> int:
+        return renaming.rename(catalogue, old, *entries.checked_labels(index, [new]))
+
+    return store.change(make)
+
+
+def remove(store: Store, ids: Sequence[Id]) -> int:
+    def make(catalogue: Catalogue, _index: Index) -> int:
+        history.remove(catalogue, places := entries.places(catalogue, ids))
+        return len(places)
+
+    return store.change(make, ids=ids)
+
+
+def upload(
+    store: Store, encoder: Encoder, data: bytes, outputs: Arrays, labels: list[str], name: str
+) -> str:
+    coding, seen, stored = Coding(encoder), sighting(data, []), list[tuple[str, PhotoFile]]()
+
+    def make(catalogue: Catalogue, index: Index) -> str:
+        if not stored:
+            stored.append(store.uploads.store(data, index))
+        id, file = stored[0]
+        for known in (encoder.predicts_labels and encoder.label_names) or ():
+            catalogue.labels.learn(known)
+        place = catalogue.new_place(id)._replace(
+            real=file.path, stamp=file.stamp, seen=Disk().stamps(file.path)[1], name=name
+        )
+        place = catalogue.store(place._replace(tags=encoder.usual_tags, **seen._asdict()))
+        verdicts = dict.fromkeys(map(catalogue.labels.learn, labels), YES)
+        catalogue.judge(place.photo, verdicts, time.time_ns())
+        history.Undo(states=[[place.number, REMOVED]]).log(catalogue, "Uploaded")
+        coding.fresh[id] = new_entry(id, [], file, outputs, 0, encoder.usual_tags)
+        return id
+
+    try:
+        return store.change(make, coding)
+    except Exception:
+        for id, _ in stored:
+            store.uploads.discard(id)
+        raise

@@ -1,0 +1,71 @@
+"""Writes a library's labels to XMP sidecars, for other photo tools."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+from rcdh_keras.catalogue import sidecars
+from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
+from rcdh_keras.catalogue.disk import Disk
+from rcdh_keras.catalogue.records import Photo, Place, as_text, listed
+from rcdh_keras.catalogue.tables import in_steps
+from rcdh_keras.errors import InputError, some
+from rcdh_keras.library.store import Rehearsal, Store
+from rcdh_keras.progress import progress_bar
+from rcdh_keras.search.interface import Id, Index
+from rcdh_keras.search.photo_places import is_upload
+
+_PHOTOS_A_PART = 256
+
+
+def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> list[Path]:
+    """Returns those that changed. A warning names the photos that got none."""
+    numbers = store.change(
+        lambda catalogue, _: [n for n, real in catalogue.numbered("real") if real]
+    )
+    disk, changed, problems = Disk(), dict[Path, None](), []
+    with progress_bar("Writing sidecars", len(numbers)) as advance:
+        for part in in_steps(numbers, _PHOTOS_A_PART):
+            files, places = store.read(functools.partial(_read, part, disk))
+            written: dict[int, str] = {}
+            for place, wanted, unwanted in places:
+                wanted += suggest(place.id) if suggest and not place.waiting else []
+                try:
+                    if (wanted or unwanted) and disk.has_left(place):
+                        raise InputError("it is missing, or has changed since `rcdh update`")
+                    new = files.changed(place.path, wanted, unwanted) if wanted or unwanted else {}
+                    for file, content in () if isinstance(store, Rehearsal) else new.items():
+                        sidecars.write(file, content)
+                except (InputError, OSError) as error:
+                    problems.append(f"{place.path} ({getattr(error, 'strerror', None) or error})")
+                    continue
+                changed |= dict.fromkeys(new)
+                written |= {place.number: as_text(wanted)} if new else {}
+            store.change(functools.partial(_note, written))
+            advance(len(part))
+    if problems:
+        count = len(problems)
+        warnings.warn(f"Wrote no sidecar for {count:,} photos: {some(problems, 5)}", stacklevel=3)
+    return list(changed)
+
+
+def _read(
+    numbers: tuple[int, ...], disk: Disk, catalogue: Catalogue, _index: Index
+) -> tuple[sidecars.Sidecars, list[tuple[Place, list[str], set[str]]]]:
+    places = [p for p in catalogue.among(Place, "number", numbers, IS_IN) if not is_upload(p.id)]
+    photos = catalogue.photos_of(places)
+    found = [(place, *_labels(catalogue, place, photos[place.photo])) for place in places]
+    return sidecars.Sidecars(catalogue.labels, disk), found
+
+
+def _labels(catalogue: Catalogue, place: Place, photo: Photo) -> tuple[list[str], set[str]]:
+    """Its own, and those that have been taken off."""
+    wanted = catalogue.shown(place, photo).labels
+    known = [*catalogue.verdicts(photo), *catalogue.labels.names(listed(place.written))]
+    return wanted, {*known} - {*wanted}
+
+
+def _note(written: dict[int, str], catalogue: Catalogue, _index: Index) -> None:
+    for place in catalogue.among(Place, "number", written):
+        catalogue.put(place._replace(written=written[place.number]))

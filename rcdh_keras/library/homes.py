@@ -1,0 +1,51 @@
+"""Where a library keeps what is not its index."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from rcdh_keras.data.readers.memory import Memory
+from rcdh_keras.search.address import MILVUS, open_index
+from rcdh_keras.search.in_folder.guards import DamagedIndexError
+from rcdh_keras.search.in_folder.index_folder import CATALOGUE
+from rcdh_keras.search.in_milvus import connection
+from rcdh_keras.search.in_milvus.index import MilvusIndex
+from rcdh_keras.search.interface import Index
+
+
+def home_of(index: Index | str) -> Path | None:
+    """The folder of its catalogue. An index in memory has none."""
+    if isinstance(index, MilvusIndex):
+        index = index.address
+    if isinstance(index, Index):
+        return index.own_folder
+    return connection.home_of(index) if index.startswith(MILVUS) else Path(index).resolve()
+
+
+def has_catalogue(index: Index | str) -> bool:
+    return bool((home := home_of(index)) and (home / CATALOGUE).exists())
+
+
+def opened(address: str | os.PathLike[str], bits: int | None) -> Index | str:
+    """Its address if it is damaged, since its catalogue can still be used."""
+    address = os.fspath(address)
+    try:
+        return open_index(address, bits)
+    except DamagedIndexError:
+        return str(home_of(address))
+    except FileNotFoundError:
+        if not has_catalogue(address):
+            raise
+        return address
+
+
+@contextlib.contextmanager
+def remembering(index: Index | str, learns: bool = True) -> Iterator[None]:
+    """In the block, readers open only the photos that have changed since this library read them."""
+    home = home_of(index)
+    memory = Memory.read(file := home and home / "readings.zlib")
+    with memory.in_use():
+        yield
+    if file and learns and has_catalogue(index):
+        memory.write(file)

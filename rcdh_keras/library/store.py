@@ -1,0 +1,209 @@
+"""A library's catalogue, and the index that follows it. Every change goes through here."""
+
+import contextlib
+import functools
+import json
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import filelock
+
+from rcdh_keras.catalogue import copies
+from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
+from rcdh_keras.catalogue.database import DamagedCatalogueError, Database
+from rcdh_keras.errors import InputError
+from rcdh_keras.library import homes, marks, taking_in
+from rcdh_keras.library.current import Current
+from rcdh_keras.library.following import Coding, Following
+from rcdh_keras.library.uploads import Uploads
+from rcdh_keras.search.address import MILVUS, open_index
+from rcdh_keras.search.in_folder import index_folder
+from rcdh_keras.search.in_folder.guards import DamagedIndexError
+from rcdh_keras.search.in_folder.index import salvaged
+from rcdh_keras.search.interface import FOLLOWS, EncoderRecord, Id, Index
+
+T = TypeVar("T")
+Make = Callable[[Catalogue, Index], T]
+
+
+class Store:
+    def __init__(self, current: Current, images: Path | None = None) -> None:
+        self.current, self.images = current, images
+        self.uploads, self._home = Uploads(current.held, images), homes.home_of(current.held)
+        self._database = Database(self._home and self._home / index_folder.CATALOGUE)
+
+    def change(
+        self, make: Make[T], coding: Coding | None = None, ids: Sequence[Id] | None = None
+    ) -> T:
+        """One transaction of the catalogue, which the index then follows. Damage is mended first.
+
+        Args:
+            make: It may be called again, after a repair.
+            ids: All that it will ask for, if that is known.
+        """
+        with self._locked():
+            result = self._mended(functools.partial(self._change, make, coding, ids))
+            self.copy(at_once=False)
+        return result
+
+    def read(self, ask: Make[T]) -> T:
+        """As `change`, for a question in the middle of a run of changes."""
+
+        def asked() -> T:
+            with self._database.transaction() as connection:
+                return ask(Catalogue(connection), index)
+
+        with self._locked():
+            index = self._mended(self.current.latest)
+            return self._mended(asked)
+
+    @contextlib.contextmanager
+    def reading(self, with_photos: bool = True) -> Iterator[Catalogue]:
+        """It writes nothing, and needs no index."""
+        index = self.index_if_whole()
+        if self._database.exists():
+            with self._database.transaction() as connection:
+                catalogue = Catalogue(connection)
+                if index is None or not with_photos or marks.is_in_step(catalogue, index):
+                    yield catalogue
+                    return
+        with self._database.in_memory().transaction() as connection:
+            if with_photos:
+                taking_in.keep_up(Catalogue(connection), self.current.latest())
+            yield Catalogue(connection)
+
+    def index_if_whole(self) -> Index | None:
+        try:
+            return self.current.latest()
+        except (DamagedIndexError, FileNotFoundError):
+            if not self._database.exists():
+                raise
+            return None
+
+    def verify(self) -> None:
+        """Read every file of both, and mend what is damaged."""
+
+        def whole(catalogue: Catalogue, index: Index) -> None:
+            index.verify()
+            if len(index) != catalogue.count(f"{IS_IN} AND NOT waiting"):
+                taking_in.realign(catalogue, index)
+
+        with self._locked():
+            if self._database.exists():
+                self._mended(self._database.verify)
+            self.change(whole)
+
+    def copy(self, at_once: bool) -> None:
+        with self._locked():
+            try:
+                self._mended(lambda: copies.copy_if_due(self._database, at_once))
+            except OSError as error:
+                warnings.warn(f"Made no copy of the catalogue: {error}", stacklevel=1)
+
+    def _change(self, make: Make[T], coding: Coding | None, ids: Sequence[Id] | None) -> T:
+        with self.current.writing() as index:
+            if coding:
+                index.require_encoder(coding.encoder.id)
+            self._begin(index)
+            with self._database.transaction(writing=True) as connection:
+                taking_in.keep_up(catalogue := Catalogue(connection), index, ids)
+                catalogue.before.clear()
+                result = make(catalogue, index)
+                following = Following(catalogue, index, self.current.encoder_for, coding)
+            try:
+                following.apply(self.uploads)
+            except Exception:
+                # Its caller hears that it failed, so it must not turn up later.
+                with self._database.transaction(writing=True) as connection:
+                    Catalogue(connection).put_back(catalogue.before)
+                self.current.hold(index.without_unsaved())
+                raise
+        return result
+
+    def _begin(self, index: Index) -> None:
+        if self._database.exists() or (file := self._database.file) is None:
+            return
+        has_had_one = index.own_folder and any(key.startswith(FOLLOWS) for key in index.notes)
+        if has_had_one or copies.copies_of(file):
+            raise DamagedCatalogueError(file, "it is missing")
+        index.commit()  # From here on, earlier releases cannot write past the catalogue.
+        self._database.create()
+
+    def _mended(self, attempt: Callable[[], T]) -> T:
+        for _ in range(2):  # Both may be damaged.
+            try:
+                return attempt()
+            except DamagedCatalogueError as error:
+                self._restore(error)
+            except (DamagedIndexError, FileNotFoundError) as error:
+                if isinstance(error, OSError) and not isinstance(self.current.held, str):
+                    raise
+                self._repair(getattr(error, "fault", "The index is missing."))
+        return attempt()
+
+    def _restore(self, error: DamagedCatalogueError) -> None:
+        assert self._database.file
+        if copy := copies.restore(self._database.file):
+            mend = f"It was restored from {copy}, and later edits from the index."
+        else:
+            self._database.create()
+            mend = "It has no whole copy, so it was made again from the index, with its edits."
+        warnings.warn(f"{error.fault} {mend}", stacklevel=1)
+
+    def _repair(self, fault: str) -> None:
+        assert self._home and self._database.file
+        bits = record = None
+        if self._database.exists() or copies.copies_of(self._database.file):
+            self._mended(self._database.verify)
+            with self._database.transaction() as connection:
+                bits, record = json.loads(Catalogue(connection).fact("index", "[null, null]"))
+        index: Index | None
+        if isinstance(address := self.current.held, str) and address.startswith(MILVUS):
+            index, is_whole = open_index(address, bits), False
+        else:
+            index, is_whole = salvaged(self._home, bits)
+        if index is None or not (is_whole or record):
+            raise InputError(
+                f"{fault} It has no catalogue of photos to be built again from. Restore the "
+                "folder from a backup, or index into a new one. Nothing was changed."
+            )
+        index.encoder = index.encoder or (record and EncoderRecord(*record))
+        if record:
+            with self._database.transaction(writing=True) as connection:
+                taking_in.realign(Catalogue(connection), index)
+        self.current.hold(index).commit()
+        warnings.warn(f"{fault} The index was repaired.", stacklevel=1)
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        with self.current.lock, contextlib.ExitStack() as stack:
+            if self._home:
+                self._home.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(filelock.FileLock(self._home / ".lock", is_singleton=True))
+            yield
+
+
+class Rehearsal(Store):
+    """Changes only a copy of the catalogue, in memory."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__(store.current, store.images)
+        self._database = self._database.in_memory()
+        self.change(taking_in.keep_up)
+
+    def change(
+        self, make: Make[T], coding: Coding | None = None, ids: Sequence[Id] | None = None
+    ) -> T:
+        with self._database.transaction(writing=True) as connection:
+            return make(Catalogue(connection), self.current.index())
+
+    def read(self, ask: Make[T]) -> T:
+        return self.change(ask)
+
+    def verify(self) -> None:
+        self._database.verify()
+
+    def copy(self, at_once: bool) -> None:
+        pass

@@ -1,0 +1,154 @@
+"""Takes into the catalogue what only the index knows.
+
+That is all of an earlier release's index, what a program or another machine has written to it, and
+what has happened since the copy from which a catalogue was restored.
+"""
+
+from collections.abc import Iterable, Sequence
+
+from rcdh_keras.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
+from rcdh_keras.catalogue.disk import Disk
+from rcdh_keras.catalogue.records import IN, PRUNED, REMOVED, Due, Label, Place, as_text
+from rcdh_keras.catalogue.tables import in_steps
+from rcdh_keras.library import marks
+from rcdh_keras.library.following import say_the_same
+from rcdh_keras.library.lookup import find_entry
+from rcdh_keras.search import notes
+from rcdh_keras.search.interface import LAST_WRITER, Entry, Id, Index
+
+_ENTRIES_A_STEP = 10_000
+
+
+def keep_up(catalogue: Catalogue, index: Index, ids: Sequence[Id] | None = None) -> None:
+    """Of an index of codes alone, which may be huge, it takes only `ids`."""
+    if ids is not None and index.encoder is None and len(index):
+        found = filter(None, (find_entry(index, id) for id in set(map(str, ids))))
+        _Intake(catalogue, index).take_entries(found)
+        catalogue.note("partial", True)
+    elif not marks.is_in_step(catalogue, index):
+        _Intake(catalogue, index).take_all()
+
+
+def realign(catalogue: Catalogue, index: Index) -> None:
+    """For an index that has lost something. Only entries that are unknown here are believed."""
+    if not marks.is_in_step(catalogue, index):
+        _Intake(catalogue, index, is_damaged=True).take_all()
+    catalogue.make_due({*catalogue.column("SELECT id FROM places"), *index.browse(0, len(index))})
+
+
+class _Intake:
+    def __init__(self, catalogue: Catalogue, index: Index, is_damaged: bool = False) -> None:
+        self._catalogue, self._index, self._disk = catalogue, index, Disk()
+        mark, revision = marks.followed(catalogue, index), catalogue.fact("revision", 0)
+        self._is_behind = is_damaged or (mark is not None and mark < catalogue.fact("floor", 0))
+        self._is_ahead = mark is not None and not self._is_behind
+        self._is_unsure = notes.KNOWS_SOURCES not in index.notes
+        others = marks.of_other_catalogues(catalogue, index)
+        is_restored = (mark or 0) > revision
+        self._is_of_a_catalogue = is_restored or others != catalogue.fact("others")
+        self._due = {due.id for due in catalogue.each(Due, "revision > ?", mark or 0)}
+        catalogue.note("others", others)
+        catalogue.note("revision", max(mark or 0, revision))
+        if self._is_of_a_catalogue and not self._is_behind:
+            self._take_names(is_all=self._is_ahead)
+
+    def take_all(self) -> None:
+        catalogue, seen = self._catalogue, set[Id]()
+        for entries in in_steps(self._index.entries(), _ENTRIES_A_STEP):
+            self.take_entries(entries)
+            seen.update(entry.id for entry in entries)
+        for removal in notes.removals(self._index.notes):
+            if removal.entry.id not in self._due:
+                self._take_removal(removal, removal.entry.id in seen)
+        held = catalogue.column(f"SELECT id FROM places WHERE {IS_IN} AND NOT waiting")
+        missing = [id for id in held if id not in seen and id not in self._due]
+        if self._is_ahead and seen:
+            for place in catalogue.among(Place, "id", missing, IS_IN):
+                catalogue.store(place._replace(state=PRUNED))
+        elif not self._is_ahead:
+            missing += catalogue.column(f"SELECT id FROM places WHERE {IS_OUT}")
+        catalogue.make_due([*missing, *self._due])
+        catalogue.note("partial", False)
+
+    def take_entries(self, entries: Iterable[Entry]) -> None:
+        catalogue, by_id = self._catalogue, {e.id: e for e in entries if e.id not in self._due}
+        places = {place.id: place for place in catalogue.among(Place, "id", by_id, IS_IN)}
+        out = {place.id for place in catalogue.among(Place, "id", by_id, IS_OUT)}
+        photos, new = catalogue.photos_of(places.values()), []
+        for id, entry in by_id.items():
+            if place := places.get(id):
+                if place.waiting or not say_the_same(
+                    catalogue.entry(place, photos[place.photo]), entry
+                ):
+                    self._take(place, entry, IN)
+            elif id in out:
+                self._take(catalogue.former_place(id), entry, IN)
+            elif (
+                self._is_behind
+                and LAST_WRITER in self._index.notes
+                and not catalogue.fact("partial")
+            ):
+                catalogue.make_due([id])  # It has since moved.
+            else:
+                new.append(entry)
+        self._take_new(new, IN)
+
+    def _take(self, place: Place | None, entry: Entry, state: int) -> None:
+        catalogue = self._catalogue
+        catalogue.make_due([entry.id])
+        if self._is_behind:
+            return
+        if place is None or (place.file != entry.file and place.picture and self._is_ahead):
+            if place and place.state == IN:
+                catalogue.store(place._replace(state=PRUNED))
+            self._take_new([entry], state)
+            return
+        if place.state == REMOVED and not self._is_ahead:
+            return
+        place, verdicts = catalogue.as_said(place._replace(state=state), entry)
+        if place.file != entry.file:
+            place = self._at(place, entry)._replace(picture="", seen="")
+        catalogue.store(
+            place._replace(unsure=place.unsure or (self._is_unsure and not entry.history))
+        )
+        photo, edited = catalogue.photo(place), entry.history.edited if entry.history else 0
+        if edited > photo.edited or (self._is_ahead and (verdicts or photo.edited)):
+            catalogue.judge(place.photo, verdicts, edited or photo.edited or 1)
+
+    def _take_new(self, entries: list[Entry], state: int) -> None:
+        catalogue, places = self._catalogue, []
+        for number, entry in enumerate(entries, catalogue.next_number(Place)):
+            unsure = self._is_unsure and not (entry.history and entry.history.replaced is not None)
+            place = self._at(Place(number, number, entry.id, state, unsure=unsure), entry)
+            place, verdicts = catalogue.as_said(place, entry)
+            places.append(place)
+            if edited := (entry.history and entry.history.edited) or int(bool(verdicts)):
+                catalogue.judge(number, verdicts, edited)
+            if entry.history or catalogue.labels.names(entry.labels) != entry.labels:
+                catalogue.make_due([entry.id])
+        catalogue.put_all(Place, places)
+
+    def _take_removal(self, removal: notes.Removal, has_a_successor: bool) -> None:
+        catalogue, entry = self._catalogue, removal.entry
+        state = REMOVED if removal.by_a_person else PRUNED
+        place = None if has_a_successor else catalogue.place(entry.id)
+        if (place := place or catalogue.former_place(entry.id)) is None:
+            self._take_new([entry], state)
+        elif self._is_ahead and self._is_of_a_catalogue:
+            self._take(place, entry, state)
+
+    def _take_names(self, is_all: bool) -> None:
+        labels, renames = self._catalogue.labels, notes.renames(self._index.notes)
+        paths = notes.paths(self._index.notes)
+        rows = {row.spelling: row for row in self._catalogue.each(Label)}
+        for spelling in [*renames.values(), *renames, *paths, *(rows if is_all else ())]:
+            path = as_text(paths[spelling]) if spelling in paths else ""
+            name, known = renames.get(spelling, spelling), rows.get(spelling)
+            if known is None or is_all:
+                rows[spelling] = Label(spelling, name, (known and known.path) or path)
+        labels.put(rows.values())
+
+    def _at(self, place: Place, entry: Entry) -> Place:
+        path, stamp = entry.file or ("", "")
+        real = path and self._disk.real(path)
+        return place._replace(real=real, link="" if real == path else path, stamp=stamp)

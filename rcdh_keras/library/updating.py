@@ -1,0 +1,78 @@
+"""Goes through all the sources that a library knows."""
+
+import os
+import warnings
+
+import numpy as np
+
+from rcdh_keras.catalogue import sources
+from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
+from rcdh_keras.catalogue.records import Place, Source
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.decoding.photo_files import SUFFIXES
+from rcdh_keras.data.loading import load_again
+from rcdh_keras.errors import InputError
+from rcdh_keras.library import pruning
+from rcdh_keras.library.changes import Changes, Tally
+from rcdh_keras.library.importing import Import
+from rcdh_keras.library.pruning import Scope
+from rcdh_keras.library.store import Store
+from rcdh_keras.search import notes
+from rcdh_keras.search.interface import Index
+from rcdh_keras.search.photo_places import photo_place
+
+
+def update(store: Store, prune: bool) -> Changes:
+    store.verify()
+    known, tally = store.read(lambda catalogue, _: catalogue.all(Source)), Tally()
+    if not known:
+        warnings.warn(
+            "This library knows no source yet, so it cannot find new photos. Run `rcdh index` "
+            "once with each folder or label file.",
+            stacklevel=3,
+        )
+    scopes = [scope for source in known if (scope := _follow(store, source, tally))]
+    pruning.prune(store, scopes, tally, is_named=False, only_gone=not prune)
+    encode_others(store, tally, f"(source = 0 OR waiting) AND {IS_IN}", scopes)
+    pruning.report_displaced(store, tally)
+    if notice := notes.waiting_notice(store.current.index().notes):
+        warnings.warn(
+            notice.replace("Run `rcdh update`.", "Their files are missing."), stacklevel=3
+        )
+    return tally.changes()
+
+
+def encode_others(store: Store, tally: Tally, where: str, done: list[Scope]) -> None:
+    """The photos that no source has listed, such as uploads, if their files are there."""
+
+    def others(catalogue: Catalogue, index: Index) -> dict[str, str]:
+        places = catalogue.all(Place, where) if index.encoder else []
+        places = [p for p in places if ":" in p.stamp and not any(p.real in s.listed for s in done)]
+        paths = (photo_place(index, catalogue.entry(place), store.images) for place in places)
+        return {str(place.id): path for place, path in zip(places, paths, strict=True) if path}
+
+    if paths := store.read(others):
+        photos = Collection(list(paths), list(paths.values()), np.zeros((len(paths), 0)), [])
+        try:
+            Import(store, store.current.both()[1], photos, tally, is_named=False).run()
+        except InputError as error:
+            warnings.warn(str(error), stacklevel=3)
+
+
+def _follow(store: Store, source: Source, tally: Tally) -> Scope | None:
+    is_gone = source.address.lower().endswith(SUFFIXES) and not os.path.lexists(source.address)
+    if is_gone and os.path.isdir(os.path.dirname(source.address)):
+        return Scope(None, source.number, set())
+    encoder = store.current.both()[1]
+    try:
+        photos = load_again(sources.origin_of(source))
+        (run := Import(store, encoder, photos, tally, is_named=False)).run()
+    except (InputError, FileNotFoundError, PermissionError) as error:
+        if not store.change(lambda catalogue, _: sources.forget_if_empty(catalogue, source)):
+            warnings.warn(
+                "Left the photos of a source as they are. If it has moved, run "
+                f"`rcdh index` on its new place. The cause: {error}",
+                stacklevel=3,
+            )
+        return None
+    return pruning.scope_of(photos, run)

@@ -1,0 +1,80 @@
+"""An index's copy of its catalogue's removals, and of its labels' names and parents."""
+
+import json
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from rcdh_keras.search.entry import Entry, Id, PhotoFile
+from rcdh_keras.search.history import History
+from rcdh_keras.search.interface import WAITING
+from rcdh_keras.search.prediction import Prediction
+
+# Present if all edits in the index have a history. The first two releases kept none.
+KNOWS_SOURCES = "knows sources"
+REMOVED, RENAMED, PATHS = "removed ", "renamed", "paths"
+NO_CODE = np.zeros(0, np.uint8)
+
+
+class Removal(NamedTuple):
+    entry: Entry  # With its codes where they were kept, so that an undo needs no photo.
+    by_a_person: bool  # Otherwise it was pruned.
+
+    def text(self) -> str:
+        entry = self.entry
+        codes = entry.code, entry.look_code, entry.query_code
+        kept = ["" if code is None else code.tobytes().hex() for code in codes]
+        history = entry.history.text() if entry.history else ""
+        return json.dumps(
+            [entry.id, entry.labels, entry.file, history, self.by_a_person, *kept, entry.prediction]
+        )
+
+
+def removal_of(notes: Mapping[str, str], id: Id) -> Removal | None:
+    text = notes.get(f"{REMOVED}{id}")
+    return _removal(text) if text else None
+
+
+def removals(notes: Mapping[str, str]) -> list[Removal]:
+    return [_removal(text) for key, text in notes.items() if key.startswith(REMOVED)]
+
+
+def renames(notes: Mapping[str, str]) -> dict[str, str]:
+    """From a label's spelling in sources and in the encoder to its name in the library."""
+    return dict(json.loads(notes.get(RENAMED, "{}")))
+
+
+def paths(notes: Mapping[str, str]) -> dict[str, list[str]]:
+    """For each label that has parents, its levels from the top down."""
+    return dict(json.loads(notes.get(PATHS, "{}")))
+
+
+def parents(notes: Mapping[str, str]) -> list[str]:
+    return list(dict.fromkeys(level for path in paths(notes).values() for level in path[:-1]))
+
+
+def below(notes: Mapping[str, str], parent: str) -> set[str]:
+    """The labels anywhere under this one."""
+    known = paths(notes)
+    top = known.get(parent, [parent])
+    under = (name for name, path in known.items() if parent in path[:-1] or path[: len(top)] == top)
+    return set(under) - {parent}
+
+
+def waiting_notice(notes: Mapping[str, str]) -> str | None:
+    if count := int(notes.get(WAITING, 0)):
+        return f"{count:,} photos wait for their codes, and are not found. Run `rcdh update`."
+    return None
+
+
+def _removal(text: str) -> Removal:
+    id, labels, file, history, by_a_person, *kept = json.loads(text)
+    code, look, query, prediction = kept or ("", "", "", None)
+    entry = Entry(id, _unpacked(code), labels, file and PhotoFile(*file))
+    entry.having(_unpacked(look) if look else None, prediction and Prediction(*prediction), query)
+    return Removal(entry.changed(history=History.of(history)), by_a_person)
+
+
+def _unpacked(code: str) -> np.ndarray:
+    return np.frombuffer(bytes.fromhex(code), np.uint8)

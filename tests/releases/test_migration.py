@@ -1,0 +1,98 @@
+"""Each release's index gets its catalogue, and loses nothing by that."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import rcdh_keras as rk
+from tests.library.albums import shoot
+from tests.releases.released_code import RELEASES, run_program
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+KILLED = """if True:
+    import itertools, os, sqlite3, sys, rcdh_keras as rk
+    left = itertools.count(int(sys.argv[2]), -1)
+    def step(event, arguments):
+        if event in ("os.rename", "sqlite3.connect") and not next(left):
+            os._exit(9)
+    library = rk.Library(sys.argv[1])
+    sys.addaudithook(step)
+    library.restore_labels()
+"""
+
+
+@pytest.fixture(scope="module")
+def export(labels_file, backbone_file, tmp_path_factory):
+    inputs = labels_file, backbone_file
+    return (
+        run_program("store_things.py", RELEASES[0], inputs, tmp_path_factory)[0] / "c-rcdh/export"
+    )
+
+
+@pytest.fixture(params=RELEASES)
+def folder(request, export, tmp_path, tmp_path_factory):
+    for number in range(5):
+        shoot(tmp_path / f"photos/{number}.jpg", number)
+    rows = [f"{number}.jpg,n{number}|all" for number in range(5)]
+    (source := tmp_path / "photos/tags.csv").write_text("\n".join(["image,labels", *rows]))
+    out, _ = run_program("store_a_library.py", request.param, (export, source), tmp_path_factory)
+    return out / "index"
+
+
+def state(folder):
+    entries = rk.open_index(folder).entries()
+    return {e.id: (e.code.tolist(), sorted(e.labels), e.absent_labels, e.history) for e in entries}
+
+
+def test_it_migrates_whole_while_the_photos_are_offline(folder, tmp_path):
+    due, top = state(folder), tmp_path / "photos"
+    top.rename(tmp_path / "offline")
+    (library := rk.Library(folder)).update()
+    assert (folder / "catalogue.sqlite").exists() and state(folder) == due
+    assert library.index.notes.get("removed 3.jpg") or "3.jpg" in due
+    for file in [*folder.glob("index.*"), *folder.glob("*.npy")]:
+        file.unlink()
+    (tmp_path / "offline").rename(top)
+    rk.Library(folder).update()
+    assert state(folder) == due
+    (top / "1.jpg").rename(top / "renamed.jpg")
+    rk.Library(folder).add(rk.data.load(top, format="photos"), prune=True)
+    assert state(folder) == {"renamed.jpg" if id == "1.jpg" else id: due[id] for id in due}
+
+
+def test_files_that_changed_before_it_are_followed(folder, tmp_path):
+    due, top = state(folder), tmp_path / "photos"
+    (top / "1.jpg").rename(top / "renamed.jpg")
+    shoot(top / "2.jpg", 2, rating=5)
+    rk.Library(folder).add(rk.data.load(top, format="photos"), prune=True)
+    now = state(folder)
+    assert now["renamed.jpg"] == due["1.jpg"] and now["2.jpg"][1:] == due["2.jpg"][1:]
+    assert len(now) == len(due)
+
+
+def test_a_kill_at_any_step_loses_nothing(folder, tmp_path):
+    due, statuses = state(folder), []
+    while 0 not in statuses:
+        copy = shutil.copytree(folder, tmp_path / f"copy{len(statuses)}")
+        command = [sys.executable, "-c", KILLED, copy, str(len(statuses))]
+        statuses.append(subprocess.run(command).returncode)
+        assert statuses[-1] in (0, 9) and state(copy) == due
+        rk.Library(copy).add(rk.data.load(tmp_path / "photos", format="photos"))
+        assert {id: one[1:] for id, one in state(copy).items()} == {id: due[id][1:] for id in due}
+    assert len(statuses) > 5
+
+
+def test_reading_writes_nothing(folder):
+    """So a read-only one opens. Permissions would not stop root."""
+
+    def files():
+        return {file: os.stat(file).st_mtime_ns for file in [folder, *folder.rglob("*")]}
+
+    before, library = files(), rk.Library(folder)
+    assert library.search(id="0.jpg", folder="photos") and library.changes() == []
+    assert len(library.photos()) == library.label_counts()[2] == len(library)
+    library.update(dry_run=True)
+    assert files() == before
