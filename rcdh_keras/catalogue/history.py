@@ -12,6 +12,7 @@ from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue, Shown
 from rcdh_keras.catalogue.editing import Edit
 from rcdh_keras.catalogue.records import EARLIER, IN, REMOVED, Change, Label, Place, listed
 from rcdh_keras.errors import InputError, some
+from rcdh_keras.search.entry import Id
 
 
 @dataclasses.dataclass
@@ -65,8 +66,8 @@ def described(change: Change) -> dict[str, Any]:
     }
 
 
-def undo(catalogue: Catalogue, number: int | None) -> dict[str, Any]:
-    """By default the last change that a person made and has not undone. An undo is a change too."""
+def chosen(catalogue: Catalogue, number: int | None) -> Change:
+    """By default the last change that a person made and has not undone."""
     if number is None:
         change = catalogue.first(Change, "by_a_person AND NOT undone ORDER BY number DESC")
     else:
@@ -76,6 +77,18 @@ def undo(catalogue: Catalogue, number: int | None) -> dict[str, Any]:
         raise InputError(f"There is no change {which}. `rcdh undo INDEX --list` shows them.")
     if change.undone:
         raise InputError(f"Change {change.number} is undone. To redo it, undo {change.undone}.")
+    return change
+
+
+def ids_of(catalogue: Catalogue, change: Change) -> list[Id]:
+    """Of the photos that it concerns. Empty for a renaming, which may concern any."""
+    steps = Undo(**json.loads(change.undo))
+    numbers = () if steps.labels else (step[0] for step in steps.edits + steps.states)
+    return [place.id for place in catalogue.among(Place, "number", numbers)]
+
+
+def undo(catalogue: Catalogue, change: Change) -> dict[str, Any]:
+    """An undo is a change too."""
     steps, redo = Undo(**json.loads(change.undo)), Undo()
     if steps.labels:
         put_labels(catalogue, list(map(Label._make, steps.labels)), redo)

@@ -2,16 +2,19 @@
 
 import time
 from collections.abc import Sequence
+from typing import Any
 
 from rcdh_keras.catalogue import editing, history, renaming
-from rcdh_keras.catalogue.catalogue import Catalogue
+from rcdh_keras.catalogue.catalogue import IS_WAITING, Catalogue
 from rcdh_keras.catalogue.disk import Disk, sighting
 from rcdh_keras.catalogue.editing import Edit
 from rcdh_keras.catalogue.records import REMOVED, YES
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.library import entries
+from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.following import Coding
 from rcdh_keras.library.store import Store
+from rcdh_keras.library.updating import encode_others
 from rcdh_keras.library.writer import new_entry
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Id, Index, PhotoFile
@@ -57,6 +60,18 @@ def remove(store: Store, ids: Sequence[Id]) -> int:
     return store.change(make, ids=ids)
 
 
+def undo(store: Store, number: int | None) -> dict[str, Any]:
+    def ids(catalogue: Catalogue, _index: Index) -> list[Id]:
+        return history.ids_of(catalogue, history.chosen(catalogue, number))
+
+    def make(catalogue: Catalogue, _index: Index) -> dict[str, Any]:
+        return history.undo(catalogue, history.chosen(catalogue, number))
+
+    change = store.change(make, ids=store.change(ids, ids=()) or None)
+    encode_others(store, Tally(), f"{IS_WAITING} AND id IN (SELECT id FROM due)", [])
+    return change
+
+
 def upload(
     store: Store, encoder: Encoder, data: bytes, outputs: Arrays, labels: list[str], name: str
 ) -> str:
@@ -79,7 +94,7 @@ def upload(
         return id
 
     try:
-        return store.change(make, coding)
+        return store.change(make, coding, ids=() if store.current.index().encoder else None)
     except Exception:
         for id, _ in stored:
             store.uploads.discard(id)

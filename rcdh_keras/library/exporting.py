@@ -10,13 +10,13 @@ from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.catalogue.disk import Disk
 from rcdh_keras.catalogue.records import Photo, Place, as_text, listed
 from rcdh_keras.catalogue.tables import in_steps
-from rcdh_keras.errors import InputError, some
+from rcdh_keras.errors import InputError
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.progress import progress_bar
 from rcdh_keras.search.interface import Id, Index
 from rcdh_keras.search.photo_places import is_upload
 
-_PHOTOS_A_PART = 256
+_PHOTOS_A_PART, _MOST_NAMED = 256, 10
 
 
 def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> list[Path]:
@@ -45,8 +45,8 @@ def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> l
             store.change(functools.partial(_note, written))
             advance(len(part))
     if problems:
-        count = len(problems)
-        warnings.warn(f"Wrote no sidecar for {count:,} photos: {some(problems, 5)}", stacklevel=3)
+        heading = f"Wrote no sidecar for {len(problems):,} photos, such as:"
+        warnings.warn("\n  ".join([heading, *problems[:_MOST_NAMED]]), stacklevel=3)
     return list(changed)
 
 

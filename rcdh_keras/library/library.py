@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from rcdh_keras.catalogue import history
-from rcdh_keras.catalogue.catalogue import IS_WAITING
 from rcdh_keras.catalogue.editing import Edit
 from rcdh_keras.catalogue.filters import Day, Filter
 from rcdh_keras.data.batches import Arrays
@@ -21,7 +20,7 @@ from rcdh_keras.errors import InputError, PhotoError, require_integer
 from rcdh_keras.library import contents, entries, exporting, homes, indexing, updating
 from rcdh_keras.library import edits as editing
 from rcdh_keras.library.chances import Chances
-from rcdh_keras.library.changes import Changes, Tally
+from rcdh_keras.library.changes import Changes
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.entries import NotIndexedError
 from rcdh_keras.library.lookup import as_result, described, results_for, stored_query
@@ -185,11 +184,7 @@ class Library:
 
     def undo(self, number: int | None = None) -> dict[str, Any]:
         """Undo one of the `changes`, and return it. By default the last that a person made."""
-        change = self._store.change(lambda catalogue, _: history.undo(catalogue, number), ids=())
-        updating.encode_others(
-            self._store, Tally(), f"{IS_WAITING} AND id IN (SELECT id FROM due)", []
-        )
-        return change
+        return editing.undo(self._store, number)
 
     def write_xmp(self, suggested: bool = False, dry_run: bool = False) -> list[Path]:
         """Write each photo's labels to its XMP sidecars. Returns the sidecars that changed.

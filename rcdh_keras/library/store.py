@@ -22,6 +22,7 @@ from rcdh_keras.search.address import MILVUS, open_index
 from rcdh_keras.search.in_folder import index_folder
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.in_folder.index import salvaged
+from rcdh_keras.search.in_milvus.index import MilvusIndex
 from rcdh_keras.search.interface import FOLLOWS, EncoderRecord, Id, Index
 
 T = TypeVar("T")
@@ -179,10 +180,24 @@ class Store:
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
         with self.current.lock, contextlib.ExitStack() as stack:
+            if home := self._made_home():
+                stack.enter_context(filelock.FileLock(home / ".lock", is_singleton=True))
+            yield
+
+    def _made_home(self) -> Path | None:
+        try:
             if self._home:
                 self._home.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(filelock.FileLock(self._home / ".lock", is_singleton=True))
-            yield
+        except OSError as error:
+            if not isinstance(self.current.held, MilvusIndex):
+                raise
+            warnings.warn(
+                f"No catalogue can be kept in {self._home} ({error.strerror}). Edits are stored "
+                "in Milvus, but their log ends with this process. Set RCDH_CATALOGUES.",
+                stacklevel=1,
+            )
+            self._home, self._database = None, Database(None)
+        return self._home
 
 
 class Rehearsal(Store):

@@ -20,12 +20,13 @@ _ENTRIES_A_STEP = 10_000
 
 
 def keep_up(catalogue: Catalogue, index: Index, ids: Sequence[Id] | None = None) -> None:
-    """Of an index of codes alone, which may be huge, it takes only `ids`."""
-    if ids is not None and index.encoder is None and len(index):
-        found = filter(None, (find_entry(index, id) for id in set(map(str, ids))))
-        _Intake(catalogue, index).take_entries(found)
-        catalogue.note("partial", True)
-    elif not marks.is_in_step(catalogue, index):
+    """It takes only `ids` of an index that may be huge: of codes alone, or of several machines."""
+    if marks.is_in_step(catalogue, index):
+        return
+    is_shared = not index.own_folder and marks.of_other_catalogues(catalogue, index) != "[]"
+    if ids is not None and (index.encoder is None or is_shared) and len(index):
+        _Intake(catalogue, index).take_some(ids)
+    else:
         _Intake(catalogue, index).take_all()
 
 
@@ -45,7 +46,8 @@ class _Intake:
         self._is_unsure = notes.KNOWS_SOURCES not in index.notes
         others = marks.of_other_catalogues(catalogue, index)
         is_restored = (mark or 0) > revision
-        self._is_of_a_catalogue = is_restored or others != catalogue.fact("others")
+        is_news = others != catalogue.fact("others") or catalogue.fact("partial")
+        self._is_of_a_catalogue = is_restored or is_news
         self._due = {due.id for due in catalogue.each(Due, "revision > ?", mark or 0)}
         catalogue.note("others", others)
         catalogue.note("revision", max(mark or 0, revision))
@@ -55,7 +57,7 @@ class _Intake:
     def take_all(self) -> None:
         catalogue, seen = self._catalogue, set[Id]()
         for entries in in_steps(self._index.entries(), _ENTRIES_A_STEP):
-            self.take_entries(entries)
+            self._take_entries(entries)
             seen.update(entry.id for entry in entries)
         for removal in notes.removals(self._index.notes):
             if removal.entry.id not in self._due:
@@ -70,7 +72,20 @@ class _Intake:
         catalogue.make_due([*missing, *self._due])
         catalogue.note("partial", False)
 
-    def take_entries(self, entries: Iterable[Entry]) -> None:
+    def take_some(self, ids: Sequence[Id]) -> None:
+        catalogue, found = (
+            self._catalogue,
+            {str(id): find_entry(self._index, str(id)) for id in ids},
+        )
+        self._take_entries(filter(None, found.values()))
+        for place in filter(None, (catalogue.find(id) for id in found if not found[id])):
+            if removal := notes.removal_of(self._index.notes, place.id):
+                self._take_removal(removal, has_a_successor=False)
+            elif self._is_ahead and not place.waiting and place.id not in self._due:
+                catalogue.store(place._replace(state=PRUNED))
+        catalogue.note("partial", True)
+
+    def _take_entries(self, entries: Iterable[Entry]) -> None:
         catalogue, by_id = self._catalogue, {e.id: e for e in entries if e.id not in self._due}
         places = {place.id: place for place in catalogue.among(Place, "id", by_id, IS_IN)}
         out = {place.id for place in catalogue.among(Place, "id", by_id, IS_OUT)}

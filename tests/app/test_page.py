@@ -133,7 +133,7 @@ def test_words_looks_and_editing(label_export, photos, tmp_path):
         id = re.search("view=([^&]+)", page.url)[1]
         assert MARKUP in rk.Library(tmp_path).entry(id).labels
         page.get_by_role("button", name="Remove", exact=True).click()
-        page.get_by_role("button", name="Delete for good?").click()
+        page.get_by_role("button", name="Remove? Its file stays").click()
         expect(page.locator("#viewer")).to_be_hidden()
         expect(page.locator("#size")).to_contain_text("120 photos")
 

@@ -14,6 +14,7 @@ from rcdh_keras.app.api import create_app
 from rcdh_keras.search.in_folder import guards, index_folder
 from tests.library.albums import shoot
 from tests.samples import rcdh
+from tests.search.milvus_gate import serving
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -166,3 +167,27 @@ def test_what_a_program_writes_to_the_index_is_taken_in(tagged, tmp_path):
     tagged.rename_label("bare", "plain")
     assert tagged.entry("0.jpg").labels == ["by a program"]
     assert tagged.entry("no file").labels == ["plain"]
+
+
+def test_machines_with_catalogues_of_their_own_share_a_collection(
+    encoder, top, tmp_path, monkeypatch
+):
+    def machine(folder):
+        monkeypatch.setenv("RCDH_CATALOGUES", str(tmp_path / folder))
+        return rk.Library(address, encoder)
+
+    with serving(tmp_path / "index.db") as gate:
+        address = f"{gate.host}/photos"
+        (first := machine("first")).add(top)
+        second = machine("upload.jpg/cannot be made")
+        (tmp_path / "upload.jpg").touch()
+        first.edit([rk.Edit("0.jpg", ["a"])])
+        with pytest.warns(UserWarning, match="Set RCDH_CATALOGUES"):
+            second.edit([rk.Edit("0.jpg", ["b"])])
+        first.edit([rk.Edit("0.jpg", ["c"])])
+        second.remove("1.jpg")
+        with pytest.raises(rk.InputError, match="no photo"):
+            first.relabel("1.jpg", ["late"])
+        second.rename_label("a", "z")
+        first.undo()
+        assert first.update() == (0, 3, 0, 0, 0) and first.entry("0.jpg").labels == ["z", "b"]

@@ -118,9 +118,7 @@ def test_every_damaged_file_is_named(saved, harm):
 
 def test_a_newer_format_and_other_peoples_folders_are_left_alone(saved, tmp_path):
     manifest = saved / "index.json"
-    manifest.write_text(
-        manifest.read_text().replace('"format_version": 4', '"format_version": 5, "a": 1')
-    )
+    manifest.write_text(manifest.read_text().replace('version": 4', 'version": 5, "new": 1'))
     with pytest.raises(ValueError, match="Upgrade"):
         rk.HammingIndex.open(saved)
     with pytest.raises(ValueError, match="not an index"):

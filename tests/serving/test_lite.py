@@ -132,7 +132,7 @@ def test_a_model_that_litert_cannot_run_falls_back(photos, tmp_path):
 
 def test_a_conversion_that_computes_something_else_is_left_out(trained, tmp_path, monkeypatch):
     monkeypatch.setattr(pixels, "decode", lambda file, size, version: np.zeros((size, size, 3)))
-    with pytest.warns(UserWarning, match="differ from the SavedModel's"):
+    with pytest.warns(UserWarning, match="differ from the model's"):
         assert not list(rk.export(trained, tmp_path).rglob("*.tflite"))
 
 

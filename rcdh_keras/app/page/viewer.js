@@ -77,8 +77,7 @@ async function step(by) {
 
 async function remove() {
   if ($("delete").className !== "danger") {
-    const textContent = /^upload-[0-9a-f]{32}\./.test(photo.id) ? "Delete for good?" : "Remove? Its file stays";
-    return Object.assign($("delete"), { textContent, className: "danger" });
+    return Object.assign($("delete"), { textContent: "Remove? Its file stays", className: "danger" });
   }
   const { id } = photo;
   await ask("photo", { id }, { method: "DELETE" });
