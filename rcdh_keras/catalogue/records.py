@@ -66,6 +66,8 @@ class Source(NamedTuple):
     address: str
     options: str  # For `rk.data.load`.
     tags: str = ""  # What --tags last said for it.
+    folder: str = ""  # That it answers for.
+    snapshot: str = ""  # Of its files, when all of them were last taken in.
 
 
 class Change(NamedTuple):

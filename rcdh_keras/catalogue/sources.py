@@ -24,8 +24,13 @@ def remember(catalogue: Catalogue, origin: Origin | None, tags: str | None) -> t
     return source, known is None
 
 
+def note_as_read(catalogue: Catalogue, number: int, folder: str, snapshot: str) -> None:
+    if source := catalogue.get(Source, number):
+        catalogue.put(source._replace(folder=folder, snapshot=snapshot))
+
+
 def origin_of(source: Source) -> Origin:
-    return Origin(source.address, json.loads(source.options), "")
+    return Origin(source.address, json.loads(source.options))
 
 
 def forget_if_empty(catalogue: Catalogue, source: Source) -> bool:

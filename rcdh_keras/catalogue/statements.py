@@ -38,7 +38,7 @@ class Statements:
     def __init__(self, listing: Listing, is_named: bool, wins: bool) -> None:
         photos = self._photos = listing.photos
         self._repeats, self._is_named, self._wins = listing.repeats, is_named, wins
-        self._of_keywords = bool(photos.origin and photos.origin.format == "keywords")
+        self._of_keywords = photos.reading.startswith("Read as keywords")
         self._asks_for_one = is_named and len(photos) == 1 and not photos.num_labels
         (labels := photos.sparse_labels).sort_indices()
         self._starts, self._columns = labels.indptr.tolist(), labels.indices.tolist()

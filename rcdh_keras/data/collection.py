@@ -35,7 +35,8 @@ def is_positional(names: list[str]) -> bool:
 class Origin(NamedTuple):
     source: str  # Empty for a file of vectors alone.
     options: dict[str, Any]  # Those that were given, with absolute paths.
-    format: str
+    time: int = 0  # When the reading began, in nanoseconds since 1970.
+    folders_read: frozenset[str] = frozenset()  # Those of all label files.
 
 
 class _DenseOnDemand:

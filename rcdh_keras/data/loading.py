@@ -2,8 +2,9 @@
 
 import itertools
 import os
+import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,7 @@ def load(
             labels). By default it is negative only where the source says so, as zeros do.
     """
     options = dict(locals())
-    name = os.fspath(options.pop("source"))
+    name, began = os.fspath(options.pop("source")), time.time_ns()
     if images is not None and not Path(images).is_dir():
         raise InputError(f"--images: {images} is not a folder.")
     if uncertain is not None:
@@ -128,7 +129,7 @@ def load(
     photos = photos if vectors is None else photos.with_vectors(as_vectors(vectors).named(listed))
     if not carried:
         address = name if name.startswith("tfds:") else os.path.abspath(request.path)
-        photos.origin = _origin(address, options, tagging.reading.partition(":")[0])
+        photos.origin = _origin(address, options, began, request.account.files)
     return photos
 
 
@@ -138,7 +139,9 @@ def load_again(origin: Origin) -> Collection:
     return load_vectors(origin.options["vectors"], origin.options.get("images"))
 
 
-def _origin(source: str, options: dict[str, Any], format: str) -> Origin | None:
+def _origin(
+    source: str, options: dict[str, Any], began: int, files: Iterable[str] = ()
+) -> Origin | None:
     """None if the vectors came from no file."""
     if not isinstance(options["vectors"], str | os.PathLike | None):
         return None
@@ -148,7 +151,7 @@ def _origin(source: str, options: dict[str, Any], format: str) -> Origin | None:
             given[name] = os.path.abspath(os.path.expanduser(value))
         elif value is not None and value is not False and np.size(value):
             given[name] = np.asarray(value).tolist()
-    return Origin(source, given, format)
+    return Origin(source, given, began, frozenset(map(os.path.dirname, files)))
 
 
 def photos_of(source: Index, images: Path | None = None) -> Collection:
@@ -166,13 +169,13 @@ def load_vectors(
     file: str | os.PathLike[str], images: str | os.PathLike[str] | None = None
 ) -> Collection:
     """All ids of a file of vectors, without labels. Their photos lie in `images` or beside it."""
-    vectors = open_vectors(file)
+    began, vectors = time.time_ns(), open_vectors(file)
     if vectors.ids is None:
         raise InputError(f"{file} has no ids. Give DATA, which lists them in the vectors' order.")
     ids, finder = list(dict.fromkeys(vectors.ids)), PathFinder(Path(images or Path(file).parent))
     photos = Collection(ids, finder.find_all(ids), np.zeros((len(ids), 0)), [])
     photos = photos.with_vectors(vectors)
-    photos.origin = _origin("", {"vectors": file, "images": images}, "vectors")
+    photos.origin = _origin("", {"vectors": file, "images": images}, began)
     return photos
 
 

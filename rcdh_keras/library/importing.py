@@ -1,10 +1,11 @@
 """Brings a catalogue and its index up to what one source lists."""
 
 import functools
+import os
 import time
 from collections.abc import Iterator
 
-from rcdh_keras.catalogue import sources
+from rcdh_keras.catalogue import snapshots, sources
 from rcdh_keras.catalogue.catalogue import Catalogue
 from rcdh_keras.catalogue.disk import Disk, Sighting
 from rcdh_keras.catalogue.history import Undo
@@ -13,7 +14,7 @@ from rcdh_keras.catalogue.matching import Matcher
 from rcdh_keras.catalogue.records import EARLIER, IN, PRUNED, REMOVED, Place
 from rcdh_keras.catalogue.statements import Statements
 from rcdh_keras.catalogue.tables import in_steps
-from rcdh_keras.data.collection import Collection, is_positional, require_inputs
+from rcdh_keras.data.collection import Collection, Origin, is_positional, require_inputs
 from rcdh_keras.data.decoding.photo_files import report_skipped
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.coding import Coder
@@ -32,6 +33,9 @@ class Import:
 
     Args:
         is_named, wins: As for `Statements`.
+
+    Attributes:
+        folder: The one that the source answers for, with a separator at its end; or None.
     """
 
     def __init__(
@@ -53,8 +57,11 @@ class Import:
         self._coder = Coder(encoder, self.listing, self._disk)
         self._matcher = Matcher(self.listing, self._disk)
         self._unchanged_files: dict[int, Place] = {}
+        self.folder = _folder_of(self._origin, self.listing.files)
 
     def run(self, tags: str | None = None) -> None:
+        origin, folder, count = self._origin, self.folder or "", len(self.listing.files)
+        snapshot = snapshots.taken(origin, folder, count) if origin and folder else ""
         begin = functools.partial(self._begin, tags=tags)
         is_new = self._store.change(begin, Coding(self._encoder, self.listing.photos))
         at_known_paths: list[Listed] = []
@@ -74,6 +81,9 @@ class Import:
         self._tally.paths["skipped"] += self._coder.problems
         self.statements.report()
         report_skipped(self._coder.problems, len(self.listing.files))
+        if snapshot and not self._coder.problems:
+            number = self.statements.source
+            self._store.change(lambda own, _: sources.note_as_read(own, number, folder, snapshot))
         if is_new and len(todo) > _FEWEST_A_PART:
             self._store.copy(at_once=True)
 
@@ -171,6 +181,20 @@ class Import:
         is_rated = before.picture and (before.rating, before.taken) != (now.rating, now.taken)
         is_used_anew = before.tags and before.tags != now.tags
         return "relabelled" if names[0] != names[1] or is_rated or is_used_anew else "unchanged"
+
+
+def _folder_of(origin: Origin | None, files: list[Listed]) -> str | None:
+    """A folder answers for all that is in it, and a list for its photos' common folder."""
+    address = origin.source if origin else ""
+    if os.path.isdir(address) and not (origin and "images" in origin.options):
+        return os.path.join(os.path.realpath(address), "")
+    if not files or files[0].path == address:
+        return None
+    ends = [os.path.dirname(end(file.real for file in files)) for end in (min, max)]
+    try:
+        return os.path.join(os.path.commonpath(ends), "")
+    except ValueError:  # They lie on several drives.
+        return None
 
 
 def _parts(files: list[Listed]) -> Iterator[list[Listed]]:

@@ -47,6 +47,8 @@ def add(
     is_named = not photos.carried
     (run := Import(store, encoder, listed, tally, is_named, source_wins and is_named)).run(tags)
     if prune:
-        pruning.prune(store, [pruning.scope_of(photos, run)], tally, is_named=True)
+        scope = pruning.scope_of(run)
+        scope = scope._replace(folder="") if photos.carried else scope
+        pruning.prune(store, [scope], tally, is_named=True)
     pruning.report_displaced(store, tally)
     return tally.changes()

@@ -1,7 +1,6 @@
 """Takes out the photos that a source has lost, but only where that is known. Their edits stay."""
 
 import functools
-import os
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +9,6 @@ from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.catalogue.disk import Disk, is_raw
 from rcdh_keras.catalogue.history import Undo
 from rcdh_keras.catalogue.records import PRUNED, Place
-from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import some
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.importing import Import
@@ -36,19 +34,8 @@ class Scope(NamedTuple):
         return any(path.startswith(self.folder) for path in (place.real, place.path))
 
 
-def scope_of(photos: Collection, run: Import) -> Scope:
-    """A folder answers for all that is in it. A list does for its photos' common folder."""
-    files, address = run.listing.files, photos.origin.source if photos.origin else ""
-    folder: str | None
-    if photos.carried:
-        folder = ""
-    elif os.path.isdir(address) and not (photos.origin and "images" in photos.origin.options):
-        folder = os.path.join(os.path.realpath(address), "")
-    elif not files or [file.path for file in files] == [address]:
-        folder = None
-    else:
-        ends = (os.path.dirname(end(file.real for file in files)) for end in (min, max))
-        folder = os.path.join(os.path.commonpath(list(ends)), "")
+def scope_of(run: Import) -> Scope:
+    files, folder = run.listing.files, run.folder
     if run.listing.of_vectors:
         return Scope(folder, run.statements.source, {file.id for file in files}, True)
     return Scope(folder, run.statements.source, {file.real for file in files if file.stamp})

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 from rcdh_keras.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
 from rcdh_keras.catalogue.disk import Disk
-from rcdh_keras.catalogue.records import IN, PRUNED, REMOVED, Due, Label, Place, as_text
+from rcdh_keras.catalogue.records import IN, PRUNED, REMOVED, Due, Label, Place, Source, as_text
 from rcdh_keras.catalogue.tables import in_steps
 from rcdh_keras.library import marks
 from rcdh_keras.library.following import say_the_same
@@ -71,6 +71,8 @@ class _Intake:
             missing += catalogue.column(f"SELECT id FROM places WHERE {IS_OUT}")
         catalogue.make_due([*missing, *self._due])
         catalogue.note("partial", False)
+        for source in catalogue.all(Source, "snapshot != ''"):
+            catalogue.put(source._replace(snapshot=""))
 
     def take_some(self, ids: Sequence[Id]) -> None:
         catalogue, found = (

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from rcdh_keras.catalogue import sources
+from rcdh_keras.catalogue import snapshots, sources
 from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.catalogue.records import Place, Source
 from rcdh_keras.data.collection import Collection
@@ -18,7 +18,7 @@ from rcdh_keras.library.importing import Import
 from rcdh_keras.library.pruning import Scope
 from rcdh_keras.library.store import Store
 from rcdh_keras.search import notes
-from rcdh_keras.search.interface import Index
+from rcdh_keras.search.interface import WAITING, Index
 from rcdh_keras.search.photo_places import photo_place
 
 
@@ -31,9 +31,16 @@ def update(store: Store, prune: bool) -> Changes:
             "once with each folder or label file.",
             stacklevel=3,
         )
-    scopes = [scope for source in known if (scope := _follow(store, source, tally))]
-    pruning.prune(store, scopes, tally, is_named=False, only_gone=not prune)
-    encode_others(store, tally, f"(source = 0 OR waiting) AND {IS_IN}", scopes)
+    read, unchanged = [], []
+    must_read = prune or WAITING in store.current.index().notes
+    for source in known:
+        if files := None if must_read else snapshots.files_if_unchanged(source.snapshot):
+            if "vectors" not in sources.origin_of(source).options:
+                unchanged.append(Scope(source.folder, source.number, files))
+        elif scope := _follow(store, source, tally):
+            read.append(scope)
+    pruning.prune(store, read + unchanged, tally, is_named=False, only_gone=not prune)
+    encode_others(store, tally, f"(source = 0 OR waiting) AND {IS_IN}", read)
     pruning.report_displaced(store, tally)
     if notice := notes.waiting_notice(store.current.index().notes):
         warnings.warn(
@@ -78,4 +85,4 @@ def _follow(store: Store, source: Source, tally: Tally) -> Scope | None:
                 stacklevel=3,
             )
         return None
-    return pruning.scope_of(photos, run)
+    return pruning.scope_of(run)

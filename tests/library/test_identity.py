@@ -149,6 +149,26 @@ def test_an_update_without_a_change_opens_no_photo_and_writes_nothing(encoder, t
     assert (tmp_path / "index/index.json").read_bytes() == before
 
 
+@pytest.mark.parametrize("change", ["label", "sidecar", "photo", "new", "gone", "gone before"])
+def test_an_unchanged_source_is_not_read_and_any_change_is_seen(encoder, top, tmp_path, change):
+    (source := top / "tags.csv").write_text("image,labels\n0.jpg,a\n1.jpg,b")
+    library = rk.Library(tmp_path / "index", encoder)
+    library.add(top)
+    if change == "gone before":
+        (top / "2.jpg").unlink()
+    time.sleep(0.05)
+    library.add(top)
+    with mock.patch("rcdh_keras.library.updating.load_again", side_effect=SystemExit):
+        assert library.update().removed == (change == "gone before")
+    {
+        "label": lambda: source.write_text("image,labels\n0.jpg,b\n1.jpg,a"),
+        "sidecar": lambda: (top / "0.jpg.xmp").write_text(xmp(5)),
+        "photo": lambda: retouch(top / "0.jpg"),
+        "new": lambda: shoot(top / "2020/deep/new.jpg", 9),
+    }.get(change, (top / "3.jpg").unlink)()
+    assert library.update().paths
+
+
 def test_watching_takes_in_a_new_photo(tagged, top, tmp_path):
     steps = iter([lambda: None, lambda: shoot(top / "new.jpg", 9), lambda: sys.exit(0)])
     with mock.patch("rcdh_keras.cli.update.time", wraps=time) as clock:
