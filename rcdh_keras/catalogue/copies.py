@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from rcdh_keras import storage
-from rcdh_keras.catalogue.database import DamagedCatalogueError, Database
+from rcdh_keras.catalogue.database import Database
 
 _SECONDS_BETWEEN_COPIES, _COPIES_KEPT = 3600, 3
 
@@ -37,8 +37,7 @@ def restore(file: Path) -> Path | None:
         with contextlib.suppress(FileNotFoundError):
             Path(f"{file}{end}").rename(f"{aside}{end}")
     for copy in copies_of(file):
-        with contextlib.suppress(DamagedCatalogueError):
-            Database(copy).verify()
+        if Database(copy).is_whole():
             Database(copy).copy_to(file)
             return copy
     return None

@@ -78,6 +78,13 @@ class Database:
                 for row in connection.execute(f"SELECT {columns_of(kind)} FROM {table}"):
                     values_of(row)
 
+    def is_whole(self) -> bool:
+        try:
+            self.verify()
+        except DamagedCatalogueError:
+            return False
+        return True
+
     def copy_to(self, file: Path) -> None:
         """Whole or not at all."""
         with (

@@ -14,10 +14,14 @@ CodesAgree = Callable[[Place, Listed], bool]
 
 
 class Matcher:
-    """For one listing. `displaced` gathers the places whose path another picture has taken."""
+    """For one listing. `displaced` gathers the places whose path another picture has taken.
 
-    def __init__(self, listing: Listing, disk: Disk) -> None:
-        self._listing, self._disk = listing, disk
+    Args:
+        is_named: A person gave this source, so a photo's copy here takes over its id.
+    """
+
+    def __init__(self, listing: Listing, disk: Disk, is_named: bool) -> None:
+        self._listing, self._disk, self._is_named = listing, disk, is_named
         self._left: dict[str, list[int]] = {}
         self._unread_by_name: dict[str, list[int]] | None = None
         self.displaced: set[int] = set()
@@ -75,7 +79,8 @@ class Matcher:
         for place in filter(None, [holder, *there[:1]]):
             if ":" not in place.stamp:  # Its codes came from a vector or from a program.
                 yield place
-        if holder and holder.real not in self._listing.reals:
+        may_leave = holder and (self._is_named or not self._disk.has(holder.path))
+        if holder and may_leave and holder.real not in self._listing.reals:
             is_unread_here = not holder.picture and holder.stamp == file.stamp
             if (
                 is_unread_here

@@ -55,7 +55,7 @@ class Import:
         self.listing = Listing(photos, self._disk)
         self.statements = Statements(self.listing, is_named, wins)
         self._coder = Coder(encoder, self.listing, self._disk)
-        self._matcher = Matcher(self.listing, self._disk)
+        self._matcher = Matcher(self.listing, self._disk, is_named)
         self._unchanged_files: dict[int, Place] = {}
         self.folder = _folder_of(self._origin, self.listing.files)
 
@@ -84,7 +84,7 @@ class Import:
         if snapshot and not self._coder.problems:
             number = self.statements.source
             self._store.change(lambda own, _: sources.note_as_read(own, number, folder, snapshot))
-        if is_new and len(todo) > _FEWEST_A_PART:
+        if is_new and folder:
             self._store.copy(at_once=True)
 
     def _begin(self, catalogue: Catalogue, _index: Index, tags: str | None) -> bool:

@@ -17,8 +17,7 @@ from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.loading import load
 from rcdh_keras.errors import InputError, PhotoError, require_integer
-from rcdh_keras.library import contents, entries, exporting, homes, indexing, updating
-from rcdh_keras.library import edits as editing
+from rcdh_keras.library import contents, corrections, entries, exporting, homes, indexing, updating
 from rcdh_keras.library.chances import Chances
 from rcdh_keras.library.changes import Changes
 from rcdh_keras.library.current import Current
@@ -152,22 +151,23 @@ class Library:
         self._writable()
         labels, encoder = entries.checked_labels(self.index, labels), self.encoder
         data = photo if isinstance(photo, bytes) else Path(photo).read_bytes()
-        return editing.upload(self._store, encoder, data, self._encode(encoder, data), labels, name)
+        outputs = self._encode(encoder, data)
+        return corrections.upload(self._store, encoder, data, outputs, labels, name)
 
     def relabel(self, id: Id, labels: Sequence[str]) -> list[str]:
         """Replace a photo's labels, without reading it. Returns them as they are stored."""
-        return editing.relabel(self._store, id, labels)
+        return corrections.relabel(self._store, id, labels)
 
     def edit(self, edits: Sequence[Edit]) -> list[Edit]:
         """Add and take off labels of many photos in one write. Returns the edits that undo it."""
-        return editing.edit(self._store, edits)
+        return corrections.edit(self._store, edits)
 
     def rename_label(self, old: str, new: str) -> int:
         """Merges the two if `new` exists. Returns how many photos had `old`.
 
         Sources and the encoder may go on saying `old`.
         """
-        return editing.rename(self._store, old, new)
+        return corrections.rename(self._store, old, new)
 
     def restore_labels(self) -> int:
         """Restore the labels that a label file overwrote. Returns for how many photos."""
@@ -175,7 +175,7 @@ class Library:
 
     def remove(self, ids: Id | Sequence[Id]) -> int:
         """Remove all of these, or none if one is unknown. They stay out until it is undone."""
-        return editing.remove(self._store, [ids] if isinstance(ids, str | int) else ids)
+        return corrections.remove(self._store, [ids] if isinstance(ids, str | int) else ids)
 
     def changes(self, count: int = 20) -> list[dict[str, Any]]:
         """The log, newest first: each change's `number`, `time`, `what`, and if it is `undone`."""
@@ -184,7 +184,7 @@ class Library:
 
     def undo(self, number: int | None = None) -> dict[str, Any]:
         """Undo one of the `changes`, and return it. By default the last that a person made."""
-        return editing.undo(self._store, number)
+        return corrections.undo(self._store, number)
 
     def write_xmp(self, suggested: bool = False, dry_run: bool = False) -> list[Path]:
         """Write each photo's labels to its XMP sidecars. Returns the sidecars that changed.

@@ -146,6 +146,8 @@ class Store:
 
     def _restore(self, error: DamagedCatalogueError) -> None:
         assert self._database.file
+        if self._database.is_whole():
+            raise RuntimeError("SQLite refused a statement.") from error.__cause__
         if copy := copies.restore(self._database.file):
             mend = f"It was restored from {copy}, and later edits from the index."
         else:

@@ -75,10 +75,8 @@ class _Intake:
             catalogue.put(source._replace(snapshot=""))
 
     def take_some(self, ids: Sequence[Id]) -> None:
-        catalogue, found = (
-            self._catalogue,
-            {str(id): find_entry(self._index, str(id)) for id in ids},
-        )
+        catalogue = self._catalogue
+        found = {str(id): find_entry(self._index, str(id)) for id in ids}
         self._take_entries(filter(None, found.values()))
         for place in filter(None, (catalogue.find(id) for id in found if not found[id])):
             if removal := notes.removal_of(self._index.notes, place.id):
@@ -92,19 +90,15 @@ class _Intake:
         places = {place.id: place for place in catalogue.among(Place, "id", by_id, IS_IN)}
         out = {place.id for place in catalogue.among(Place, "id", by_id, IS_OUT)}
         photos, new = catalogue.photos_of(places.values()), []
+        is_ours = LAST_WRITER in self._index.notes and not catalogue.fact("partial")
         for id, entry in by_id.items():
             if place := places.get(id):
-                if place.waiting or not say_the_same(
-                    catalogue.entry(place, photos[place.photo]), entry
-                ):
+                own = catalogue.entry(place, photos[place.photo])
+                if place.waiting or not say_the_same(own, entry):
                     self._take(place, entry, IN)
             elif id in out:
                 self._take(catalogue.former_place(id), entry, IN)
-            elif (
-                self._is_behind
-                and LAST_WRITER in self._index.notes
-                and not catalogue.fact("partial")
-            ):
+            elif self._is_behind and is_ours:
                 catalogue.make_due([id])  # It has since moved.
             else:
                 new.append(entry)

@@ -137,6 +137,14 @@ def test_an_update_follows_every_source_and_leaves_an_offline_one(tagged, top, t
     assert tagged.entry("moved.jpg").labels == ["n1"] and tagged.entry("second/0.jpg").labels == []
 
 
+def test_a_copy_of_a_whole_folder_settles(tagged, top, tmp_path):
+    assert tagged.add(shutil.copytree(top, tmp_path / "backup")).moved == 4
+    for _ in range(2):
+        changes = tagged.update(prune=True)
+    assert changes == (0, 8, 0, 0, 0) and not changes.moved
+    assert tagged.entry("photos/0.jpg").labels == tagged.entry("0.jpg").labels == ["n0"]
+
+
 def test_an_update_without_a_change_opens_no_photo_and_writes_nothing(encoder, top, tmp_path):
     shoot(top / "with.jpg", 9, keywords=["dog"])
     (library := rk.Library(tmp_path / "index", encoder)).add(top)

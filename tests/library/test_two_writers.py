@@ -186,8 +186,6 @@ class World:
         file = self.draw.choice(files)
         file.unlink() if self.draw.random() < 0.5 else file.write_bytes(b"damaged")
         self.library.update()
-        for folder in (self.top, self.second):  # A restored catalogue may not know them.
-            self.library.add(folder, tags="some")
 
     def do_fail_a_write(self):
         full, kind = OSError(errno.ENOSPC, "No space left"), type(self.library.index)
