@@ -22,6 +22,10 @@ _TOKENIZERS = {
 }
 _HUB_NAME = re.compile(r"(\w[\w.-]*/[\w.-]+)(?:@(\S+))?", re.ASCII)
 _DINOV2_PATCHES = DINOV2_SMALL.image_size // DINOV2_SMALL.patch
+_SIZES = (
+    *("hidden_size", "intermediate_size", "mlp_ratio", "num_attention_heads", "num_hidden_layers"),
+    *("patch_size", "image_size", "max_position_embeddings"),
+)
 
 
 def record_of(name: str, weights: str | None = "imagenet") -> Record | None:
@@ -84,7 +88,7 @@ def _read(source: Source) -> Record:
             f"{where} is a {kind or 'nameless'} model. DINOv2 (without registers) and SigLIP (not "
             f"NaFlex) load by their names. KerasHub may load it as hf://{source.repository}."
         )
-    vision = config.get("vision_config", config)
+    vision = _with_sizes(config.get("vision_config", config), where)
     patch = vision.get("patch_size", usual.patch)
     size = _DINOV2_PATCHES * patch if usual.class_token else vision.get("image_size", 224)
     return dataclasses.replace(
@@ -97,6 +101,14 @@ def _read(source: Source) -> Record:
         **_scaling(_optional(source, PROCESSOR_FILE)),
         **_text(source, config, usual),
     )
+
+
+def _with_sizes(config: dict[str, Any], where: str) -> dict[str, Any]:
+    sizes = {key: config[key] for key in _SIZES if key in config}
+    for key, value in sizes.items():
+        if type(value) not in (int, float) or not 0 < value < 2**31:
+            raise InputError(f"{where}: its config has {value!r} as {key}. Get that file again.")
+    return config | {key: int(value) for key, value in sizes.items() if value == int(value)}
 
 
 def _tower(config: dict[str, Any], usual: Record, where: str) -> Tower:
@@ -133,7 +145,7 @@ def _scaling(processor: dict[str, Any]) -> dict[str, Any]:
 
 
 def _text(source: Source, config: dict[str, Any], usual: Record) -> dict[str, Any]:
-    text = config.get("text_config", {})
+    text = _with_sizes(config.get("text_config", {}), source.copy or source.repository)
     tokenizer = _optional(source, _TOKENIZER_FILE) if config["model_type"] == "siglip" else {}
     tokenizing = _TOKENIZERS.get(str(tokenizer.get("tokenizer_class")).removesuffix("Fast"))
     if tokenizing is None:

@@ -145,6 +145,7 @@ def test_only_a_model_with_a_text_tower_is_an_encoder_as_it_is(small_dinov2):
     ("change", "message"),
     [
         ({"model_type": "siglip2"}, "siglip2 model.*NaFlex"),
+        ({"vision_config": {"hidden_size": "768"}}, "'768' as hidden_size"),
         ({"vision_config": {"hidden_act": "relu"}}, '"hidden_act": "relu".*not supported'),
         ({"model_type": "dinov2", "vision_config": {"use_swiglu_ffn": True}}, "use_swiglu_ffn"),
     ],
