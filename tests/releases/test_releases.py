@@ -58,7 +58,8 @@ def test_indexes_answer_as_before_and_take_more_photos(stored, method, photos):
     assert len(answers) == 2
     for address, hits in answers.items():
         found = samples.rcdh("search", address, photos.paths[0], "-k", 100, "--json")
-        assert json.loads(found.out) == hits
+        paths = dict(zip(photos.ids, photos.paths, strict=True))
+        assert json.loads(found.out) == [hit | {"path": paths[hit["id"]]} for hit in hits]
         encoder = rk.open_encoder(stored[0] / method / "run")
         assert update_index(rk.open_index(address), encoder, photos) == Changes(20, 100, 0, 0, 0)
         entries = rk.open_index(address).get(photos.ids)
