@@ -94,7 +94,7 @@ def upload(
         return id
 
     try:
-        return store.change(make, coding, ids=() if store.current.index().encoder else None)
+        return store.change(make, coding, ids=())
     except Exception:
         for id, _ in stored:
             store.uploads.discard(id)

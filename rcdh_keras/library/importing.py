@@ -20,9 +20,10 @@ from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.coding import Coder
 from rcdh_keras.library.following import Coding
 from rcdh_keras.library.store import Rehearsal, Store
+from rcdh_keras.library.taking_in import Wanted
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.progress import only_bar
-from rcdh_keras.search.interface import Index
+from rcdh_keras.search.interface import Index, PhotoFile
 
 _FILES_A_QUESTION = 20_000
 _FEWEST_A_PART, _MOST_A_PART, _SECONDS_A_PART = 64, 16_384, 10
@@ -57,13 +58,14 @@ class Import:
         self._coder = Coder(encoder, self.listing, self._disk)
         self._matcher = Matcher(self.listing, self._disk, is_named)
         self._unchanged_files: dict[int, Place] = {}
+        self._wanted = _wanted(self.listing.files)
         self.folder = _folder_of(self._origin, self.listing.files)
 
     def run(self, tags: str | None = None) -> None:
         origin, folder, count = self._origin, self.folder or "", len(self.listing.files)
         snapshot = snapshots.taken(origin, folder, count) if origin and folder else ""
         begin = functools.partial(self._begin, tags=tags)
-        is_new = self._store.change(begin, Coding(self._encoder, self.listing.photos))
+        is_new = self._store.change(begin, Coding(self._encoder, self.listing.photos), self._wanted)
         at_known_paths: list[Listed] = []
         at_new_paths: list[Listed] = []
         for files in in_steps(self.listing.files, _FILES_A_QUESTION):
@@ -83,7 +85,9 @@ class Import:
         report_skipped(self._coder.problems, len(self.listing.files))
         if snapshot and not self._coder.problems:
             number = self.statements.source
-            self._store.change(lambda own, _: sources.note_as_read(own, number, folder, snapshot))
+            self._store.change(
+                lambda own, _: sources.note_as_read(own, number, folder, snapshot), ids=()
+            )
         if is_new and folder:
             self._store.copy(at_once=True)
 
@@ -136,7 +140,8 @@ class Import:
             coding = Coding(self._encoder, self.listing.photos)
             done = [file for file in files if is_rehearsed or file.row in coder.codes]
             settle = functools.partial(self._settle, files=done, seen=seen, coding=coding)
-            for file, kind in zip(done, self._store.change(settle, coding), strict=True):
+            kinds = self._store.change(settle, coding, self._wanted)
+            for file, kind in zip(done, kinds, strict=True):
                 if kind == "unchanged":
                     self._tally.unchanged += 1
                 elif kind:
@@ -181,6 +186,12 @@ class Import:
         is_rated = before.picture and (before.rating, before.taken) != (now.rating, now.taken)
         is_used_anew = before.tags and before.tags != now.tags
         return "relabelled" if names[0] != names[1] or is_rated or is_used_anew else "unchanged"
+
+
+def _wanted(files: list[Listed]) -> Wanted | None:
+    if len(files) > _FEWEST_A_PART:
+        return None
+    return [*(file.id for file in files), *(PhotoFile(file.path, file.stamp) for file in files)]
 
 
 def _folder_of(origin: Origin | None, files: list[Listed]) -> str | None:

@@ -2,7 +2,7 @@
 
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import carrying, pruning
+from rcdh_keras.library import carrying, pruning, taking_in
 from rcdh_keras.library.changes import Changes as Changes
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.current import Current
@@ -47,6 +47,7 @@ def add(
     is_named = not photos.carried
     (run := Import(store, encoder, listed, tally, is_named, source_wins and is_named)).run(tags)
     if prune:
+        store.change(taking_in.keep_up)
         scope = pruning.scope_of(run)
         scope = scope._replace(folder="") if photos.carried else scope
         pruning.prune(store, [scope], tally, is_named=True)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import json
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -23,7 +23,7 @@ from rcdh_keras.search.in_folder import index_folder
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.in_folder.index import salvaged
 from rcdh_keras.search.in_milvus.index import MilvusIndex
-from rcdh_keras.search.interface import FOLLOWS, EncoderRecord, Id, Index
+from rcdh_keras.search.interface import FOLLOWS, EncoderRecord, Index
 
 T = TypeVar("T")
 Make = Callable[[Catalogue, Index], T]
@@ -36,13 +36,13 @@ class Store:
         self._database = Database(self._home and self._home / index_folder.CATALOGUE)
 
     def change(
-        self, make: Make[T], coding: Coding | None = None, ids: Sequence[Id] | None = None
+        self, make: Make[T], coding: Coding | None = None, ids: taking_in.Wanted | None = None
     ) -> T:
         """One transaction of the catalogue, which the index then follows. Damage is mended first.
 
         Args:
             make: It may be called again, after a repair.
-            ids: All that it will ask for, if that is known.
+            ids: All the ids and files that it will ask for, if those are known.
         """
         with self._locked():
             result = self._mended(functools.partial(self._change, make, coding, ids))
@@ -103,7 +103,7 @@ class Store:
             except OSError as error:
                 warnings.warn(f"Made no copy of the catalogue: {error}", stacklevel=1)
 
-    def _change(self, make: Make[T], coding: Coding | None, ids: Sequence[Id] | None) -> T:
+    def _change(self, make: Make[T], coding: Coding | None, ids: taking_in.Wanted | None) -> T:
         with self.current.writing() as index:
             if coding:
                 index.require_encoder(coding.encoder.id)
@@ -161,7 +161,8 @@ class Store:
         if self._database.exists() or copies.copies_of(self._database.file):
             self._mended(self._database.verify)
             with self._database.transaction() as connection:
-                bits, record = json.loads(Catalogue(connection).fact("index", "[null, null]"))
+                if (catalogue := Catalogue(connection)).fact("was complete"):
+                    bits, record = json.loads(catalogue.fact("index", "[null, null]"))
         index: Index | None
         if isinstance(address := self.current.held, str) and address.startswith(MILVUS):
             index, is_whole = open_index(address, bits), False
@@ -173,7 +174,7 @@ class Store:
                 "folder from a backup, or index into a new one. Nothing was changed."
             )
         index.encoder = index.encoder or (record and EncoderRecord(*record))
-        if record:
+        if not is_whole:
             with self._database.transaction(writing=True) as connection:
                 taking_in.realign(Catalogue(connection), index)
         self.current.hold(index).commit()
@@ -211,7 +212,7 @@ class Rehearsal(Store):
         self.change(taking_in.keep_up)
 
     def change(
-        self, make: Make[T], coding: Coding | None = None, ids: Sequence[Id] | None = None
+        self, make: Make[T], coding: Coding | None = None, ids: taking_in.Wanted | None = None
     ) -> T:
         with self._database.transaction(writing=True) as connection:
             return make(Catalogue(connection), self.current.index())

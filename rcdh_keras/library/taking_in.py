@@ -4,6 +4,7 @@ That is all of an earlier release's index, what a program or another machine has
 what has happened since the copy from which a catalogue was restored.
 """
 
+import os
 from collections.abc import Iterable, Sequence
 
 from rcdh_keras.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
@@ -14,24 +15,26 @@ from rcdh_keras.library import marks
 from rcdh_keras.library.following import say_the_same
 from rcdh_keras.library.lookup import find_entry
 from rcdh_keras.search import notes
-from rcdh_keras.search.interface import LAST_WRITER, Entry, Id, Index
+from rcdh_keras.search.interface import LAST_WRITER, Entry, Id, Index, PhotoFile
 
-_ENTRIES_A_STEP = 10_000
+_ENTRIES_A_STEP, _MOST_TAKEN_UNASKED = 10_000, 100_000
+Wanted = Sequence[Id | PhotoFile]
 
 
-def keep_up(catalogue: Catalogue, index: Index, ids: Sequence[Id] | None = None) -> None:
-    """It takes only `ids` of an index that may be huge: of codes alone, or of several machines."""
+def keep_up(catalogue: Catalogue, index: Index, ids: Wanted | None = None) -> None:
+    """It takes only `ids` of an index that is large, of codes alone, or of several machines."""
     if marks.is_in_step(catalogue, index):
         return
     is_shared = not index.own_folder and marks.of_other_catalogues(catalogue, index) != "[]"
-    if ids is not None and (index.encoder is None or is_shared) and len(index):
+    most = 0 if index.encoder is None or is_shared else _MOST_TAKEN_UNASKED
+    if ids is not None and len(index) > most:
         _Intake(catalogue, index).take_some(ids)
     else:
         _Intake(catalogue, index).take_all()
 
 
 def realign(catalogue: Catalogue, index: Index) -> None:
-    """For an index that has lost something. Only entries that are unknown here are believed."""
+    """For an index that has lost something. It is believed only where it knows more."""
     if not marks.is_in_step(catalogue, index):
         _Intake(catalogue, index, is_damaged=True).take_all()
     catalogue.make_due({*catalogue.column("SELECT id FROM places"), *index.browse(0, len(index))})
@@ -45,14 +48,16 @@ class _Intake:
         self._is_ahead = mark is not None and not self._is_behind
         self._is_unsure = notes.KNOWS_SOURCES not in index.notes
         others = marks.of_other_catalogues(catalogue, index)
-        is_restored = (mark or 0) > revision
+        self._is_restored = (mark or 0) > revision
         is_news = others != catalogue.fact("others") or catalogue.fact("partial")
-        self._is_of_a_catalogue = is_restored or is_news
+        self._is_of_a_catalogue = self._is_restored or is_news
         self._due = {due.id for due in catalogue.each(Due, "revision > ?", mark or 0)}
         catalogue.note("others", others)
         catalogue.note("revision", max(mark or 0, revision))
         if self._is_of_a_catalogue and not self._is_behind:
             self._take_names(is_all=self._is_ahead)
+        elif self._is_restored:
+            self._take_names(is_all=notes.RENAMED in index.notes)
 
     def take_all(self) -> None:
         catalogue, seen = self._catalogue, set[Id]()
@@ -71,17 +76,23 @@ class _Intake:
             missing += catalogue.column(f"SELECT id FROM places WHERE {IS_OUT}")
         catalogue.make_due([*missing, *self._due])
         catalogue.note("partial", False)
+        catalogue.note("was complete", True)
         for source in catalogue.all(Source, "snapshot != ''"):
             catalogue.put(source._replace(snapshot=""))
 
-    def take_some(self, ids: Sequence[Id]) -> None:
-        catalogue = self._catalogue
+    def take_some(self, wanted: Wanted) -> None:
+        catalogue, files = self._catalogue, [one for one in wanted if isinstance(one, PhotoFile)]
+        ids = [one for one in wanted if not isinstance(one, PhotoFile)]
+        ids += [entry.id for entry in self._index.with_files(files)]
+        for parts in (file.path.split(os.sep) for file in files):  # Each id that it may get.
+            ids += ["/".join(parts[start:]) for start in range(len(parts))]
         found = {str(id): find_entry(self._index, str(id)) for id in ids}
         self._take_entries(filter(None, found.values()))
-        for place in filter(None, (catalogue.find(id) for id in found if not found[id])):
-            if removal := notes.removal_of(self._index.notes, place.id):
+        for removal in (notes.removal_of(self._index.notes, id) for id in found if not found[id]):
+            if removal and removal.entry.id not in self._due:
                 self._take_removal(removal, has_a_successor=False)
-            elif self._is_ahead and not place.waiting and place.id not in self._due:
+        for place in filter(None, (catalogue.find(id) for id in found if not found[id])):
+            if self._is_ahead and not place.waiting and place.id not in self._due:
                 catalogue.store(place._replace(state=PRUNED))
         catalogue.note("partial", True)
 
@@ -98,7 +109,7 @@ class _Intake:
                     self._take(place, entry, IN)
             elif id in out:
                 self._take(catalogue.former_place(id), entry, IN)
-            elif self._is_behind and is_ours:
+            elif self._is_behind and is_ours and not self._is_restored:
                 catalogue.make_due([id])  # It has since moved.
             else:
                 new.append(entry)
@@ -107,7 +118,8 @@ class _Intake:
     def _take(self, place: Place | None, entry: Entry, state: int) -> None:
         catalogue = self._catalogue
         catalogue.make_due([entry.id])
-        if self._is_behind:
+        # A damaged entry has no history, and a whole one is newer than a catalogue's copy.
+        if self._is_behind and not (self._is_restored and (entry.history or state != IN)):
             return
         if place is None or (place.file != entry.file and place.picture and self._is_ahead):
             if place and place.state == IN:
@@ -145,7 +157,7 @@ class _Intake:
         place = None if has_a_successor else catalogue.place(entry.id)
         if (place := place or catalogue.former_place(entry.id)) is None:
             self._take_new([entry], state)
-        elif self._is_ahead and self._is_of_a_catalogue:
+        elif self._is_restored or (self._is_ahead and self._is_of_a_catalogue):
             self._take(place, entry, state)
 
     def _take_names(self, is_all: bool) -> None:

@@ -11,6 +11,7 @@ from fastapi.testclient import TestClient
 import rcdh_keras as rk
 from rcdh_keras import storage
 from rcdh_keras.app.api import create_app
+from rcdh_keras.library import taking_in
 from rcdh_keras.search.in_folder import guards, index_folder
 from tests.library.albums import shoot
 from tests.samples import rcdh
@@ -66,6 +67,14 @@ def test_either_half_is_enough(worked, lost):
         shutil.rmtree(file) if file.is_dir() else file.unlink()
     assert not rcdh("update", worked).status and state(worked) == due
     assert rk.Library(worked).rename_label("two", "second") == 1
+
+
+def test_with_both_damaged_the_whole_entries_still_count(worked):
+    due = state(worked)
+    (worked / "catalogue.sqlite").unlink()
+    next(worked.glob("*.notes.npy")).unlink()
+    assert not rcdh("update", worked).status
+    assert {id: state(worked)[id] for id in due} == due
 
 
 def test_labels_are_read_and_edited_while_the_index_is_lost(worked, top, tmp_path):
@@ -191,3 +200,17 @@ def test_machines_with_catalogues_of_their_own_share_a_collection(
         second.rename_label("a", "z")
         first.undo()
         assert first.update() == (0, 3, 0, 0, 0) and first.entry("0.jpg").labels == ["z", "b"]
+
+
+def test_a_small_write_to_a_large_index_takes_in_only_what_it_needs(tagged, top, monkeypatch):
+    monkeypatch.setattr(taking_in, "_MOST_TAKEN_UNASKED", 0)
+    index = tagged.index
+    index.put([index.get(["1.jpg"])[0].changed(labels=["by a program"])])
+    index.add([[1, 2, 0]] * 2, ["new.jpg", "photos/new.jpg"])
+    index.commit()
+    with mock.patch.object(rk.HammingIndex, "entries", side_effect=SystemExit):
+        tagged.edit([rk.Edit("1.jpg", ["mine"])])
+        assert tagged.add(shoot(top / "new.jpg", 9)).encoded == 1
+        assert tagged.add(top / "2.jpg").unchanged == 1
+    tagged.update()
+    assert set(tagged.entry("1.jpg").labels) == {"by a program", "mine"} and len(tagged) == 6
