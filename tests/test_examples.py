@@ -1,6 +1,7 @@
 """The examples, the README's example and the docstrings' examples all run."""
 
 import doctest
+import functools
 import importlib
 import pkgutil
 import re
@@ -32,7 +33,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def small_download(small_dinov2, monkeypatch):
-    monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda _, name: small_dinov2 / name)
+    monkeypatch.setattr(rk, "backbone", functools.partial(rk.backbone, weights=str(small_dinov2)))
 
 
 @pytest.mark.slow

@@ -110,7 +110,8 @@ class Matcher:
         places += catalogue.all(Place, "picture = '' AND stamp = ?", file.stamp)
         places = [one for one in places if not is_upload(one.id) and self._disk.has_left(one)]
         name = os.path.basename(file.path)
-        return sorted(places, key=lambda place: (os.path.basename(place.path) != name, place.state))
+        places.sort(key=lambda place: (os.path.basename(place.path) != name, place.state))
+        return sorted(places, key=lambda place: place.state == PRUNED)
 
     def _namesakes(self, catalogue: Catalogue, file: Listed) -> list[Place]:
         """The same shot in another format, which is no longer listed itself."""

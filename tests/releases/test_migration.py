@@ -25,11 +25,9 @@ KILLED = """if True:
 
 
 @pytest.fixture(scope="module")
-def export(labels_file, backbone_file, tmp_path_factory):
-    inputs = labels_file, backbone_file
-    return (
-        run_program("store_things.py", RELEASES[0], inputs, tmp_path_factory)[0] / "c-rcdh/export"
-    )
+def export(backbone_file, tmp_path_factory):
+    out, _ = run_program("store_an_export.py", RELEASES[0], [backbone_file], tmp_path_factory)
+    return out / "export"
 
 
 @pytest.fixture(params=RELEASES)

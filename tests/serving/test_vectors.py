@@ -88,6 +88,7 @@ def test_a_search_by_vector_or_id_gives_one_answer(folder, method, tmp_path):
     assert found("search", index, "--id", "item 7") == expected
     two = ("--id", "item 3", "--id", "item 7")
     assert found("search", index, "--vectors", folder / "x.npz", *two)[1] == expected
+    assert {hit.pop("path") for hit in expected} == {None}
     client = TestClient(create_app(rk.open_index(index)))
     assert client.post("/search", json={"vector": X[7].tolist()}).json() == expected
     assert client.get("/search", params={"id": "item 7"}).json() == expected
