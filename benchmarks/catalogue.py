@@ -47,6 +47,13 @@ def seconds(work, *arguments, **options):
     return time.perf_counter() - began
 
 
+def count_labels(index):
+    library = rk.Library(index)
+    if hasattr(library, "label_counts"):
+        return library.label_counts()
+    return library.photos().sparse_labels.sum(axis=0)
+
+
 def measure(index, source):
     library = rk.Library(index, StandIn())
     if not len(library):
@@ -58,6 +65,7 @@ def measure(index, source):
     times = {"An edit, ms": 1000 * statistics.median(edits)}
     times["A search, ms"] = 1000 * statistics.median(searches)
     times["`rcdh labels`, s"] = seconds(subprocess.check_output, count)
+    times["Opening and counting labels, s"] = seconds(count_labels, index)
     opened = []
     sys.addaudithook(lambda event, what: event == "open" and opened.append(str(what[0])))
     update = getattr(library, "update", lambda: library.add(source, prune=True))
@@ -73,7 +81,7 @@ def main(folder, *counts):
         if not (source := folder / f"{count}/labels.csv").exists():
             write_photos(source.parent, count)
         found = {}
-        for _ in range(ROUNDS + 1):
+        for _ in range(ROUNDS if (folder / f"{count}-1").exists() else ROUNDS + 1):
             for side, code in enumerate((old, Path(rk.__path__[0]).parent)):
                 index, environment = folder / f"{count}-{side}", {"PYTHONPATH": str(code)}
                 command = [sys.executable, "-P", __file__, "--one", index, source]

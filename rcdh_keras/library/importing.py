@@ -88,6 +88,8 @@ class Import:
             self._store.change(
                 lambda own, _: sources.note_as_read(own, number, folder, snapshot), ids=()
             )
+        if len(todo) > _MOST_A_PART:
+            self._store.compact()
         if is_new and folder:
             self._store.copy(at_once=True)
 

@@ -96,6 +96,10 @@ class Store:
                 self._mended(self._database.verify)
             self.change(whole)
 
+    def compact(self) -> None:
+        with self._locked(), contextlib.suppress(OSError), self.current.writing() as index:
+            index.compact()
+
     def copy(self, at_once: bool) -> None:
         with self._locked():
             try:
@@ -222,6 +226,9 @@ class Rehearsal(Store):
 
     def verify(self) -> None:
         self._database.verify()
+
+    def compact(self) -> None:
+        pass
 
     def copy(self, at_once: bool) -> None:
         pass

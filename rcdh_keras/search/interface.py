@@ -200,6 +200,9 @@ class Index(abc.ABC):
         """The index as it is stored, after a write has failed."""
         return self
 
+    def compact(self) -> None:  # noqa: B027
+        """Join what was added in parts, which makes searches faster."""
+
     def takes_id(self, id: Id) -> bool:
         """Whether it is of this index's kind: a string, or an integer."""
         return self._integer_ids in (None, not isinstance(id, str))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
+from rcdh_keras.library import importing
 from rcdh_keras.library.indexing import Changes, update_index
 from tests import samples
 
@@ -71,3 +72,9 @@ def test_another_encoder_is_refused(photos, labels_file, encoder, tmp_path):
     ):
         outcome = samples.rcdh(*command)
         assert outcome.status == 2 and "build a new index" in outcome.err
+
+
+def test_a_large_run_ends_with_one_segment(photos, encoder, tmp_path, monkeypatch):
+    monkeypatch.setattr(importing, "_MOST_A_PART", 64)
+    update_index(index := rk.open_index(tmp_path, 20), encoder, photos.subset(slice(70)))
+    assert len(list(tmp_path.glob("*.codes.npy"))) == 1 and index.browse(0, 99) == photos.ids[:70]

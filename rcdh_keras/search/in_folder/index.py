@@ -16,7 +16,7 @@ from rcdh_keras.search.codes import as_bitmap, as_long_words, as_words
 from rcdh_keras.search.in_folder import index_folder, segment_scan, stored_labels
 from rcdh_keras.search.in_folder.guards import Watch
 from rcdh_keras.search.in_folder.salvage import salvage
-from rcdh_keras.search.in_folder.segment import Rows, Segment, by_segment, file_of, tidied
+from rcdh_keras.search.in_folder.segment import Rows, Segment, by_segment, file_of, joined, tidied
 from rcdh_keras.search.interface import (
     Additions,
     EncoderRecord,
@@ -30,6 +30,7 @@ from rcdh_keras.search.look import Look
 from rcdh_keras.search.prediction import Prediction
 
 Segments = tuple[Segment, ...]
+_MOST_COMPACTED = 2_000_000  # It takes them all into memory.
 
 
 class HammingIndex(Index):
@@ -114,6 +115,12 @@ class HammingIndex(Index):
         self.verify()
         self.commit()
         return sum(segment.count for segment in self._segments if segment.rows.cells)
+
+    def compact(self) -> None:
+        with self._lock:
+            if len(self._segments) > 1 and len(self) <= _MOST_COMPACTED:
+                self._segments = (joined(self._readable()),)
+                self.commit()
 
     def verify(self) -> None:
         if self._folder and self._generation and not self._is_salvaged:

@@ -157,9 +157,9 @@ def tidied(segments: Sequence[Segment]) -> tuple[Segment, ...]:
     kept: list[Segment] = []
     for segment in segments:
         if segment.count:
-            kept.append(_joined([segment]) if 2 * segment.count < segment.size else segment)
+            kept.append(joined([segment]) if 2 * segment.count < segment.size else segment)
         while len(kept) > 1 and kept[-2].count <= 2 * kept[-1].count:
-            kept[-2:] = [_joined(kept[-2:])]
+            kept[-2:] = [joined(kept[-2:])]
     return tuple(kept)
 
 
@@ -175,7 +175,7 @@ def by_segment(
     return parts
 
 
-def _joined(segments: Sequence[Segment]) -> Segment:
+def joined(segments: Sequence[Segment]) -> Segment:
     for segment in segments:
         segment.rows.guards.verify_anew()
     parts = [(segment.rows, segment.flags()) for segment in segments]
