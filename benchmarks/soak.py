@@ -152,7 +152,9 @@ def soak(export: str, photos: rk.data.Collection, folder: Path, kills: int) -> c
     clients, chance = begin(export, photos, folder), random.Random(0)
     index, moving = str(folder / "index"), folder / "photos/moving"
     processes = multiprocessing.get_context("forkserver")
-    processes.set_forkserver_preload(["benchmarks.soak"])
+    processes.set_forkserver_preload(
+        ["requests", "uvicorn", create_app.__module__, "rcdh_keras.cli.main"]
+    )
     for turn in range(kills // 2):
         with socket.create_server(("127.0.0.1", 0)) as listener:
             url = f"http://127.0.0.1:{listener.getsockname()[1]}"
