@@ -10,13 +10,13 @@ from rcdh_keras.errors import InputError, import_extra
 
 
 def load_keras_file(file: Path) -> Any:
-    import keras
+    from rcdh_keras.backbones import later_keras
 
     try:
         with zipfile.ZipFile(file) as archive:
             if b'"keras_hub.' in archive.read("config.json"):
                 import_extra("keras_hub", "hub")
-        return keras.saving.load_model(file, compile=False)
+        return later_keras.load_model(file)
     except (ValueError, TypeError, KeyError, OSError, zipfile.BadZipFile) as error:
         raise InputError(_explained(file, error)) from None
 

@@ -1,8 +1,12 @@
-"""Reads a backbone that a later Keras saved, whose configs list options that this one lacks."""
+"""Reads a model that a later Keras saved, whose configs list options that this one lacks."""
 
 import copy
 import importlib
 import inspect
+import json
+import tempfile
+import zipfile
+from pathlib import Path
 from typing import Any
 
 import keras
@@ -13,6 +17,21 @@ def deserialize(config: Any, custom_objects: Any) -> Any:
         return keras.saving.deserialize_keras_object(copy.deepcopy(config), custom_objects)
     except TypeError:
         return keras.saving.deserialize_keras_object(_without_idle_options(config), custom_objects)
+
+
+def load_model(file: Path) -> Any:
+    try:
+        return keras.saving.load_model(file, compile=False)
+    except TypeError:
+        with zipfile.ZipFile(file) as archive, tempfile.TemporaryDirectory() as folder:
+            config = json.loads(archive.read("config.json"))
+            if (known := _without_idle_options(config)) == config:
+                raise
+            with zipfile.ZipFile(mended := Path(folder, file.name), "w") as target:
+                for name in archive.namelist():
+                    is_config = name == "config.json"
+                    target.writestr(name, json.dumps(known) if is_config else archive.read(name))
+            return keras.saving.load_model(mended, compile=False)
 
 
 def _without_idle_options(node: Any) -> Any:

@@ -132,7 +132,7 @@ def test_each_metric_gets_the_output_that_it_can_score(tmp_path):
 def test_a_photo_weighs_as_much_as_its_heaviest_label():
     weights = np.where(Y.any(1), (Y * [5, 0.5, 1, 1, 1, 2]).max(1), 1)
     losses = [
-        compiled().train_on_batch(X, Y, return_dict=True, **given)["loss"]
+        float(compiled().train_on_batch(X, Y, return_dict=True, **given)["loss"])
         for given in (
             {"sample_weight": weights * WEIGHTS},
             {"class_weight": {"a": 5, 1: 0.5, "f": 2}, "sample_weight": WEIGHTS},
