@@ -54,10 +54,11 @@ def require_version(what: object, found: Any, newest: int) -> None:
         )
 
 
-def some(names: Iterable[str], most: int = 8) -> str:
+def some(names: Iterable[str], most: int = 8, longest: int = 80) -> str:
     """The first few names, for a message."""
     listed = list(names)
-    shown = ", ".join(name if len(name) <= 80 else f"{name[:77]}..." for name in listed[:most])
+    cut = (name if len(name) <= longest else f"{name[: longest - 3]}..." for name in listed[:most])
+    shown = ", ".join(cut)
     return f"{shown} and {len(listed) - most:,} more" if len(listed) > most else shown
 
 

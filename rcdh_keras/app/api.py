@@ -45,7 +45,7 @@ from rcdh_keras.catalogue.database import DamagedCatalogueError
 from rcdh_keras.data.decoding.photo_files import TooManyPixelsError
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
 from rcdh_keras.library.lookup import described
-from rcdh_keras.library.words import Understood
+from rcdh_keras.library.wording.understood import Understood
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.interface import Index
 from rcdh_keras.search.notes import renames, waiting_notice
@@ -137,10 +137,11 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
         label: Labels = (),
         look: Look = 0,
         word: Words = (),
+        text: Words = (),
         without: Without = (),
     ) -> Any:
         """The indexed photos nearest to an uploaded one, which is not kept, or to a vector."""
-        words = understood(response, word, without)
+        words = understood(response, (*text, *word), without)
         return service.search_photo(upload, k, label, look, words, **filters)
 
     @app.get("/search", **results)
@@ -152,20 +153,21 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
         label: Labels = (),
         look: Look = 0,
         word: Words = (),
+        text: Words = (),
         without: Without = (),
     ) -> Any:
         """The photos nearest to an indexed one, which may be among them; to words; or to both."""
-        if id is None and not (word or without):
+        if id is None and not (word or text or without):
             raise InputError("Give either `id` or `word`, or both. /photos takes filters alone.")
-        words = understood(response, word, without)
+        words = understood(response, (*text, *word), without)
         if id is None:
             return service.search_words(words, k, label, look, **filters)
         return service.search_id(id, k, label, look, words, **filters)
 
     @app.get("/words", response_model=Reading)
-    def read_words(word: Words = (), without: Without = ()) -> Any:
+    def read_words(word: Words = (), text: Words = (), without: Without = ()) -> Any:
         """How a search reads these words. Its own answer has that in the header X-Understood."""
-        return dataclasses.asdict(service.library.understand(word, without))
+        return dataclasses.asdict(service.library.understand((*text, *word), without))
 
     @app.get("/tags", response_model=list[Tag])
     def suggest_tags_by_id(id: Id) -> Any:
@@ -221,7 +223,7 @@ def _add_status(app: FastAPI, service: SearchService, metrics: Metrics, writable
     @app.get("/info", response_model_exclude_none=True)
     def info() -> Info:
         index, encoder = service.index, service.library.encoder
-        renamed, words = renames(index.notes), encoder.predicts_labels and encoder.label_names
+        renamed, words = renames(index.notes), encoder.predicted_labels
         return Info(
             photos=len(index),
             bits=index.bits,
@@ -229,6 +231,7 @@ def _add_status(app: FastAPI, service: SearchService, metrics: Metrics, writable
             vector_width=encoder.vector_width or None,
             look_bits=index.look_bits or None,
             words=list(dict.fromkeys(renamed.get(name, name) for name in words)) if words else None,
+            text=bool(encoder.text_width and (index.text_width or not len(index))) or None,
             writable=writable or None,
             notice=waiting_notice(index.notes) or service.missing_photos(),
         )

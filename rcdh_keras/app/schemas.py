@@ -15,7 +15,7 @@ Look = Annotated[
     float, Query(ge=0, le=1, description="From 0, the same labels, to 1, looks alike.")
 ]
 Words = Annotated[
-    tuple[str, ...], Query(max_length=100, description="Labels or phrases to search by.")
+    tuple[str, ...], Query(max_length=100, description="Labels, or with a text tower any sentence.")
 ]
 Without = Annotated[
     tuple[str, ...], Query(max_length=100, description="Labels that the results are not to show.")
@@ -66,6 +66,8 @@ class Reading(BaseModel):
     photos: list[str | int]
     guesses: dict[str, str]
     unknown: list[str]
+    either: list[list[str]]
+    texts: list[str]
 
 
 class Tag(BaseModel):
@@ -80,6 +82,7 @@ class Info(BaseModel):
     vector_width: int | None = None
     look_bits: int | None = None
     words: list[str] | None = None
+    text: bool | None = None
     writable: bool | None = None
     notice: str | None = None
 

@@ -17,7 +17,7 @@ from rcdh_keras.errors import UnavailableError
 from rcdh_keras.library import entries
 from rcdh_keras.library.entries import NotIndexedError as NotIndexedError
 from rcdh_keras.library.library import Library
-from rcdh_keras.library.words import Understood
+from rcdh_keras.library.wording.understood import Understood
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Entry, Index
 from rcdh_keras.serving.client import EncoderChangedError
@@ -137,6 +137,8 @@ class SearchService:
                 encoder.encode_vectors(encoder.usual_vector())
             else:
                 encoder.run([photo_files.blank_photo()])
+            if encoder.text_width and self.index.text_width:
+                encoder.encode_text("a photo")
         self._failed = False
 
     def _picture(self, id: str, size: int, _version: tuple[str, str]) -> bytes:

@@ -17,7 +17,7 @@ from rcdh_keras.errors import InputError, some
 
 # The routes' arguments that are not options.
 _BODIES = ("upload", "image", "body", "response", "filters")
-_REPEATABLE = ("label", "word", "without")
+_REPEATABLE = ("label", "word", "text", "without")
 
 
 class StrictRoute(APIRoute):

@@ -70,6 +70,12 @@ def token_table(record: Record) -> np.ndarray:
     return Tensors(record.source).take_as(np.float16, name, None, record.text_tower.width)
 
 
+def logit(record: Record) -> np.ndarray:
+    """The scale and the bias that turn a cosine into the log-odds of a match."""
+    tensors = Tensors(record.source)
+    return np.concatenate([np.exp(tensors.take("logit_scale", 1)), tensors.take("logit_bias", 1)])
+
+
 def _set_dinov2(model: transformer.Transformer, tensors: Tensors) -> None:
     width = _set_patches(model, tensors, "embeddings.patch_embeddings.projection")
     (stored,) = tensors.take("embeddings.position_embeddings", 1, None, width)

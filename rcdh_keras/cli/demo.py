@@ -12,8 +12,15 @@ def run(
     out: Annotated[Path, Option(metavar="DIR", help="Where to put everything.")] = Path(
         "rcdh-demo"
     ),
+    text: Annotated[
+        bool, Option(help="Also search by sentences, which downloads SigLIP 2 (1.5 GB) once.")
+    ] = True,
 ) -> None:
-    """Train, export, index and search on emoji pictures. It downloads the backbone once."""
+    """Search emoji pictures by sentences; then train, export, index and search by their labels."""
+    from rcdh_keras.demo.sentences import search_by_sentences
+
+    if text:  # Before TensorFlow takes its memory.
+        search_by_sentences(out)
     from rcdh_keras.demo.walkthrough import run_demo
 
     demo = run_demo(out)

@@ -32,8 +32,14 @@ def run(
     ] = False,
     dry_run: DryRun = False,
     as_json: Json = False,
+    text_bytes: Annotated[
+        int | None,
+        Option(metavar="N", help="The size of a photo's code for text search. [default: 100]"),
+    ] = None,
 ) -> None:
     """Build or update an index. Only new and changed photos are encoded.
+
+    With siglip2_base as ENCODER, it needs no labels and no training, and answers any text.
 
     With an index as DATA, this moves a library to a new encoder, with all its edits and uploads.
     """
@@ -45,8 +51,10 @@ def run(
         library = rk.Library(out, opened, reading.images)
         for line in in_words(photos.passed_over):
             print(line, file=sys.stderr)
-        if tags is None and opened.predicts_labels and opened.usual_tags == "some":
+        if tags is None and opened.predicted_labels and opened.usual_tags == "some":
             note = "The encoder's tags were incomplete, so predicted ones join a photo's tags."
             print(note, file=sys.stderr if as_json else sys.stdout)
-        changes = library.add(photos, prune, tags, source_wins, dry_run=dry_run)
+        changes = library.add(
+            photos, prune, tags, source_wins, dry_run=dry_run, text_bytes=text_bytes
+        )
     print_changes(out, len(library), changes, dry_run, as_json)

@@ -17,7 +17,10 @@ from rcdh_keras.data.readers.account import UNREADABLE
 from rcdh_keras.errors import InputError, some
 
 DATA_HELP = "A label file, a folder, an index, or tfds:NAME."
-ENCODER_HELP = "A run folder, an export, grpc://HOST:8500/NAME or http://HOST:8501/v1/models/NAME."
+ENCODER_HELP = (
+    "siglip2_base, a run folder, an export, grpc://HOST:8500/NAME or "
+    "http://HOST:8501/v1/models/NAME."
+)
 Data = Annotated[str, Argument(metavar="DATA", help=DATA_HELP)]
 DataOrVectors = Annotated[
     str | None, Argument(metavar="[DATA]", help=f"{DATA_HELP} [default: all ids of --vectors]")

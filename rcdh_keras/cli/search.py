@@ -17,7 +17,13 @@ def run(
         list[Path] | None, Argument(metavar="IMAGE...", help="The photos to search with.")
     ] = None,
     word: Annotated[
-        list[str] | None, Option(help='Labels or a phrase: "sunsets, no people". May be repeated.')
+        list[str] | None,
+        Option(
+            "--text",
+            "--word",
+            help='Labels, like "sunsets, no people"; with a text tower, any sentence. May be '
+            "repeated.",
+        ),
     ] = None,
     id: Annotated[
         list[str] | None, Option(help="Search with this entry of the index, or of --vectors.")
@@ -54,7 +60,7 @@ def run(
     ] = None,
     rating: Annotated[int | None, Option(min=0, max=5, help="At least so many stars.")] = None,
 ) -> None:
-    """Find the indexed photos that are nearest to each IMAGE, id or vector, to words, or both.
+    """Find the indexed photos that are nearest to each IMAGE, id or vector, to a text, or both.
 
     With filters alone, it lists the photos that pass them.
     """
@@ -67,7 +73,7 @@ def run(
         images or id or vectors or word or without or is_filtered
     ):
         raise InputError(
-            "Give either photos to search with, --id or --vectors. --word and filters go alone or "
+            "Give either photos to search with, --id or --vectors. --text and filters go alone or "
             "with those."
         )
     library = rk.Library(rk.open_index(index), encoder)

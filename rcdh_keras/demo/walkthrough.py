@@ -11,7 +11,6 @@ import rcdh_keras as rk
 from rcdh_keras.backbones.freezing import release_memory
 from rcdh_keras.data import Collection
 from rcdh_keras.demo.emoji import write_emoji
-from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.encoded import rank
 from rcdh_keras.evaluation.reports import grid
 from rcdh_keras.evaluation.scoring import score
@@ -33,7 +32,6 @@ _RUNS = {
 }
 _SIZE = 84  # The pictures have 72 pixels a side.
 _WORDS = ("food & drink", "animals & nature")
-_MARKER = ".rcdh-demo"
 
 
 class Demo(NamedTuple):
@@ -47,10 +45,6 @@ class Demo(NamedTuple):
 
 
 def run_demo(out: Path) -> Demo:
-    if not (out / _MARKER).exists() and (out.is_file() or any(out.glob("*"))):
-        raise InputError(f"{out} holds other files. Choose a new or empty --out.")
-    out.mkdir(parents=True, exist_ok=True)
-    (out / _MARKER).touch()
     photos = write_emoji(out)
     split, metrics = Split.of(photos), {}
     usual = with_usual_backbone(TrainSettings(image_size=_SIZE), (), None)

@@ -99,7 +99,7 @@ class Coder:
 
     def _is_whole(self, index: Index, entry: Entry) -> bool:
         lacks_look = index.look_bits and entry.look_code is None
-        return not lacks_look and bool(entry.prediction or not self._encoder.predicts_labels)
+        return not lacks_look and bool(entry.prediction or not self._encoder.predicted_labels)
 
 
 def stored_for(index: Index, places: list[Place]) -> list[Entry | None]:

@@ -81,7 +81,7 @@ def upload(
         if not stored:
             stored.append(store.uploads.store(data, index))
         id, file = stored[0]
-        for known in (encoder.predicts_labels and encoder.label_names) or ():
+        for known in encoder.predicted_labels:
             catalogue.labels.learn(known)
         place = catalogue.new_place(id)._replace(
             real=file.path, stamp=file.stamp, seen=Disk().stamps(file.path)[1], name=name

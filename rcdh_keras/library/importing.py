@@ -16,6 +16,7 @@ from rcdh_keras.catalogue.statements import Statements
 from rcdh_keras.catalogue.tables import in_steps
 from rcdh_keras.data.collection import Collection, Origin, is_positional, require_inputs
 from rcdh_keras.data.decoding.photo_files import report_skipped
+from rcdh_keras.library import text_coding
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.coding import Coder
 from rcdh_keras.library.following import Coding
@@ -75,10 +76,13 @@ class Import:
             self._tally.unchanged += unchanged
         # Those first, so that a picture that has lost its path is known to have left it.
         todo = at_known_paths + at_new_paths
+        sample, others = text_coding.sample_first(self._store, self._encoder, at_new_paths)
         with only_bar("Indexing", len(todo)) as advance:
-            for part in _parts(todo):
-                self._take(part)
-                advance(len(part))
+            for stretch in (at_known_paths + sample, others):
+                for part in _parts(stretch):
+                    self._take(part)
+                    advance(len(part))
+                text_coding.fit_if_due(self._store, self._encoder)
         self._tally.displaced |= self._matcher.displaced
         self._tally.paths["skipped"] += self._coder.problems
         self.statements.report()
@@ -96,7 +100,7 @@ class Import:
     def _begin(self, catalogue: Catalogue, _index: Index, tags: str | None) -> bool:
         """Whether the source is a new one."""
         statements, encoder = self.statements, self._encoder
-        for name in (encoder.predicts_labels and encoder.label_names) or ():
+        for name in encoder.predicted_labels:
             catalogue.labels.learn(name)
         statements.learn_labels(catalogue)
         source, is_new = sources.remember(catalogue, self._origin, tags)

@@ -2,7 +2,7 @@
 
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import carrying, pruning, taking_in
+from rcdh_keras.library import carrying, pruning, taking_in, text_coding
 from rcdh_keras.library.changes import Changes as Changes
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.current import Current
@@ -36,11 +36,14 @@ def add(
     prune: bool,
     tags: str | None,
     source_wins: bool,
+    text_bytes: int | None = None,
 ) -> Changes:
     index, tally = store.current.held, Tally()
     if isinstance(index, Index) and index.bits != encoder.bits:
         raise InputError(f"The index has {index.bits}-bit codes and the encoder {encoder.bits}.")
     encoder.require_tag_use("ignore" if tags is None else tags)
+    if text_bytes is not None:
+        text_coding.choose_size(store, encoder, text_bytes)
     listed = (
         carrying.carry(store, encoder, photos, tally, source_wins) if photos.carried else photos
     )
@@ -52,4 +55,6 @@ def add(
         scope = scope._replace(folder="") if photos.carried else scope
         pruning.prune(store, [scope], tally, is_named=True)
     pruning.report_displaced(store, tally)
+    if tally.paths["encoded"]:
+        text_coding.warn_of_drift(store.current.index())
     return tally.changes()

@@ -25,8 +25,9 @@ from rcdh_keras.library.entries import NotIndexedError
 from rcdh_keras.library.lookup import as_result, described, results_for, stored_query
 from rcdh_keras.library.narrowing import narrowed
 from rcdh_keras.library.store import Rehearsal, Store
-from rcdh_keras.library.word_search import WordSearch, understand
-from rcdh_keras.library.words import Understood
+from rcdh_keras.library.wording.reading import understand
+from rcdh_keras.library.wording.understood import Understood
+from rcdh_keras.library.wording.word_search import Ranking, WordSearch
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import THRESHOLD, suggested
 from rcdh_keras.search import notes
@@ -108,6 +109,7 @@ class Library:
         source_wins: bool = False,
         *,
         dry_run: bool = False,
+        text_bytes: int | None = None,
     ) -> Changes:
         """Bring the index up to a label file, a folder, a photo or another index.
 
@@ -121,12 +123,14 @@ class Library:
                 trained on incomplete tags.
             source_wins: Undo those edits and removals, for the photos that are listed.
             dry_run: Only say what would change.
+            text_bytes: The size of a photo's text code, from 12 to 256; at first 100. It cannot
+                change once the index has 500 photos.
         """
-        store = self._writable(dry_run)
+        store, options = self._writable(dry_run), (prune, tags, source_wins, text_bytes)
         if isinstance(photos, Collection):
-            return indexing.add(store, self.encoder, photos, prune, tags, source_wins)
+            return indexing.add(store, self.encoder, photos, *options)
         with homes.remembering(self._current.held, not dry_run):
-            return indexing.add(store, self.encoder, load(photos), prune, tags, source_wins)
+            return indexing.add(store, self.encoder, load(photos), *options)
 
     def update(self, prune: bool = False, dry_run: bool = False) -> Changes:
         """Repair what is damaged, and read again every folder and label file that was added.
@@ -206,6 +210,7 @@ class Library:
         photo: Photo | None = None,
         *,
         id: Id | None = None,
+        text: str | None = None,
         words: Sequence[str] | Understood = (),
         vector: Any = None,
         k: int | None = None,
@@ -221,12 +226,13 @@ class Library:
     ) -> list[dict[str, Any]]:
         """The `id`, `distance`, `look_distance` and `labels` of the nearest photos, best first.
 
-        Search with a `photo`, an indexed `id` or an embedding; with `words`; or with both. With
-        words, each result also says whether it is `likely` to show them. With filters alone, it
-        lists the photos that pass them, without distances.
+        Search with a `photo`, an indexed `id` or an embedding; with `text` or `words`; or with
+        both. Each result of words also says whether it is `likely` to show them. With filters
+        alone, it lists the photos that pass them, without distances.
 
         Args:
-            words: Labels or phrases, or what `understand` made of them. Any guess gives a warning.
+            text: What a person types: labels, or with a text tower any sentence.
+            words: Several such texts, or what `understand` made of them. Any guess gives a warning.
             k: How many; by default 10, or all within `radius`.
             labels: Only photos that have all of these. A parent label stands for its children too.
             look: From 0, the same labels, to 1, looks alike.
@@ -237,11 +243,15 @@ class Library:
             taken_until: Only those taken in or before it.
             rating: Only those with at least so many stars.
         """
+        if text is not None:
+            if isinstance(words, Understood):
+                raise InputError("Give either `text` or what `understand` made of it.")
+            words = [text, *([words] if isinstance(words, str) else words)]
         photos = sum(query is not None for query in (photo, id, vector))
         filters = Filter(folder, taken_from, taken_until, rating)
         if photos > 1 or not (photos or words or without or labels or filters.is_given()):
             raise InputError(
-                "Give one of a photo, `id` and `vector` to search with, `words`, or a filter."
+                "Give one of a photo, `id` and `vector` to search with, `text`, or a filter."
             )
         if notice := notes.waiting_notice(self.index.notes):
             warnings.warn(notice, stacklevel=2)
@@ -250,8 +260,10 @@ class Library:
         whole, encoder = self._current.both()
         index, labels = narrowed(self._store, whole, labels, filters)
         if not (words or without):
-            query = self._query(photo, id, vector)
-            return results_for(index, query, k, labels, radius, rerank, look, encoder)
+            if encoder.is_trained or radius is not None or look:
+                query = self._query(photo, id, vector)
+                return results_for(index, query, k, labels, radius, rerank, look, encoder)
+            words = Understood()
         asked = words if isinstance(words, Understood) else self.understand(words, without)
         if asked is not words and asked.doubts():
             warnings.warn(str(asked), stacklevel=2)
@@ -263,7 +275,8 @@ class Library:
         id = asked.photos[0] if asked.photos else id
         both = self._query(photo, id, vector) if photos or asked.photos else None
         search = WordSearch(index, encoder, asked, both, whole)
-        return search.results(k, labels, look=look, radius=radius, rerank=rerank)
+        count = None if k is None else require_integer("k", k, 0)
+        return search.results(count, labels, Ranking(look, radius, rerank))
 
     def browse(
         self,
@@ -285,7 +298,7 @@ class Library:
         return contents.label_counts(self._store)
 
     def understand(self, words: Sequence[str] = (), without: Sequence[str] = ()) -> Understood:
-        """How `search` reads these labels or phrases, such as `"sunsets, no people"`."""
+        """How `search` reads these labels or texts, such as `"sunsets, no people"`."""
         return understand(*self._current.both(), words, without)
 
     def suggest_tags(

@@ -43,7 +43,7 @@ def find_entry(index: Index, id: str) -> Entry | None:
 
 
 def stored_query(index: Index, entry: Entry, encoder: Encoder) -> Arrays | None:
-    """An entry as a query; None if its photo must be encoded again to get its query code."""
+    """An entry as a query; None if its photo must be encoded again for that."""
     if entry.prediction:
         scores = entry.prediction.scores(len(encoder.require_labels("This index")))[None]
         query = encoder.hash_labels(scores) | {"label_scores": scores}
@@ -53,6 +53,12 @@ def stored_query(index: Index, entry: Entry, encoder: Encoder) -> Arrays | None:
         return None
     else:
         query = {"query_code": entry.code[None]}
+    if (code := entry.text_code) is not None:
+        coder = index.text_coder if code.dtype == np.uint8 else None
+        vector = coder.decode(code[None]) if coder else code[None]
+        query["image_vector"] = vector / np.linalg.norm(vector)
+    elif encoder.text_width and index.text_width:
+        return None
     return query | ({} if entry.look_code is None else {"look_code": entry.look_code[None]})
 
 
@@ -107,7 +113,7 @@ def ranked_entries(
     if radius is not None:
         ((distances, ids),) = index.search_radius(query["query_code"], radius, labels, **looks)
         found = _entries(index, distances[:k], ids[:k])
-    elif rerank and encoder and encoder.predicts_labels:
+    elif rerank and encoder and encoder.predicted_labels:
         k = k or 10
         count = max(4 * k, _FEWEST_RANKED_BY_LABELS)
         (distances,), (ids,) = index.search(

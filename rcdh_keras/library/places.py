@@ -7,6 +7,7 @@ from rcdh_keras.errors import InputError
 from rcdh_keras.search.interface import EncoderRecord, Index
 from rcdh_keras.search.photo_places import folders_around, moved
 from rcdh_keras.serving import versions
+from rcdh_keras.serving.pretrained import is_pretrained
 
 
 def encoder_place(index: Index, record: EncoderRecord) -> str:
@@ -16,7 +17,7 @@ def encoder_place(index: Index, record: EncoderRecord) -> str:
             "The index was made by a model in memory. Export that model, and give the export as "
             "--encoder (`encoder=`)."
         )
-    if "://" in record.location:
+    if "://" in record.location or is_pretrained(record.location):
         return record.location
     old = Path(record.location)
     for place in (old, *moved(record.location, folders_around(index))):

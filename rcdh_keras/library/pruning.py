@@ -17,6 +17,8 @@ from rcdh_keras.library.unseen_folders import UnseenFolders
 from rcdh_keras.search.interface import Index
 from rcdh_keras.search.photo_places import is_upload
 
+_LONGEST_PATH = 4096
+
 
 class Scope(NamedTuple):
     """What one source answers for."""
@@ -62,8 +64,9 @@ def prune(
         elif not only_gone or not (of_vectors or disk.has(place.path)):
             lost.append(place)
     if closed:
+        folders = some(sorted(set(closed.values())), 10, _LONGEST_PATH)
         warnings.warn(
-            f"Did not prune {len(closed):,} photos, since {some(sorted(set(closed.values())), 10)} "
+            f"Did not prune {len(closed):,} photos, since {folders} "
             "cannot be read or seems offline. If they are gone for good, delete that folder or "
             "link, or use `rcdh remove`.",
             stacklevel=3,
@@ -82,7 +85,7 @@ def report_displaced(store: Store, tally: Tally) -> None:
     if tally.displaced and (edited := store.read(out)):
         warnings.warn(
             f"{len(edited):,} files that were tagged now hold another photo: "
-            f"{some(edited, 5)}. The edits are kept, should the earlier photos come back.",
+            f"{some(edited, 5, _LONGEST_PATH)}. The edits are kept, should the earlier photos come back.",
             stacklevel=3,
         )
 

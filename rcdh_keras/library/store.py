@@ -96,8 +96,14 @@ class Store:
                 self._mended(self._database.verify)
             self.change(whole)
 
+    @contextlib.contextmanager
+    def index_alone(self) -> Iterator[Index]:
+        """For a change to how the index holds its entries, which the catalogue need not know."""
+        with self._locked(), self.current.writing() as index:
+            yield index
+
     def compact(self) -> None:
-        with self._locked(), contextlib.suppress(OSError), self.current.writing() as index:
+        with contextlib.suppress(OSError), self.index_alone() as index:
             index.compact()
 
     def copy(self, at_once: bool) -> None:

@@ -12,7 +12,7 @@ from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding.photo_files import SUFFIXES
 from rcdh_keras.data.loading import load_again
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import pruning
+from rcdh_keras.library import pruning, text_coding
 from rcdh_keras.library.changes import Changes, Tally
 from rcdh_keras.library.importing import Import
 from rcdh_keras.library.pruning import Scope
@@ -42,6 +42,10 @@ def update(store: Store, prune: bool) -> Changes:
     pruning.prune(store, read + unchanged, tally, is_named=False, only_gone=not prune)
     encode_others(store, tally, f"(source = 0 OR waiting) AND {IS_IN}", read)
     pruning.report_displaced(store, tally)
+    if (index := store.current.index()).text_width and not index.text_coder:  # After uploads.
+        text_coding.fit_if_due(store, store.current.both()[1])
+    if tally.paths["encoded"]:
+        text_coding.warn_of_drift(store.current.index())
     if notice := notes.waiting_notice(store.current.index().notes):
         warnings.warn(
             notice.replace("Run `rcdh update`.", "Their files are missing."), stacklevel=3

@@ -23,6 +23,8 @@ def new_entry(
     entry.query_code = outputs["query_code"][row]
     if "look_code" in outputs:
         entry.look_code = outputs["look_code"][row]
+    if "image_vector" in outputs:
+        entry.text_code = outputs["image_vector"][row]
     if "label_scores" in outputs:
         entry.prediction = Prediction.of(tags, outputs["label_scores"][row])
     return entry
@@ -32,7 +34,7 @@ def record_of(index: Index, encoder: Encoder, entries: list[Entry]) -> EncoderRe
     """What the index is to say of its encoder once it has these."""
     earlier = index.encoder or EncoderRecord("", "", False)
     # An encoder on TF Serving does not always say that it gives two codes.
-    dual = earlier.dual or encoder.asymmetric or encoder.predicts_labels
+    dual = earlier.dual or encoder.asymmetric or bool(encoder.predicted_labels)
     dual = dual or any(map(_has_two_codes, entries))
     return EncoderRecord(encoder.id, encoder.location or earlier.location, dual)
 

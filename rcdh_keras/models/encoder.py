@@ -18,6 +18,7 @@ from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.data.labelling.vocabulary import known_tags, word_scores
 from rcdh_keras.data.vectors import Vectors, require_finite, require_width, warn_if_unlike
 from rcdh_keras.errors import InputError, PhotoError, require_choice, require_number
+from rcdh_keras.models import usual_texts
 from rcdh_keras.models.tags import TAG_USES, THRESHOLD, suggested, with_tags
 
 ARRAYS = ("code", "query_code", "embedding")
@@ -38,6 +39,8 @@ class Encoder(abc.ABC):
         tag_completeness: The share of their photos' labels that its training tags held.
         patch_grid: The patches a side that it scores, or 0. With any, `locate` works.
         text_width: The width of what `encode_text` gives, or 0 if it has no text tower.
+        is_trained: False for a pretrained model as it is. Its codes say little, so a library
+            compares its photos by their text codes.
     """
 
     id: str
@@ -50,12 +53,18 @@ class Encoder(abc.ABC):
     tag_completeness = 1.0
     patch_grid = 0
     text_width = 0
+    is_trained = True
     _vector_lengths: list[float] | None = None
 
     @property
     def predicts_labels(self) -> bool:
         """Whether it gives `label_scores`, so that tags shape codes and words can search."""
         return self.relevance is not None
+
+    @property
+    def predicted_labels(self) -> list[str]:
+        """The names of the columns of `label_scores`; none if it gives no such scores."""
+        return (self.predicts_labels and self.label_names) or []
 
     @property
     def usual_tags(self) -> str:
@@ -133,14 +142,28 @@ class Encoder(abc.ABC):
 
         The product with a photo's `image_vector` is larger the better a text describes it.
         """
+        self.require_text_tower()
+        if not (texts := [texts] if isinstance(texts, str) else list(texts)):
+            raise InputError("Give at least one text.")
+        return self._text_tower(texts)
+
+    def text_logit(self) -> tuple[float, float]:
+        """The scale and the bias by which its text tower turns such a product into log-odds."""
+        self.require_text_tower()
+        scale, bias = self._text_tower.logit.tolist()
+        return scale, bias
+
+    def usual_texts(self) -> np.ndarray:
+        """The vectors of some varied texts, to fit a text coder with. The cache keeps them."""
+        self.require_text_tower()
+        return usual_texts.vectors(self.id, self._open_text_tower)
+
+    def require_text_tower(self) -> None:
         if not self.text_width:
             raise InputError(
                 f"{self.location or 'This model'} has no text tower. Open siglip2_base, or train "
                 "with --backbone siglip2_base and without --fine-tune."
             )
-        if not (texts := [texts] if isinstance(texts, str) else list(texts)):
-            raise InputError("Give at least one text.")
-        return self._text_tower(texts)
 
     def suggest_tags(self, photos: Collection, threshold: float = THRESHOLD) -> Collection:
         """The photos that can be read, with the labels whose probability is above `threshold`."""
@@ -171,9 +194,9 @@ class Encoder(abc.ABC):
 
     def require_labels(self, purpose: str) -> list[str]:
         """The names of the columns of `label_scores`; an error if the encoder gives none."""
-        if not self.predicts_labels or not self.label_names:
+        if not self.predicted_labels:
             raise no_labels(purpose, self.location or "this model")
-        return self.label_names
+        return self.predicted_labels
 
     def require_label_maps(self) -> list[str]:
         """As `require_labels`, for `locate`."""

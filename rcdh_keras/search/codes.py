@@ -35,6 +35,18 @@ def checked(codes: Any, bits: int | None = None, name: str = "codes") -> np.ndar
     return codes
 
 
+def checked_vectors(vectors: Any, width: int, name: str) -> np.ndarray:
+    """Unit vectors as a float32 matrix. A `width` of 0 takes any."""
+    vectors = np.atleast_2d(np.asarray(vectors, np.float32))
+    if vectors.ndim != 2 or width not in (0, vectors.shape[1]):
+        raise InputError(
+            f"`{name}` must have shape [n, {width or 'width'}]. Received: {list(vectors.shape)}"
+        )
+    if not (abs(np.linalg.norm(vectors, axis=1) - 1) < 0.5).all():
+        raise InputError(f"`{name}` must have a length of 1. Divide each vector by its length.")
+    return vectors
+
+
 def as_words(codes: np.ndarray) -> np.ndarray:
     """Packed codes as the scan takes them: read-only rows of 1, 2, 4 or 8-byte words."""
     return _words(codes, next((size for size in (1, 2, 4) if codes.shape[1] <= size), 8))

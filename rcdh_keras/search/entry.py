@@ -18,6 +18,11 @@ def forms_of(id: str) -> list[Id]:
     return [id, int(id)] if is_number and -(2**63) <= int(id) < 2**63 else [id]
 
 
+def name_key(name: str) -> str:
+    """Alike for file names that differ only in their case or their extension."""
+    return (name.rpartition(".")[0] or name).casefold()
+
+
 class EncoderRecord(NamedTuple):
     """The encoder that made an index's codes."""
 
@@ -54,12 +59,20 @@ class Entry(_EntryTuple):
         prediction: Its label scores and how its tags shaped its code, if labels are predicted.
         query_code: Its code as a query, if that differs and no prediction gives it.
         history: What its source said and what people changed, if those differ; or None.
+        text_code: For a search by text: uint8, or the float32 image vector while the index has no
+            coder; or None.
     """
 
     look_code: np.ndarray | None = None
     prediction: Prediction | None = None
     query_code: np.ndarray | None = None
     history: History | None = None
+    text_code: np.ndarray | None = None
+
+    @property
+    def name(self) -> str:
+        """What its file is called; for an upload, what it was called."""
+        return (self.history and self.history.name) or str(self.id).rpartition("/")[2]
 
     @property
     def source_labels(self) -> list[str]:

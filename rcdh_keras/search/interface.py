@@ -12,14 +12,16 @@ import numpy as np
 
 from rcdh_keras.codes import MAX_BITS, code_bytes
 from rcdh_keras.errors import InputError, require_integer, require_number
-from rcdh_keras.search.codes import checked
+from rcdh_keras.search.codes import checked, checked_vectors
 from rcdh_keras.search.entry import EncoderRecord as EncoderRecord
 from rcdh_keras.search.entry import Entry as Entry
 from rcdh_keras.search.entry import Id as Id
 from rcdh_keras.search.entry import PhotoFile as PhotoFile
+from rcdh_keras.search.entry import name_key
 from rcdh_keras.search.history import History
 from rcdh_keras.search.look import Look
 from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.search.text_codes.coder import TextCoder
 
 Labels = Sequence[Sequence[str]]
 Matches = tuple[np.ndarray, np.ndarray]  # Distances and ids.
@@ -27,7 +29,7 @@ Matches = tuple[np.ndarray, np.ndarray]  # Distances and ids.
 FOLLOWS, LAST_WRITER, WAITING = "follows ", "follows last", "follows but for"
 _ENTRIES_A_STEP = 10_000
 # In the order of the arguments of `add`.
-_OPTIONAL_PARTS = ("file", "look_code", "prediction", "query_code", "history")
+_OPTIONAL_PARTS = ("file", "look_code", "prediction", "query_code", "history", "text_code")
 _PARTS_OF_AN_ENTRY = ("code", "id", "labels", *_OPTIONAL_PARTS)
 
 
@@ -42,6 +44,7 @@ class Additions(NamedTuple):
     predictions: Sequence[Prediction] | None
     query_codes: np.ndarray | None
     histories: Sequence[History | None] | None = None
+    text_codes: np.ndarray | None = None
 
 
 class Index(abc.ABC):
@@ -50,6 +53,8 @@ class Index(abc.ABC):
     Attributes:
         bits: The code length.
         look_bits: The length of its look codes, or 0.
+        text_width: The width of the image vectors that `search_text` compares with, or 0.
+        text_coder: What shortens those to text codes, once it is fitted.
         encoder: The `id` and `location` of the encoder that made the codes, if that is known.
         label_names: The labels of its entries.
         notes: Texts by key. A library notes there how far the index has followed its catalogue.
@@ -58,6 +63,8 @@ class Index(abc.ABC):
     def __init__(self, bits: int) -> None:
         self.bits = require_integer("bits", bits, 1, MAX_BITS)
         self.look_bits = 0  # Until a look code is added.
+        self.text_width = 0
+        self.text_coder: TextCoder | None = None
         self.encoder: EncoderRecord | None = None
         self.label_names: list[str] = []
         self.notes: Mapping[str, str] = {}
@@ -74,6 +81,7 @@ class Index(abc.ABC):
         predictions: Sequence[Prediction] | None = None,
         query_codes: Any = None,
         histories: Sequence[History | None] | None = None,
+        text_codes: Any = None,
     ) -> None:
         """Add codes. An id that is already there is replaced, and counts as inserted now.
 
@@ -86,11 +94,15 @@ class Index(abc.ABC):
             predictions: For each code, the label scores that the encoder gave its photo.
             query_codes: Packed like `codes`, for a search by id where the two differ.
             histories: For each code, what a library remembers of its labels.
+            text_codes: For `search_text`: an encoder's `image_vector`, or what `get` gave.
         """
-        codes, ids = checked(codes, self.bits), self._checked_ids(ids)
+        codes, ids = checked(codes, self.bits), self.checked_ids(ids)
         look_codes = None if look_codes is None else self._checked_look_codes(look_codes)
         queries = None if query_codes is None else checked(query_codes, self.bits, "query_codes")
-        added = Additions(codes, ids, labels, files, look_codes, predictions, queries, histories)
+        texts = None if text_codes is None else self._checked_text_codes(np.asarray(text_codes))
+        added = Additions(
+            codes, ids, labels, files, look_codes, predictions, queries, histories, texts
+        )
         for name, values in added._asdict().items():
             if values is not None and len(values) != len(codes):
                 raise InputError(f"{len(codes)} codes need as many {name}. Received: {len(values)}")
@@ -107,10 +119,11 @@ class Index(abc.ABC):
 
     def put(self, entries: Iterable[Entry]) -> None:
         """`add`, for entries as `get` gives them."""
-        alike: dict[tuple[bool, ...], list[Entry]] = {}
+        alike: dict[tuple[Any, ...], list[Entry]] = {}
         for entry in entries:
             optional = entry.file, entry.look_code, entry.prediction, entry.query_code
-            alike.setdefault(tuple(part is None for part in optional), []).append(entry)
+            text = None if entry.text_code is None else entry.text_code.dtype.str
+            alike.setdefault((*(part is None for part in optional), text), []).append(entry)
         for group in alike.values():
             columns = [[getattr(entry, name) for entry in group] for name in _PARTS_OF_AN_ENTRY]
             codes, ids, *others = (
@@ -175,6 +188,48 @@ class Index(abc.ABC):
         radius, labels = require_integer("radius", radius, 0), self._checked_labels(labels)
         queries = checked(codes, self.bits)
         return self._within(queries, radius, labels, self._look(len(queries), look_codes, look))
+
+    def search_text(
+        self, vector: Any, k: int = 10, labels: Sequence[str] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `k` entries whose image vectors best match one vector: `(cosines, ids)`, both `[k]`.
+
+        Args:
+            vector: From `Encoder.encode_text`, or a photo's `image_vector`.
+            labels: Return only entries that have all of these labels.
+        """
+        k, labels = require_integer("k", k, 1), self._checked_labels(labels)
+        if not self.text_width and not len(self):
+            return np.zeros(0, np.float32), np.zeros(0, self._id_dtype)
+        self.require_text_codes()
+        vectors = checked_vectors(vector, self.text_width, "vector")
+        if len(vectors) != 1:
+            raise InputError("`vector` must be one vector. Search once for each.")
+        return self._best_for(vectors[0], k, labels)
+
+    def require_text_codes(self) -> None:
+        if not self.text_width and len(self):
+            raise InputError(
+                "This index has no text codes, so it cannot answer free text. Build one with "
+                "`rcdh index siglip2_base PHOTOS --out INDEX`."
+            )
+
+    def text_count(self) -> int:
+        """How many entries `search_text` can find."""
+        return 0
+
+    def _best_for(self, vector: np.ndarray, k: int, labels: list[str]) -> Matches:
+        raise NotImplementedError
+
+    def named(self, name: str) -> list[Entry]:
+        """The entries whose file is called so, in any case, with or without its extension."""
+        name = name.casefold()
+        found = self._with_name_keys([*{name, name_key(name)}])
+        return [entry for entry in found if name in (entry.name.casefold(), name_key(entry.name))]
+
+    def _with_name_keys(self, keys: list[str]) -> Iterator[Entry]:
+        """At least the entries whose `name` has one of these keys."""
+        return self.entries()
 
     def require_encoder(self, encoder_id: str) -> None:
         """Refuse an encoder whose codes cannot be compared with the stored ones."""
@@ -314,6 +369,13 @@ class Index(abc.ABC):
     def _checked_look_codes(self, look_codes: Any) -> np.ndarray:
         return checked(look_codes, self.look_bits or None, "look_codes")
 
+    def _checked_text_codes(self, text_codes: np.ndarray) -> np.ndarray:
+        if text_codes.dtype != np.uint8:
+            return checked_vectors(text_codes, self.text_width, "text_codes")
+        if not self.text_coder or text_codes.shape[1:] != (self.text_coder.code_bytes,):
+            raise InputError("These text codes are another index's. Give the image vectors.")
+        return text_codes
+
     def _look(self, queries: int, look_codes: Any, weight: float) -> Look | None:
         weight = require_number("look", weight, 0, 1)
         if weight and (look_codes is None or (not self.look_bits and len(self))):
@@ -331,7 +393,7 @@ class Index(abc.ABC):
             )
         return Look(look_codes, weight)
 
-    def _checked_ids(self, ids: Any) -> np.ndarray:
+    def checked_ids(self, ids: Any) -> np.ndarray:
         """An int64 array, or an object array of strings."""
         if isinstance(ids, np.ndarray) and ids.dtype.kind == "i" and ids.ndim == 1:
             array = ids.astype(np.int64)

@@ -26,9 +26,9 @@ class Removal(NamedTuple):
         codes = entry.code, entry.look_code, entry.query_code
         kept = ["" if code is None else code.tobytes().hex() for code in codes]
         history = entry.history.text() if entry.history else ""
-        return json.dumps(
-            [entry.id, entry.labels, entry.file, history, self.by_a_person, *kept, entry.prediction]
-        )
+        said = entry.id, entry.labels, entry.file, history, self.by_a_person
+        text = [] if (own := entry.text_code) is None else [own.tobytes().hex(), own.dtype.str]
+        return json.dumps([*said, *kept, entry.prediction, *text])
 
 
 def removal_of(notes: Mapping[str, str], id: Id) -> Removal | None:
@@ -70,9 +70,11 @@ def waiting_notice(notes: Mapping[str, str]) -> str | None:
 
 def _removal(text: str) -> Removal:
     id, labels, file, history, by_a_person, *kept = json.loads(text)
-    code, look, query, prediction = kept or ("", "", "", None)
+    code, look, query, prediction, *text_code = kept or ("", "", "", None)
     entry = Entry(id, _unpacked(code), labels, file and PhotoFile(*file))
     entry.having(_unpacked(look) if look else None, prediction and Prediction(*prediction), query)
+    if text_code:
+        entry.text_code = _unpacked(text_code[0]).view(text_code[1])
     return Removal(entry.changed(history=History.of(history)), by_a_person)
 
 

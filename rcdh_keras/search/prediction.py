@@ -7,7 +7,7 @@ import numpy as np
 
 from rcdh_keras.codes import SCORE_FLOOR
 
-_PAIR = np.dtype([("column", "<u4"), ("score", "<f4")])
+PAIR = np.dtype([("column", "<u4"), ("score", "<f4")])
 
 
 class Prediction(NamedTuple):
@@ -17,12 +17,12 @@ class Prediction(NamedTuple):
     @classmethod
     def of(cls, tags: str, scores: np.ndarray) -> Self:
         columns = np.flatnonzero(scores > SCORE_FLOOR)
-        pairs = np.empty(len(columns), _PAIR)
+        pairs = np.empty(len(columns), PAIR)
         pairs["column"], pairs["score"] = columns, scores[columns]
         return cls(tags, base64.b64encode(pairs.tobytes()).decode())
 
     def scores(self, num_labels: int) -> np.ndarray:
-        pairs = np.frombuffer(base64.b64decode(self.packed), _PAIR)
+        pairs = np.frombuffer(base64.b64decode(self.packed), PAIR)
         scores = np.zeros(num_labels, np.float32)
         scores[pairs["column"]] = pairs["score"]
         return scores

@@ -81,11 +81,12 @@ class ServingEncoder(ExportEncoder):
         return self._in_parts(scores, "labels")
 
     def _open_text_tower(self) -> TextEncoder:
-        (packed,) = self._ours([self._predict([b"?"], "tokenizer")])["tokenizer_bytes"]
+        about = self._ours([self._predict([b"?"], "tokenizer")])
         return TextEncoder(
             self._tokenizing,
-            zlib.decompress(packed),
+            zlib.decompress(about["tokenizer_bytes"][0]),
             lambda ids: self._in_parts(ids, "text")["text_vector"],
+            about["logit"][0],
         )
 
     def _in_parts(self, rows: np.ndarray, signature: str) -> Arrays:

@@ -58,7 +58,7 @@ def export(
         raise InputError(f"{base} is a file or one version. Give the folder that holds versions.")
     network = network_of(model, pixel_range, image_size)
     calibration = None if int8 is None else lite_export.calibration_photos(network, int8)
-    network, text = _with_text(network, int8 is not None)
+    network, text = _with_text(network)
     release_memory()
     info, relaxed = graph.info(network), _relaxed(network, probes := checking.probes(network))
     agrees = functools.partial(_agrees, network=network, probes=probes, relaxed=relaxed)
@@ -82,7 +82,7 @@ def export(
         return _publish(staged, base)
 
 
-def _with_text(network: Network, int8: bool) -> tuple[Network, TextExport | None]:
+def _with_text(network: Network) -> tuple[Network, TextExport | None]:
     """The codes do not need the text tower, so an export goes on without one."""
     backbone = getattr(network.model, "backbone", None)
     if network.text is None:
@@ -95,7 +95,7 @@ def _with_text(network: Network, int8: bool) -> tuple[Network, TextExport | None
         return network, None
     try:
         network.text.source.checked(WEIGHTS_FILE)
-        return network, TextExport(network.text, text_files(network.text, int8))
+        return network, TextExport(network.text, text_files(network.text))
     except InputError as error:
         warnings.warn(f"This export cannot encode text. {error}", stacklevel=3)
         return dataclasses.replace(network, text=None), None

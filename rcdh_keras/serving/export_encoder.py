@@ -24,7 +24,7 @@ class ExportEncoder(Encoder):
         if text := info["text"]:
             self.text_width, self._tokenizing = text["width"], Tokenizing(**text["tokenizing"])
             self._text_checksums = text.get("files", {})
-        if self.predicts_labels:
+        if self.relevance:
             self.label_names = self.label_names or positional_names(info["num_labels"])
 
     def _open_text_tower(self) -> TextEncoder:

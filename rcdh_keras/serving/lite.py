@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import xxhash
 
+from rcdh_keras import storage
 from rcdh_keras.backbones.litert.lite_network import LiteBackbone, LiteNetwork
 from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays
@@ -21,7 +21,7 @@ def file_of(version: Path, name: str) -> Path:
 class LiteEncoder(ExportEncoder):
     """`models` has those of `backbone`, `head`, `labels` and `maps` that the network needs."""
 
-    def __init__(self, models: dict[str, bytes], info: dict[str, Any], location: Path) -> None:
+    def __init__(self, models: dict[str, Any], info: dict[str, Any], location: Path) -> None:
         self._describe(info)
         self.location = str(location.resolve())
         if "head" in models:
@@ -36,12 +36,13 @@ class LiteEncoder(ExportEncoder):
 
     @classmethod
     def from_export(cls, version: Path, info: dict[str, Any]) -> Self:
-        models = {}
+        models: dict[str, bytes | Path] = {}
         for name, checksum in info["lite"].items():
             file = file_of(version, name)
-            models[name] = file.read_bytes() if file.is_file() else b""
-            if xxhash.xxh3_64_hexdigest(models[name]) != checksum:
+            if not file.is_file() or storage.checksum(file) != checksum:
                 raise InputError(f"{file} is damaged or missing. Export it again.")
+            # A search by text needs only the other tower.
+            models[name] = file if name == "backbone" and info.get("text") else file.read_bytes()
         return cls(models, info, version)
 
     def run(self, files: list[bytes]) -> Arrays:

@@ -74,7 +74,7 @@ class LocalEncoder(ExportEncoder):
     def _open_text_tower(self) -> TextEncoder:
         if self._text_record is None:
             return super()._open_text_tower()
-        return TextEncoder.on_litert(self._tokenizing, text_files(self._text_record, int8=False))
+        return TextEncoder.on_litert(self._tokenizing, text_files(self._text_record))
 
     def _run_vectors(self, vectors: np.ndarray) -> Arrays:
         return _arrays(self._signature(vectors=tf.constant(vectors)))

@@ -2,16 +2,19 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable
 
 from rcdh_keras.backbones import records
 from rcdh_keras.backbones.litert import converted_towers, lite_network
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.backbones.record_lookup import family_in, is_hub_name, record_of
-from rcdh_keras.codes import MAX_BITS, packed
+from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
+
+_BITS = 64
 
 
 def is_pretrained(address: str) -> bool:
@@ -22,11 +25,14 @@ def is_pretrained(address: str) -> bool:
 
 
 class PretrainedEncoder(Encoder):
-    """Its code is the signs of `image_vector`. Each tower loads when it is first needed.
+    """Its code is the first signs of `image_vector`. Each tower loads when it is first needed.
 
     Args:
-        int8: By default, whichever form is faster on this CPU. Both have one id.
+        int8: By default, the image tower takes the form that is faster on this CPU, and the text
+            tower int8. All forms have one id.
     """
+
+    is_trained = False
 
     def __init__(self, address: str, int8: bool | None = None) -> None:
         record = record_of(address)
@@ -38,13 +44,16 @@ class PretrainedEncoder(Encoder):
         self._record, self._tokenizing, self._int8 = record.pinned(), record.tokenizing, int8
         self.id = converted_towers.fingerprint(self._record)
         self.text_width = record.tower.width
-        self.bits = min(self.text_width, MAX_BITS)
+        self.bits = min(self.text_width, _BITS)
+        self._loading = threading.Lock()
         source = record.source
         on_the_hub = f"{source.repository}@{source.revision}"
         self.location = record.name if record in records.RECORDS else source.copy or on_the_hub
 
     def run(self, files: list[bytes]) -> Arrays:
-        found = self._image_tower(files)
+        with self._loading:
+            tower = self._image_tower
+        found = tower(files)
         u = found["image_vector"][:, : self.bits]
         return packed({"code": u, "query_code": u} | found)
 
@@ -53,7 +62,7 @@ class PretrainedEncoder(Encoder):
         decoding = self._record.image_size, self._record.decoder_version
         if lite_network.is_wanted():
             file = converted_towers.image_file(self._record, self._in_int8())
-            return lite_network.LiteBackbone(file.read_bytes(), *decoding)
+            return lite_network.LiteBackbone(file, *decoding)
         from rcdh_keras.backbones.litert.tower_conversion import (
             traced_image_tower,  # Imports TensorFlow.
         )
@@ -62,7 +71,7 @@ class PretrainedEncoder(Encoder):
         return over_files(traced_image_tower(self._record, None), *decoding)
 
     def _open_text_tower(self) -> TextEncoder:
-        files = converted_towers.text_files(self._record, self._in_int8())
+        files = converted_towers.text_files(self._record, self._int8 is not False)
         return TextEncoder.on_litert(self._tokenizing, files)
 
     def _in_int8(self) -> bool:

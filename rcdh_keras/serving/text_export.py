@@ -9,13 +9,13 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras import storage
-from rcdh_keras.backbones.litert.text_encoder import TABLE, TOKENIZER, TextEncoder
+from rcdh_keras.backbones.litert.text_encoder import LOGIT, TABLE, TOKENIZER, TextEncoder
 from rcdh_keras.backbones.litert.tower_conversion import traced_text_tower
 from rcdh_keras.backbones.records import Record
 from rcdh_keras.errors import InputError
 
 _PROBES = ("a red bus in the rain", "two dogs")
-_LEAST_COSINE = 0.98  # The files may be in int8.
+_LEAST_COSINE = 0.98  # The files are in int8.
 
 
 class TextExport:
@@ -30,6 +30,7 @@ class TextExport:
         table = tf.Variable(np.load(self._files[TABLE]), trainable=False)
         tower = traced_text_tower(self._record, None)
         packed = zlib.compress(self._files[TOKENIZER].read_bytes())  # Under gRPC's 4 MB.
+        logit = np.load(self._files[LOGIT])
         ids = tf.TensorSpec([None, self._tokenizing.length], tf.int32, "token_ids")
 
         @tf.function(input_signature=[ids])
@@ -40,7 +41,11 @@ class TextExport:
         @tf.function(input_signature=[tf.TensorSpec([None], tf.string, "ignored")])
         def tokenizer(ignored: tf.Tensor) -> dict[str, tf.Tensor]:
             rows = tf.shape(ignored)
-            return {"tokenizer_bytes": tf.fill(rows, packed), "encoder_id": tf.fill(rows, identity)}
+            return {
+                "tokenizer_bytes": tf.fill(rows, packed),
+                "logit": tf.tile(logit[None], [rows[0], 1]),
+                "encoder_id": tf.fill(rows, identity),
+            }
 
         traced = text.get_concrete_function()
         traced.weights = table, tower.weights  # Keeps them alive.
@@ -58,9 +63,10 @@ class TextExport:
         def network(ids: np.ndarray) -> np.ndarray:
             return np.asarray(signature(token_ids=tf.constant(ids))["text_vector"])
 
-        served = TextEncoder(self._tokenizing, self._files[TOKENIZER].read_bytes(), network)
+        tokenizer, logit = self._files[TOKENIZER].read_bytes(), np.load(self._files[LOGIT])
+        served = TextEncoder(self._tokenizing, tokenizer, network, logit)
         if not ((self._on_litert * served(_PROBES)).sum(axis=1) > _LEAST_COSINE).all():
             raise InputError(
                 "LiteRT's text tower differs from the SavedModel's, so nothing was exported. "
-                "Run `rcdh cache --clear`, and export without int8."
+                "Run `rcdh cache --clear`, and export it again."
             )

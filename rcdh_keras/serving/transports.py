@@ -20,7 +20,7 @@ _INPUTS = {
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("code", "query_code", "look_code"), np.uint8),
     **dict.fromkeys(("embedding", "label_scores", "label_maps"), np.float32),
-    **dict.fromkeys(("image_vector", "text_vector"), np.float32),
+    **dict.fromkeys(("image_vector", "text_vector", "logit"), np.float32),
     "tokenizer_bytes": object,
     **dict.fromkeys(("encoder_id", "info"), str),
 }

@@ -44,7 +44,7 @@ def score_run(
         return found
 
     scores, ranking, _ = scored("ignore")
-    if encode.predicts_labels:
+    if encode.predicted_labels:
         scores["with_tags"] = scored(encode.usual_tags).scores
     title = f"{model.method}, {model.bits} bits"
     write_report(run.report, title, scores, history, ranking, queries.photos, gallery.photos)

@@ -81,7 +81,7 @@ def test_browsing(index, photos):
         expect(cards.filter(has_not_text=MARKUP)).to_have_count(0)
         page.go_back()
         expect(chip).to_have_attribute("aria-pressed", "false")
-        page.get_by_role("combobox", name="Search by labels").fill("YEL")
+        page.get_by_role("combobox", name="Search").fill("YEL")
         page.keyboard.press("ArrowDown")
         page.keyboard.press("Enter")
         expect(page.locator("#filters [aria-pressed=true]")).to_contain_text("yellow")

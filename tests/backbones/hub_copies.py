@@ -80,6 +80,7 @@ def write_siglip(folder):
         "vision_model.head.attention.in_proj_bias": (3 * WIDTH,),
         "text_model.embeddings.position_embedding.weight": (TEXT_LENGTH, WIDTH),
         "text_model.embeddings.token_embedding.weight": (TOKENS, WIDTH),
+        "logit_bias": (1,),
     }
     _write_random(folder, kernels, shapes)
     tower = {"hidden_size": WIDTH, "num_attention_heads": HEADS, "num_hidden_layers": 2}

@@ -175,10 +175,10 @@ def test_once_converted_it_indexes_without_tensorflow(small_siglip, photos, tmp_
         import sys, rcdh_keras as rk
         library = rk.Library({str(tmp_path / "index")!r}, {str(small_siglip)!r})
         library.add(rk.data.load({str(Path(photos.paths[0]).parent)!r}))
-        vectors = rk.open_encoder(library.encoder.location).encode_text(["two dogs"])
-        print(len(library.index), vectors.shape, "tensorflow" in sys.modules)
+        found = rk.Library({str(tmp_path / "index")!r}).search(text="two dogs")
+        print(len(library.index), len(found), "tensorflow" in sys.modules)
     """
-    assert samples.python("-c", program).stdout == f"120 (1, {WIDTH}) False\n"
+    assert samples.python("-c", program).stdout == "120 10 False\n"
     monkeypatch.setenv("RCDH_RUNTIME", "tensorflow")
     found = rk.open_encoder(small_siglip).run(files)["image_vector"]
     np.testing.assert_allclose(found, due, atol=1e-4)
@@ -212,7 +212,11 @@ def test_the_real_towers_give_what_transformers_gives(pretrained_siglip):
     np.testing.assert_allclose(seen[:, :5], due, atol=1e-3)
     tower, table = transformer_weights.text_tower(record), transformer_weights.token_table(record)
     tokenizer = record.source.checked("tokenizer.model").read_bytes()
-    encode = TextEncoder(record.tokenizing, tokenizer, lambda ids: np.asarray(tower(table[ids])))
+    logit = transformer_weights.logit(record)
+    np.testing.assert_allclose(logit, [112.67, -16.77], atol=0.01)
+    encode = TextEncoder(
+        record.tokenizing, tokenizer, lambda ids: np.asarray(tower(table[ids])), logit
+    )
     texts = {
         "A red bus in the rain": [0.0101, -0.0478, 0.0087, -0.0020, 0.1859],
         "красный цветок крупным планом": [0.0211, -0.0555, 0.0181, -0.0272, 0.2832],

@@ -1,4 +1,4 @@
-"""Words as people type them."""
+"""Searches by labels."""
 
 import json
 
@@ -8,46 +8,12 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
-from rcdh_keras.library.words import Reader
+from rcdh_keras.library.chances import Chances
+from rcdh_keras.library.wording import answers, word_search
+from rcdh_keras.search.in_folder import index_folder
+from rcdh_keras.search.in_folder.survey import Survey
+from rcdh_keras.search.prediction import Prediction
 from tests.samples import rcdh
-
-NAMES = "sky,people,clouds,baby,car,house,sunset,plant_life,Café,no entry,leaf,dog,dog_r1,bus,-1"
-READER = Reader(
-    {name: name for name in NAMES.split(",")}, lambda text: ["x/a 1.jpg"] * (text == "a 1.jpg")
-)
-
-
-@pytest.mark.parametrize(
-    ("text", "words", "without", "unknown"),
-    [
-        ("Skies", "sky", "", ""),
-        ("babies and a cloud", "baby,clouds", "", ""),
-        ("leaves, buses; person", "leaf,bus,people", "", ""),
-        ("sunest over the houses", "sunset,house", "", "over"),
-        ("plant-life cafe", "plant_life,Café", "", ""),
-        ("sky -people", "sky", "people", ""),
-        ("sky, no peolpe or dogs, car", "sky,car", "people,dog", ""),
-        ("sky without red cars", "sky", "car", "red"),
-        ("sky with no cats and a dog", "sky,dog", "", "cats"),
-        ("no entry at sunset", "no entry,sunset", "", ""),
-        ("-1", "-1", "", ""),
-        ("dog r1 horse", "dog_r1", "", "horse"),
-    ],
-)
-def test_phrases(text, words, without, unknown):
-    found = READER.read([text], [])
-    assert list(map(",".join, (found.words, found.without, found.unknown))) == [
-        words,
-        without,
-        unknown,
-    ]
-    assert all(name in str(found) for name in (*found.words, *found.unknown, *found.guesses))
-
-
-@pytest.mark.parametrize("text", ["cat", "horse", "ski", "dog_r2", "", "no", "the"])
-def test_an_unknown_word_is_not_taken_for_another(text):
-    with pytest.raises(rk.InputError, match="nearest names"):
-        READER.read([text], [])
 
 
 @pytest.fixture(scope="module")
@@ -104,3 +70,60 @@ def test_a_few_examples_teach_a_word_to_any_method(back_end, tmp_path):
     found = [int(result["id"]) for result in library.search(words=["rex"], k=40)]
     assert sorted(found[:10]) == list(range(0, 60, 6)) and 60 not in found
     assert np.mean(kinds[found[10:]] == 0) > 0.8  # Chance is a sixth.
+
+
+def scored(address, encoder, scores, tags=None):
+    """A library of made-up label scores, in the order blue, green, red, yellow."""
+    index, scores = rk.open_index(address, encoder.bits), np.asarray(scores, "f")
+    predictions = [Prediction.of("all", row) for row in scores]
+    ids = [f"shots/IMG_{row}.JPG" for row in range(len(scores))]
+    files = [(f"/gone/{id}", "1:1") for id in ids]
+    index.add(encoder.hash_labels(scores)["code"], ids, tags, files, predictions=predictions)
+    index.commit()
+    return rk.Library(address, encoder)
+
+
+def rows(results):
+    return [int(result["id"][10:-4]) for result in results]
+
+
+@pytest.fixture(params=["local", "stored tables", "milvus"])
+def address(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(word_search, "_SHORTLISTS", (20, 40))
+    if request.param == "stored tables":
+        tables = {name: (part, 1) for name, (part, _) in index_folder._TABLES.items()}
+        monkeypatch.setattr(index_folder, "_TABLES", tables)
+    return f"milvus-lite:{tmp_path}/index.db" if request.param == "milvus" else tmp_path / "index"
+
+
+def test_an_exclusion_reaches_past_any_shortlist(address, label_encoder):
+    scores = [[0.3, 0, 0.99, 0]] * 200 + [[0, 0.99, 0.5, 0.99], [0, 0.99, 0.6, 0.99]]
+    library = scored(address, label_encoder, scores)
+    results = library.search(text="red -blue")
+    assert rows(results) == [201, 200] and all(result["likely"] for result in results)
+    assert rows(library.search(text="img_17")) == rows(library.search(text="IMG_17.jpg")) == [17]
+
+
+def test_the_clearest_come_first_and_or_takes_either(address, label_encoder):
+    scores = [[0.9, 0.9, 0.7, 0.9], [0, 0, 0.9999, 0], [0, 0, 0.999, 0], [0.8, 0, 0, 0]]
+    scores += [[0, 0, 0.3, 0], [0, 0, 0.95, 0], [0, 0.9, 0, 0]]
+    library = scored(address, label_encoder, scores, [[]] * 4 + [["red"]] * 2 + [[]])
+    assert rows(library.search(text="red", k=5)) == [5, 4, 1, 2, 0]
+    for text, due in (("red or blue", {0, 1, 2, 3, 4, 5}), ("red and blue", {0})):
+        assert {*rows(one for one in library.search(text=text) if one["likely"])} == due
+
+
+@pytest.mark.parametrize("use", ["all", "some", "ignore"])
+def test_a_whole_index_is_judged_as_each_entry_is(use, label_encoder, photos, tmp_path):
+    random, library = np.random.default_rng(0), rk.Library(tmp_path, label_encoder)
+    library.add(photos.subset(slice(30)), tags=use)
+    library.add(photos.subset(slice(30, 60)).with_columns([]), tags=use)
+    for id in random.choice(photos.ids[:60], 40):
+        given, taken = random.choice(photos.label_names, 2, replace=False).tolist()
+        library.edit([rk.Edit(str(id), [given], [taken])])
+    index, survey = library.index, Survey(library.index)
+    chances, entries = Chances(index, label_encoder.label_names), list(index.entries())
+    for column, name in enumerate(chances.names):
+        odds = answers.Label(index, label_encoder, chances, name).odds(survey)
+        found = 1 / (1 + np.exp(-odds[survey.positions([entry.id for entry in entries])]))
+        np.testing.assert_allclose(found, [chances.of(one)[column] for one in entries], atol=1e-3)

@@ -44,7 +44,7 @@ def test_counts_of_many_labels():
 def test_a_change_reads_no_whole_column(tmp_path, monkeypatch, tables):
     with monkeypatch.context() as patch:
         if tables == "missing":  # As in version 1; the next write adds them.
-            patch.setattr(index_folder, "_FEWEST_FOR_TABLES", 10**9)
+            patch.setattr(index_folder, "_TABLES", {})
         fill(rk.open_index(tmp_path, 8), 3000)
     rk.open_index(tmp_path).commit()
     monkeypatch.setattr(columns, "_READ_WHOLE_BYTES", 0)

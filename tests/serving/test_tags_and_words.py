@@ -268,10 +268,10 @@ def test_over_http(index, label_encoder, photos):
     found = client.post("/search?look=1", files=upload).json()
     assert found == client.get("/search", params={"id": photos.ids[3], "look": 1}).json()
     assert (found[0]["id"], found[0]["look_distance"]) == (photos.ids[3], 0)
-    by_words = results_for(opened, label_encoder.encode_words(["red", "blue"]), 10)
-    assert client.get("/search?word=red&word=blue").json() == [
-        result | {"likely": True} for result in by_words
-    ]
+    by_code = results_for(opened, label_encoder.encode_words(["red", "blue"]), 120)
+    found = client.get("/search?word=red&word=blue").json()
+    assert len(found) == 10 and all({"red", "blue"} <= {*one["labels"]} for one in found)
+    assert all(one in [result | {"likely": True} for result in by_code] for one in found)
     tags = client.post("/tags", files=upload).json()
     assert sorted(tag["label"] for tag in tags) == photos.labels_of(3)
     for reply, message in [

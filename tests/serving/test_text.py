@@ -55,13 +55,18 @@ def files(photos):
 @pytest.fixture(scope="module")
 def due(small_siglip, files):
     untrained = PretrainedEncoder(str(small_siglip), int8=False)
-    return untrained.run(files)["image_vector"], untrained.encode_text(TEXTS)
+    return (
+        untrained.run(files)["image_vector"],
+        untrained.encode_text(TEXTS),
+        untrained.text_logit(),
+    )
 
 
-def assert_gives(encoder, files, due, tolerance=1e-4):
-    found = encoder.run(files)["image_vector"], encoder.encode_text(TEXTS)
-    for ours, theirs in zip(found, due, strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=tolerance)
+def assert_gives(encoder, files, due, tolerance=1e-4, text_tolerance=0.05):
+    """On LiteRT, the text tower is in int8."""
+    np.testing.assert_allclose(encoder.run(files)["image_vector"], due[0], atol=tolerance)
+    np.testing.assert_allclose(encoder.encode_text(TEXTS), due[1], atol=text_tolerance)
+    assert encoder.text_logit() == pytest.approx(due[2])
 
 
 def test_every_runtime_gives_the_pretrained_models_vectors(run, version, files, due):
@@ -84,7 +89,8 @@ def test_a_client_of_tf_serving_needs_no_files(version, files, due, tmp_path):
     server.start()
     try:
         for protocol in ("grpc", "rest"):
-            assert_gives(rk.open_encoder(server.address(protocol, "photos")), files, due)
+            remote = rk.open_encoder(server.address(protocol, "photos"))
+            assert_gives(remote, files, due, text_tolerance=1e-4)
     finally:
         server.stop()
 
@@ -96,6 +102,27 @@ def test_photos_do_not_need_the_text_tower_and_its_damage_is_named(version, file
     assert len(encoder.run(files)["code"]) == 4
     with pytest.raises(rk.InputError, match=r"text_tokens\.npy is damaged"):
         encoder.encode_text(TEXTS)
+
+
+def test_one_box_takes_what_was_learnt_and_any_other_text(version, plain_folder, photos, tmp_path):
+    (library := rk.Library(tmp_path, version)).add(plain_folder)
+    encoder, paths = library.encoder, [Path(path) for path in photos.paths]
+    outputs = encoder.run([path.read_bytes() for path in paths])
+    red, cosines = (
+        outputs["label_scores"][:, 2],
+        outputs["image_vector"] @ encoder.encode_text("bus")[0],
+    )
+    for text, scores in (("red", red), ("bus", cosines)):
+        found = [photos.ids.index(one["id"]) for one in library.search(text=text)]
+        np.testing.assert_allclose(scores[found], np.sort(scores)[:-11:-1], atol=1e-3)
+    assert library.understand("red, no bus").texts == ["bus"]
+    assert len(library.search(paths[0], text="red, a bus", k=3)) == 3
+    program = f"""if True:
+        import sys, rcdh_keras as rk
+        (library := rk.Library({str(tmp_path)!r})).search(text="bus")
+        print("tensorflow" in sys.modules, library.encoder._backbone._network.name)
+    """
+    assert samples.python("-c", program).stdout == "False backbone.tflite\n"
 
 
 def test_int8_has_both_towers(run, files, due, photos, tmp_path):

@@ -11,9 +11,9 @@ let active = -1;
 
 const folded = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").replaceAll("_", " ").toLowerCase().trim();
 
-export function completeFrom(knownWords, labelCounts) {
+export function completeFrom(knownWords, labelCounts, takesText) {
   [words, counts] = [knownWords, labelCounts];
-  $("text").placeholder = words.length ? "Search by words" : "Search by label";
+  $("text").placeholder = takesText ? "Describe a photo" : words.length ? "Search by words" : "Search by label";
 }
 
 function matching(names, text) {

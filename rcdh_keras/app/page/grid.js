@@ -73,6 +73,7 @@ function summary(state) {
   const likely = photos.filter((photo) => photo.likely).length;
   if (state.untagged) return photos.length ? "Photos without tags. Open one to tag it." : "Every photo has a tag.";
   if (!photos.length) return state.label.length || hasWords(state) ? "No photo has all of these labels." : "The index is empty.";
+  if (hasWords(state) && !likely) return "No photo is likely to show this. These come nearest.";
   if (hasWords(state) && likely < photos.length) return `${counted(likely, "likely photo")}, then the next nearest`;
   if (hasPhoto(state) || hasWords(state)) return `The ${counted(photos.length, "nearest photo")}`;
   return state.label.length ? `Tagged ${state.label.join(" and ")}` : `Pick a photo${$("pick").hidden ? "" : ", or drop or paste your own"}.`;

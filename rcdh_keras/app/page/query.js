@@ -37,7 +37,12 @@ export async function showQuery(info) {
   if (tags || own) pointOut([...(own?.labels ?? chosen), ...(read?.words ?? []), ...label]);
 }
 
-function showWords({ words, without, photos, guesses, unknown }, state) {
+function showWords({ words: labelsAndTexts, without: unwanted, photos, guesses, unknown, either, texts }, state) {
+  // Each as it would be typed, so that the service reads the others the same way again.
+  const typed = (word) => (texts.includes(word) ? `“${word.replace(/["“”]/g, "")}”` : word);
+  const alone = labelsAndTexts.filter((word) => !either.flat().includes(word));
+  const words = [...alone.map(typed), ...either.map((group) => group.map(typed).join(" or "))];
+  const without = unwanted.map(typed);
   const take = (changes) => go({ id: state.id ?? photos[0] ?? null, word: words, without, ...changes });
   $("query-words").replaceChildren(
     ...words.map((name) => chip(`${name} ✕`, () => take({ word: toggled(words, name) }), { ariaLabel: `Drop ${name}` })),

@@ -21,7 +21,7 @@ async function showInfo() {
   document.body.classList.toggle("writable", Boolean(info.writable));
   $("look-control").dataset.off = info.look_bits ? "" : "true";
   knowLabels([...new Set([...info.labels, ...(info.words ?? [])])]);
-  $("text").disabled = !info.labels.length && !info.words;
+  $("text").disabled = !info.labels.length && !info.words && !info.text;
 }
 
 async function showCounts() {
@@ -31,7 +31,7 @@ async function showCounts() {
   // Milvus does not count very many labels.
   const counts = new Map(found.length || !info.photos ? found.sort((a, b) => b[1] - a[1]) : info.labels.map((name) => [name, 0]));
   showFilters(counts);
-  completeFrom(info.words ?? [], counts);
+  completeFrom(info.words ?? [], counts, info.text);
 }
 
 function show() {

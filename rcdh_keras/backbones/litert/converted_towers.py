@@ -14,7 +14,7 @@ import xxhash
 
 from rcdh_keras import cache
 from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, Source
-from rcdh_keras.backbones.litert.text_encoder import NETWORK, TABLE, TOKENIZER
+from rcdh_keras.backbones.litert.text_encoder import LOGIT, NETWORK, TABLE, TOKENIZER
 from rcdh_keras.backbones.records import Record
 
 
@@ -31,8 +31,8 @@ def image_file(record: Record, int8: bool) -> Path:
     return _cached(record, about, lambda file: _converting().write_image(record, int8, file))
 
 
-def text_files(record: Record, int8: bool) -> dict[str, Path]:
-    """What `TextEncoder.on_litert` takes."""
+def text_files(record: Record, int8: bool = True) -> dict[str, Path]:
+    """What `TextEncoder.on_litert` takes. In int8 it loses next to nothing, and loads sooner."""
 
     def copy_tokenizer(file: IO[bytes]) -> None:
         assert record.tokenizing
@@ -42,6 +42,7 @@ def text_files(record: Record, int8: bool) -> dict[str, Path]:
     return {
         TOKENIZER: _cached(record, "tokenizer", copy_tokenizer),
         TABLE: _cached(record, "table of tokens", lambda f: _converting().write_table(record, f)),
+        LOGIT: _cached(record, "scale and bias", lambda f: _converting().write_logit(record, f)),
         NETWORK: _cached(record, about, lambda f: _converting().write_text(record, int8, f)),
     }
 

@@ -5,6 +5,7 @@ import os
 import queue
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -55,11 +56,14 @@ class LiteNetwork:
 
 
 class LiteBackbone:
-    """From photo files to `features`. A core takes a whole photo, which then stays in its cache."""
+    """From photo files to `features`. A core takes a whole photo, which then stays in its cache.
 
-    def __init__(self, model: bytes, image_size: Size, decoder_version: int) -> None:
-        copies = min(max(_BYTES_FOR_COPIES // len(model), 1), CORES)
-        self._network = LiteNetwork(model, copies, CORES // copies)
+    A model's file is read when the first photo comes.
+    """
+
+    def __init__(self, model: bytes | Path, image_size: Size, decoder_version: int) -> None:
+        self._loading = threading.Lock()
+        self._network = model if isinstance(model, Path) else _shared_out(model)
         self._decoding = image_size, decoder_version
         self._pool, self._process = ThreadPoolExecutor(CORES, "rcdh-lite"), os.getpid()
 
@@ -68,4 +72,12 @@ class LiteBackbone:
         return joined(list(each(self._features, files)))
 
     def _features(self, file: bytes) -> Arrays:
+        with self._loading:
+            if isinstance(self._network, Path):
+                self._network = _shared_out(self._network.read_bytes())
         return self._network(pixels.decode(file, *self._decoding)[None])
+
+
+def _shared_out(model: bytes) -> LiteNetwork:
+    copies = min(max(_BYTES_FOR_COPIES // len(model), 1), CORES)
+    return LiteNetwork(model, copies, CORES // copies)

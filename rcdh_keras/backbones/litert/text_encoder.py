@@ -13,8 +13,13 @@ from rcdh_keras.errors import InputError
 from rcdh_keras.search.threads import CORES
 
 NETWORK, TABLE, TOKENIZER = "text.tflite", "text_tokens.npy", "tokenizer.model"
+LOGIT = "text_logit.npy"
 _NO_PUNCTUATION = str.maketrans("", "", string.punctuation)
 _MOST_CHARACTERS_A_TOKEN = 64
+
+
+class UnreadableTextError(InputError):
+    """It is too long, or has no words."""
 
 
 class TextEncoder:
@@ -23,14 +28,19 @@ class TextEncoder:
     Args:
         tokenizer: The SentencePiece model.
         network: From int32 `[n, length]` to the vectors.
+        logit: The scale and the bias by which the model turns a cosine into log-odds.
     """
 
     def __init__(
-        self, tokenizing: Tokenizing, tokenizer: bytes, network: Callable[[np.ndarray], np.ndarray]
+        self,
+        tokenizing: Tokenizing,
+        tokenizer: bytes,
+        network: Callable[[np.ndarray], np.ndarray],
+        logit: np.ndarray,
     ) -> None:
         import sentencepiece
 
-        self._tokenizing, self._network = tokenizing, network
+        self._tokenizing, self._network, self.logit = tokenizing, network, logit
         self._pieces = sentencepiece.SentencePieceProcessor(model_proto=tokenizer)
 
     @classmethod
@@ -41,7 +51,7 @@ class TextEncoder:
         def network(ids: np.ndarray) -> np.ndarray:
             return np.concatenate([tower(table[row][None])["text_vector"] for row in ids])
 
-        return cls(tokenizing, files[TOKENIZER].read_bytes(), network)
+        return cls(tokenizing, files[TOKENIZER].read_bytes(), network, np.load(files[LOGIT]))
 
     def __call__(self, texts: Sequence[str]) -> np.ndarray:
         return self._network(self.token_ids(texts))
@@ -57,14 +67,14 @@ class TextEncoder:
         if form.strips_punctuation:
             plain = " ".join(plain.translate(_NO_PUNCTUATION).split())
         if not plain.strip():
-            raise InputError(f"{text!r:.60} has no words to encode.")
+            raise UnreadableTextError(f"{text!r:.60} has no words to encode.")
         most = _MOST_CHARACTERS_A_TOKEN * form.length  # So that a huge text is refused quickly.
         try:
             ids = self._pieces.encode(plain[:most].encode())
         except UnicodeEncodeError:
             raise InputError(f"{text!r:.60} is not valid Unicode. Send it as UTF-8.") from None
         if len(ids) >= form.length or len(plain) > most:
-            raise InputError(
+            raise UnreadableTextError(
                 f"{text[:40]!r}... is too long. The model reads {form.length - 1} tokens, which is "
                 f"about {form.length * 3 // 4} words of English. Shorten it."
             )

@@ -45,6 +45,10 @@ def write_table(record: Record, file: IO[bytes]) -> None:
     np.save(file, transformer_weights.token_table(record))
 
 
+def write_logit(record: Record, file: IO[bytes]) -> None:
+    np.save(file, transformer_weights.logit(record))
+
+
 def int8_is_faster(record: Record) -> bool:
     """By one block with random weights."""
     tower: Any = record.tower

@@ -67,6 +67,10 @@ class StoredColumn:
         text, offsets = self._values.whole().data, self._offsets.whole().tolist()
         return _decoded(text[start:end] for start, end in itertools.pairwise(offsets))
 
+    def filled(self) -> np.ndarray:
+        assert self._offsets
+        return np.flatnonzero(np.diff(self._offsets.whole()))
+
     def take(self, rows: np.ndarray) -> np.ndarray:
         if self._offsets is None:
             return self._values.take(rows)
@@ -84,6 +88,11 @@ Column = np.ndarray | StoredColumn
 
 def whole(column: Column) -> np.ndarray:
     return column if isinstance(column, np.ndarray) else column.whole()
+
+
+def filled(texts: Column) -> np.ndarray:
+    """The rows that are not empty."""
+    return np.flatnonzero(texts) if isinstance(texts, np.ndarray) else texts.filled()
 
 
 def as_arrays(name: str, column: Column) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from rcdh_keras.errors import InputError
 from rcdh_keras.search.codes import as_bitmap, as_long_words, as_words
-from rcdh_keras.search.in_folder import index_folder, segment_scan, stored_labels
+from rcdh_keras.search.in_folder import index_folder, segment_scan, segment_texts, stored_labels
 from rcdh_keras.search.in_folder.guards import Watch
 from rcdh_keras.search.in_folder.salvage import salvage
 from rcdh_keras.search.in_folder.segment import Rows, Segment, by_segment, file_of, joined, tidied
@@ -28,6 +28,9 @@ from rcdh_keras.search.interface import (
 )
 from rcdh_keras.search.look import Look
 from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.search.text_codes import blocks
+from rcdh_keras.search.text_codes.coder import FEWEST_PHOTOS, USUAL_BYTES, TextCoder
+from rcdh_keras.search.text_codes.text_scan import TextScan
 
 Segments = tuple[Segment, ...]
 _MOST_COMPACTED = 2_000_000  # It takes them all into memory.
@@ -67,6 +70,7 @@ class HammingIndex(Index):
     def _of(cls, path: Path, manifest: dict[str, Any], segments: Segments) -> Self:
         index = cls(manifest["bits"])
         index.look_bits = manifest.get("look_bits", 0)
+        index.text_width, index.text_coder = manifest.get("text_width", 0), manifest["text_coder"]
         index.encoder = manifest["encoder"] and EncoderRecord(**manifest["encoder"])
         index.label_names, index._integer_ids = manifest["label_names"], manifest["integer_ids"]
         index._segments, index._generation = segments, manifest["generation"]
@@ -97,6 +101,8 @@ class HammingIndex(Index):
             header = {
                 "bits": self.bits,
                 "look_bits": self.look_bits,
+                "text_width": self.text_width,
+                "text_coder": self.text_coder,
                 "encoder": self.encoder and self.encoder._asdict(),
                 "integer_ids": self._integer_ids,
                 "label_names": self.label_names,
@@ -119,7 +125,7 @@ class HammingIndex(Index):
     def compact(self) -> None:
         with self._lock:
             if len(self._segments) > 1 and len(self) <= _MOST_COMPACTED:
-                self._segments = (joined(self._readable()),)
+                self._segments = (joined(self.segments),)
                 self.commit()
 
     def verify(self) -> None:
@@ -141,14 +147,55 @@ class HammingIndex(Index):
         return index
 
     def among(self, ids: Sequence[Id]) -> Self:
-        wanted, segments = self._checked_ids(ids), []
-        for segment in self._readable() if len(wanted) else ():
-            flags, positions = np.zeros(segment.size, bool), segment.find(wanted)
+        wanted, now, kept = self.checked_ids(ids), self.snapshot(), []
+        for segment in now.segments:
+            kept.append(flags := np.zeros(segment.size, bool))
+            positions = segment.find(wanted)
             flags[positions[positions >= 0]] = True
-            segments.append(dataclasses.replace(segment, alive=as_bitmap(flags), stored={}))
+        return now.only(kept)
+
+    def snapshot(self) -> Self:
+        """To search. Later changes do not reach it."""
         part = copy.copy(self)
-        part._segments, part._folder = tuple(one for one in segments if one.count), None
+        part._folder = None
         return part
+
+    def only(self, kept: Sequence[np.ndarray]) -> Self:
+        """A snapshot with the entries that each segment's flags keep."""
+        part = self.snapshot()
+        pairs = zip(part.segments, map(as_bitmap, kept), strict=True)
+        segments = [dataclasses.replace(one, alive=alive, stored={}) for one, alive in pairs]
+        part._segments = tuple(one for one in segments if one.count)
+        return part
+
+    def fit_text_coder(self, texts: np.ndarray, text_bytes: int = USUAL_BYTES) -> None:
+        """Shorten the image vectors that it has, and all later ones, to text codes.
+
+        `rk.Library` does that by itself. It happens once: an index that has a coder keeps it.
+
+        Args:
+            texts: What `Encoder.usual_texts` gives.
+        """
+        with self._lock:
+            if self.text_coder:
+                return
+            if (count := self.text_count()) < FEWEST_PHOTOS:
+                raise InputError(f"A coder needs {FEWEST_PHOTOS} image vectors. There are {count}.")
+            coder = TextCoder.fit(segment_texts.sample(self.segments), texts, text_bytes)
+            self._take_text_coder(coder)
+
+    def text_count(self) -> int:
+        return segment_texts.count(self.segments)
+
+    def _take_text_coder(self, coder: TextCoder) -> None:
+        self.text_coder = coder  # First, so that no search meets codes without it.
+        self._segments = tuple(segment_texts.coded(one, coder) for one in self.segments)
+        self._remember(functools.partial(HammingIndex._take_text_coder, coder=coder))
+
+    def _best_for(self, vector: np.ndarray, k: int, labels: list[str]) -> Matches:
+        segments, wanted = self.segments, self.label_numbers(labels)
+        cosines, at = segment_texts.best(segments, TextScan(vector, self.text_coder), k, wanted)
+        return cosines, self.ids_at(segments, at)
 
     @property
     def place(self) -> Path | None:
@@ -167,11 +214,11 @@ class HammingIndex(Index):
         return sum(segment.count for segment in self._segments)
 
     def remove(self, ids: Any) -> int:
-        ids = self._checked_ids(ids)
+        ids = self.checked_ids(ids)
         with self._lock:
             before = len(self)
             if len(ids):
-                self._segments = tidied([segment.without(ids) for segment in self._readable()])
+                self._segments = tidied([segment.without(ids) for segment in self.segments])
                 self._note_a_stranger()
                 self._remember(functools.partial(HammingIndex.remove, ids=ids))
                 if self._folder is None:
@@ -179,9 +226,9 @@ class HammingIndex(Index):
             return before - len(self)
 
     def get(self, ids: Any) -> list[Entry | None]:
-        ids = self._checked_ids(ids)
+        ids = self.checked_ids(ids)
         entries: list[Entry | None] = [None] * len(ids)
-        for segment in self._readable() if len(ids) else ():
+        for segment in self.segments if len(ids) else ():
             positions = segment.find(ids)
             rows = np.flatnonzero(positions >= 0)
             found = self._entries(segment, positions[rows], ids[rows].tolist())
@@ -195,34 +242,37 @@ class HammingIndex(Index):
             self._remember(functools.partial(HammingIndex.note, changes=dict(changes)))
 
     def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
-        wanted = self._label_numbers(self._checked_labels(labels))
+        wanted = self.label_numbers(labels)
         return self._page(start, count, lambda segment: segment.flags(wanted))
 
     def untagged(self, start: int, count: int) -> list[Id]:
         return self._page(start, count, Segment.untagged)
 
     def untagged_count(self) -> int:
-        return sum(int(segment.untagged().sum()) for segment in self._readable())
+        return sum(int(segment.untagged().sum()) for segment in self.segments)
 
     def _page(self, start: int, count: int, flags: Callable[[Segment], np.ndarray]) -> list[Id]:
         ids: list[Id] = []
-        for segment in self._readable():
+        for segment in self.segments:
             positions = np.flatnonzero(flags(segment))
             ids += segment.rows.ids.take(positions[start : start + count - len(ids)]).tolist()
             start = max(start - len(positions), 0)
         return ids
 
     def label_counts(self, labels: Sequence[str] = ()) -> dict[str, int]:
-        wanted, segments = self._label_numbers(self._checked_labels(labels)), self._readable()
+        wanted, segments = self.label_numbers(labels), self.segments
         counts = np.zeros(len(names := self.label_names), np.int64)
         for segment in segments:
             own = segment.rows.labels.counts(segment.allowed(wanted))
             counts[: len(own)] += own
         return dict(zip(names, counts.tolist(), strict=True))
 
-    def _with_marks(self, marks: list[str]) -> Iterator[Entry]:
-        for segment in self._readable():
-            positions = segment.with_marks(marks)
+    def _with_name_keys(self, keys: list[str]) -> Iterator[Entry]:
+        return self._with_marks(keys, "by_name")
+
+    def _with_marks(self, marks: list[str], table: str = "by_file") -> Iterator[Entry]:
+        for segment in self.segments:
+            positions = segment.with_marks(marks, table)
             yield from self._entries(segment, positions, segment.rows.ids.take(positions).tolist())
 
     def _entries(self, segment: Segment, positions: np.ndarray, ids: list[Id]) -> Iterator[Entry]:
@@ -235,7 +285,7 @@ class HammingIndex(Index):
             ids, positions, *texts, strict=True
         ):
             look = segment.rows.look_at(at)
-            yield Entry(
+            entry = Entry(
                 id,
                 segment.rows.words_at(at).view(np.uint8)[: self._code_bytes].copy(),
                 [self.label_names[label] for label in segment.rows.labels.at(int(at))],
@@ -246,9 +296,11 @@ class HammingIndex(Index):
                 query_code,
                 history,
             )
+            entry.text_code = rows.text_code_at(at)
+            yield entry
 
     def _add(self, added: Additions) -> None:
-        codes, ids, labels, files, looks, predictions, queries, histories = added
+        codes, ids, labels, files, looks, predictions, queries, histories, texts = added
         codes = codes.copy()
         looks, queries = (None if part is None else part.copy() for part in (looks, queries))
         with self._lock:
@@ -264,7 +316,12 @@ class HammingIndex(Index):
                 rows.query_codes = np.array([code.tobytes().hex() for code in queries], object)
             if histories is not None:
                 rows.histories = np.array([one.text() if one else "" for one in histories], object)
-            kept = [old.without(ids) for old in self._readable()]
+            if texts is not None:
+                if texts.dtype != np.uint8:
+                    self.text_width = texts.shape[1]
+                    texts = self.text_coder.encode(texts) if self.text_coder else texts
+                rows.text_codes, texts = blocks.laid_out(texts), texts.copy()
+            kept = [old.without(ids) for old in self.segments]
             self._segments = tidied([*kept, Segment.of(rows)])
             if self._folder is None:  # Otherwise when it is saved, after any number of additions.
                 self._group()
@@ -275,28 +332,29 @@ class HammingIndex(Index):
                     predictions and list(predictions),
                     queries,
                     histories and list(histories),
+                    texts,
                 )
                 self._remember(lambda index: index.add(codes, ids, labels, files, *rest))
 
     def _nearest(
         self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
     ) -> Matches:
-        segments = self._readable()
+        segments = self.segments
         distances, positions = self._scan(segments, queries, k, labels, look)
-        return distances, self._ids_at(segments, positions)
+        return distances, self.ids_at(segments, positions)
 
     def _shortlist(
         self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        segments = self._readable()
+        segments = self.segments
         distances, positions = self._scan(segments, queries, k, labels, look)
         codes = segment_scan.words_at(segments, positions, as_words(queries)).view(np.uint8)
-        return distances, self._ids_at(segments, positions), codes[..., : self._code_bytes]
+        return distances, self.ids_at(segments, positions), codes[..., : self._code_bytes]
 
     def _within(
         self, queries: np.ndarray, radius: int, labels: list[str], look: Look | None
     ) -> list[Matches]:
-        segments, k = self._readable(), 64
+        segments, k = self.segments, 64
         matches: dict[int, Matches] = {}
         rows = np.arange(len(queries))
         while len(rows):  # Ask again, for more, wherever the last answer was full.
@@ -304,7 +362,7 @@ class HammingIndex(Index):
             distances, positions = self._scan(segments, *asked, radius)
             counts = (positions >= 0).sum(axis=1)
             for at in np.flatnonzero(counts < k):
-                ids = self._ids_at(segments, positions[at, : counts[at]])
+                ids = self.ids_at(segments, positions[at, : counts[at]])
                 matches[int(rows[at])] = distances[at, : counts[at]].copy(), ids
             rows, k = rows[counts == k], 16 * k
         return [matches[row] for row in range(len(queries))]
@@ -318,10 +376,10 @@ class HammingIndex(Index):
         look: Look | None,
         radius: int | None = None,
     ) -> Matches:
-        wanted = self._label_numbers(labels)
+        wanted = self.label_numbers(labels)
         return segment_scan.nearest(segments, as_words(queries), self.bits, k, wanted, look, radius)
 
-    def _ids_at(self, segments: Segments, positions: np.ndarray) -> np.ndarray:
+    def ids_at(self, segments: Segments, positions: np.ndarray) -> np.ndarray:
         if len(segments) == 1:
             return segments[0].rows.ids.take(positions)
         ids = np.empty(positions.shape, self._id_dtype)
@@ -329,8 +387,8 @@ class HammingIndex(Index):
             ids[inside] = segment.rows.ids.take(local)
         return ids
 
-    def _label_numbers(self, labels: list[str]) -> list[int]:
-        return [self.label_names.index(label) for label in labels]
+    def label_numbers(self, labels: Sequence[str]) -> list[int]:
+        return [self.label_names.index(label) for label in self._checked_labels(labels)]
 
     def _stored_labels(self, labels: Labels | None, count: int) -> stored_labels.StoredLabels:
         numbers = {name: number for number, name in enumerate(self.label_names)}
@@ -346,7 +404,9 @@ class HammingIndex(Index):
     def _watches(self) -> list[Watch]:
         return [watch for segment in self._segments for watch in segment.rows.guards.watches]
 
-    def _readable(self) -> Segments:
+    @property
+    def segments(self) -> Segments:
+        """Once their files are known to be readable."""
         for watch in self._watches():
             watch.require_readable()
         return self._segments
@@ -368,11 +428,15 @@ class HammingIndex(Index):
             raise InputError(f"{self._folder} now holds {stored.bits}-bit codes. Save elsewhere.")
         if self.encoder is not None:
             stored.require_encoder(self.encoder.id)
+        coders = {index.text_coder.as_bytes() for index in (self, stored) if index.text_coder}
+        if len(coders) > 1:
+            raise InputError(f"{self._folder} now has another text coder. Open it again.")
         for change in self._unsaved:
             change(stored)
         self.encoder = self.encoder or stored.encoder
         self.label_names, self._integer_ids = stored.label_names, stored._integer_ids
         self.look_bits, self.notes = stored.look_bits, stored.notes
+        self.text_width, self.text_coder = stored.text_width, stored.text_coder
         self._segments, self._generation = stored._segments, stored._generation
 
 

@@ -26,12 +26,18 @@ from rcdh_keras.search.in_folder.guards import Guard, Guards, Watch, block_sums,
 from rcdh_keras.search.in_folder.segment import Rows, Segment
 from rcdh_keras.search.interface import FOLLOWS
 from rcdh_keras.search.scans.cells import Arrays, Cells
+from rcdh_keras.search.text_codes.coder import TextCoder
 
 FORMAT_VERSION = 4
 MANIFEST, MANIFEST_COPY, CATALOGUE = "index.json", "index.copy.json", "catalogue.sqlite"
 _LOCK, _BEGUN = ".lock", ".begun"
-_TABLES = ("by_id", "by_file")
-_FEWEST_FOR_TABLES = 1024  # Smaller ones are made as quickly as they are read.
+# Each table's part that a segment must have, and the fewest entries for which it pays to store it.
+_TABLES = {
+    "by_id": ("ids", 1024),
+    "by_file": ("files", 1024),
+    "by_name": ("files", 50_000),
+    "by_score": ("predictions", 50_000),
+}
 # A segment of more bytes is verified as it is read, but for its small files and these.
 _MOST_VERIFIED_AT_ONCE, _SMALL_FILE = 2**29, 2**20
 _ALWAYS_AT_ONCE = ("alive", "has_look", "cell_centres", "cell_radii", "cell_rings", "cell_ring_of")
@@ -77,7 +83,8 @@ def read(folder: Path, known: Sequence[Segment] = ()) -> tuple[dict[str, Any], t
         manifest = read_manifest(folder)
         try:
             segments = tuple(read_segment(folder, parts, known) for parts in manifest["segments"])
-            return manifest | {"notes": read_notes(folder, manifest)}, segments
+            notes, coder = read_notes(folder, manifest), read_text_coder(folder, manifest)
+            return manifest | {"notes": notes, "text_coder": coder}, segments
         except FileNotFoundError as error:
             if read_manifest(folder)["generation"] == manifest["generation"]:
                 raise DamagedIndexError(Path(error.filename), "it is missing") from None
@@ -109,9 +116,12 @@ def write(folder: Path, header: dict[str, Any], segments: Sequence[Segment]) -> 
     follows = {key: notes.pop(key) for key in list(notes) if key.startswith(FOLLOWS)}
     try:
         listed = [_write_segment(folder, segment) for segment in segments]
-        noted = _write_notes(folder, notes)
+        noted = _write_once(folder, "notes", json.dumps(notes).encode()) if notes else None
+        coder = header.get("text_coder")
+        coder = coder and _write_once(folder, "text_coder", coder.as_bytes())
         manifest = {"format_version": FORMAT_VERSION, "generation": generation}
         manifest |= header | {"segments": listed, "notes": noted, "follows": follows}
+        manifest["text_coder"] = coder
         storage.sync(folder)
     except OSError:
         _sweep(folder, keep=before)  # On a full disk, give the room back.
@@ -122,19 +132,16 @@ def write(folder: Path, header: dict[str, Any], segments: Sequence[Segment]) -> 
         (folder / MANIFEST_COPY).write_text(text, encoding="utf-8")
     storage.discard(folder / _BEGUN)
     kept = {name for parts in listed for name, _ in parts.values()}
-    _sweep(folder, keep=kept | set(noted or ()))
+    _sweep(folder, keep=kept | {*(noted or ()), *(coder or ())})
     return generation
 
 
-def _write_notes(folder: Path, notes: dict[str, str]) -> list[str] | None:
-    """The file is named after its content, so unchanged notes are not written again."""
-    if not notes:
-        return None
-    text = json.dumps(notes).encode()
-    file = folder / f"{xxhash.xxh3_128_hexdigest(text)}.notes.npy"
+def _write_once(folder: Path, part: str, text: bytes) -> list[str]:
+    """The file is named after its content, so it is not written again while that stays."""
+    file = folder / f"{xxhash.xxh3_128_hexdigest(text)}.{part}.npy"
     content = _header(array := np.frombuffer(text, np.uint8)) + text
     if not file.exists() or file.read_bytes() != content:
-        written, _ = _write_array(folder, "notes", array)
+        written, _ = _write_array(folder, part, array)
         (folder / written).replace(file)
     return [file.name, xxhash.xxh3_64_hexdigest(content)]
 
@@ -142,9 +149,18 @@ def _write_notes(folder: Path, notes: dict[str, str]) -> list[str] | None:
 def read_notes(folder: Path, manifest: Mapping[str, Any]) -> dict[str, str]:
     notes = dict(manifest.get("follows", {}))
     if listed := manifest.get("notes"):
-        _verify(folder, *listed)
-        notes |= json.loads(np.load(folder / listed[0], allow_pickle=False).tobytes())
+        notes |= json.loads(_content(folder, *listed))
     return notes
+
+
+def read_text_coder(folder: Path, manifest: Mapping[str, Any]) -> TextCoder | None:
+    listed = manifest.get("text_coder")
+    return TextCoder.of_bytes(_content(folder, *listed)) if listed else None
+
+
+def _content(folder: Path, name: str, checksum: str) -> bytes:
+    _verify(folder, name, checksum)
+    return bytes(np.load(folder / name, allow_pickle=False))
 
 
 def _write_segment(folder: Path, segment: Segment) -> dict[str, list[str]]:
@@ -154,12 +170,13 @@ def _write_segment(folder: Path, segment: Segment) -> dict[str, list[str]]:
         arrays = {"codes": rows.words.view(np.uint8)} | rows.labels.arrays()
         arrays |= {} if rows.looks is None else {"looks": rows.looks.view(np.uint8)}
         arrays |= {} if rows.has_look is None else {"has_look": rows.has_look}
+        arrays |= {} if rows.text_codes is None else {"text_codes": rows.text_codes}
         for part in ("ids", "files", "predictions", "query_codes", "histories"):
             if (column := getattr(rows, part)) is not None:
                 arrays |= columns.as_arrays(part, column)
         rows.stored = {part: _write_array(folder, part, array) for part, array in arrays.items()}
-    for part in _TABLES[: 1 + (rows.files is not None)]:  # Also for an earlier release's rows.
-        if part not in rows.stored and segment.size >= _FEWEST_FOR_TABLES:
+    for part, (needed, fewest) in _TABLES.items():  # Also for an earlier release's rows.
+        if part not in rows.stored and needed in rows.stored and segment.size >= fewest:
             rows.stored[part] = _write_array(folder, part, rows.table(part))
     if rows.cells and "cell_rows" not in rows.stored:
         cells = rows.cells.arrays._asdict().items()
@@ -261,6 +278,7 @@ def _read_rows(folder: Path, parts: dict[str, list[str]]) -> Rows:
         tables={part: array(part) for part in _TABLES if part in files},
         histories=column("histories") if "histories" in files else None,
         guards=guards,
+        text_codes=array("text_codes") if "text_codes" in files else None,
     )
     if "cell_rows" in files:
         rows.cells = Cells(Arrays(*(array(f"cell_{name}") for name in Arrays._fields)), guards)

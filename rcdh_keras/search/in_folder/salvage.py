@@ -28,7 +28,11 @@ def salvage(folder: Path) -> Salvage | None:
 
 
 def _listed_in(folder: Path, manifest: dict[str, Any]) -> Salvage:
-    segments, is_whole = [], True
+    segments, is_whole, follows = [], True, dict(manifest.get("follows", {}))
+    try:
+        coder = index_folder.read_text_coder(folder, manifest)
+    except _DAMAGE:  # No text code can be read without it, nor those in the notes of removals.
+        return Salvage(manifest | {"notes": follows, "text_coder": None}, (), False)
     for parts in manifest["segments"]:
         segment = _without(folder, parts, ()) or _without(folder, parts, _COMPUTED)
         if not segment:
@@ -38,8 +42,8 @@ def _listed_in(folder: Path, manifest: dict[str, Any]) -> Salvage:
     try:
         notes = index_folder.read_notes(folder, manifest)
     except _DAMAGE:
-        notes, is_whole = dict(manifest.get("follows", {})), False
-    return Salvage(manifest | {"notes": notes}, tuple(segments), is_whole)
+        notes, is_whole = follows, False
+    return Salvage(manifest | {"notes": notes, "text_coder": coder}, tuple(segments), is_whole)
 
 
 def _without(folder: Path, parts: dict[str, Any], unused: tuple[str, ...]) -> Segment | None:

@@ -3,15 +3,25 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from rcdh_keras.search.codes import as_bitmap, as_flags
-from rcdh_keras.search.entry import PhotoFile
-from rcdh_keras.search.in_folder import columns, hash_table, stored_labels
+from rcdh_keras.search.entry import PhotoFile, name_key
+from rcdh_keras.search.history import History
+from rcdh_keras.search.in_folder import columns, hash_table, score_table, stored_labels
 from rcdh_keras.search.in_folder.guards import Guards
 from rcdh_keras.search.scans.cells import Cells, are_worth_grouping
+from rcdh_keras.search.text_codes import blocks
+
+
+class Edits(NamedTuple):
+    """The rows of a segment by what their histories say."""
+
+    rejected: dict[str, list[int]]  # By label.
+    without_source: list[int]  # Their source gave no labels.
+    names: dict[int, str]  # Of uploads.
 
 
 @dataclasses.dataclass(eq=False)
@@ -32,6 +42,7 @@ class Rows:
     cells: Cells | None = None
     is_due: bool = True  # To be considered for cells.
     guards: Guards = dataclasses.field(default_factory=Guards)
+    text_codes: np.ndarray | None = None  # As `blocks.laid_out` gives them.
 
     def words_at(self, positions: np.ndarray | np.int64) -> np.ndarray:
         self.guards.verify_rows("codes", positions)
@@ -60,6 +71,38 @@ class Rows:
         self.guards.verify_rows("looks", position)
         return self.looks[position].view(np.uint8)
 
+    def verified_text_codes(self) -> np.ndarray | None:
+        self.guards.verify("text_codes")
+        return self.text_codes
+
+    def text_code_at(self, position: np.int64) -> np.ndarray | None:
+        if (held := self.text_codes) is None:
+            return None
+        self.guards.verify_rows("text_codes", position // (blocks.LANES if held.ndim == 3 else 1))
+        code = blocks.rows_at(held, np.array([position]))[0]
+        return code if code.any() else None
+
+    @functools.cached_property
+    def edits(self) -> Edits:
+        found, column = Edits({}, [], {}), self.histories
+        rows = np.zeros(0, np.int64) if column is None else columns.filled(column)
+        for row, text in zip(
+            rows.tolist(), () if column is None else column.take(rows), strict=True
+        ):
+            history = History.of(text) or History()
+            for label in history.absent:
+                found.rejected.setdefault(label, []).append(row)
+            if not history.source:
+                found.without_source.append(row)
+            if history.name:
+                found.names[row] = history.name
+        return found
+
+    def label_odds(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that have a score in this column, and its log-odds."""
+        verify = functools.partial(self.guards.verify_rows, "by_score")
+        return score_table.column(self.table("by_score"), column, verify)
+
     def positions_of(self, ids: np.ndarray) -> np.ndarray:
         """Where each id stands last, or -1."""
         asked, at = self.candidates("by_id", hash_table.of_ids(ids))
@@ -72,15 +115,26 @@ class Rows:
         return hash_table.candidates(self.table(name), len(self.words), hashes, verify)
 
     def table(self, name: str) -> np.ndarray:
-        """`by_id` or `by_file`; made now unless it was stored."""
+        """`by_id`, `by_file`, `by_name` or `by_score`; made now unless it was stored."""
         if name not in self.tables:
-            if name == "by_id":
-                hashes = hash_table.of_ids(columns.whole(self.ids))
-            else:
-                files = map(file_of, () if self.files is None else columns.whole(self.files))
-                hashes = hash_table.of_texts(mark for file in files for mark in file.marks())
-            self.tables[name] = hash_table.table(hashes, len(self.words))
+            self.tables[name] = self._new_table(name)
         return self.tables[name]
+
+    def _new_table(self, name: str) -> np.ndarray:
+        if name == "by_score":
+            return score_table.table(
+                [] if self.predictions is None else columns.whole(self.predictions)
+            )
+        if name == "by_id":
+            hashes = hash_table.of_ids(columns.whole(self.ids))
+        elif name == "by_name":
+            ids, uploads = enumerate(columns.whole(self.ids).tolist()), self.edits.names
+            names = (uploads.get(row) or str(id).rpartition("/")[2] for row, id in ids)
+            hashes = hash_table.of_texts(map(name_key, names))
+        else:
+            files = map(file_of, () if self.files is None else columns.whole(self.files))
+            hashes = hash_table.of_texts(mark for file in files for mark in file.marks())
+        return hash_table.table(hashes, len(self.words))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,6 +163,11 @@ class Segment:
     @functools.cached_property
     def count(self) -> int:
         return self.size if self.alive is None else int(np.bitwise_count(self.alive).sum())
+
+    @functools.cached_property
+    def text_count(self) -> int:
+        held = self.rows.verified_text_codes()
+        return 0 if held is None else int((blocks.filled(held, self.size) & self.flags()).sum())
 
     def flags(self, labels: Sequence[int] = ()) -> np.ndarray:
         allowed = self.allowed(labels)
@@ -139,11 +198,11 @@ class Segment:
         np.bitwise_and.at(alive, gone // 64, ~(np.uint64(1) << gone % 64))
         return dataclasses.replace(self, alive=alive, stored={})
 
-    def with_marks(self, marks: list[str]) -> np.ndarray:
-        """At least the positions whose file has one of these marks."""
-        if self.rows.files is None:
+    def with_marks(self, marks: list[str], table: str = "by_file") -> np.ndarray:
+        """At least the positions that have one of these keys in that table."""
+        if table == "by_file" and self.rows.files is None:
             return np.zeros(0, np.int64)
-        positions = np.unique(self.rows.candidates("by_file", hash_table.of_texts(marks))[1])
+        positions = np.unique(self.rows.candidates(table, hash_table.of_texts(marks))[1])
         return positions if self.alive is None else positions[_bit(self.alive, positions)]
 
 
@@ -188,6 +247,7 @@ def joined(segments: Sequence[Segment]) -> Segment:
     labels = stored_labels.joined([(rows.labels, kept) for rows, kept in parts])
     joined = Rows(words, ids, files, labels, *_joined_looks(parts), predictions, queries)
     joined.histories = _joined_texts([(rows.histories, kept) for rows, kept in parts])
+    joined.text_codes = blocks.joined([(rows.text_codes, kept) for rows, kept in parts])
     return Segment(joined)
 
 

@@ -47,6 +47,10 @@ class LabelBitmaps:
         self._guards.verify("labels")
         return as_flags(np.bitwise_or.reduce(self._bitmaps), count)
 
+    def having_any(self, labels: list[int], count: int) -> np.ndarray:
+        bitmap = np.zeros(self._bitmaps.shape[1], np.uint64)
+        return as_flags(functools.reduce(np.bitwise_or, map(self.having, labels), bitmap), count)
+
     def arrays(self) -> dict[str, np.ndarray]:
         return {"labels": self._bitmaps}
 
@@ -81,6 +85,9 @@ class LabelLists:
     def tagged(self, count: int) -> np.ndarray:
         self._guards.verify("label_lists_offsets")
         return np.diff(self._offsets) > 0
+
+    def having_any(self, labels: list[int], count: int) -> np.ndarray:
+        return _flags_of(self._labels, self._offsets, self._guards, labels)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"label_lists": self._labels, "label_lists_offsets": self._offsets}
@@ -124,7 +131,13 @@ def joined(parts: list[tuple[StoredLabels, np.ndarray]]) -> StoredLabels:
 
 
 def _bitmap_of(labels: np.ndarray, offsets: np.ndarray, guards: Guards, label: int) -> np.ndarray:
+    return as_bitmap(_flags_of(labels, offsets, guards, [label]))
+
+
+def _flags_of(
+    labels: np.ndarray, offsets: np.ndarray, guards: Guards, wanted: list[int]
+) -> np.ndarray:
     guards.verify("label_lists", "label_lists_offsets")
     flags = np.zeros(len(offsets) - 1, bool)
-    flags[np.searchsorted(offsets, np.flatnonzero(labels == label), "right") - 1] = True
-    return as_bitmap(flags)
+    flags[np.searchsorted(offsets, np.flatnonzero(np.isin(labels, wanted)), "right") - 1] = True
+    return flags

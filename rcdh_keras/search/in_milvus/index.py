@@ -23,6 +23,7 @@ from rcdh_keras.search.in_milvus.rows import (
     key_of,
     label_filter,
     mark_filter,
+    name_mark,
     ranked,
     rows_of,
 )
@@ -54,6 +55,8 @@ class MilvusIndex(Index):
         self._connection = Connection(address, may_create=bits is not None)
         self._name, self._call = self._connection.collection, self._connection.call
         self._info_name, self._look_name = f"{self._name}_info", f"{self._name}_look_codes"
+        self._vectors_name = f"{self._name}_image_vectors"
+        self._named = True  # Whether all rows hold their names' keys; before version 4 none did.
         self._marked = True  # Whether all rows hold their files' marks; version 1's do not.
         self._stored_info: dict[str, str] = {}
         self._ivf = self._connection.ivf
@@ -99,14 +102,14 @@ class MilvusIndex(Index):
         keys = list({key_of(entry.id) for entry in self.get(ids) if entry})
         if keys:
             self._note_a_stranger()
-        for start in range(0, len(keys), _ROWS_A_REQUEST):
-            for name in (self._name, self._look_name) if self.look_bits else (self._name,):
-                self._call("delete", name, ids=keys[start : start + _ROWS_A_REQUEST])
+        self._delete(self._name, keys)
+        self._delete(self._look_name, keys if self.look_bits else [])
+        self._delete(self._vectors_name, keys if self.text_width else [])
         return len(keys)
 
     def get(self, ids: Any) -> list[Entry | None]:
-        keys = [key_of(id) for id in self._checked_ids(ids).tolist()]
-        rows = self._rows(keys)
+        keys = [key_of(id) for id in self.checked_ids(ids).tolist()]
+        rows = self._whole_rows(keys)
         return [entry_of(rows[key]) if key in rows else None for key in keys]
 
     def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
@@ -117,9 +120,10 @@ class MilvusIndex(Index):
 
     def among(self, ids: Sequence[Id]) -> Index:
         """It fetches them all."""
-        part, rows = HammingIndex(self.bits), self._rows(list(map(key_of, ids))).values()
+        part, rows = HammingIndex(self.bits), self._whole_rows(list(map(key_of, ids))).values()
         part.encoder, part.notes = self.encoder, self.notes
         part.label_names, part.look_bits = list(self.label_names), self.look_bits
+        part.text_width = self.text_width
         with part.following():
             part.put(map(entry_of, sorted(rows, key=lambda row: row["added"])))
         return part
@@ -129,6 +133,7 @@ class MilvusIndex(Index):
         facts: dict[str, Any] = {"format_version": FORMAT_VERSION, "bits": self.bits}
         facts |= {"integer_ids": self._integer_ids, "encoder": self.encoder}
         facts |= {"look_bits": self.look_bits or None, "marked": self._marked or None}
+        facts |= {"text_width": self.text_width or None, "named": self._named or None}
         facts["ivf"] = self._ivf
         facts |= {f"label {key_of(name)}": name for name in self.label_names}
         texts = {key: json.dumps(value) for key, value in facts.items() if value is not None}
@@ -149,8 +154,7 @@ class MilvusIndex(Index):
         ]
         self._upsert(self._info_name, rows)
         gone = [f"note {key_of(key)}" for key, text in changes.items() if text is None]
-        for start in range(0, len(gone), _ROWS_A_REQUEST):
-            self._call("delete", self._info_name, ids=gone[start : start + _ROWS_A_REQUEST])
+        self._delete(self._info_name, gone)
         super().note(changes)
 
     def untagged(self, start: int, count: int) -> list[Id]:
@@ -161,6 +165,9 @@ class MilvusIndex(Index):
         facts = self._read_info()
         if facts.get("look_bits") and not self.look_bits:
             self._connection.load(self._look_name)
+        if facts.get("text_width") and not self.text_width:
+            self._connection.load(self._vectors_name)
+        self.text_width, self._named = facts.get("text_width", 0), facts.get("named", False)
         self._integer_ids, self.look_bits = facts.get("integer_ids"), facts.get("look_bits", 0)
         self._marked = facts.get("marked", False)
         self._ivf = Ivf(*facts["ivf"]) if "ivf" in facts else None
@@ -170,7 +177,10 @@ class MilvusIndex(Index):
         return self
 
     def _add(self, added: Additions) -> None:
-        rows, look_rows = rows_of(added)
+        rows, look_rows, vector_rows = rows_of(added)
+        if added.text_codes is not None and not self.text_width:
+            self.text_width = added.text_codes.shape[1]
+            self._create(self._vectors_name, self.text_width)
         if added.look_codes is not None and not self.look_bits:
             self.look_bits = 8 * added.look_codes.shape[1]
             self._create(self._look_name, self.look_bits)
@@ -180,14 +190,40 @@ class MilvusIndex(Index):
         self.commit()
         # A look row only proposes its entry, so one that is left over does no harm.
         self._upsert(self._look_name, look_rows)
+        self._upsert(self._vectors_name, vector_rows)
+        if self.text_width and not vector_rows:
+            self._delete(self._vectors_name, [row["key"] for row in rows])
         self._upsert(self._name, rows)
+
+    def text_count(self) -> int:
+        return self._count([], self._vectors_name) if self.text_width else 0
+
+    def _best_for(self, vector: np.ndarray, k: int, labels: list[str]) -> Matches:
+        (hits,) = self._call(
+            "search",
+            self._vectors_name,
+            [vector],
+            filter=label_filter(labels),
+            limit=self._limited(k),
+            output_fields=_FIELDS,
+            search_params={"metric_type": "IP"},
+        )
+        hits = sorted(hits, key=lambda hit: (-hit["distance"], hit["entity"]["added"]))
+        # A write that was cut short may have left a vector without its entry.
+        there = self._rows([hit["entity"]["key"] for hit in hits])
+        hits = [hit for hit in hits if hit["entity"]["key"] in there]
+        ids = np.array([json.loads(hit["entity"]["entry"]) for hit in hits], self._id_dtype)
+        return np.array([hit["distance"] for hit in hits], np.float32), ids
+
+    def _limited(self, k: int) -> int:
+        if k > MAX_K and len(self) > MAX_K:
+            raise InputError(f"Milvus returns at most {MAX_K:,} results a query. Ask for fewer.")
+        return min(k, MAX_K)
 
     def _shortlist(
         self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        if k > MAX_K and len(self) > MAX_K:
-            raise InputError(f"Milvus returns at most {MAX_K:,} results a query. Ask for fewer.")
-        k = min(k, MAX_K)
+        k = self._limited(k)
         if look is None:
             lists = [in_order(hits) for hits in self._search(self._name, queries, k, labels)]
         else:
@@ -267,8 +303,9 @@ class MilvusIndex(Index):
         """The address may ask for another number than the index was begun with."""
         return self._connection.probes or (self._ivf.nprobe if self._ivf else 0)
 
-    def _count(self, labels: list[str]) -> int:
-        (row,) = self._call("query", self._name, label_filter(labels), output_fields=["count(*)"])
+    def _count(self, labels: list[str], name: str = "") -> int:
+        condition = label_filter(labels)
+        (row,) = self._call("query", name or self._name, condition, output_fields=["count(*)"])
         return int(row["count(*)"])
 
     def _with_marks(self, marks: list[str]) -> Iterator[Entry]:
@@ -276,6 +313,9 @@ class MilvusIndex(Index):
         conditions = [mark_filter(marks[at : at + _ROWS_A_REQUEST]) for at in starts]
         for condition in conditions if self._marked else [""]:
             yield from self._matching(condition)
+
+    def _with_name_keys(self, keys: list[str]) -> Iterator[Entry]:
+        return self._matching(mark_filter(list(map(name_mark, keys))) if self._named else "")
 
     def _matching(self, condition: str, page_size: int = _ROWS_A_REQUEST) -> Iterator[Entry]:
         """In the order of the keys."""
@@ -293,23 +333,41 @@ class MilvusIndex(Index):
             last = max(row["key"] for row in page)
 
     def _rows(self, keys: list[str]) -> dict[str, Row]:
+        return self._fetched(self._name, keys, _FIELDS)
+
+    def _whole_rows(self, keys: list[str]) -> dict[str, Row]:
+        """With their image vectors."""
+        rows = self._rows(keys)
+        keys = list(rows) if self.text_width else []
+        for key, row in self._fetched(self._vectors_name, keys, ["key", "code"]).items():
+            rows[key] = dict(rows[key], image_vector=np.array(row["code"], np.float32))
+        return rows
+
+    def _fetched(self, name: str, keys: list[str], fields: list[str]) -> dict[str, Row]:
         parts = (keys[at : at + _ROWS_A_REQUEST] for at in range(0, len(keys), _ROWS_A_REQUEST))
-        found = (self._call("get", self._name, part, output_fields=_FIELDS) for part in parts)
+        found = (self._call("get", name, part, output_fields=fields) for part in parts)
         return {row["key"]: row for rows in found for row in rows}
 
-    def _create(self, name: str, bits: int) -> None:
+    def _delete(self, name: str, keys: list[str]) -> None:
+        for start in range(0, len(keys), _ROWS_A_REQUEST):
+            self._call("delete", name, ids=keys[start : start + _ROWS_A_REQUEST])
+
+    def _create(self, name: str, width: int) -> None:
         client = self._connection.client
         types, schema = self._connection.pymilvus.DataType, client.create_schema()
         schema.add_field("key", types.VARCHAR, max_length=64, is_primary=True)
         schema.add_field("entry", types.VARCHAR, max_length=MAX_TEXT_BYTES)
-        schema.add_field("code", types.BINARY_VECTOR, dim=bits)
+        is_float = name == self._vectors_name
+        schema.add_field("code", types.FLOAT_VECTOR if is_float else types.BINARY_VECTOR, dim=width)
         if name != self._info_name:
             schema.add_field("added", types.INT64)
             schema.add_field(
                 "labels", types.ARRAY, element_type=types.INT64, max_capacity=MAX_LABELS_A_PHOTO
             )
         index = client.prepare_index_params()
-        if self._ivf and name == self._name:
+        if is_float:
+            index.add_index("code", index_type="FLAT", metric_type="IP")
+        elif self._ivf and name == self._name:
             cells = {"nlist": self._ivf.nlist}
             index.add_index("code", index_type="BIN_IVF_FLAT", metric_type="HAMMING", params=cells)
         else:
@@ -329,7 +387,7 @@ class MilvusIndex(Index):
         batch, size = [], 0
         for number, row in enumerate(rows, 1):
             batch.append(row)
-            size += 2 * len(row["entry"]) + len(row["code"]) + 64
+            size += 2 * len(row["entry"]) + memoryview(row["code"]).nbytes + 64
             if size >= _BYTES_A_REQUEST or number == len(rows):
                 self._call("upsert", name, batch)
                 batch, size = [], 0

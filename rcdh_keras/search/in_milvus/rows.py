@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.errors import InputError
+from rcdh_keras.search.entry import name_key
 from rcdh_keras.search.interface import Additions, Entry, Id, PhotoFile
 from rcdh_keras.search.look import Look, look_distance
 from rcdh_keras.search.prediction import Prediction
@@ -30,9 +31,14 @@ def mark_filter(marks: list[str]) -> str:
     return f"array_contains_any(labels, {list(map(_mark_hash, marks))})"
 
 
-def rows_of(added: Additions) -> tuple[list[Row], list[Row]]:
-    """The rows for the collection of codes, and for that of look codes. An id's last one counts."""
-    rows, look_rows, now = {}, {}, time.time_ns()
+def name_mark(key: str) -> str:
+    """No file's own marks begin with a zero."""
+    return f"\0{key}"
+
+
+def rows_of(added: Additions) -> tuple[list[Row], list[Row], list[Row]]:
+    """For the collections of codes, look codes and image vectors. An id's last row counts."""
+    rows, look_rows, vector_rows, now = {}, {}, {}, time.time_ns()
     for at, id in enumerate(added.ids.tolist()):
         names = [] if added.labels is None else list(dict.fromkeys(added.labels[at]))
         code = added.codes[at].tobytes()
@@ -44,7 +50,8 @@ def rows_of(added: Additions) -> tuple[list[Row], list[Row]]:
         entry = json.dumps(
             [id, code.hex(), names, file, look.hex(), prediction, query.hex(), *history]
         )
-        marks = PhotoFile(*file).marks() if file else ()
+        name = (past and past.name) or str(id).rpartition("/")[2]
+        marks = [*(PhotoFile(*file).marks() if file else ()), name_mark(name_key(name))]
         hashes = [*map(_label_hash, names), *map(_mark_hash, marks)]
         if len(entry) > MAX_TEXT_BYTES or len(hashes) > MAX_LABELS_A_PHOTO:
             raise InputError(
@@ -54,15 +61,19 @@ def rows_of(added: Additions) -> tuple[list[Row], list[Row]]:
         rows[id] = shared | {"entry": entry, "code": code}
         if look:
             look_rows[id] = shared | {"entry": "", "code": look}
-    return list(rows.values()), list(look_rows.values())
+        if added.text_codes is not None:
+            vector_rows[id] = shared | {"entry": json.dumps(id), "code": added.text_codes[at]}
+    return list(rows.values()), list(look_rows.values()), list(vector_rows.values())
 
 
 def entry_of(row: Any) -> Entry:
     id, code, labels, file, *later = json.loads(row["entry"])
     look, prediction, *texts = later + ["", None, ""][len(later) :]  # Version 1 wrote none.
-    return Entry(id, _unpacked(code), labels, file and PhotoFile(*file)).having(
+    entry = Entry(id, _unpacked(code), labels, file and PhotoFile(*file)).having(
         _unpacked(look) if look else None, prediction and Prediction(*prediction), *texts
     )
+    entry.text_code = row.get("image_vector")
+    return entry
 
 
 def in_order(hits: list[Any]) -> list[Entry]:

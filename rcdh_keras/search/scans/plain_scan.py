@@ -23,7 +23,7 @@ def is_quicker(words: int) -> bool:
     _words_so_far += max(words, _FEWEST_WORDS)
     return (
         _words_so_far <= _WORDS_WORTH_LOADING
-        and "rcdh_keras.search.scans.kernels" not in sys.modules
+        and "rcdh_keras.search.scans.vector_ops" not in sys.modules
     )
 
 

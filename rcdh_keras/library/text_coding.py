@@ -1,0 +1,76 @@
+"""Fits an index's text coder once, on a random sample, and says when another would pay."""
+
+import warnings
+from typing import TypeVar
+
+import numpy as np
+
+from rcdh_keras.catalogue.catalogue import Catalogue
+from rcdh_keras.errors import InputError
+from rcdh_keras.library.store import Rehearsal, Store
+from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.search.in_folder import segment_texts
+from rcdh_keras.search.in_folder.index import HammingIndex
+from rcdh_keras.search.interface import Index
+from rcdh_keras.search.text_codes.coder import FEWEST_PHOTOS, SAMPLE, USUAL_BYTES, checked_bytes
+
+_CHOSEN = "text bytes"
+_DRIFT = 1.6  # Times the least error. A new coder then finds about 4% more of the best photos.
+_ANEW = "`rcdh index ENCODER INDEX --out NEW`"
+T = TypeVar("T")
+
+
+def choose_size(store: Store, encoder: Encoder, text_bytes: int) -> None:
+    def choose(catalogue: Catalogue, index: Index) -> None:
+        if not isinstance(index, HammingIndex):
+            raise InputError("Milvus keeps each photo's vector in floats. Drop --text-bytes.")
+        if index.text_coder and index.text_coder.code_bytes != text_bytes:
+            raise InputError(
+                f"This index has text codes of {index.text_coder.code_bytes} bytes. For another "
+                f"size, move the library with {_ANEW} and --text-bytes."
+            )
+        catalogue.note(_CHOSEN, text_bytes)
+
+    encoder.require_text_tower()
+    text_bytes = checked_bytes(text_bytes)
+    store.change(choose, ids=())
+
+
+def sample_first(store: Store, encoder: Encoder, files: list[T]) -> tuple[list[T], list[T]]:
+    """The files to index before the coder is fitted, and the others. Both keep their order."""
+    if not _lacks_coder(store, encoder) or len(store.current.index()) + len(files) < FEWEST_PHOTOS:
+        return files, []
+    encoder.usual_texts()  # Now, so that the two towers are not in memory together.
+    chosen = np.random.default_rng(0).permutation(len(files)) < SAMPLE
+    return [files[at] for at in np.flatnonzero(chosen)], [
+        files[at] for at in np.flatnonzero(~chosen)
+    ]
+
+
+def fit_if_due(store: Store, encoder: Encoder) -> None:
+    if _lacks_coder(store, encoder) and store.current.index().text_count() >= FEWEST_PHOTOS:
+        texts = encoder.usual_texts()
+        size = store.read(lambda catalogue, _: int(catalogue.fact(_CHOSEN, USUAL_BYTES)))
+        with store.index_alone() as index:
+            if isinstance(index, HammingIndex) and index.text_count() >= FEWEST_PHOTOS:
+                index.fit_text_coder(texts, size)
+                index.commit()
+
+
+def warn_of_drift(index: Index) -> None:
+    if isinstance(index, HammingIndex) and index.text_coder and index.text_count():
+        times = segment_texts.error(index.segments) / max(index.text_coder.least_error, 1e-3)
+        if times > _DRIFT:
+            warnings.warn(
+                "The library has drifted from the photos that its text coder was fitted on: its "
+                f"codes have {times:.1f} times the error that they need to. A search by text would "
+                f"gain from fitting again, with {_ANEW}. That encodes each photo again, and keeps "
+                "all edits.",
+                stacklevel=4,
+            )
+
+
+def _lacks_coder(store: Store, encoder: Encoder) -> bool:
+    index = store.current.index()
+    is_ours = isinstance(index, HammingIndex) and not isinstance(store, Rehearsal)
+    return bool(is_ours and encoder.text_width and not index.text_coder)

@@ -1,0 +1,1 @@
+"""Reads what people type into the search box, and answers it."""

@@ -1,0 +1,1 @@
+"""Short codes of image vectors, and the search of them with a vector in floats."""
