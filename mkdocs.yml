@@ -38,6 +38,7 @@ plugins:
 nav:
   - Start: index.md
   - Manual:
+      - text.md
       - data.md
       - training.md
       - keras.md

@@ -1,7 +1,7 @@
 """What text codes find, beside floats and FAISS: `text_quality unseen_gallery.txt VECTORS.npy`.
 
 It takes the first 5,000 photos, and keeps their image vectors in that file. All texts in `texts/`
-are model-written, and no setting was chosen on them. The captions are of some of the first 192
+are model-written, and no setting was chosen on them. The captions are of some of the first 300
 photos, and none of the 5,000 shows a thing in `absent.txt`.
 """
 
@@ -31,11 +31,22 @@ def image_vectors(photos, file):
     return np.load(file)
 
 
-def by_faiss(kind, vectors):
-    index = faiss.index_factory(vectors.shape[1], kind, faiss.METRIC_INNER_PRODUCT)
-    index.train(vectors)
-    index.add(vectors)
-    return index.sa_code_size(), lambda queries: index.search(queries, 100)[1]
+def first_axes(vectors, width):
+    """The first principal axes, turned at random. FAISS does far better on these."""
+    axes = np.linalg.eigh(np.cov(vectors, rowvar=False, dtype="f"))[1][:, -width:]
+    return axes @ np.linalg.qr(np.random.default_rng(0).standard_normal((width, width), "f"))[0]
+
+
+def by_faiss(kind, width, vectors):
+    vectors, turn = vectors - vectors.mean(axis=0), first_axes(vectors, width)
+    index = faiss.index_factory(width, kind, faiss.METRIC_INNER_PRODUCT)
+    if "PQ" in kind:
+        index.pq.cp.min_points_per_centroid = 1
+    else:
+        index.qb = 0
+    index.train(vectors @ turn)
+    index.add(vectors @ turn)
+    return index.sa_code_size(), lambda queries: index.search(queries @ turn, 100)[1]
 
 
 def by_products(vectors, query=lambda queries: queries):
@@ -53,8 +64,8 @@ def contenders(vectors):
         yield "Text codes, fitted on 500", size, by_products(coder.decode(coder.encode(vectors)))
     yield "Signs of the photo", 96, by_products(np.sign(vectors))
     yield "Signs of photo and text", 96, by_products(np.sign(vectors), np.sign)
-    for kind in ("PQ96np", "PQ32np", "RR768,RaBitQ", "PCAR224,RaBitQ"):
-        yield f"FAISS `{kind}`", *by_faiss(kind, vectors)
+    for kind, width in (("PQ100np", 400), ("PQ36np", 216), ("RaBitQ", 736), ("RaBitQ", 224)):
+        yield f"FAISS `{kind}`, {width} axes", *by_faiss(kind, width, vectors)
 
 
 def quality(photos, vectors, names):
@@ -70,10 +81,10 @@ def quality(photos, vectors, names):
         print("", title, size, f"{shared:.1%}", f"{precision:.3f}", *recalls, "", sep=" | ")
 
 
-def likely(vectors, names):
+def likely(vectors):
     _, *present = zip(*(line.split("\t") for line in lines("captions.tsv")), strict=True)
     kinds = dict(zip(("Things", "English captions", "Chinese captions"), present, strict=True))
-    kinds |= {"Label names": [*names][1::2], "Absent": lines("absent.txt")}
+    kinds |= {"Absent": lines("absent.txt")}
     print("| Photos | Bytes", *(f"{kind} ({len(own)})" for kind, own in kinds.items()), sep=" | ")
     for count, size in ((300, "floats"), (1000, 100), (1000, 36), (5000, 100), (5000, 36)):
         with tempfile.TemporaryDirectory() as folder:
@@ -95,4 +106,4 @@ if __name__ == "__main__":
     cached = functools.cache(lambda text: encode([text])[0])
     ENCODER.encode_text = lambda texts: np.stack([*map(cached, texts)])
     quality(photos, vectors, plain)
-    likely(vectors, plain)
+    likely(vectors)

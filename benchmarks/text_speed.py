@@ -11,11 +11,12 @@ import numpy as np
 
 import rcdh_keras as rk
 from benchmarks.measuring import side_by_side
-from benchmarks.text_quality import ENCODER, lines
+from benchmarks.text_quality import ENCODER, first_axes, lines
 from rcdh_keras.search.text_codes.coder import SAMPLE
 
 COUNT, STEP, K = 1_000_000, 50_000, 10
-PEERS = ("PQ192x4fs", "PQ96np", "RR768,RaBitQfs", "IVF256,PQ192x4fsr")
+FLOATS = "`IndexFlatIP`"
+PEERS = ("PQ200x4fs", 400), ("RaBitQfs", 736), ("IVF256,PQ200x4fsr", 400)
 
 
 def simulated(real, count, seed):
@@ -26,37 +27,48 @@ def simulated(real, count, seed):
     return x / np.linalg.norm(x, axis=1, keepdims=True)
 
 
-def built(real):
-    width, ours, sample = real.shape[1], {}, simulated(real, 4 * SAMPLE, COUNT)
-    peers = {k: faiss.index_factory(width, k, faiss.METRIC_INNER_PRODUCT) for k in ("Flat", *PEERS)}
-    for peer in peers.values():
-        peer.train(sample)
+class Peer:
+    def __init__(self, kind, width, sample):
+        self.index = faiss.index_factory(width, kind, faiss.METRIC_INNER_PRODUCT)
+        self._mean, self._turn = sample.mean(axis=0), first_axes(sample, width)
+        self.index.train((sample - self._mean) @ self._turn)
+
+    def add(self, vectors):
+        self.index.add((vectors - self._mean) @ self._turn)
+
+    def search(self, probes, query):
+        options = probes and faiss.SearchParametersIVF(nprobe=probes)
+        return self.index.search(np.einsum("i,ij", query, self._turn)[None], K, params=options)[1][
+            0
+        ]
+
+
+def searches_of(real):
+    sample, floats = simulated(real, 4 * SAMPLE, COUNT), faiss.IndexFlatIP(real.shape[1])
+    peers = {f"`{kind}`, {width} axes": Peer(kind, width, sample) for kind, width in PEERS}
+    ours = {size: rk.HammingIndex(8) for size in (100, 36)}
     for start in range(0, COUNT, STEP):
-        vectors, ids = simulated(real, STEP, start), range(start, start + STEP)
-        for peer in peers.values():
+        vectors = simulated(real, STEP, start)
+        for peer in (floats, *peers.values()):
             peer.add(vectors)
-        for size in (100, 36):
-            index = ours.setdefault(size, rk.HammingIndex(8))
-            index.add(np.zeros((STEP, 1), np.uint8), ids, text_codes=vectors)
+        for size, index in ours.items():
+            index.add(np.zeros((STEP, 1), np.uint8), range(start, start + STEP), text_codes=vectors)
             index.fit_text_coder(ENCODER.usual_texts(), size)
-    return ours, peers
+    yield FLOATS, lambda query: floats.search(query[None], K)[1][0]
+    for size, index in ours.items():
+        yield f"Text codes, {size} bytes", lambda query, own=index: own.search_text(query, K)[1]
+    for title, peer in peers.items():
+        for probes in (16, 64, 256) if "IVF" in title else (None,):
+            name = f"{title}, `nprobe` {probes}" if probes else title
+            yield name, functools.partial(peer.search, probes)
 
 
 def main(file):
-    queries, (ours, peers) = ENCODER.encode_text(lines("sentences.txt")[::5]), built(np.load(file))
-    best = peers["Flat"].search(queries, K)[1]
-
-    def by_faiss(index, options, query):
-        return index.search(query[None], K, params=options)[1][0]
-
-    searches = {
-        f"Text codes, {n} bytes": lambda q, i=i: i.search_text(q, K)[1] for n, i in ours.items()
-    }
-    for kind, index in peers.items():
-        for probes in (16, 64, 256) if "IVF" in kind else (None,):
-            options = probes and faiss.SearchParametersIVF(nprobe=probes)
-            title = f"`{kind}`, `nprobe` {probes}" if probes else f"`{kind}`"
-            searches[title] = functools.partial(by_faiss, index, options)
+    queries, searches = (
+        ENCODER.encode_text(lines("sentences.txt")[::5]),
+        dict(searches_of(np.load(file))),
+    )
+    best = np.array([*map(searches[FLOATS], queries)])
     few = queries[:8]
     each = {name: lambda search=search: [*map(search, few)] for name, search in searches.items()}
     print("| Index | Milliseconds a query | Of float's top 10 |")

@@ -53,13 +53,19 @@ def stored_query(index: Index, entry: Entry, encoder: Encoder) -> Arrays | None:
         return None
     else:
         query = {"query_code": entry.code[None]}
-    if (code := entry.text_code) is not None:
-        coder = index.text_coder if code.dtype == np.uint8 else None
-        vector = coder.decode(code[None]) if coder else code[None]
-        query["image_vector"] = vector / np.linalg.norm(vector)
+    if (vector := image_vector(index, entry)) is not None:
+        query["image_vector"] = vector[None] / np.linalg.norm(vector)
     elif encoder.text_width and index.text_width:
         return None
     return query | ({} if entry.look_code is None else {"look_code": entry.look_code[None]})
+
+
+def image_vector(index: Index, entry: Entry) -> np.ndarray | None:
+    """As far as its text code has kept it."""
+    if (code := entry.text_code) is None or code.dtype != np.uint8:
+        return code
+    assert index.text_coder
+    return index.text_coder.decode(code[None])[0]
 
 
 def named_vectors(file: Path, ids: Sequence[str]) -> list[tuple[str, Vectors]]:

@@ -85,7 +85,8 @@ def report_displaced(store: Store, tally: Tally) -> None:
     if tally.displaced and (edited := store.read(out)):
         warnings.warn(
             f"{len(edited):,} files that were tagged now hold another photo: "
-            f"{some(edited, 5, _LONGEST_PATH)}. The edits are kept, should the earlier photos come back.",
+            f"{some(edited, 5, _LONGEST_PATH)}. The edits are kept, should the earlier photos "
+            "come back.",
             stacklevel=3,
         )
 

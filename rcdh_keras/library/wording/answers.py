@@ -21,9 +21,9 @@ RULED_OUT = math.log(0.2 / 0.8)  # Lower, since one unwanted photo spoils the re
 _TAGGED = 40  # Above all that a model can say.
 _FEWEST_EXAMPLES, _MOST_EXAMPLES = 3, 500
 # In SigLIP's own log-odds, which are those of an exact caption and so are low for a mere match.
-_MATCH_AMONG_1000, _MORE_FOR_TEN_TIMES_THE_PHOTOS = -4.55, 1.27
+_MATCH_AMONG_1000, _MORE_FOR_TEN_TIMES_THE_PHOTOS = -4.0, 1.27
 _FEWEST_PHOTOS, _MOST_PHOTOS = 100, 10_000  # About as far as that was measured.
-_MANY, _LESS_FOR_MANY, _AS_GOOD_AS_THE_BEST = 10, 2.25, 3.4
+_MANY, _LESS_FOR_MANY, _AS_GOOD_AS_THE_BEST = 10, 2.8, 3.4
 
 
 class Answer(abc.ABC):

@@ -9,7 +9,7 @@ import numpy as np
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError
 from rcdh_keras.library.chances import Chances
-from rcdh_keras.library.lookup import as_result, described, ranked_entries
+from rcdh_keras.library.lookup import as_result, described, image_vector, ranked_entries
 from rcdh_keras.library.wording.answers import LIKELY, RULED_OUT, Answer, Label, Text
 from rcdh_keras.library.wording.understood import Understood
 from rcdh_keras.models.encoder import Encoder
@@ -35,7 +35,6 @@ class Ranking(NamedTuple):
 class _Hit(NamedTuple):
     id: Id
     odds: float  # Of its least likely word.
-    cosine: float | None = None
 
 
 class WordSearch:
@@ -88,7 +87,7 @@ class WordSearch:
         likely = len(balance) - 1 - balance[::-1].argmax()
         found = zip(hits, self._index.get([hit.id for hit in hits]), strict=True)
         return [
-            self._result(hit, entry) | ({"likely": bool(at < likely)} if self._answers else {})
+            self._result(entry) | ({"likely": bool(at < likely)} if self._answers else {})
             for at, (hit, entry) in enumerate(found)
             if entry
         ]
@@ -100,10 +99,10 @@ class WordSearch:
             return None
         if self._photo is None and len(answers) == 1 and isinstance(text := answers[0], Text):
             cosines, ids = self._index.search_text(text.vector, k, labels)
-            return list(map(_Hit, ids.tolist(), text.odds_of(cosines), cosines.tolist()))
+            return list(map(_Hit, ids.tolist(), text.odds_of(cosines)))
         if self._vector is not None and not answers:
             cosines, ids = self._index.search_text(self._vector, k, labels)
-            return list(map(_Hit, ids.tolist(), cosines, cosines.tolist()))
+            return list(map(_Hit, ids.tolist(), cosines))
         return None
 
     def _parts(self, k: int, labels: Sequence[str], how: Ranking) -> Iterator[HammingIndex]:
@@ -167,9 +166,13 @@ class WordSearch:
         )
         return [entry.id for _, entry in found]
 
-    def _result(self, hit: _Hit, entry: Entry) -> dict[str, Any]:
-        if hit.cosine is not None:
-            return {"id": entry.id, "distance": round(1000 * (1 - hit.cosine))} | described(entry)
+    def _result(self, entry: Entry) -> dict[str, Any]:
+        texts = (self._answers[word] for word in self._asked.words)
+        asked = [text.vector for text in texts if isinstance(text, Text)]
+        asked = asked if self._vector is None else [self._vector]
+        if asked and (own := image_vector(self._index, entry)) is not None:
+            distance = round(1000 * (1 - min(float(np.max(asked @ own)), 1)))
+            return {"id": entry.id, "distance": distance} | described(entry)
         codes = self._codes or {}
         apart = np.bitwise_count(entry.code ^ codes["query_code"][0]).sum() if codes else 0
         return as_result(int(apart), entry, codes)

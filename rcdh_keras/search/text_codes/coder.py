@@ -120,7 +120,8 @@ class TextCoder(NamedTuple):
         """The vectors whose products with a query are its scores."""
         (axis, place), tails = self._places(), tails_of(codes)
         signs = np.unpackbits(codes, axis=1, count=len(axis)) - np.float32(0.5)
-        centred = (signs * self.steps[axis] * 2.0**place) @ self.back[axis]
+        levels = np.add.reduceat(signs * 2.0**place, np.cumsum(self.bits) - self.bits, axis=1)
+        centred = (levels * self.steps).astype(np.float32) @ self.back
         centred *= tails["stretch"][:, None] * STRETCH_UNIT
         centred += np.outer(tails["offset"] * OFFSET_UNIT, self.usual_text)
         return (self.mean + centred).astype(np.float32)

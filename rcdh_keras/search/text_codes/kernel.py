@@ -8,12 +8,12 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from rcdh_keras.search.scans.vector_ops import intrinsic, prefetch
+from rcdh_keras.search.scans.vector_ops import fetch_early, intrinsic
 from rcdh_keras.search.text_codes.blocks import LANES
 
 _BYTES = ir.VectorType(ir.IntType(8), LANES)
 _PAIRS = ir.VectorType(ir.IntType(16), LANES // 2)
-_AHEAD = 2048  # Bytes to prefetch.
+_AHEAD = 64  # Steps to prefetch.
 
 
 def _lookup(context: Any, builder: Any, table: Any, places: Any) -> Any:
@@ -51,6 +51,8 @@ def _sum_block(_typing: Any, blocks: Any, block: Any, tables: Any, sums: Any) ->
         # Pairs of bytes are added as they are; the odd lanes' share is taken out at the end.
         both, odd = (cgutils.alloca_once_value(builder, _PAIRS(None)) for _ in range(2))
         with cgutils.for_range(builder, length) as loop:
+            ahead = builder.add(builder.add(first, loop.index), number(_AHEAD))
+            fetch_early(builder, builder.gep(codes.data, [builder.mul(ahead, number(LANES))]))
             packed = load(codes, builder.add(first, loop.index), LANES)
             places = builder.lshr(packed, _BYTES(4)), builder.and_(packed, _BYTES(15))
             for half, own in enumerate(places):
@@ -86,8 +88,6 @@ def score(
     sums, width = np.empty(LANES, np.uint16), blocks.shape[1]
     a, b, c, d = line[0], line[1], line[2], line[3]
     for block in range(start, stop):
-        for ahead in range(_AHEAD, _AHEAD + width * LANES, 64):
-            prefetch(blocks, block * width * LANES + ahead)
         _sum_block(blocks, block, tables, sums)
         stretch, low, high = (
             blocks[block, width - 4],
