@@ -103,5 +103,6 @@ def run(
             print(result.get("distance", "-"), result["id"], ", ".join(result["labels"]), sep="\t")
         if (likely := sum(result.get("likely", True) for result in results)) < len(results):
             sys.stdout.flush()
-            first = f"Only the first {likely} are" if likely else "None of these is"
+            few = ("None of these is", "Only the first is")
+            first = few[likely] if likely < len(few) else f"Only the first {likely} are"
             print(f"{first} likely to show the words.", file=sys.stderr)

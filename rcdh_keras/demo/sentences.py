@@ -10,7 +10,7 @@ from rcdh_keras.demo.emoji import write_emoji
 from rcdh_keras.progress import announce
 
 _GROUPS, _EVERY = {"animals & nature", "food & drink", "travel & places"}, 5
-_SENTENCES = ("something sweet for dessert", "ein Tier, das im Meer lebt", "a man playing chess")
+_SENTENCES = ("a vehicle for farm work", "ein Feuerwehrauto", "a man playing chess")
 
 
 def search_by_sentences(out: Path) -> None:
