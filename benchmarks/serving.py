@@ -10,13 +10,16 @@ import psutil
 
 
 @contextlib.contextmanager
-def serving(*arguments: object) -> Iterator[tuple[str, psutil.Process]]:
+def serving(
+    *arguments: object, printed: list[str] | None = None
+) -> Iterator[tuple[str, psutil.Process]]:
+    """`printed` gets the two lines that a writable one prints."""
     command = [sys.executable, "-m", "rcdh_keras", "serve", "--port", "0", *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
-            yield (
-                re.findall(r"http://127\.0\.0\.1:\d+", process.stdout.readline())[0],
-                psutil.Process(process.pid),
-            )
+            first = process.stdout.readline()
+            if printed is not None:
+                printed += [first, process.stdout.readline()]
+            yield re.findall(r"http://127\.0\.0\.1:\d+", first)[0], psutil.Process(process.pid)
         finally:
             process.terminate()

@@ -75,7 +75,7 @@ def converted(key: str, about: str, write: Callable[[IO[bytes]], None]) -> Path:
         with storage.replacing(folder / "new.tflite") as partial, partial.open("wb") as out:
             write(out)
         file = folder / "new.tflite"
-        return file.replace(file.with_stem(storage.checksum(file)))
+        return storage.replace(file, file.with_stem(storage.checksum(file)))
 
 
 def _sound_model(folder: Path) -> Path | None:

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import hashlib
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ import platformdirs
 import xxhash
 
 _WINDOWS = os.name == "nt"
+_PAUSES = [0.01 * 2**step for step in range(9)]  # Five seconds in all.
 # Network and FUSE file systems, such as a mounted Google Drive, may not sync a folder.
 _CANNOT_SYNC = (errno.EACCES, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EPERM)
 
@@ -28,10 +30,21 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield partial
         sync(partial)
-        os.replace(partial, path)
+        replace(partial, path)
         sync(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def replace(source: Path, target: Path) -> Path:
+    """Windows refuses while another process has either open, as readers and virus scanners do."""
+    for pause in _PAUSES if _WINDOWS else ():
+        with contextlib.suppress(PermissionError):
+            os.replace(source, target)
+            return target
+        time.sleep(pause)
+    os.replace(source, target)
+    return target
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,5 +1,6 @@
 """What Windows lacks or refuses, imitated. Windows itself has not been run."""
 
+import contextlib
 import errno
 import os
 import sys
@@ -56,3 +57,21 @@ def test_an_index_without_pread_whose_open_files_cannot_be_deleted(tmp_path, mon
         index.commit()
     found = rk.open_index(tmp_path).search(np.array([[3]], np.uint8))[1]
     assert found.tolist() == [["c", "bé", "a"]]
+
+
+@pytest.mark.parametrize("refusals", [3, 99])
+def test_a_file_that_another_process_has_open_is_waited_for(refusals, tmp_path, monkeypatch):
+    pauses, replace = [], os.replace
+
+    def busy(source, target):
+        if len(pauses) < refusals:
+            raise PermissionError(errno.EACCES, "In use", str(target))
+        replace(source, target)
+
+    storage.write_text(file := tmp_path / "file", "old")
+    monkeypatch.setattr(storage, "_WINDOWS", True)
+    monkeypatch.setattr(storage.time, "sleep", pauses.append)
+    monkeypatch.setattr(os, "replace", busy)
+    with pytest.raises(PermissionError) if refusals > 3 else contextlib.nullcontext():
+        storage.write_text(file, "new")
+    assert file.read_text() == ("old" if refusals > 3 else "new") and sum(pauses) < 6

@@ -71,8 +71,9 @@ def create_app(
     token: str | None = None,
     writable: bool = False,
     images: Path | None = None,
+    write_token: str | None = None,
 ) -> FastAPI:
-    """The search service for `index`. The other arguments are as for `rcdh serve`."""
+    """The search service for `index`. The other arguments are as for `rcdh serve` and `Guard`."""
     metrics = Metrics()
     service = SearchService(index, encoder, metrics.batch_size.observe, images)
     if notice := service.missing_photos():
@@ -86,7 +87,7 @@ def create_app(
         servers=[{"url": "."}],
         lifespan=_with_enough_threads,
     )
-    app.add_middleware(Guard, token=token, writable=writable)
+    app.add_middleware(Guard, token=token, writable=writable, write_token=write_token)
     app.add_middleware(Measured, metrics=metrics, routes=app.routes)
     for kind, status in _STATUSES.items():
         app.add_exception_handler(kind, functools.partial(_refuse, status))

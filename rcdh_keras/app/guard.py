@@ -6,8 +6,11 @@ import ipaddress
 
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
-from starlette.responses import JSONResponse
+from starlette.requests import HTTPConnection
+from starlette.responses import JSONResponse, RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from rcdh_keras.app import accounts
 
 MAX_UPLOAD_BYTES = 32 * 2**20
 MAX_WAITING_SEARCHES = 64
@@ -19,8 +22,17 @@ _TOO_LARGE = f"The upload is larger than the limit of {MAX_UPLOAD_BYTES // 2**20
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, token: str | None, writable: bool = False) -> None:
+    """`token` guards every route. Without one, `write_token` lets anyone write who has it."""
+
+    def __init__(
+        self,
+        app: ASGIApp,
+        token: str | None,
+        writable: bool = False,
+        write_token: str | None = None,
+    ) -> None:
         self._app, self._token, self._writable = app, token, writable
+        self._write_token, self._knows_accounts = write_token, accounts.can_tell()
         self._searches = 0  # Only the event loop's thread changes it.
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -32,8 +44,8 @@ class Guard:
         refusal = self._refusal(path, headers, waits)
         if not refusal and is_write and (cause := self._against_writing(scope, headers)):
             refusal = JSONResponse({"detail": cause}, 403)
-        if refusal:
-            return await refusal(scope, receive, send)
+        if answer := refusal or (path == "/" and self._admission(HTTPConnection(scope))):
+            return await answer(scope, receive, send)
 
         async def counted() -> Message:  # A chunked body does not say its length.
             nonlocal received
@@ -70,12 +82,40 @@ class Guard:
             return "This service is read-only. Start it with --writable."
         if _is_from_another_site(headers):
             return "Writes from other sites' pages are refused."
-        if not self._token and _is_remote(scope, headers):
+        offers = _offered(headers), HTTPConnection(scope).cookies.get(_cookie(scope), "").encode()
+        if self._token or any(map(self._is_write_token, offers)):
+            return None
+        if _is_remote(scope, headers) or (self._knows_accounts and _is_of_another_account(scope)):
             return (
-                "Writes from other machines or through a proxy need a token. Start the service "
-                "with RCDH_TOKEN set."
+                "Writes from another account, from another machine or through a proxy need a "
+                "token. Open the address that the service printed, or start it with RCDH_TOKEN set."
             )
         return None
+
+    def _admission(self, request: HTTPConnection) -> RedirectResponse | None:
+        """The printed address gives the browser the token, and leaves it out of what is shared."""
+        if not self._is_write_token((token := request.query_params.get("token", "")).encode()):
+            return None
+        answer = RedirectResponse("./", 303)
+        answer.set_cookie(_cookie(request.scope), token, httponly=True, samesite="strict")
+        return answer
+
+    def _is_write_token(self, offer: bytes) -> bool:
+        return self._write_token is not None and hmac.compare_digest(
+            offer, self._write_token.encode()
+        )
+
+
+def _cookie(scope: Scope) -> str:
+    """A browser keeps one set of cookies for all ports."""
+    return f"rcdh-token-{(scope.get('server') or ['', ''])[1]}"
+
+
+def _is_of_another_account(scope: Scope) -> bool:
+    try:
+        return not accounts.is_our_own(scope.get("client") or [""], scope.get("server") or [""])
+    except ValueError:  # Not over a network.
+        return False
 
 
 def _is_from_another_site(headers: Headers) -> bool:
@@ -93,7 +133,7 @@ def _origin_is_not_host(headers: Headers) -> bool:
 
 
 def _is_remote(scope: Scope, headers: Headers) -> bool:
-    # A bare nginx `proxy_pass` adds no header, but speaks HTTP/1.0, as no usual client does.
+    # An older nginx adds no header by itself, but speaks HTTP/1.0, as no usual client does.
     if scope.get("http_version") == "1.0" or _origin_is_not_host(headers):
         return True
     if any(name in _OF_PROXIES or name.startswith("x-forwarded-") for name in headers):

@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import secrets
 import socket
 import warnings
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import uvicorn
 
+from rcdh_keras.app import accounts
 from rcdh_keras.app.api import create_app
 from rcdh_keras.app.hosts import HostCheck
 from rcdh_keras.errors import InputError
@@ -45,17 +47,20 @@ def serve(
         name = f"[{host}]" if ":" in host else host
         if writable and not token and not ipaddress.ip_address(address).is_loopback:
             raise InputError(f"Anyone who can reach {name} could delete photos. Set RCDH_TOKEN.")
-        app = create_app(opened, encoder, token, writable, images)
+        made = secrets.token_urlsafe(24) if writable and not token else None
+        app = create_app(opened, encoder, token, writable, images, made)
         if trusted := trusted_hosts(address, name, token, hosts):
             app.add_middleware(HostCheck, hosts=trusted)
-        if writable and not token:
+        if made and not accounts.can_tell():
             warnings.warn(
                 "Every program on this machine can change the library, and so can anyone behind a "
                 "proxy or tunnel that does not show itself. Set RCDH_TOKEN before you put one in "
                 "front.",
                 stacklevel=2,
             )
-        print(f"Serving {len(opened):,} photos at http://{name}:{port}/ (API: /docs)", flush=True)
+        page = f"http://{name}:{port}/"
+        editing = f"\nTo edit, open {page}?token={made}" if made else ""
+        print(f"Serving {len(opened):,} photos at {page} (API: /docs){editing}", flush=True)
         uvicorn.Server(uvicorn.Config(app, log_level="warning")).run([listener])
 
 

@@ -13,6 +13,7 @@ from rcdh_keras import storage
 from rcdh_keras.app.batcher import Batcher
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.data.decoding.sidecar_turn import stated_turn
 from rcdh_keras.errors import UnavailableError
 from rcdh_keras.library import entries
 from rcdh_keras.library.entries import NotIndexedError as NotIndexedError
@@ -20,6 +21,7 @@ from rcdh_keras.library.library import Library
 from rcdh_keras.library.wording.understood import Understood
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Entry, Index
+from rcdh_keras.search.warming import warm_up
 from rcdh_keras.serving.client import EncoderChangedError
 
 MAX_UPLOAD_PIXELS = 64_000_000
@@ -55,7 +57,9 @@ class SearchService:
         self.library = _BatchingLibrary(index, encoder, images, on_batch=on_batch)
         self._cached_picture = functools.lru_cache(maxsize=1024)(self._picture)
         self._failed = False
-        self._try_out()  # The first call is slow.
+        outputs, tower = self._try_out(), self.library.encoder.text_width  # The first call is slow.
+        look_bits = 8 * outputs["look_code"].shape[1] if "look_code" in outputs else 0
+        warm_up(index.bits, index.look_bits or look_bits, len(index), bool(tower))
 
     @property
     def index(self) -> Index:
@@ -104,7 +108,7 @@ class SearchService:
         """A JPEG without the file's metadata, whatever its format."""
         path = self.library.path(id) or ""
         picture = self._cached_picture if size <= THUMBNAIL_SIZE else self._picture
-        return picture(id, size, (path, storage.file_stamp(path)))
+        return picture(id, size, (path, f"{storage.file_stamp(path)} {stated_turn(path)}"))
 
     def missing_photos(self) -> str | None:
         """A notice, if most of the first few have no file."""
@@ -131,15 +135,16 @@ class SearchService:
             self._failed = True
             raise UnavailableError(str(error)) from error
 
-    def _try_out(self) -> None:
+    def _try_out(self) -> Arrays:
         with self.watching():
             if (encoder := self.library.encoder).vector_width:
-                encoder.encode_vectors(encoder.usual_vector())
+                outputs = encoder.encode_vectors(encoder.usual_vector())
             else:
-                encoder.run([photo_files.blank_photo()])
+                outputs = encoder.run([photo_files.blank_photo()])
             if encoder.text_width and self.index.text_width:
                 encoder.encode_text("a photo")
         self._failed = False
+        return outputs
 
     def _picture(self, id: str, size: int, _version: tuple[str, str]) -> bytes:
         picture = io.BytesIO()

@@ -35,7 +35,7 @@ def restore(file: Path) -> Path | None:
     aside = _folder(file) / f"damaged-{_now()}.sqlite"
     for end in ("-journal", ""):
         with contextlib.suppress(FileNotFoundError):
-            Path(f"{file}{end}").rename(f"{aside}{end}")
+            storage.replace(Path(f"{file}{end}"), Path(f"{aside}{end}"))
     for copy in copies_of(file):
         if Database(copy).is_whole():
             Database(copy).copy_to(file)

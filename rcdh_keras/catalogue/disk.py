@@ -12,6 +12,7 @@ from rcdh_keras.catalogue.metadata import metadata_of
 from rcdh_keras.catalogue.pictures import picture_hash
 from rcdh_keras.catalogue.records import Place
 from rcdh_keras.data.decoding import photo_files, raw
+from rcdh_keras.data.decoding.sidecar_turn import stated_turn
 from rcdh_keras.errors import PhotoError
 
 
@@ -99,12 +100,13 @@ class Disk:
         if path not in self._pictures:
             self._pictures[path] = ""
             with contextlib.suppress(PhotoError):
-                self._pictures[path] = picture_hash(photo_files.read_photo(path))
+                self._pictures[path] = picture_hash(photo_files.read_file(path))
         return self._pictures[path]
 
 
-def sighting(data: bytes, sidecars: list[str]) -> Sighting:
+def sighting(data: bytes, sidecars: list[str], path: str = "") -> Sighting:
     picture, (taken, rating, turn) = picture_hash(data), metadata_of(data, sidecars)
+    turn = (stated_turn(path) if sidecars else 0) or turn
     return Sighting(picture, turn, looks_of(data), taken, rating)
 
 

@@ -10,6 +10,7 @@ from rcdh_keras.catalogue.disk import Disk, is_raw, stem
 from rcdh_keras.catalogue.labels import Labels
 from rcdh_keras.catalogue.xmp import Document, Levels
 from rcdh_keras.data.readers import hierarchy, keywords
+from rcdh_keras.data.readers.joined_keywords import parts_of
 from rcdh_keras.errors import InputError
 
 
@@ -28,14 +29,21 @@ class Sidecars:
         usual = next((found for found in stated if found is not None), None)
         has_one, usual = usual is not None, self._inside(photo) if usual is None else usual
 
+        known = {*wanted, *unwanted}
+
+        def is_a_list(path: Levels) -> bool:
+            """One keyword that was read as several labels, which are written in its place."""
+            parts = set(map(self._labels.name, parts_of(hierarchy.joined(*path))))
+            return len(parts) > 1 and parts <= known and self._name(path) not in known
+
         def is_dropped(path: Levels) -> bool:
-            is_renamed = self._present(path) != path
+            is_renamed = self._present(path) != path or is_a_list(path)
             return is_renamed or (self._name(path) in unwanted and self._name(path) not in wanted)
 
         changed = {}
         for file, document in documents.items():
             paths = usual if (own := document.keywords()) is None else own
-            kept = [self._present(path) for path in paths]
+            kept = [self._present(path) for path in paths if not is_a_list(path)]
             kept = [p for p in kept if self._name(p) in wanted or self._name(p) not in unwanted]
             names = set(map(self._name, kept))
             now = kept + [tuple(self._labels.path(name)) for name in wanted if name not in names]

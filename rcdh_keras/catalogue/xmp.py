@@ -7,7 +7,7 @@ from typing import Any
 from lxml import etree
 
 from rcdh_keras.data.labelling.names import label
-from rcdh_keras.data.readers import hierarchy, keywords
+from rcdh_keras.data.readers import hierarchy, keyword_fields
 from rcdh_keras.errors import InputError
 
 Levels = tuple[str, ...]
@@ -39,7 +39,7 @@ class Document:
 
     def keywords(self) -> list[Levels] | None:
         """None if it says nothing of them."""
-        found = keywords.in_xmp(self._root)
+        found = keyword_fields.in_xmp(self._root)
         return None if found is None else list(map(hierarchy.levels, found))
 
     def change(self, is_dropped: Callable[[Levels], bool], added: Sequence[Levels]) -> None:

@@ -108,8 +108,9 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the terminal lacks.
     warnings.filterwarnings("ignore", module=r"PIL\.")  # On odd metadata, without a file's name.
-    # It logs a traceback for each failure that we then explain.
+    # They log each failure that we then explain.
     logging.getLogger("pymilvus.decorators").addFilter(lambda record: False)
+    logging.getLogger("tifffile").addFilter(lambda record: False)
     warnings.showwarning = _show_warning
     try:
         app()

@@ -1,7 +1,7 @@
 """Photos and their labels."""
 
-import csv
 import dataclasses
+import itertools
 import json
 import os
 import warnings
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from rcdh_keras import storage
+from rcdh_keras.data import spreadsheets
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.decoding.image_size import Size, checked_size
 from rcdh_keras.data.labelling.labels import Sparse, dense, from_pairs, multi_hot
@@ -282,15 +282,10 @@ class Collection:
             relative: Shorten the paths that lie under the file's own folder.
         """
         start = os.path.join(os.path.dirname(os.path.abspath(path)), "") if relative else ""
-        with (
-            storage.replacing(Path(path)) as partial,
-            partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
-        ):
-            writer = csv.writer(file)
-            writer.writerow(["path", "labels"])
-            for row, photo in enumerate(self.paths):
-                labels = json.dumps(self.labels_of(row), ensure_ascii=False)
-                writer.writerow([os.path.abspath(photo).removeprefix(start), labels])
+        paths = (os.path.abspath(photo).removeprefix(start) for photo in self.paths)
+        labels = (json.dumps(self.labels_of(row), ensure_ascii=False) for row in range(len(self)))
+        rows = itertools.chain([("path", "labels")], zip(paths, labels, strict=True))
+        spreadsheets.write(Path(path), rows)
 
 
 def match_labels(queries: Collection, gallery: Collection) -> tuple[Collection, Collection]:

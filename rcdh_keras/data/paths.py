@@ -22,14 +22,26 @@ _CLUTTER = re.compile(
     r"|[#@~]snapshots?|~snapsht|@recently-snapshot|@sharesnap|@gmt-[\d.-]+",
     re.IGNORECASE,
 )
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _MOST_FILES = 100_000
 
 
 def clean(text: str) -> str:
     """Without stray spaces, and with accents composed."""
-    if not text.isascii() and re.search("[\udc80-\udcff]", text):  # A file name that is not UTF-8.
-        text = text.encode("utf-8", "surrogateescape").decode("latin-1")
-    return unicodedata.normalize("NFC", text.strip(" \t\r\n\u00a0\u200b\ufeff"))
+    return unicodedata.normalize("NFC", in_unicode(text).strip(" \t\r\n\u00a0\u200b\ufeff"))
+
+
+def in_unicode(path: str) -> str:
+    """Each name in it that is not UTF-8 is read as Latin-1. `PathFinder` finds it so."""
+    if path.isascii() or not _STRAY_BYTE.search(path):
+        return path
+    names = (
+        name.encode("utf-8", "surrogateescape").decode("latin-1")
+        if _STRAY_BYTE.search(name)
+        else name
+        for name in path.split("/")
+    )
+    return "/".join(names)
 
 
 def photo_id(text: str) -> str:
@@ -148,7 +160,16 @@ class PathFinder:
                     places += [f"{folder.rstrip('/')}/{one}" for one in spellings]
             if places:
                 return places
-        return [f"{folders[0].rstrip('/')}/{leaf}"]
+        return self._with_backslash(parent, leaf) or [f"{folders[0].rstrip('/')}/{leaf}"]
+
+    def _with_backslash(self, parent: str, leaf: str) -> list[str]:
+        """An id has a slash for each backslash, also for one that is a part of a file's name."""
+        while parent:
+            parent, slash, before = parent.rpartition("/")
+            folder = self._folders_named(parent)[0] if parent else "/" if slash else self._root
+            if real := self._listing(folder).get(leaf := f"{before}\\{leaf}"):
+                return [f"{folder.rstrip('/')}/{real}"]
+        return []
 
     def _folders_named(self, name: str) -> list[str]:
         if name not in self._folders:

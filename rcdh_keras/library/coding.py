@@ -45,7 +45,9 @@ class Coder:
             if place := places.get(file.row):
                 return Sighting(*(getattr(place, name) for name in Sighting._fields))
             try:
-                return sighting(photo_files.read_photo(file.path), self._disk.sidecars(file.path))
+                return sighting(
+                    photo_files.read_file(file.path), self._disk.sidecars(file.path), file.path
+                )
             except PhotoError as error:
                 self.problems[self._listing.photos.paths[file.row]] = str(error)
                 return None

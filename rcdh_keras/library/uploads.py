@@ -87,4 +87,4 @@ def _move(file: Path, folder: Path) -> None:
     with contextlib.suppress(OSError):  # It then stays where it is, and nothing is lost.
         if file.exists():
             folder.mkdir(exist_ok=True)
-            file.replace(folder / file.name)
+            storage.replace(file, folder / file.name)

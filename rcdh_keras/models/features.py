@@ -12,6 +12,7 @@ from rcdh_keras.data.batches import Arrays, Batch, map_photos
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding.alterations import Alteration
 from rcdh_keras.data.decoding.photo_files import report_skipped
+from rcdh_keras.data.decoding.sidecar_turn import stated_turn
 from rcdh_keras.models import extraction, feature_parts
 from rcdh_keras.models.extraction import Extractor
 from rcdh_keras.models.feature_parts import Part, Patches
@@ -190,5 +191,6 @@ def _fill_a_shard(batches: list[Batch]) -> bool:
 
 
 def _file_key(path: str, edit: Alteration | None) -> bytes:
-    text = os.fsencode(f"{os.path.abspath(path)} {storage.file_stamp(path)}{edit or ''}")
+    turn = f" turned {stated}" if (stated := stated_turn(path)) else ""
+    text = os.fsencode(f"{os.path.abspath(path)} {storage.file_stamp(path)}{edit or ''}{turn}")
     return hashlib.blake2b(text, digest_size=_KEY.itemsize).digest()

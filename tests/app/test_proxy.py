@@ -1,6 +1,7 @@
 """A real `rcdh serve` behind a real nginx, both on loopback."""
 
 import contextlib
+import os
 import re
 import shutil
 import subprocess
@@ -23,6 +24,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(not NGINX, reason="nginx is n
 )
 OTHERS = """
 location /bare/ { proxy_pass http://127.0.0.1:8000/; }
+location /silent/ { proxy_pass http://127.0.0.1:8000/; proxy_http_version 1.1; }
 location /stock/ {
     proxy_pass http://127.0.0.1:8000/;
     proxy_http_version 1.1;
@@ -33,15 +35,18 @@ location /stock/ {
 
 
 @contextlib.contextmanager
-def behind_nginx(folder, *arguments):
+def behind_nginx(folder, *arguments, printed=None):
     """Yields the service's own address, and the proxy's port."""
     port, config = free_port(), folder / "nginx.conf"
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     scratch = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
-    with serving(*arguments) as (url, _):
+    scratch += (
+        "client_body_buffer_size 4m; proxy_buffering off;"  # Its workers may not write there.
+    )
+    with serving(*arguments, printed=printed) as (url, _):
         places = (DOCUMENTED + OTHERS).replace("http://127.0.0.1:8000", url)
         config.write_text(
-            f"daemon off; master_process off; pid {folder}/pid; events {{}} http {{ access_log off;"
+            f"daemon off; pid {folder}/pid; events {{}} http {{ access_log off;"
             f"{scratch} server {{ listen 127.0.0.1:{port}; {places} }} }}"
         )
         with subprocess.Popen([NGINX, "-c", config, "-e", "stderr"]) as nginx:
@@ -60,11 +65,12 @@ def relabel(url, **headers):
     return requests.put(f"{url}/photo/labels?id=003.jpg", json=["new"], headers=headers)
 
 
-def test_without_a_token_only_direct_writes_pass(index, tmp_path, capfd, monkeypatch):
+def test_without_a_token_only_direct_writes_pass(index, tmp_path, monkeypatch):
     monkeypatch.delenv("RCDH_TOKEN", raising=False)
     monkeypatch.setenv("RCDH_HOSTS", "allowed.test")
     with behind_nginx(tmp_path, index.place, "--writable") as (url, port):
-        for place in ("bare", "stock", "photos"):
+        # Only root's nginx gives its workers an account of their own.
+        for place in ("bare", "stock", "photos", *([] if os.geteuid() else ["silent"])):
             reply = relabel(f"http://127.0.0.1:{port}/{place}")
             assert reply.status_code == 403 and "RCDH_TOKEN" in reply.json()["detail"]
         assert rk.Library(index.place).entry("003.jpg").labels != ["new"]
@@ -77,7 +83,27 @@ def test_without_a_token_only_direct_writes_pass(index, tmp_path, capfd, monkeyp
             and "--allow-host" in reply.text
         )
         assert requests.get(stock, headers={"Host": "allowed.test"}).ok
-    assert "proxy or tunnel that does not show itself" in capfd.readouterr().err
+
+
+@pytest.mark.browser
+@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH")
+def test_the_printed_address_lets_anyone_edit(index, tmp_path, monkeypatch):
+    monkeypatch.delenv("RCDH_TOKEN", raising=False)
+    printed = []
+    with (
+        behind_nginx(tmp_path, index.place, "--writable", printed=printed) as (_, port),
+        sync_playwright() as driver,
+    ):
+        token, proxy = printed[1].strip().rpartition("?token=")[2], f"http://127.0.0.1:{port}/bare"
+        assert relabel(proxy, Authorization="Bearer wrong").status_code == 403
+        assert relabel(proxy, Authorization=f"Bearer {token}").ok
+        page = driver.chromium.launch(executable_path=CHROMIUM).new_page()
+        page.goto(f"{proxy}/?token={token}")
+        assert page.url == f"{proxy}/"
+        page.goto(f"{proxy}/?view=003.jpg")
+        page.locator("#new-label").fill("proxied")
+        page.locator("#new-label").press("Enter")
+        expect(page.locator("#view-labels")).to_contain_text("proxied", timeout=20_000)
 
 
 @pytest.mark.browser

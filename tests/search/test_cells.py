@@ -160,7 +160,9 @@ def test_milvus_is_asked_for_an_approximate_index_and_that_is_said(database, mon
             )
             options["index_params"] = flat
         asked.extend([options.get("search_params")] * (method == "search"))
-        return call(self, method, *args, **options)
+        found = call(self, method, *args, **options)
+        is_narrow = method == "search" and asked[-1]["params"] == {"nprobe": 2}
+        return [[], *found[1:]] if is_narrow else found  # The first one's cells are empty.
 
     monkeypatch.setattr(milvus_connection, "_KINDS_OF_LITE", ["BIN_FLAT", "BIN_IVF_FLAT"])
     monkeypatch.setattr(milvus_connection.Connection, "call", as_a_server)
@@ -171,6 +173,9 @@ def test_milvus_is_asked_for_an_approximate_index_and_that_is_said(database, mon
     assert index.search(codes[7], 5)[0][0].tolist() == sorted(apart(codes[7], codes))[:5]
     assert (asked[0]["index_type"], asked[0]["nlist"]) == ("BIN_IVF_FLAT", 4)
     assert asked[-1]["params"] == {"nprobe": 4}
+    with pytest.warns(UserWarning, match="2 of 4 cells"):
+        found = rk.open_index(address).search(codes[7:9], 5)[0]
+    assert found.tolist() == [sorted(apart(code, codes))[:5] for code in codes[7:9]]
     for wrong in (f"{address}?index=BIN_FLAT", f"{address}2?nprobe=4", f"{address}2?kind=x"):
         with pytest.raises(rk.InputError, match="nprobe"):
             rk.open_index(wrong, 64)

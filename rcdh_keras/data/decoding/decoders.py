@@ -10,3 +10,7 @@ BILINEAR = 3
 def least_jpeg_side(size: int, version: int) -> int:
     """A large JPEG is reduced while it is decoded, but its shorter side keeps this many pixels."""
     return 2 * size if version == BILINEAR else size
+
+
+# A longer side is shrunk before a short one is enlarged, or a thin strip would take gigabytes.
+STRIP_LENGTH = 8192

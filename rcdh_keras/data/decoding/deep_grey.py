@@ -29,13 +29,17 @@ def as_bytes(image: Image.Image) -> np.ndarray:
 def fault(image: Image.Image) -> str | None:
     """Why a TIFF decodes nearly blank, where no scale for it would be more than a guess."""
     if is_deep(image):
-        values, top = np.asarray(image), 1 if image.mode == "F" else 2**16 - 1
-        outside = ~((values >= -0.01 * top) & (values <= 1.01 * top))
-        if outside.mean() > 0.01 or (image.mode == "F" and 0 < values.max() < 0.1):
-            finite = np.nan_to_num(values, posinf=0, neginf=0)
-            return f"its values run from {finite.min():g} to {finite.max():g}, not from 0 to {top}"
-        return None
+        return out_of_range(np.asarray(image))
     deep = np.max(getattr(image, "tag_v2", {}).get(_BITS_A_SAMPLE, 8)) > 8
     if deep and np.asarray(image.convert("RGB")).max() < 64:
         return "its colours use only the lower bits of 16"
+    return image.info.get("fault")
+
+
+def out_of_range(values: np.ndarray) -> str | None:
+    top = 1 if values.dtype.kind == "f" else 2**16 - 1
+    outside = ~((values >= -0.01 * top) & (values <= 1.01 * top))
+    if outside.mean() > 0.01 or (top == 1 and 0 < values.max() < 0.1):
+        finite = np.nan_to_num(values, posinf=0, neginf=0)
+        return f"its values run from {finite.min():g} to {finite.max():g}, not from 0 to {top}"
     return None

@@ -8,7 +8,12 @@ from collections.abc import Callable, Iterator
 import tensorflow as tf
 
 from rcdh_keras.data.decoding import headers
-from rcdh_keras.data.decoding.decoders import BILINEAR, DECODER_VERSION, least_jpeg_side
+from rcdh_keras.data.decoding.decoders import (
+    BILINEAR,
+    DECODER_VERSION,
+    STRIP_LENGTH,
+    least_jpeg_side,
+)
 from rcdh_keras.data.decoding.deep_grey import DEPTH_LIMITS
 from rcdh_keras.data.decoding.image_size import Size, sides
 from rcdh_keras.data.decoding.limits import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
@@ -32,7 +37,23 @@ def decode(data: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Te
         ],
         default=lambda: _bmp(data),
     )
-    return resize(tf.ensure_shape(pixels, [None, None, 3]), size, version)
+    return resize(
+        _without_length(tf.ensure_shape(pixels, [None, None, 3]), size, version), size, version
+    )
+
+
+def _without_length(pixels: tf.Tensor, size: Size, version: int) -> tf.Tensor:
+    """A strip whose short side `resize` would enlarge first is shrunk along its long one."""
+    (height, width), shape = sides(size), tf.shape(pixels)
+    if version == BILINEAR:
+        is_strip = (shape[1] < width) & (shape[0] > STRIP_LENGTH)
+        return tf.cond(is_strip, lambda: _as_pillow(pixels, height, 0), lambda: pixels)
+
+    def shrunk() -> tf.Tensor:
+        narrow = tf.image.resize(pixels, [shape[0], width], "bicubic", antialias=True)
+        return tf.cast(tf.clip_by_value(tf.round(narrow), 0, 255), tf.uint8)
+
+    return tf.cond((shape[0] < height) & (shape[1] > STRIP_LENGTH), shrunk, lambda: pixels)
 
 
 def decode_batch(files: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:

@@ -14,8 +14,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
-from rcdh_keras.data.decoding import deep_grey, raw
+from rcdh_keras.data.decoding import deep_grey, float_tiff, odd_jpeg, raw, turns
 from rcdh_keras.data.decoding.limits import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
+from rcdh_keras.data.decoding.sidecar_turn import stated_turn
 from rcdh_keras.errors import InputError, PhotoError, some
 
 SUFFIXES = (
@@ -29,7 +30,8 @@ _FORMATS = ["JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF"]
 _HEIC_BRANDS = (b"heic", b"heix", b"hevc", b"mif1", b"msf1")
 _NAMED_IN_A_MESSAGE = 25
 _ORIENTATION_IN_TEXT = (b"Raw profile type exif\0", b"Xtexif\0", b"zTXtXML:", b"adobe.xmp\0\x01")
-_PNG_HEADER_BYTES = 33
+_PNG_HEADER_BYTES, _LONGEST_PNG = 33, 1_000_000  # TensorFlow refuses a longer side.
+_TURN = ExifTags.Base.Orientation
 
 if importlib.util.find_spec("pillow_heif"):
     import pillow_heif
@@ -47,6 +49,29 @@ class TooManyPixelsError(PhotoError):
 
 
 def read_photo(path: str) -> bytes:
+    """The file's bytes; or if its sidecar turns it otherwise, those of a file that is turned so."""
+    data = read_file(path)
+    return _turned(data, turn) if (turn := stated_turn(path)) else data
+
+
+def _turned(data: bytes, turn: int) -> bytes:
+    with _as_photo_errors():
+        own = raw.turn_of(data) if raw.is_raw(data) else 0
+    if own == turn:
+        return data
+    with opened(data) as image:
+        # A HEIC is upright when it is opened, and its EXIF is changed to say so.
+        own = own or image.info.get("original_orientation") or image.getexif().get(_TURN, 1)
+        if own == turn:
+            return data
+        if image.format in _JPEG:  # The first EXIF counts.
+            (exif := Image.Exif())[_TURN] = turn
+            block = exif.tobytes()
+            return data[:2] + b"\xff\xe1" + struct.pack(">H", len(block) + 2) + block + data[2:]
+        return _as_png(turns.upright(turns.as_stored(_upright_rgba(image), own), turn))
+
+
+def read_file(path: str) -> bytes:
     """The file's bytes, within the size limit."""
     try:
         if os.stat(path).st_size > MAX_FILE_BYTES:
@@ -63,17 +88,23 @@ def prepare(data: bytes) -> bytes:
     """Bytes that the decoder takes: the file itself, or a lossless PNG of it."""
     with opened(data) as image:
         still = not getattr(image, "is_animated", False)
+        if max(image.size) > _LONGEST_PNG:
+            size = min(image.width, _LONGEST_PNG), min(image.height, _LONGEST_PNG)
+            return _as_png(_upright_rgba(image.resize(size, Image.Resampling.BOX)))
         if image.format == "PNG" and still:
             return _with_plain_orientation(data, image)
-        if image.format in _JPEG or (image.format == "WEBP" and still):
+        if image.format in _JPEG:
+            return odd_jpeg.with_end(data)
+        if image.format == "WEBP" and still:
             return data
-        converted = io.BytesIO()
         if deep_grey.is_deep(image) and image.mode != "F":  # The decoder scales it.
-            picture = Image.fromarray(deep_grey.as_words(ImageOps.exif_transpose(image)))
-        else:
-            picture = _upright_rgba(image)
-        picture.save(converted, "PNG", compress_level=1, exif=b"", icc_profile=None)
-        return converted.getvalue()
+            return _as_png(Image.fromarray(deep_grey.as_words(ImageOps.exif_transpose(image))))
+        return _as_png(_upright_rgba(image))
+
+
+def _as_png(picture: Image.Image) -> bytes:
+    picture.save(file := io.BytesIO(), "PNG", compress_level=1, exif=b"", icc_profile=None)
+    return file.getvalue()
 
 
 def blank_cause(data: bytes) -> str | None:
@@ -182,7 +213,7 @@ def _with_plain_orientation(png: bytes, image: Image.Image) -> bytes:
     """An orientation in compressed or hexadecimal text, said again as the decoder reads it."""
     if not any(marker in png for marker in _ORIENTATION_IN_TEXT):
         return png
-    orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    orientation = image.getexif().get(_TURN, 1)
     if orientation not in range(2, 9):
         return png
     chunk = b'tEXtComment\0tiff:Orientation="%d"' % orientation
@@ -195,22 +226,42 @@ def opened(data: bytes, max_pixels: int = MAX_JPEG_PIXELS) -> Iterator[Image.Ima
     """Whatever Pillow raises in the block becomes a `PhotoError`."""
     if not data:
         raise PhotoError("the file is empty")
+    with _as_photo_errors(), _image(data, max_pixels) as image:
+        yield image
+
+
+def _image(data: bytes, max_pixels: int) -> Image.Image:
+    require_size = functools.partial(_require_size, min(max_pixels, MAX_PIXELS))
+    if raw.is_raw(data):
+        return raw.developed(data, require_size)
     try:
-        if raw.is_raw(data):
-            yield raw.developed(data, functools.partial(_require_size, min(max_pixels, MAX_PIXELS)))
-            return
-        with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
-            limit = min(max_pixels, MAX_JPEG_PIXELS if image.format in _JPEG else MAX_PIXELS)
-            _require_size(limit, *image.size)
-            yield image
+        image = Image.open(io.BytesIO(data), formats=_FORMATS)
+    except UnidentifiedImageError:
+        if floats := float_tiff.read(data, require_size):
+            return floats
+        if data[8:12] in _HEIC_BRANDS and "HEIF" not in _FORMATS:
+            raise PhotoError('HEIC needs the `heic` extra: pip install ".[heic]"') from None
+        raise PhotoError("not a photo in a known format") from None
+    if image.format not in _JPEG:
+        require_size(*image.size)
+        return image
+    _require_size(min(max_pixels, MAX_JPEG_PIXELS), *image.size)
+    if max(image.size) > odd_jpeg.LONGEST_SIDE:
+        return odd_jpeg.refolded(data, image)
+    if (whole := odd_jpeg.with_end(data)) is not data:
+        image = Image.open(io.BytesIO(whole), formats=_FORMATS)
+    image.decodermaxblock = len(whole)  # Arithmetic coding cannot be decoded in parts.
+    return image
+
+
+@contextlib.contextmanager
+def _as_photo_errors() -> Iterator[None]:
+    try:
+        yield
     except PhotoError:
         raise
     except Image.DecompressionBombError:
         raise TooManyPixelsError("far past the limit on pixels; scale it down") from None
-    except UnidentifiedImageError:
-        if data[8:12] in _HEIC_BRANDS and "HEIF" not in _FORMATS:
-            raise PhotoError('HEIC needs the `heic` extra: pip install ".[heic]"') from None
-        raise PhotoError("not a photo in a known format") from None
     except Exception as error:  # Pillow's decoders raise many types for a damaged file.
         raise PhotoError(f"the file is damaged ({error})") from None
 

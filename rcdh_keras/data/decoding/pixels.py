@@ -9,20 +9,12 @@ import numpy as np
 from PIL import Image
 from scipy import sparse
 
-from rcdh_keras.data.decoding.decoders import BILINEAR, least_jpeg_side
+from rcdh_keras.data.decoding import turns
+from rcdh_keras.data.decoding.decoders import BILINEAR, STRIP_LENGTH, least_jpeg_side
 from rcdh_keras.data.decoding.deep_grey import DEPTH_LIMITS
 from rcdh_keras.data.decoding.image_size import Size, sides
 from rcdh_keras.data.decoding.photo_files import opened, prepare
 
-_TURNS = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
 _XMP_ORIENTATION = re.compile(rb"(?:>|[^>].)([1-8])", re.DOTALL)
 _JPEG_HEADER_BYTES, _EXIF_BYTES, _EXIF_ENTRIES = 2**18, 2**16, 64
 _ORIENTATION_TAG = 0x0112
@@ -46,9 +38,14 @@ def decode(data: bytes, size: Size, version: int) -> np.ndarray:
     else:
         return decode(prepare(data), size, version)
     orientation = _exif_orientation(exif) or (version > 1 and _xmp_orientation(data))
-    upright = image.transpose(_TURNS[orientation]) if orientation in _TURNS else image
+    upright, (height, width) = turns.upright(image, orientation), sides(size)
+    method = Image.Resampling.BILINEAR if version == BILINEAR else Image.Resampling.BICUBIC
+    if upright.width < width and upright.height > STRIP_LENGTH:
+        upright = upright.resize((upright.width, height), method)
+    if upright.height < height and upright.width > STRIP_LENGTH:
+        upright = upright.resize((width, upright.height), method)
     if version == BILINEAR:
-        return np.asarray(upright.resize(sides(size)[::-1], Image.Resampling.BILINEAR), np.float32)
+        return np.asarray(upright.resize((width, height), method), np.float32)
     return _resized(upright, size)
 
 

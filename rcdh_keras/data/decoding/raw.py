@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image, TiffImagePlugin
 
+from rcdh_keras.data.decoding import turns
 from rcdh_keras.errors import PhotoError
 
 SUFFIXES = (
@@ -22,7 +24,8 @@ _MARKS = (
 )
 _PHOTOMETRIC, _SUB_IFDS, _DNG_VERSION = 262, 330, 50706
 _SENSOR_DATA = (32803, 34892)  # A colour filter array, and linear raw.
-_LONGEST_SIDE = 2048
+_LONGEST_SIDE, _SMALLEST_PREVIEW = 2048, 256
+_TURN_OF_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)
 
 
 def is_raw(data: bytes) -> bool:
@@ -43,18 +46,52 @@ def is_raw(data: bytes) -> bool:
 
 def developed(data: bytes, require_size: Callable[[int, int], None]) -> Image.Image:
     """Upright, with the camera's white balance, and no larger than is needed to show it."""
+    with (rawpy := _rawpy()).RawPy() as file:
+        file.open_buffer(io.BytesIO(data))
+        require_size(file.sizes.raw_width, file.sizes.raw_height)
+        large = max(file.sizes.width, file.sizes.height) > _LONGEST_SIDE
+        try:
+            image = Image.fromarray(file.postprocess(half_size=large, use_camera_wb=True).squeeze())
+        except rawpy.LibRawError as error:  # Such as a compression that LibRaw lacks.
+            image = _preview(data, require_size, error)
+    image.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
+    image.format = "RAW"
+    return image
+
+
+def _preview(
+    data: bytes, require_size: Callable[[int, int], None], cause: Exception
+) -> Image.Image:
+    """The camera's own picture, if it is larger than an icon."""
+    with (rawpy := _rawpy()).RawPy() as file:
+        file.open_buffer(io.BytesIO(data))
+        try:
+            content = file.extract_thumb().data
+        except rawpy.LibRawError:
+            raise cause from None
+    image = (
+        Image.open(io.BytesIO(content)) if isinstance(content, bytes) else Image.fromarray(content)
+    )
+    require_size(*image.size)
+    if max(image.size) < _SMALLEST_PREVIEW:
+        raise cause
+    image.draft("RGB", (_LONGEST_SIDE // 2, _LONGEST_SIDE // 2))
+    return turns.upright(Image.fromarray(np.asarray(image.convert("RGB"))), turn_of(data))
+
+
+def turn_of(data: bytes) -> int:
+    """Its orientation, as EXIF counts them."""
+    with _rawpy().RawPy() as file:
+        file.open_buffer(io.BytesIO(data))
+        return _TURN_OF_FLIP[file.sizes.flip % 8]
+
+
+def _rawpy() -> Any:
     try:
         import rawpy
     except ImportError:
         raise PhotoError('RAW needs the `raw` extra: pip install ".[raw]"') from None
-    with rawpy.RawPy() as file:
-        file.open_buffer(io.BytesIO(data))
-        require_size(file.sizes.raw_width, file.sizes.raw_height)
-        large = max(file.sizes.width, file.sizes.height) > _LONGEST_SIDE
-        image = Image.fromarray(file.postprocess(half_size=large, use_camera_wb=True).squeeze())
-    image.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
-    image.format = "RAW"
-    return image
+    return rawpy
 
 
 def twins(photos: Iterable[Path]) -> dict[Path, Path]:

@@ -1,6 +1,7 @@
 """COCO and LVIS JSON: a photo's labels are the categories of its annotations."""
 
 import json
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ def read(source: Source) -> Tagging:
     try:
         # Dropping the outlines as they are parsed keeps a 450 MB file in a fraction of the memory.
         document = json.loads(source.text, object_pairs_hook=_without_outlines)
-    except json.JSONDecodeError as error:
+    except (ValueError, RecursionError) as error:
         raise source.json_error(error) from None
     with source.expecting("a COCO file"):
         names = {str(entry["id"]): entry["name"].strip() for entry in document["categories"]}
@@ -51,9 +52,9 @@ def read(source: Source) -> Tagging:
         labels[image].append(names[category])
     folder, split = source.path.absolute().parent, source.path.stem.rpartition("_")[2]
     root = folder
-    if not any((folder / file).exists() for file in list(files.values())[:20]):
+    if not any(os.path.exists(folder / file) for file in list(files.values())[:20]):
         official: tuple[Path, ...] = (folder.parent / split, folder.parent / "images" / split)
-        if any((folder.parent / file).exists() for file in list(files.values())[:20]):
+        if any(os.path.exists(folder.parent / file) for file in list(files.values())[:20]):
             official = (folder.parent,)  # LVIS's names begin with COCO's split.
         root = first_folder(*official, folder / "images", folder.parent / "images", folder)
     tagging = Tagging.from_lists(root, ((files[id], labels[id]) for id in files), names.values())

@@ -6,6 +6,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
+from rcdh_keras.data import spreadsheets
 from rcdh_keras.data.paths import looks_like_photo
 from rcdh_keras.data.readers import table
 from rcdh_keras.data.readers.source import Source, Tagging
@@ -16,21 +17,25 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Tagging:
+    return table.read(source, rows_of(source))
+
+
+def rows_of(source: Source) -> Iterator[table.Row]:
     declared = re.match(r'"?sep=(.)"?\n', source.opening)
     delimiter = declared[1] if declared else max(",\t;|", key=lambda mark: _fit(source, mark))
-    return table.read(source, itertools.islice(_rows(source, delimiter), bool(declared), None))
+    return itertools.islice(_rows(source, delimiter), bool(declared), None)
 
 
 def _rows(source: Source, delimiter: str) -> Iterator[table.Row]:
     lines = (match[0] for match in re.finditer(r".*\n|.+", source.text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    line, has_quoted = 1, spreadsheets.QUOTED.search(source.text)
     try:
         for cells in reader:
             # A quote that is never closed swallows the photos below it.
             if reader.line_num > line and any(_swallows_a_photo(cell, delimiter) for cell in cells):
                 raise csv.Error("a quote is not closed")
-            yield line, cells
+            yield line, list(map(spreadsheets.as_given, cells)) if has_quoted else cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise source.error(f"{error}. Check the quotes on this line.", line) from None

@@ -13,7 +13,7 @@ from rcdh_keras.errors import some
 Place = tuple[tuple[str, ...], list[str]]
 # Folders that only hold things, and name no label.
 _CONTAINERS = ("images", "image", "imgs", "img", "photos", "pictures", "jpegimages", "data")
-_DATE = re.compile(r"(19|20)\d\d([-_. ]?[01]\d([-_. ]?[0-3]\d)?)?")
+_DATE = re.compile(r"(Photos from )?(19|20)\d\d([-_. ]?[01]\d([-_. ]?[0-3]\d)?)?")
 
 
 def is_level(name: str) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from types import ModuleType
 
 from rcdh_keras.data.readers import (
+    class_numbers,
     coco,
     column_list,
     cvat,
@@ -71,6 +72,8 @@ def read(source: Source, format: str | None = None) -> Tagging:
         tagging = folders.read_label_folders(source, guessed)
     else:
         tagging = _READERS[format](source)
+    if format in ("csv", "tsv", "xlsx", "jsonl", "list"):
+        tagging = class_numbers.with_names(source, tagging)
     if format in ("folders", "photos", *OF_EACH_PHOTO):
         tagging = tagging._replace(silent=tagging.untagged())
     if guessed:

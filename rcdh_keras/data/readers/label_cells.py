@@ -16,6 +16,8 @@ from rcdh_keras.data.readers.source import Source
 from rcdh_keras.data.readers.table_columns import Column, Table
 
 PLURAL_NAMES = names.PLURAL
+# Each mark between labels, with its forms in Chinese, Japanese and Arabic.
+MARKS = {",": ",\uff0c\u3001\uff64\u060c", ";": ";\uff1b\u061b", "|": "|\uff5c", "\n": "\n"}
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _MISSING = {"nan", "NaN", "null", "NULL", "<NA>", "N/A", "#N/A", "n/a", "\\N"}  # As tools print it.
 _EMPTY = ("()", "set()", "{}")
@@ -51,6 +53,8 @@ def split_cells(
             labels = _list_items(source, text, first_line[cell])
         elif separator == "none":
             labels = [text]
+        elif separator in MARKS:
+            labels = re.split(f"[{MARKS[separator]}]", text)
         else:
             labels = text.split(None if separator in ("space", " ") else separator)
         parsed[cell] = list(filter(None, map(str.strip, labels)))
@@ -135,12 +139,13 @@ def _list_items(source: Source, cell: str, line: int) -> list[str]:
             with contextlib.suppress(SyntaxError), warnings.catch_warnings(action="ignore"):
                 return [ast.literal_eval(item) for item in _QUOTED.findall(inside)]
         if cell[-1] == "]" and not set(inside) & set("'\"[]{}") and "..." not in inside:
-            return inside.split("," if "," in inside else None)
+            parts = re.split(f"[{MARKS[',']}]", inside)
+            return parts if len(parts) > 1 else inside.split()
     raise source.error(f"{cell[:60]!r} is not a whole list of label names.", line)
 
 
 def _separator(source: Source, cells: dict[str, int], header: str, one_a_row: bool) -> str:
-    used = {mark: [cell for cell in cells if mark in cell] for mark in ",;|\n"}
+    used = {mark: [*filter(re.compile(f"[{MARKS[mark]}]").search, cells)] for mark in MARKS}
     marks = [mark for mark in used if used[mark]]
     if len(marks) > 1:
         example = min(used[marks[1]], key=cells.__getitem__)

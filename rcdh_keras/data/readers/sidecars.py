@@ -1,6 +1,8 @@
 """Tags in a text file beside each photo. Each line is read as a cell of a table is."""
 
+import os
 import re
+import warnings
 from pathlib import Path
 
 from rcdh_keras.data.labelling import captions
@@ -31,10 +33,28 @@ def read(source: Source) -> Tagging:
     found = [_lines(source, photo) for photo in source.photos]
     cells = dict.fromkeys((line for lines in found for line in lines), 0)
     one_a_line = any(len(lines) > 1 for lines in found)
-    tags = label_cells.split_cells(source, cells, "tag" if one_a_line else "tags", one_a_line)
+    usual = "none" if one_a_line and _are_single_tags(source, found) else None
+    header = "tag" if one_a_line else "tags"
+    tags = label_cells.split_cells(source, cells, header, one_a_line, usual)
     labels = ([tag for line in lines for tag in tags[line]] for lines in found)
     photos = zip(map(source.id_of, source.photos), labels, strict=True)
     return Tagging.from_lists(source.path, photos).read_as("the tags in the .txt beside each photo")
+
+
+def _are_single_tags(source: Source, found: list[list[str]]) -> bool:
+    """Where few lines have a comma, it belongs to a tag such as `Paris, France`."""
+    lines = [line for own in found for line in own]
+    has_mark = re.compile(f"[{''.join(label_cells.MARKS.values())}]").search
+    if (marked := [*filter(has_mark, lines)]) and not source.separator:
+        are_single = 2 * len(marked) <= len(lines)
+        reading, flag = ("one tag", ",") if are_single else ("several tags", "none")
+        warnings.warn(
+            f"{source.path}: took the line {marked[0]!r} as {reading}. If that is wrong, give "
+            f"--separator {flag}",
+            stacklevel=2,
+        )
+        return are_single
+    return False
 
 
 def _are_captions(source: Source, found: list[list[str]]) -> bool:
@@ -46,7 +66,7 @@ def _lines(source: Source, photo: Path) -> list[str]:
     files = (
         photo.with_name(name + end) for name in (photo.name, photo.stem) for end in (".txt", ".TXT")
     )
-    if (file := next(filter(Path.is_file, files), None)) is None:
+    if (file := next(filter(os.path.isfile, files), None)) is None:
         return []
     marks = "\n" if source.separator else "[\t\n]"
     return list(filter(None, map(str.strip, re.split(marks, source.beside(file).text))))

@@ -18,7 +18,7 @@ from rcdh_keras.data.decoding import raw
 from rcdh_keras.data.decoding.photo_files import is_photo
 from rcdh_keras.data.labelling.names import label
 from rcdh_keras.data.paths import matches, photo_id, visible_files
-from rcdh_keras.data.readers import hierarchy
+from rcdh_keras.data.readers import hierarchy, takeout
 from rcdh_keras.data.readers.account import EXCLUDED, Account
 from rcdh_keras.data.readers.text import numbered_lines, text_and_encoding, without_fences
 from rcdh_keras.errors import InputError
@@ -92,7 +92,9 @@ class Source:
         files = list(visible_files(self.path))
         gone = {file for file in files if self.exclude and self.excludes(self.id_of(file))}
         self.account.pass_over(EXCLUDED, sorted(map(self.id_of, gone)))
-        self.account.use(*gone)
+        theirs = takeout.files_among(files)
+        self.account.pass_over("Google Takeout's JSON files", map(self.id_of, theirs))
+        self.account.use(*(gone := gone.union(theirs)))
         return [file for file in files if file not in gone]
 
     def excludes(self, id: str) -> bool:

@@ -43,7 +43,7 @@ def read(source: Source) -> Tagging:
             photos.append((id, [] if labels == "null" else _names(labels)))
             if labels == "null":
                 silent.add(photo_id(id))
-    except (ValueError, csv.Error):
+    except (ValueError, RecursionError, csv.Error):
         raise source.error(
             "needs a path, a JSON list of labels and an id.", rows.line_num
         ) from None

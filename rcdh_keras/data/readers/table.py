@@ -9,7 +9,7 @@ import numpy as np
 from rcdh_keras.data.collection import positional_names
 from rcdh_keras.data.labelling.names import stem
 from rcdh_keras.data.paths import photo_id
-from rcdh_keras.data.readers import flags, hierarchy, label_cells, label_studio
+from rcdh_keras.data.readers import exiftool, flags, hierarchy, label_cells, label_studio
 from rcdh_keras.data.readers.label_names import names_beside
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.data.readers.table_columns import Column, Name, Table
@@ -23,6 +23,8 @@ from rcdh_keras.errors import some
 def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = None) -> Tagging:
     """`header` is that of a file which states one; an empty one says that there is none."""
     table = Table(source, *(split_header(source, rows) if header is None else (header, rows)))
+    if exiftool.recognises(table):
+        return exiftool.read(table)
     reading = work_out(table)
     photos = reading.photos.cells()
     if "" in photos:

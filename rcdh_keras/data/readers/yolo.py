@@ -36,7 +36,7 @@ def read(source: Source) -> Tagging:
     photos, paths = [], list(map(os.path.abspath, files))
     for photo, path in zip(files, paths, strict=True):
         file = _label_file(photo)
-        labels = _labels(source.beside(file), names) if file.is_file() else []
+        labels = _labels(source.beside(file), names) if os.path.isfile(file) else []
         photos.append((path.removeprefix(os.path.join(os.path.abspath(root), "")), labels))
     named = any(name != str(number) for number, name in names.items())
     reading = "the classes of each photo's boxes" + ("" if named else ", by number")
@@ -129,7 +129,7 @@ def _label_file(photo: Path) -> Path:
     beside = photo.absolute().with_suffix(".txt")
     places = filter(None, [_among_labels(beside), beside])
     files = (file for place in places for file in (place, place.with_suffix(".TXT")))
-    return next(filter(Path.is_file, files), beside)
+    return next(filter(os.path.isfile, files), beside)
 
 
 def _labels(source: Source, names: dict[int, str]) -> list[str]:

@@ -1,6 +1,5 @@
 """Finds the tags that are probably wrong or missing, and writes them down."""
 
-import csv
 import os
 import re
 import warnings
@@ -12,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from rcdh_keras import storage
+from rcdh_keras.data import spreadsheets
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.evaluation.reports.grid import has_pictures
@@ -76,15 +76,11 @@ def _odd(
 
 
 def write_csv(path: Path, photos: Collection, doubts: list[Doubt]) -> None:
-    with (
-        storage.replacing(path) as partial,
-        partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerow(["id", "label", "doubt", "probability", "path"])
-        for row, label, kind, probability in doubts:
-            photo = os.path.abspath(photos.paths[row])
-            writer.writerow([photos.ids[row], label, kind, f"{probability:.4g}", photo])
+    rows = [
+        (photos.ids[row], label, kind, f"{probability:.4g}", os.path.abspath(photos.paths[row]))
+        for row, label, kind, probability in doubts
+    ]
+    spreadsheets.write(path, [("id", "label", "doubt", "probability", "path"), *rows])
 
 
 def add_to_report(path: Path, photos: Collection, doubts: list[Doubt]) -> None:

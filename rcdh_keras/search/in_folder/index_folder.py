@@ -142,7 +142,7 @@ def _write_once(folder: Path, part: str, text: bytes) -> list[str]:
     content = _header(array := np.frombuffer(text, np.uint8)) + text
     if not file.exists() or file.read_bytes() != content:
         written, _ = _write_array(folder, part, array)
-        (folder / written).replace(file)
+        storage.replace(folder / written, file)
     return [file.name, xxhash.xxh3_64_hexdigest(content)]
 
 

@@ -284,8 +284,20 @@ class MilvusIndex(Index):
         return matches
 
     def _search(self, name: str, queries: np.ndarray, k: int, labels: list[str]) -> list[Any]:
+        if not self._ivf or name != self._name:
+            return self._hits(name, queries, k, labels, {})
+        lists = self._hits(name, queries, k, labels, {"nprobe": self._probes})
+        # The nearest cells may hold too few, and a batch is only as wide as its shortest answer.
+        if short := [row for row, hits in enumerate(lists) if len(hits) < k]:
+            again = self._hits(name, queries[short], k, labels, {"nprobe": self._ivf.nlist})
+            for row, hits in zip(short, again, strict=True):
+                lists[row] = hits
+        return lists
+
+    def _hits(
+        self, name: str, queries: np.ndarray, k: int, labels: list[str], visiting: dict[str, int]
+    ) -> list[Any]:
         lists, step = [], min(max(_HITS_A_REQUEST // k, 1), _ROWS_A_REQUEST)
-        visiting = {"nprobe": self._probes} if self._ivf and name == self._name else {}
         for start in range(0, len(queries), step):
             lists += self._call(
                 "search",

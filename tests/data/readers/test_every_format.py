@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import rcdh_keras as rk
+from tests import samples
 from tests.data.readers import writers
 
 NAMES = ["fern", "old wall", "café", "日本", "R&D", "off", "orchid", "sea_view", "it's", "4x4"]
@@ -68,18 +69,7 @@ def test_bookkeeping_columns_give_the_same_labels_or_a_refusal(rows_of, tmp_path
     assert read > 200
 
 
-@formats
-def test_a_mutated_file_gives_a_result_or_an_input_error(format, tmp_path):
-    source, draw = writers.WRITERS[format](tmp_path, random_tags(1)), random.Random(format)
-    files = [file for file in sorted(tmp_path.rglob("*")) if file.is_file()]
-    files = [file for file in files if file.suffix != ".jpg"] or files
-    noises = [b"", b"\n", b",", b'"', b"[", b"{}", b"null", b"-1", b"<", b"\xff", b"\0", b"1e9"]
-    for _ in range(int(os.environ.get("RCDH_MUTATIONS", 25))):
-        whole = (file := draw.choice(files)).read_bytes()
-        at, cut = draw.randint(0, len(whole)), draw.choice([0, 1, 2, 5, 12, len(whole)])
-        file.write_bytes(whole[:at] + draw.choice(noises) + whole[at + cut :])
-        try:
-            assert len(rk.data.load(source))
-        except rk.InputError as error:
-            assert str(tmp_path) in str(error)
-        file.write_bytes(whole)
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such caps")
+def test_a_damaged_file_gives_a_result_or_an_input_error():
+    done = samples.python("-m", "benchmarks.fuzz", 25, cwd=Path(__file__).parents[3])
+    assert done.stdout.endswith(" 0 faults.\n") and int(done.stdout.split()[0]) > 50

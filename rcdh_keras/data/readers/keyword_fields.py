@@ -1,0 +1,123 @@
+"""The fields in which photo tools keep keywords, and one list from several of them."""
+
+import contextlib
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from rcdh_keras.data.labelling.names import folded, label
+from rcdh_keras.data.readers import hierarchy, xml_files
+from rcdh_keras.data.readers.source import Source
+from rcdh_keras.errors import InputError
+
+_SUBJECT = "{http://purl.org/dc/elements/1.1/}subject"
+_ACDSEE = "{http://ns.acdsee.com/iptc/1.0/}"
+_MWG = "{http://www.metadataworkinggroup.com/schemas/keywords/}"
+_JOINED = ("{http://ns.adobe.com/pdf/1.3/}Keywords", "{http://ns.adobe.com/xap/1.0/}Keywords")
+_PROGRAMS_OWN = ("darktable", "_Digikam_Internal_Tags_")
+_DEEPEST = 32
+
+
+def merged(
+    flat: Iterable[str], barred: Iterable[str] = (), slashed: Iterable[str] = ()
+) -> list[str]:
+    """Each keyword once, with its parents.
+
+    Args:
+        flat, barred, slashed: Keywords alone, and those after their parents and a `|` or a `/`.
+    """
+    flat = list(map(label, flat))
+    paths = [list(map(label, text.split("|"))) for text in (*barred, *flat) if "|" in text]
+    paths += [[label(text)] for text in barred if "|" not in text]
+    known = {"/".join(path) for path in paths}
+    paths += [_levels(text, flat) for text in map(label, slashed) if text not in known]
+    own = {part for path in paths if path[0] in _PROGRAMS_OWN for part in path}
+    paths = [path for path in paths if path[0] not in _PROGRAMS_OWN]
+    # The flat list repeats each path's end, and perhaps its parents or all of it.
+    levels = [path[:end] for path in paths for end in range(1, len(path) + 1)]
+    for name in (name for name in flat if "|" not in name):
+        alone = [] if name in own else [[name]]
+        paths += [path for path in levels if name in (path[-1], "/".join(path))] or alone
+    return list(dict.fromkeys(hierarchy.joined(*path) for path in paths if path[-1]))
+
+
+def _levels(text: str, flat: list[str]) -> list[str]:
+    """The flat list tells the slash in `black/white` from those between levels."""
+    ends = [name for name in flat if f"/{text}".endswith(f"/{name}")]
+    last = min(ends, key=len, default=text.rpartition("/")[2])
+    return list(map(label, [*text.removesuffix(last).split("/")[:-1], last]))
+
+
+def in_xmp(root: Element) -> list[str] | None:
+    """None if it says nothing of keywords. The standard fields overrule the makers' own."""
+    flat, barred = _items(root, _SUBJECT), _items(root, "{*}hierarchicalSubject") or []
+    slashed = _items(root, "{*}TagsList") or []
+    if flat is None and not barred and not slashed:
+        return in_makers_fields(root) or None
+    return merged(flat or [], barred, slashed)
+
+
+def has_programs_marks(root: Element) -> bool:
+    texts = (item.text or "" for item in root.iterfind(".//{*}li"))
+    return any(re.split("[|/]", text)[0] in _PROGRAMS_OWN for text in texts)
+
+
+def in_makers_fields(root: Element) -> list[str]:
+    """Those of Windows, ACDSee, Media Pro, the Metadata Working Group and PDF."""
+
+    def items(*tags: str) -> list[str]:
+        return [text for tag in tags for text in _items(root, tag) or ()]
+
+    flat = [part for text in items(*_JOINED) for part in re.split("[,;]", text)]
+    barred = items("{*}CatalogSets", f"{_ACDSEE}keywords")
+    for text in filter(str.strip, items(f"{_ACDSEE}categories")):
+        with contextlib.suppress(InputError):
+            barred += _categories(xml_files.parse_text(Source(Path()), text), [])
+    for top in root.iterfind(f".//{_MWG}Hierarchy"):
+        barred += _mwg(top, [])
+    return merged(flat, barred, items("{*}LastKeywordXMP", "{*}LastKeywordIPTC"))
+
+
+def beyond(names: Iterable[str], known: Sequence[str]) -> list[str]:
+    """Those that say more than `known` does, in whatever form."""
+    paths = [hierarchy.levels(name) for name in known]
+    forms = {folded(one) for path in paths for one in (*path, "/".join(path), "|".join(path))}
+
+    def is_known(name: str) -> bool:
+        # IPTC cuts a keyword at 64 bytes.
+        is_cut = len(name.encode()) > 60 and any(form.startswith(name[:-1]) for form in forms)
+        return is_cut or name in forms or {*map(label, re.split("[,;]", name))} <= forms
+
+    return [name for name in names if name and not is_known(folded(hierarchy.leaf(name)))]
+
+
+def _categories(element: Element, parents: list[str]) -> Iterator[str]:
+    for child in element if len(parents) < _DEEPEST else ():
+        path = [*parents, child.text or ""]
+        if child.get("Assigned") == "1":
+            yield "|".join(path)
+        yield from _categories(child, path)
+
+
+def _mwg(field: Element, parents: list[str]) -> Iterator[str]:
+    for item in field.iterfind("*/{*}li") if len(parents) < _DEEPEST else ():
+        node = next(item.iterfind("{*}Description"), item)
+        name, applied = (
+            node.get(_MWG + n) or node.findtext(_MWG + n) for n in ("Keyword", "Applied")
+        )
+        path, children = [*parents, name or ""], node.find(f"{_MWG}Children")
+        if (applied or str(children is None)).lower() == "true":
+            yield "|".join(path)
+        yield from () if children is None else _mwg(children, path)
+
+
+def _items(root: Element, tag: str) -> list[str] | None:
+    if (element := root.find(f".//{tag}")) is None:
+        described = (one.items() for one in root.iterfind(".//{*}Description"))
+        return [text for own in described for key, text in own if _is_tag(key, tag)] or None
+    return [item.text or "" for item in element.findall(".//{*}li") or [element]]
+
+
+def _is_tag(key: str, tag: str) -> bool:
+    return key.endswith(tag.removeprefix("{*"))

@@ -1,0 +1,271 @@
+"""Keywords, tables and names of files, as photo tools really write them."""
+
+# ruff: noqa: RUF001
+
+import csv
+import json
+import os
+import shutil
+import subprocess
+
+import pytest
+from PIL import Image
+
+import rcdh_keras as rk
+from tests.data.readers.writers import jpeg, put
+from tests.data.test_raw import dng
+from tests.samples import encoded
+
+needs_exiftool = pytest.mark.skipif(
+    not shutil.which("exiftool"), reason="ExifTool is not on the PATH"
+)
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+KEYWORDS = ["fern", "old wall", "café"]
+FIELDS = {
+    "XMP-dc:Subject": KEYWORDS,
+    "IPTC:Keywords": KEYWORDS,
+    "EXIF:XPKeywords": [";".join(KEYWORDS)],
+    "XMP-pdf:Keywords": [", ".join(KEYWORDS)],
+    **{
+        field: [f"Top{mark}{name}" for name in KEYWORDS]
+        for field, mark in {
+            "XMP-lr:HierarchicalSubject": "|",
+            "XMP-digiKam:TagsList": "/",
+            "XMP-microsoft:LastKeywordXMP": "/",
+            "XMP-mediapro:CatalogSets": "|",
+            "XMP-acdsee:Keywords": "|",
+        }.items()
+    },
+    "XMP-acdsee:Categories": [
+        '<Categories><Category Assigned="0">Top'
+        + "".join(f'<Category Assigned="1">{name}</Category>' for name in KEYWORDS)
+        + "</Category></Categories>"
+    ],
+    "XMP-mwg-kw:HierarchicalKeywords": [
+        f"{{Keyword=Top,Children=[{','.join(f'{{Keyword={name}}}' for name in KEYWORDS)}]}}"
+    ],
+}
+CONTAINERS = {"jpg": "JPEG", "png": "PNG", "gif": "GIF", "tif": "TIFF", "webp": "WEBP"}
+CONTAINERS |= {"avif": "AVIF", "heic": "HEIF", "dng": None}
+
+
+def labels_in(source, **options):
+    photos = rk.data.load(source, **options)
+    assert all(map(os.path.isfile, photos.paths))
+    return {id: {*photos.labels_of(row)} for row, id in enumerate(photos.ids)}
+
+
+def exiftool(folder, *commands):
+    """Several in one process, since each start takes a while."""
+    lines = [line for words in commands for line in (*words, "-execute")]
+    lines += ["-common_args", "-overwrite_original", "-m", "-charset", "iptc=UTF8"]
+    return subprocess.run(["exiftool", *lines], cwd=folder, capture_output=True, text=True).stdout
+
+
+def with_fields(**fields):
+    def bag(tag, items):
+        listed = "".join(f"<rdf:li>{one}</rdf:li>" for one in items)
+        return f"<{tag}><rdf:Bag>{listed}</rdf:Bag></{tag}>"
+
+    spaces = {"dc": "http://purl.org/dc/elements/1.1/", "lr": "lr", "digiKam": "dk", "ms": "ms"}
+    spaces["rdf"] = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
+    declared = " ".join(f'xmlns:{prefix}="{space}"' for prefix, space in spaces.items())
+    bags = "".join(bag(tag.replace("_", ":"), items) for tag, items in fields.items())
+    inner = f"<rdf:RDF {declared}><rdf:Description>{bags}</rdf:Description></rdf:RDF>"
+    return f'<x:xmpmeta xmlns:x="adobe:ns:meta/">{inner}</x:xmpmeta>'
+
+
+@needs_exiftool
+def test_what_exiftool_writes_and_reads_in_any_container_is_read(tmp_path):
+    rk.data.load(put(tmp_path / "first/a.jpg", jpeg()))  # That registers HEIF.
+    folder, commands = tmp_path / "set", []
+    for number, (field, values) in enumerate(FIELDS.items()):
+        for end, format in CONTAINERS.items():
+            content = encoded(Image.new("RGB", (16, 16)), format) if format else dng()
+            commands.append([*(f"-{field}={value}" for value in values), f"{number}-{end}.{end}"])
+            put(folder / commands[-1][-1], content)
+    exiftool(folder, *commands)
+    theirs = json.loads(
+        exiftool(folder, ["-json", *(f"-{f}" for f in FIELDS), "-XMP-mwg-kw:all", "."])
+    )
+    due = {one["SourceFile"][2:]: {*KEYWORDS} if len(one) > 1 else set() for one in theirs}
+    assert labels_in(folder) == due and sum(map(bool, due.values())) > 75
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        ("a.cr3", b"\0\0\0\x18ftypcrx "),
+        ("a.crw", b"II\x1a\0\0\0HEAPCCDR"),
+        ("a.raf", b"FUJIFILMCCD-RAW "),
+        ("a.rw2", b"IIU\0\x08\0\0\0"),
+        ("a.mrw", b"\0MRM"),
+    ],
+)
+def test_keywords_anywhere_in_a_raw_file(name, start, tmp_path):
+    (exif := Image.Exif())[0x9C9E] = "reed;moss\0".encode("utf-16-le")
+    iptc = b"\x1c\x02\x00\x00\x02\x00\x04\x1c\x02\x19\x00\x04fern"
+    packet = with_fields(dc_subject=["fern", "moss"]).encode()
+    for content, due in ((packet, "fern moss"), (iptc, "fern"), (exif.tobytes(), "moss reed")):
+        put(tmp_path / name, start + bytes(5000) + content + bytes(99))
+        assert labels_in(tmp_path) == {name: {*due.split()}}
+
+
+MARKS = with_fields(dc_subject=["changed"], lr_hierarchicalSubject=["darktable|changed"])
+FERN, MOSS = (with_fields(dc_subject=[name]) for name in ("fern", "moss"))
+
+
+@pytest.mark.parametrize(
+    ("files", "due", "is_reported"),
+    [
+        ({"a.jpg.xmp": MARKS, "a.xmp": FERN}, "fern", False),
+        ({"a.jpg.xmp": MOSS, "a.xmp": FERN}, "fern moss", False),
+        ({"a.jpg.xmp": MARKS, "a.dng": dng(), "a.dng.xmp": FERN}, "fern", False),
+        ({"a.jpg.xmp": MARKS, "a.jpg": jpeg(xmp=FERN.encode())}, "fern", False),
+        ({"a.jpg.xmp": MOSS, "a.jpg": jpeg(xmp=FERN.encode())}, "moss", True),
+        ({"a.xmp": with_fields(dc_subject=["moss"], ms_LastKeywordXMP=["A/fern"])}, "moss", True),
+        ({"a.xmp": with_fields(dc_subject=["moss"], ms_LastKeywordXMP=["A/moss"])}, "moss", False),
+        ({"a.xmp": with_fields(dc_subject=["b/w"], digiKam_TagsList=["Style/b/w"])}, "b/w", False),
+        ({"a.xmp": with_fields(dc_subject=["A|fern", "fern"])}, "fern", False),
+        ({"a.xmp": with_fields(dc_subject=["fern, moss", "fern", "moss"])}, "fern moss", False),
+    ],
+)
+def test_each_keyword_is_read_once_or_reported(files, due, is_reported, tmp_path):
+    for name, content in ({"a.jpg": jpeg()} | files).items():
+        put(tmp_path / name, content)
+    assert labels_in(tmp_path) == {"a.jpg": {*due.split()}}
+    assert ("older keywords" in rk.data.load(tmp_path).reading) == is_reported
+
+
+@pytest.mark.parametrize(
+    ("lists", "due"),
+    [
+        ([["fern,moss"], ["moss, reed"]], [{"fern", "moss"}, {"moss", "reed"}]),
+        ([["fern; moss"], ["reed"]], [{"fern", "moss"}, {"reed"}]),
+        ([["猫，狗"], ["狗"]], [{"猫", "狗"}, {"狗"}]),
+        ([["Smith, Ann", "fern"], ["Smith, Bo"]], [{"Smith, Ann", "fern"}, {"Smith, Bo"}]),
+    ],
+)
+def test_a_whole_list_in_one_keyword(lists, due, tmp_path):
+    for number, own in enumerate(lists):
+        put(tmp_path / f"{number}.jpg", jpeg(xmp=with_fields(dc_subject=own).encode()))
+    assert [*labels_in(tmp_path).values()] == due
+    assert [*labels_in(tmp_path, separator="none", trust_labels=True).values()] == [
+        *map(set, lists)
+    ]
+
+
+def test_writing_sidecars_does_not_bring_a_joined_keyword_back(encoder, tmp_path):
+    for name, colour, own in (("a", "red", "fern,moss"), ("b", "blue", "moss,reed")):
+        image, packet = Image.new("RGB", (8, 8), colour), with_fields(dc_subject=[own]).encode()
+        put(tmp_path / f"photos/{name}.jpg", encoded(image, "JPEG", xmp=packet))
+    (library := rk.Library(tmp_path / "index", encoder)).add(tmp_path / "photos")
+    library.relabel("a.jpg", ["fern", "new"])
+    library.write_xmp()
+    assert labels_in(tmp_path / "photos") == {"a.jpg": {"fern", "new"}, "b.jpg": {"moss", "reed"}}
+
+
+@needs_exiftool
+@pytest.mark.parametrize("flags", [["-csv"], ["-csv", "-G1"], ["-json"]])
+def test_exiftools_own_tables(flags, tmp_path):
+    for name in "abc":
+        put(tmp_path / f"{name}.jpg", jpeg(name))
+    first = ["-Subject=fern", "-Subject=old wall", "-HierarchicalSubject=Plants|fern", "a.jpg"]
+    exiftool(tmp_path, first, ["-IPTC:Keywords=old wall", "b.jpg"])
+    table = put(tmp_path / "all.txt", exiftool(tmp_path, [*flags, "."]))
+    assert labels_in(table) == {
+        "a.jpg": {"fern", "old wall"},
+        "b.jpg": {"old wall"},
+        "c.jpg": set(),
+    }
+
+
+@pytest.fixture
+def two(tmp_path):
+    put(tmp_path / "a.jpg", jpeg("a")), put(tmp_path / "b.jpg", jpeg("b"))
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    "cell", ["猫，狗", "猫、狗", "猫；狗", "猫｜狗", "[猫，狗]", '"猫, 狗，猫"']
+)
+def test_wide_marks_separate(cell, two):
+    file = put(two / "labels.csv", f"image,labels\na.jpg,{cell}\nb.jpg,狗\n")
+    assert labels_in(file) == {"a.jpg": {"猫", "狗"}, "b.jpg": {"狗"}}
+
+
+def test_one_tag_a_line_keeps_its_comma(two):
+    put(two / "a.txt", "Paris, France\nfern\n"), put(two / "b.txt", "fern\nmoss")
+    assert labels_in(two) == {"a.jpg": {"Paris, France", "fern"}, "b.jpg": {"fern", "moss"}}
+    put(two / "a.txt", "reed, moss\nfern, moss\n"), put(two / "b.txt", "fern")
+    assert labels_in(two)["a.jpg"] == {"reed", "moss", "fern"}
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("labels.csv", "attribute_id,attribute_name\n2,reed\n0,fern\n1,moss\n"),
+        ("labels.csv", "Report\n\nid,name,checked,\n0.0,fern,x,\n1.0,moss,x,\n2.0,reed,x,\n"),
+        ("classes.txt", "fern\nmoss\nreed\n"),
+        ("class_names.txt", "0 fern\n1 moss\n2 reed\n"),
+        ("categories.csv", "name;id\nfern;0\nmoss;1\nreed;2\n"),
+        ("label_num_to_name.json", '{"0": "fern", "1": "moss", "2": "reed"}'),
+        ("label_map.json", '{"fern": 0, "moss": 1, "reed": 2}'),
+    ],
+)
+def test_class_numbers_get_the_names_beside_them(name, content, two):
+    put(two / name, content)
+    file = put(two / "train.csv", "id,labels\na.jpg,0 2\nb.jpg,1\n")
+    assert labels_in(file) == labels_in(two) == {"a.jpg": {"fern", "reed"}, "b.jpg": {"moss"}}
+    put(file, "id,labels\na.jpg,0 7\nb.jpg,1\n")
+    with pytest.warns(UserWarning, match="stay numbers"):
+        assert labels_in(file)["a.jpg"] == {"0", "7"}
+
+
+def test_google_takeout(tmp_path):
+    top, about = tmp_path / "Takeout/Google Photos", {"title": "a.jpg", "photoTakenTime": {}}
+    for album, json_name in (("Photos from 2017", "a.jpg.supplemental-me"), ("Rome", "a.jpg(1)")):
+        put(top / album / "a.jpg", jpeg(album))
+        put(top / album / f"{json_name}.json", json.dumps(about))
+    (
+        put(top / "Rome/Metadaten.json", '{"title": "Rome"}'),
+        put(top / "print-subscriptions.json", "[]"),
+    )
+    assert [*labels_in(tmp_path).values()] == [set(), {"Rome"}]
+
+
+@pytest.mark.parametrize("end", [".txt", ".xmp"])
+def test_a_name_too_long_for_a_sidecar(end, tmp_path):
+    put(tmp_path / "a.jpg", jpeg()), put(tmp_path / f"{'n' * 251}.jpg", jpeg())
+    put(tmp_path / f"a{end}", "fern, moss" if end == ".txt" else FERN)
+    assert [*map(bool, labels_in(tmp_path).values())] == [True, False]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        b"a\\b.jpg",
+        b"a\\b/c\\d.jpg",
+        "表/予定.jpg".encode("cp932"),
+        b"caf\xe9.jpg",
+        "é/".encode() + b"\xe9.jpg",
+    ],
+)
+def test_odd_names_are_found_and_our_csv_of_them_is_read(name, tmp_path):
+    file = put(tmp_path / "set" / os.fsdecode(name), jpeg())
+    (photos := rk.data.load(tmp_path / "set", format="photos")).save(tmp_path / "all.csv")
+    photos.save(tmp_path / "set/near.csv", relative=True)
+    for source in (tmp_path / "all.csv", tmp_path / "set/near.csv"):
+        assert source.read_text("utf-8") and rk.data.load(source).paths == photos.paths == [
+            str(file)
+        ]
+
+
+def test_no_cell_is_a_formula_and_each_comes_back(tmp_path):
+    names = ["=1+1", "-a", "@b", "'=c", "'d"]
+    paths = [str(put(tmp_path / f"{name}.jpg", jpeg(name))) for name in names]
+    labels = [[name == other for other in names] for name in names]
+    rk.data.Collection(names, paths, labels, names).save(tmp_path / "out.csv", relative=True)
+    cells = [cell for row in csv.reader((tmp_path / "out.csv").open()) for cell in row]
+    assert not [cell for cell in cells if cell[0] in "=+-@"]
+    assert labels_in(tmp_path / "out.csv", trust_labels=True) == {f"{n}.jpg": {n} for n in names}
