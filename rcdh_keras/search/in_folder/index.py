@@ -12,11 +12,17 @@ from typing import Any, Self
 import numpy as np
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.codes import as_bitmap, as_long_words, as_words
-from rcdh_keras.search.in_folder import index_folder, segment_scan, segment_texts, stored_labels
+from rcdh_keras.search.codes import as_bitmap, as_words
+from rcdh_keras.search.in_folder import (
+    entry_rows,
+    index_folder,
+    segment_scan,
+    segment_texts,
+    stored_labels,
+)
 from rcdh_keras.search.in_folder.guards import Watch
 from rcdh_keras.search.in_folder.salvage import salvage
-from rcdh_keras.search.in_folder.segment import Rows, Segment, by_segment, file_of, joined, tidied
+from rcdh_keras.search.in_folder.segment import Segment, by_segment, joined, tidied
 from rcdh_keras.search.interface import (
     Additions,
     EncoderRecord,
@@ -27,8 +33,6 @@ from rcdh_keras.search.interface import (
     Matches,
 )
 from rcdh_keras.search.look import Look
-from rcdh_keras.search.prediction import Prediction
-from rcdh_keras.search.text_codes import blocks
 from rcdh_keras.search.text_codes.coder import FEWEST_PHOTOS, USUAL_BYTES, TextCoder
 from rcdh_keras.search.text_codes.text_scan import TextScan
 
@@ -231,7 +235,7 @@ class HammingIndex(Index):
         for segment in self.segments if len(ids) else ():
             positions = segment.find(ids)
             rows = np.flatnonzero(positions >= 0)
-            found = self._entries(segment, positions[rows], ids[rows].tolist())
+            found = entry_rows.entries_at(self, segment.rows, positions[rows], ids[rows].tolist())
             for row, entry in zip(rows, found, strict=True):
                 entries[row] = entry
         return entries
@@ -273,68 +277,25 @@ class HammingIndex(Index):
     def _with_marks(self, marks: list[str], table: str = "by_file") -> Iterator[Entry]:
         for segment in self.segments:
             positions = segment.with_marks(marks, table)
-            yield from self._entries(segment, positions, segment.rows.ids.take(positions).tolist())
-
-    def _entries(self, segment: Segment, positions: np.ndarray, ids: list[Id]) -> Iterator[Entry]:
-        rows = segment.rows
-        texts = (
-            [""] * len(ids) if column is None else column.take(positions)
-            for column in (rows.files, rows.predictions, rows.query_codes, rows.histories)
-        )
-        for id, at, file, prediction, query_code, history in zip(
-            ids, positions, *texts, strict=True
-        ):
-            look = segment.rows.look_at(at)
-            entry = Entry(
-                id,
-                segment.rows.words_at(at).view(np.uint8)[: self._code_bytes].copy(),
-                [self.label_names[label] for label in segment.rows.labels.at(int(at))],
-                file_of(file) if file.partition(" ")[2] else None,
-            ).having(
-                None if look is None else look[: self.look_bits // 8].copy(),
-                Prediction(*prediction.split(" ")) if prediction else None,
-                query_code,
-                history,
+            yield from entry_rows.entries_at(
+                self, segment.rows, positions, segment.rows.ids.take(positions).tolist()
             )
-            entry.text_code = rows.text_code_at(at)
-            yield entry
 
     def _add(self, added: Additions) -> None:
-        codes, ids, labels, files, looks, predictions, queries, histories, texts = added
-        codes = codes.copy()
-        looks, queries = (None if part is None else part.copy() for part in (looks, queries))
         with self._lock:
-            self._integer_ids = ids.dtype != object
-            rows = Rows(as_words(codes), ids, None, self._stored_labels(labels, len(ids)))
-            if files is not None:
-                rows.files = np.array([f"{stamp} {path}" for path, stamp in files], object)
-            if looks is not None:
-                rows.looks, self.look_bits = as_long_words(looks), 8 * looks.shape[1]
-            if predictions is not None:
-                rows.predictions = np.array(list(map(" ".join, predictions)), object)
-            if queries is not None:
-                rows.query_codes = np.array([code.tobytes().hex() for code in queries], object)
-            if histories is not None:
-                rows.histories = np.array([one.text() if one else "" for one in histories], object)
-            if texts is not None:
-                if texts.dtype != np.uint8:
-                    self.text_width = texts.shape[1]
-                    texts = self.text_coder.encode(texts) if self.text_coder else texts
-                rows.text_codes, texts = blocks.laid_out(texts), texts.copy()
-            kept = [old.without(ids) for old in self.segments]
+            self._integer_ids, texts = added.ids.dtype != object, added.text_codes
+            if added.look_codes is not None:
+                self.look_bits = 8 * added.look_codes.shape[1]
+            if texts is not None and texts.dtype != np.uint8:
+                self.text_width = texts.shape[1]
+                texts = self.text_coder.encode(texts) if self.text_coder else texts
+            added = entry_rows.copied(added._replace(text_codes=texts))
+            rows = entry_rows.rows_of(added, self._stored_labels(added.labels, len(added.ids)))
+            kept = [old.without(added.ids) for old in self.segments]
             self._segments = tidied([*kept, Segment.of(rows)])
             if self._folder is None:  # Otherwise when it is saved, after any number of additions.
                 self._group()
-            if self._folder is not None:
-                labels, files = labels and [list(names) for names in labels], files and list(files)
-                rest = (
-                    looks,
-                    predictions and list(predictions),
-                    queries,
-                    histories and list(histories),
-                    texts,
-                )
-                self._remember(lambda index: index.add(codes, ids, labels, files, *rest))
+            self._remember(lambda index: index.add(*added))
 
     def _nearest(
         self, queries: np.ndarray, k: int, labels: list[str], look: Look | None
