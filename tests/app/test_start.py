@@ -2,6 +2,7 @@
 
 import os
 import socket
+from unittest import mock
 
 import pytest
 
@@ -55,7 +56,7 @@ def test_the_system_names_the_owner_of_an_open_connection(monkeypatch):
 def test_where_the_system_cannot_tell_it_warns(index, monkeypatch, capsys):
     monkeypatch.delenv("RCDH_TOKEN", raising=False)
     monkeypatch.setattr(accounts, "_TABLES", ())
-    monkeypatch.setattr("uvicorn.Server.run", lambda *arguments: None)
+    monkeypatch.setattr(server, "uvicorn", mock.Mock())
     with pytest.warns(UserWarning, match="proxy or tunnel that does not show itself"):
         server.serve(str(index.place), None, "127.0.0.1", 0, writable=True)
     assert "/?token=" in capsys.readouterr().out

@@ -58,11 +58,6 @@ def in_xmp(root: Element) -> list[str] | None:
     return merged(flat or [], barred, slashed)
 
 
-def has_programs_marks(root: Element) -> bool:
-    texts = (item.text or "" for item in root.iterfind(".//{*}li"))
-    return any(re.split("[|/]", text)[0] in _PROGRAMS_OWN for text in texts)
-
-
 def in_makers_fields(root: Element) -> list[str]:
     """Those of Windows, ACDSee, Media Pro, the Metadata Working Group and PDF."""
 

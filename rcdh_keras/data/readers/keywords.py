@@ -25,9 +25,14 @@ class Said(NamedTuple):
 
 
 def share(source: Source, sample: list[Path]) -> float:
-    """Of these photos, those with keywords."""
+    """Of these photos, those with keywords, also if they are overruled."""
+
+    def has_any(photo: Path) -> bool:
+        overruled: list[str] = []
+        return bool(_keywords(source, [photo], [], overruled) or overruled)
+
     with warnings.catch_warnings(action="ignore"):
-        return sum(bool(_keywords(source, [photo], [], [])) for photo in sample) / len(sample)
+        return sum(map(has_any, sample)) / len(sample)
 
 
 def read(source: Source) -> Tagging:
@@ -103,10 +108,8 @@ def _remembered(source: Source, file: Path, find: Callable[..., Said], damaged: 
 
 
 def _in_sidecar(source: Source, file: Path, _damaged: list[str]) -> Said:
-    found = keyword_fields.in_xmp(root := xml_files.parse(source.beside(file)))
-    # darktable writes its marks for every photo that it has seen, whatever keywords that has.
-    is_silent = not found and keyword_fields.has_programs_marks(root)
-    return Said(None if is_silent else found, keyword_fields.in_makers_fields(root))
+    root = xml_files.parse(source.beside(file))
+    return Said(keyword_fields.in_xmp(root), keyword_fields.in_makers_fields(root))
 
 
 def _embedded(source: Source, photo: Path, damaged: list[str]) -> Said:

@@ -72,7 +72,8 @@ def test_strays_are_reported_and_change_no_label(format, tmp_path):
 def test_nothing_that_was_used_is_reported(format, tmp_path):
     photos = rk.data.load(writers.WRITERS[format](tmp_path, random_tags(0)))
     files = [name for name in reported(photos) if (tmp_path / name).exists()]
-    assert set(files) <= {"README.txt", "ImageSets/Main/train.txt"}
+    overruled = photos.ids if format == "xmp_sidecars" else ()  # They hold stale keywords.
+    assert set(files) - {"README.txt", "ImageSets/Main/train.txt"} == {*overruled}
 
 
 @pytest.mark.slow

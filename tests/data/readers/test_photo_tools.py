@@ -121,7 +121,7 @@ FERN, MOSS = (with_fields(dc_subject=[name]) for name in ("fern", "moss"))
         ({"a.jpg.xmp": MARKS, "a.xmp": FERN}, "fern", False),
         ({"a.jpg.xmp": MOSS, "a.xmp": FERN}, "fern moss", False),
         ({"a.jpg.xmp": MARKS, "a.dng": dng(), "a.dng.xmp": FERN}, "fern", False),
-        ({"a.jpg.xmp": MARKS, "a.jpg": jpeg(xmp=FERN.encode())}, "fern", False),
+        ({"a.jpg.xmp": MARKS, "a.jpg": jpeg(xmp=FERN.encode())}, "", True),
         ({"a.jpg.xmp": MOSS, "a.jpg": jpeg(xmp=FERN.encode())}, "moss", True),
         ({"a.xmp": with_fields(dc_subject=["moss"], ms_LastKeywordXMP=["A/fern"])}, "moss", True),
         ({"a.xmp": with_fields(dc_subject=["moss"], ms_LastKeywordXMP=["A/moss"])}, "moss", False),
