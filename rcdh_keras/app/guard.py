@@ -22,7 +22,7 @@ _TOO_LARGE = f"The upload is larger than the limit of {MAX_UPLOAD_BYTES // 2**20
 
 
 class Guard:
-    """`token` guards every route. Without one, `write_token` lets anyone write who has it."""
+    """`token` guards every route. Without one, `write_token` is asked of other accounts' writes."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Guard:
         write_token: str | None = None,
     ) -> None:
         self._app, self._token, self._writable = app, token, writable
-        self._write_token, self._knows_accounts = write_token, accounts.can_tell()
+        self._write_token, self._knows_accounts = write_token, write_token and accounts.can_tell()
         self._searches = 0  # Only the event loop's thread changes it.
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -85,7 +85,9 @@ class Guard:
         offers = _offered(headers), HTTPConnection(scope).cookies.get(_cookie(scope), "").encode()
         if self._token or any(map(self._is_write_token, offers)):
             return None
-        if _is_remote(scope, headers) or (self._knows_accounts and _is_of_another_account(scope)):
+        if _is_remote(scope, headers) or (
+            self._knows_accounts and not accounts.is_our_own(scope["client"], scope["server"])
+        ):
             return (
                 "Writes from another account, from another machine or through a proxy need a "
                 "token. Open the address that the service printed, or start it with RCDH_TOKEN set."
@@ -109,13 +111,6 @@ class Guard:
 def _cookie(scope: Scope) -> str:
     """A browser keeps one set of cookies for all ports."""
     return f"rcdh-token-{(scope.get('server') or ['', ''])[1]}"
-
-
-def _is_of_another_account(scope: Scope) -> bool:
-    try:
-        return not accounts.is_our_own(scope.get("client") or [""], scope.get("server") or [""])
-    except ValueError:  # Not over a network.
-        return False
 
 
 def _is_from_another_site(headers: Headers) -> bool:

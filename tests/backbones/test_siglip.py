@@ -169,6 +169,7 @@ def test_once_converted_it_indexes_without_tensorflow(small_siglip, photos, tmp_
     for int8, tolerance in ((False, 1e-4), (True, 0.05)):
         found = PretrainedEncoder(str(small_siglip), int8).run(files)["image_vector"]
         np.testing.assert_allclose(found, due, atol=tolerance)
+    rk.open_encoder(small_siglip).run(files)  # That finds the faster form.
     assert not [item for item in cache.items() if "text" in item.about]
     rk.open_encoder(small_siglip).encode_text(["two dogs"])
     program = f"""if True:

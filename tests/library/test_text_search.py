@@ -112,6 +112,7 @@ def test_texts_photos_labels_and_filters(library, photos):
     assert likely(text="Rex with lime things") == [green]
     assert likely(text="something crimson", labels=["Rex"]) == [wrong]
     assert {*likely(text='"crimson"')} == red
+    assert "green" in shown[library.search(text="lime -crimson")[0]["id"]]
 
 
 def test_no_edit_move_or_undo_needs_the_photo_again(library, colours):

@@ -38,6 +38,8 @@ def answers(library, kind, photos):
         stored[entry.id] = [entry.labels, codes, entry.prediction, len(library.read(entry.id))]
     found = [library.search(**query, k=200) for query in queries]
     found = [[{key: one[key] for key in one if key not in LATER} for one in own] for own in found]
+    if kind == "label-first":  # A word now puts its clearest photos first, and not its nearest.
+        found[-1].sort(key=lambda one: one["id"])
     return json.loads(json.dumps({"found": found, "stored": stored}))
 
 

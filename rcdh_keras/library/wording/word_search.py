@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,13 +14,13 @@ from rcdh_keras.library.wording.answers import LIKELY, RULED_OUT, Answer, Label,
 from rcdh_keras.library.wording.understood import Understood
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.in_folder.index import HammingIndex
-from rcdh_keras.search.in_folder.score_table import LOWEST_ODDS
 from rcdh_keras.search.in_folder.survey import Survey
 from rcdh_keras.search.interface import Entry, Id, Index
 from rcdh_keras.search.text_codes.text_scan import highest
 
 _SHORTLISTS = (1000, 16_000)  # From an index that is not on this machine, before all of it.
 _AGAINST = 0.7  # How much the odds of a text that is ruled out lower a photo's rank.
+_SURELY_ABSENT = -10  # Lower odds than these raise it no further.
 _ODDS_FOR_LIKENESS = 20  # What a cosine of 1 to the photo that is searched with adds to it.
 
 
@@ -107,12 +107,13 @@ class WordSearch:
 
     def _parts(self, k: int, labels: Sequence[str], how: Ranking) -> Iterator[HammingIndex]:
         """Ever more of the index, on this machine."""
-        index = self._index
-        for count in () if isinstance(index, HammingIndex) else _SHORTLISTS:
+        if isinstance(index := self._index, HammingIndex):
+            yield index
+            return
+        for count in _SHORTLISTS:
             if k <= count < len(index) and how.radius is None:
-                yield _fetched(index, self._leads(count, labels, how))
-        is_here = isinstance(index, HammingIndex)
-        yield _fetched(index, None if is_here else index.browse(0, len(index), labels))
+                yield cast(HammingIndex, index.among(self._leads(count, labels, how)))
+        yield cast(HammingIndex, index.among(index.browse(0, len(index), labels)))
 
     def _leads(self, count: int, labels: Sequence[str], how: Ranking) -> list[Id]:
         index, answers = self._index, (self._answers[word] for word in self._asked.words)
@@ -155,7 +156,7 @@ class WordSearch:
         for word in self._asked.without:
             against = self._answers[word].odds(survey)
             if self._answers[word].is_vague:
-                rank -= _AGAINST * against.clip(4 * LOWEST_ODDS)
+                rank -= _AGAINST * against.clip(_SURELY_ABSENT)
             rank[against > RULED_OUT] = -np.inf
         return odds, rank
 
@@ -192,9 +193,3 @@ def _codes_of(
     scores += photo["label_scores"] if photo else 0
     scores[0, wanted], scores[0, unwanted] = 1, 0
     return (photo or {}) | encoder.hash_labels(scores) | {"label_scores": scores}
-
-
-def _fetched(index: Index, ids: list[Id] | None) -> HammingIndex:
-    part = index if ids is None else index.among(ids)
-    assert isinstance(part, HammingIndex)
-    return part
