@@ -22,7 +22,7 @@ def thinned(labels, rare, random):
     return np.concatenate([np.flatnonzero(count == 0), *few])
 
 
-def trained(method, x, y, names, class_weight):
+def trained(method, x, y, names, class_weight=None, loss=None):
     """With the schedule of `rcdh train`."""
     model = rk.HashingModel(None, 64, len(names), method, names)
     settings = model.settings.in_use() | model.settings.for_data(*y.shape)
@@ -31,7 +31,7 @@ def trained(method, x, y, names, class_weight):
     schedule = keras.optimizers.schedules.CosineDecay(
         rate / 25, steps - warm_up, warmup_target=rate, warmup_steps=warm_up
     )
-    model.compile(keras.optimizers.AdamW(schedule, weight_decay=settings["weight_decay"]))
+    model.compile(keras.optimizers.AdamW(schedule, weight_decay=settings["weight_decay"]), loss)
     model.fit(x, y, settings["batch_size"], settings["epochs"], 0, class_weight=class_weight)
     return model
 

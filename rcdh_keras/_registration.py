@@ -29,6 +29,7 @@ CLASSES = {
     ),
     "layers.application_preprocessing": ("ApplicationPreprocessing",),
     "layers.attention_pooling": ("AttentionPooling",),
+    "layers.label_start": ("LabelStart",),
     "layers.local_response_norm": ("LocalResponseNorm",),
     "layers.mean_image": ("MeanImage",),
     "layers.patch_tokens": ("PatchTokens",),

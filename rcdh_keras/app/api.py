@@ -23,6 +23,7 @@ from rcdh_keras.app.guard import MAX_WAITING_SEARCHES, Guard
 from rcdh_keras.app.metrics import Measured, Metrics
 from rcdh_keras.app.schemas import MAX_K as MAX_K
 from rcdh_keras.app.schemas import (
+    AskedAbout,
     Change,
     Filters,
     Id,
@@ -31,6 +32,7 @@ from rcdh_keras.app.schemas import (
     Labels,
     Look,
     Photo,
+    Question,
     Reading,
     Result,
     Tag,
@@ -175,6 +177,12 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
         """The labels suggested for an indexed photo, less its own and those that were rejected."""
         with service.watching():
             return service.library.suggest_tags(id=id)
+
+    @app.get("/questions", response_model=list[Question])
+    def questions(k: K = 20, label: AskedAbout = ()) -> Any:
+        """The photos and labels whose yes or no would teach a new encoder most."""
+        with service.watching():
+            return service.library.questions(k, label)
 
     @app.post("/tags", response_model=list[Tag], openapi_extra=OR_A_VECTOR)
     def suggest_tags(upload: Uploaded) -> Any:

@@ -20,6 +20,9 @@ Words = Annotated[
 Without = Annotated[
     tuple[str, ...], Query(max_length=100, description="Labels that the results are not to show.")
 ]
+AskedAbout = Annotated[
+    tuple[str, ...], Query(max_length=100, description="Ask only about these labels.")
+]
 _DAYS = "year, month or day, like 2024, 2024-05 or 2024-05-17."
 _Folder = Annotated[str | None, Query(description="Only photos under this path or folder name.")]
 _From = Annotated[str | None, Query(alias="from", description=f"Taken in or after this {_DAYS}")]
@@ -73,6 +76,10 @@ class Reading(BaseModel):
 class Tag(BaseModel):
     label: str
     score: float
+
+
+class Question(Tag):
+    id: str | int
 
 
 class Info(BaseModel):

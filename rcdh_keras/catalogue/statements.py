@@ -38,7 +38,7 @@ class Statements:
     def __init__(self, listing: Listing, is_named: bool, wins: bool) -> None:
         photos = self._photos = listing.photos
         self._repeats, self._is_named, self._wins = listing.repeats, is_named, wins
-        self._of_keywords = photos.reading.startswith("Read as keywords")
+        self.of_keywords = photos.reading.startswith("Read as keywords")
         self._asks_for_one = is_named and len(photos) == 1 and not photos.num_labels
         (labels := photos.sparse_labels).sort_indices()
         self._starts, self._columns = labels.indptr.tolist(), labels.indices.tolist()
@@ -68,7 +68,7 @@ class Statements:
                 return said == place.said
             self._note_kept(place, file)
             return bool(place.source or not self.source)
-        last = place.written if place.written and self._of_keywords else place.said
+        last = place.written if place.written and self.of_keywords else place.said
         return (
             said == last and not place.unsure and (place.source == self.source or not self.source)
         )
@@ -112,7 +112,7 @@ class Statements:
     def _restated(self, catalogue: Catalogue, place: Place, said: str, undo: Undo) -> Place:
         names, photo, was = catalogue.labels.names, catalogue.photo(place), catalogue.shown(place)
         earlier, now = names(listed(place.said)), names(listed(said))
-        if place.written and self._of_keywords and not self._wins:
+        if place.written and self.of_keywords and not self._wins:
             written = names(listed(place.written))  # What we wrote ourselves is no news.
             is_news, place = {*now} != {*written}, place._replace(written=said)
             kept = [name for name in earlier if name in now or name not in written]

@@ -61,7 +61,8 @@ class DataFlags:
         float | None, Option(min=0, help="Where labels have scores: the least that counts.")
     ] = None
     uncertain: Annotated[
-        str | None, Option(metavar="present|absent|drop", help="How uncertain labels count.")
+        str | None,
+        Option(metavar="unknown|present|absent|drop", help="How uncertain labels count."),
     ] = None
     drop_label: Annotated[
         list[str] | None, Option(help="A label to leave out. May be repeated.")

@@ -1,3 +1,5 @@
+import os
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -5,6 +7,7 @@ from typer import Option
 
 import rcdh_keras as rk
 from rcdh_keras.cli.options import DataFlags, DataOrVectors, EncoderAddress
+from rcdh_keras.data.readers.text import read_names
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.tags import THRESHOLD
 
@@ -21,8 +24,18 @@ def run(
         Path | None,
         Option(metavar="DIR", help="Also draw where each tag was seen, a picture for each photo."),
     ] = None,
+    names: Annotated[
+        list[str] | None,
+        Option(
+            metavar="A,B,...",
+            help="The labels to choose from, or a file with one a line. With siglip2_base they "
+            "need no examples. [default: those that ENCODER was trained on]",
+        ),
+    ] = None,
 ) -> None:
-    """Suggest tags with a label-first encoder, as a label file that every command reads."""
+    """Suggest tags, as a label file that every command reads."""
+    if draw and names:
+        raise InputError("--draw shows the labels that ENCODER was trained on. Leave out --names.")
     if data and out.exists() and Path(data).exists() and out.samefile(data):
         raise InputError(f"--out would replace the labels in {data}. Choose another file.")
     photos = reading.load(data)
@@ -33,9 +46,19 @@ def run(
         tagged = tag_and_draw(rk.open_encoder(encoder), photos, threshold, draw)
         print(f"Drew {len(tagged):,} pictures in {draw}.")
     else:
-        tagged = rk.open_encoder(encoder).suggest_tags(photos, threshold)
+        tagged = rk.open_encoder(encoder).suggest_tags(photos, threshold, names and _listed(names))
     tagged.save(out, relative=True)
     print(
         f"Wrote {tagged.sparse_labels.nnz:,} suggested tags for {len(tagged):,} photos to {out}; "
         f"skipped {len(photos) - len(tagged):,}."
     )
+
+
+def _listed(values: list[str]) -> list[str]:
+    names = []
+    for value in values:
+        if os.path.isfile(value) or value.lower().endswith(".txt"):
+            names += read_names(Path(value), None)
+        else:
+            names += re.split("[,\N{FULLWIDTH COMMA}\N{IDEOGRAPHIC COMMA}]", value)
+    return names

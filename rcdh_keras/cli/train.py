@@ -29,7 +29,11 @@ def run(
     resume: Annotated[bool, Option("--resume", help="Go on with the run in RUN.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in RUN.")] = False,
 ) -> None:
-    """Train an encoder on tagged photos, and score it on held-out queries."""
+    """Train an encoder on tagged photos, and score it on held-out queries.
+
+    With an index as DATA, it holds out the same photos each time, and says whether the new encoder
+    is better than the index's.
+    """
     if resume and overwrite:
         raise InputError("Give --resume or --overwrite, not both.")
     if is_baseline(method.lower()):
@@ -39,8 +43,18 @@ def run(
     settings = training.settings(bool(reading.vectors), method=method, bits=bits, seed=seed)
     if resume and RunFolder(out).is_unaware_of_missing_tags():
         reading.untagged = reading.untagged or "negative"
-    cut = functools.partial(Split.of, needs_labels=settings.choice.kind.needs_labels)
-    split = splitting.split(data, reading, seed, cut)
+    photos, kind, retraining = reading.load(data), settings.choice.kind, None
+    cut = functools.partial(Split.of, needs_labels=kind.needs_labels)
+    if resume and RunFolder(out).is_unaware_of_unknown_labels():
+        photos.said = {}
+    elif photos.carried:
+        from rcdh_keras.library.retraining import Retraining
+
+        photos = (retraining := Retraining(photos)).photos
+        cut = functools.partial(retraining.split, **cut.keywords, takes_unknown=kind.takes_unknown)
+    else:
+        cut = functools.partial(cut, takes_unknown=kind.takes_unknown)
+    split = splitting.cut(photos, reading, seed, cut)
     print(describe(split.train), *in_words(split.train.passed_over), sep="\n", flush=True)
     from rcdh_keras.training.run import train
 
@@ -52,5 +66,7 @@ def run(
         print(f"All scores and some results are in {RunFolder(out).report}.")
     else:
         print(f"The run is in {out}. It has no queries, so it was not scored.")
+    if retraining:
+        print(retraining.verdict(out))
     export = Path("savedmodels", out.resolve().name)
     print("Next:", shlex.join(["rcdh", "export", str(out), "--to", str(export)]))

@@ -9,6 +9,7 @@ from typer import Option
 
 from rcdh_keras.cli import startup
 from rcdh_keras.cli.options import DataFlags
+from rcdh_keras.data import Collection
 from rcdh_keras.errors import InputError, require_choice
 from rcdh_keras.methods.parts.settings import parse_setting
 from rcdh_keras.training.settings import (
@@ -40,7 +41,11 @@ class SplitFlags:
     def split(
         self, source: str, reading: DataFlags, seed: int, cut: Callable[..., Split] = Split.of
     ) -> Split:
-        photos = reading.load(source)
+        return self.cut(reading.load(source), reading, seed, cut)
+
+    def cut(
+        self, photos: Collection, reading: DataFlags, seed: int, cut: Callable[..., Split]
+    ) -> Split:
         queries: Any = self.queries
         if queries is not None:
             queries = (

@@ -1,6 +1,7 @@
 """Photos and their labels."""
 
 import dataclasses
+import functools
 import itertools
 import json
 import os
@@ -17,6 +18,7 @@ from rcdh_keras.data import spreadsheets
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.decoding.image_size import Size, checked_size
 from rcdh_keras.data.labelling.labels import Sparse, dense, from_pairs, multi_hot
+from rcdh_keras.data.labelling.states import NOBODY, UNKNOWN, LabelStates, Said, Shares, said_in
 from rcdh_keras.data.vector_files import as_vectors
 from rcdh_keras.data.vectors import Vectors, require_width
 from rcdh_keras.errors import InputError, PhotoError, require_integer
@@ -59,18 +61,20 @@ class Collection:
     Args:
         ids: One name a photo, as the label file gives it. Searches return these.
         paths: Where each photo's file lies.
-        labels: Multi-hot `[photos, labels]`, a SciPy sparse matrix, or class numbers. The attribute
-            is dense uint8, a byte for each photo and label; `sparse_labels` takes far less.
+        labels: Multi-hot `[photos, labels]`, a SciPy sparse matrix, or class numbers. In an array,
+            -1 is unknown. The attribute is dense uint8, 1 for each tag and else 0; `sparse_labels`
+            takes far less room, and `label_states` tells no from unknown.
         label_names: One name a column.
         vectors: Embeddings that stand in for the photos; `with_vectors` sets them.
         reading: How `rk.data.load` read the source, in words.
         unstated: The ids whose labels the source leaves open or only suggests, by a folder's name.
             An index keeps the labels that it has for them.
         passed_over: The files, folders, columns and flags that `rk.data.load` did not use, by kind.
-        unknown: The ids that nobody has tagged. They stay out of training and of scores. Any other
-            photo without labels is taken to show none of them.
+        unknown: The ids that nobody has tagged. They stay out of scores. Any other photo without
+            labels is taken to show none of them.
         carried: From an index, the way to its edits and removals, which go on into the next one.
         label_paths: For each label that has parents, its levels from the top down.
+        said: By id, the labels that were rejected or left open, and where its tags are from.
 
     Attributes:
         origin: How `rk.data.load` read exactly these photos, so that a library can do so again.
@@ -87,15 +91,11 @@ class Collection:
     unknown: frozenset[str] = frozenset()
     carried: Any = None
     label_paths: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    said: dict[str, Said] = dataclasses.field(default_factory=dict)
     origin: Origin | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         (labels,) = multi_hot(vars(self)["_labels"], width=len(self.label_names))
-        self._labels: Any = (
-            Sparse(labels != 0, dtype=np.uint8)
-            if sparse.issparse(labels)
-            else labels.astype(np.uint8, copy=False)
-        )
         self.paths = [os.fspath(path) for path in self.paths]
         expected = (len(self.ids), len(self.label_names))
         if labels.shape != expected or len(self.paths) != len(self.ids):
@@ -103,6 +103,22 @@ class Collection:
                 f"{expected[0]} ids and {expected[1]} label names need as many paths, and labels "
                 f"of shape {expected}. Received {len(self.paths)} paths and {labels.shape}."
             )
+        if labels.size and labels.dtype.kind in "if" and labels.min() < 0:
+            labels = self._without_marks(dense(labels))
+        self._labels: Any = (
+            Sparse(labels != 0, dtype=np.uint8)
+            if sparse.issparse(labels)
+            else labels.astype(np.uint8, copy=False)
+        )
+
+    def _without_marks(self, labels: np.ndarray) -> np.ndarray:
+        if len(wrong := labels[(labels < 0) & (labels != UNKNOWN)]):
+            raise InputError(f"A label must be 1, 0, or -1 for unknown. Received: {wrong[0]:g}")
+        said = said_in(labels, self.label_names)
+        self.said = self.said | {self.ids[row]: one for row, one in said.items()}
+        tags, open = labels > 0, [row for row in said if said[row].tagger == NOBODY]
+        self.unknown |= {self.ids[row] for row in open if not tags[row].any()}
+        return np.asarray(tags)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -134,6 +150,10 @@ class Collection:
         """The photos that are `known`."""
         known = self.known()
         return self if known.all() else self.subset(known)
+
+    def label_states(self) -> np.ndarray:
+        """int8 `[photos, labels]`: 1 for yes, 0 for no and -1 for unknown."""
+        return states_of(self)[:].astype(np.int8)
 
     def labels_of(self, row: int) -> list[str]:
         """The names of one photo's labels."""
@@ -171,6 +191,10 @@ class Collection:
         """The photos whose path is not among `paths`."""
         return self.subset(np.array([path not in paths for path in self.paths], bool))
 
+    def with_suggested(self, tags: Any, names: list[str]) -> Self:
+        """With these labels in place of their own, less any that people have rejected."""
+        return dataclasses.replace(self, labels=tags, label_names=names, said={}).without_rejected()
+
     def without_rejected(self) -> Self:
         """For photos from an index: without the labels that people have rejected there."""
         rejected, names = self.carried.rejected if self.carried else {}, self.label_names
@@ -206,13 +230,20 @@ class Collection:
                     "and without names they cannot be matched. Put a label_names.txt beside the "
                     "list, with one name a line."
                 )
-            return dataclasses.replace(self, labels=self._labels, label_names=names)
+            return self.with_names(names)
         if self.num_labels and set(self.label_names).isdisjoint(names):
             raise InputError(
                 f"The two sets of labels share no name ({', '.join(self.label_names[:3])}, ... and "
                 f"{', '.join(names[:3])}, ...). Spell the labels alike in both."
             )
         return self.with_columns(names)
+
+    def with_names(self, names: list[str]) -> Self:
+        """The same columns under other names."""
+        new = dict(zip(self.label_names, names, strict=True))
+        renamed = functools.cache(lambda one: one.renamed(new))
+        said = {id: renamed(one) for id, one in self.said.items()}
+        return dataclasses.replace(self, labels=self._labels, label_names=names, said=said)
 
     def with_columns(self, names: list[str]) -> Self:
         """`with_labels`, but by name alone and without its checks."""
@@ -253,18 +284,21 @@ class Collection:
         image_size: Size = 224,
         augment: bool = False,
         seed: int = 0,
+        with_unknown: bool = False,
     ) -> Any:
         """A `tf.data.Dataset` of `(images, labels)` batches, streamed from the files.
 
         Images are float32 `[batch, height, width, 3]` from 0 to 255, resized whole.
         Photos that cannot be read are left out, with a warning. With `vectors`, the batches hold
-        those instead.
+        those instead. A label that a file or an array marks as unknown is -1.
 
         Args:
             training: Shuffle anew for each epoch, and leave out the `unknown` photos. Otherwise
                 they are there, for `predict`, and a `HashingModel` leaves them out of its losses.
             image_size: Pixels a side, or `(height, width)`.
             augment: Flip, crop and relight at random. It helps when the backbone is trained.
+            with_unknown: Keep the `unknown` photos, which `label-first` learns from too, and give
+                -1 for every label that `label_states` does not know.
         """
         from rcdh_keras.data import pipeline  # Imports TensorFlow.
 
@@ -273,7 +307,10 @@ class Collection:
         if not len(self):
             raise InputError("The collection is empty, so there is nothing to make batches of.")
         photos = self if self.vectors is not None else pipeline.decodable(self)
-        return pipeline.dataset_of(photos, batch_size, training, image_size, augment, seed)
+        form = pipeline.Form(batch_size, image_size, augment, seed)
+        # Programs have been given zeros for what an index leaves open.
+        marked = with_unknown or bool(self.said and not self.carried)
+        return pipeline.dataset_of(photos, states_of(photos), form, training, marked, with_unknown)
 
     def save(self, path: str | os.PathLike[str], relative: bool = False) -> None:
         """Write a CSV file of absolute paths and label lists that `rk.data.load` reads.
@@ -286,6 +323,14 @@ class Collection:
         labels = (json.dumps(self.labels_of(row), ensure_ascii=False) for row in range(len(self)))
         rows = itertools.chain([("path", "labels")], zip(paths, labels, strict=True))
         spreadsheets.write(Path(path), rows)
+
+
+def states_of(photos: Collection, shares: Shares | None = None) -> LabelStates:
+    plain, untagged = Said(), Said(NOBODY)
+    each = [photos.said.get(id, plain) for id in photos.ids]
+    for row in np.flatnonzero(~photos.known()):
+        each[row] = untagged if each[row] is plain else Said(NOBODY, each[row].absent)
+    return LabelStates(photos.sparse_labels, each, photos.label_names, shares)
 
 
 def match_labels(queries: Collection, gallery: Collection) -> tuple[Collection, Collection]:

@@ -67,7 +67,8 @@ def load(
         ignore_columns: Table columns that are not labels.
         presence_column: With one label a row, the column that says whether the photo has it.
         min_confidence: Where labels have scores, the least that counts as present.
-        uncertain: How an uncertain label counts: "present", "absent", or "drop" for its photo.
+        uncertain: How an uncertain label counts: "unknown", "present", "absent", or "drop" for its
+            photo.
         drop_labels: Labels to leave out.
         trust_labels: Accept labels that look like measurements, JSON, splits or bookkeeping.
         exclude: Names or glob patterns of files and folders to leave out, such as `"drafts"`.
@@ -226,7 +227,7 @@ def _collection(tagging: Tagging, images: Any, reading: str) -> Collection:
     photos = Collection(
         tagging.ids, paths, labels, tagging.label_names, None, reading, tagging.unstated
     )
-    photos.label_paths = dict(tagging.label_paths)
+    photos.label_paths, photos.said = dict(tagging.label_paths), dict(tagging.said)
     return photos
 
 

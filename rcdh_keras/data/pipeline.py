@@ -16,6 +16,7 @@ from rcdh_keras.data.decoding import images, photo_files
 from rcdh_keras.data.decoding.decoders import DECODER_VERSION
 from rcdh_keras.data.decoding.image_size import Size, sides
 from rcdh_keras.data.labelling.labels import Sparse, dense
+from rcdh_keras.data.labelling.states import LabelStates
 from rcdh_keras.errors import PhotoError
 
 _BATCHES_AT_ONCE = min(os.cpu_count() or 1, 8)
@@ -30,7 +31,7 @@ class Photos(Protocol):
 
     def __len__(self) -> int: ...
 
-    def without_unknown(self) -> Self: ...
+    def known(self) -> np.ndarray: ...
 
     @property
     def sparse_labels(self) -> Sparse: ...
@@ -41,11 +42,30 @@ class Photos(Protocol):
 SomePhotos = TypeVar("SomePhotos", bound=Photos)
 
 
+class Form(NamedTuple):
+    """The arguments of `Collection.to_dataset` that shape its batches."""
+
+    batch_size: int
+    image_size: Size
+    augment: bool
+    seed: int
+
+
+class _Content(NamedTuple):
+    rows: np.ndarray  # Of the photos.
+    marked: bool  # Whether it has any -1.
+
+    def is_like(self, other: "_Content") -> bool:
+        return self.marked == other.marked and np.array_equal(self.rows, other.rows)
+
+
 class _Origin(NamedTuple):
     """Of a dataset that `dataset_of` made."""
 
-    holds_unknown: bool
-    known: Callable[[bool], tf.data.Dataset]  # Makes it without those photos, shuffled or not.
+    content: _Content
+    best: tuple[_Content, _Content]  # For a method that cannot take -1, and for one that can.
+    batches: Callable[[_Content, bool], tf.data.Dataset]  # Shuffled or not.
+    training: bool
     label_names: list[str]
 
 
@@ -53,43 +73,61 @@ _ORIGINS: weakref.WeakKeyDictionary[tf.data.Dataset, _Origin] = weakref.WeakKeyD
 
 
 def dataset_of(
-    photos: Photos, batch_size: int, training: bool, size: Size, augment: bool, seed: int
+    photos: Photos, states: LabelStates, form: Form, training: bool, marked: bool, whole: bool
 ) -> tf.data.Dataset:
-    """As `Collection.to_dataset`."""
+    """As `Collection.to_dataset`.
 
-    def batches(part: Photos, shuffle: bool) -> tf.data.Dataset:
-        order = repeatable_order(len(part), batch_size, shuffle, seed)
-        if part.vectors is not None:
-            return feature_batches(part.vectors, part.sparse_labels, order)
-        return photo_batches(part, order, size, augment)
+    Args:
+        marked: Whether the batches give -1 for unknown labels.
+        whole: Whether the photos of which nothing is known stay in for training.
+    """
 
-    known = photos.without_unknown() or photos  # A plain folder trains a model of the user's own.
-    unknown = len(photos) - len(known)
-    if unknown and training:
+    def batches(content: _Content, shuffle: bool) -> tf.data.Dataset:
+        rows, labels = content.rows, states if content.marked else states.tags
+        order = repeatable_order(len(rows), form.batch_size, shuffle, form.seed)
+        if len(rows) < len(photos):
+            order = order.map(lambda some, seed: (tf.gather(rows, some), seed))
+        if photos.vectors is not None:
+            return feature_batches(photos.vectors, labels, order)
+        return photo_batches(photos, order, form.image_size, form.augment, labels=labels)
+
+    def content(kept: np.ndarray, marks: bool) -> _Content:
+        # A plain folder trains a model of the user's own.
+        rows = np.flatnonzero(kept) if kept.any() else np.arange(len(kept))
+        return _Content(rows, marks and bool(states.any_unknown()[kept].any()))
+
+    best = content(photos.known(), False), content(states.any_known() | whole, True)
+    own = best[marked] if training else content(np.ones(len(photos), bool), marked)
+    if left_out := len(photos) - len(own.rows):
         warnings.warn(
-            f"Left out {unknown:,} photos without tags. If they show none of the labels, load "
-            "them with untagged='negative'.",
+            f"Left out {left_out:,} photos without tags. If they show none of the labels, load "
+            "them with untagged='negative'. For label-first, give with_unknown=True.",
             stacklevel=3,
         )
-    dataset = batches(known if training else photos, training)
-    _ORIGINS[dataset] = _Origin(
-        unknown > 0 and not training, lambda shuffle: batches(known, shuffle), photos.label_names
+    _ORIGINS[dataset := batches(own, training)] = _Origin(
+        own, best, batches, training, photos.label_names
     )
     return dataset
 
 
-def without_unknown(data: Any) -> Any:
-    """What `fit` or `evaluate` was given, less any unknown photos that `dataset_of` put in."""
-    if isinstance(data, tf.data.Dataset) and data in _ORIGINS and _ORIGINS[data].holds_unknown:
-        dataset = _ORIGINS[data].known(False)
-        _ORIGINS[dataset] = _ORIGINS[data]._replace(holds_unknown=False)
-        return dataset
-    return data
+def with_known_labels(data: Any, takes_unknown: bool) -> Any:
+    """What `fit` or `evaluate` was given, made again if it hides what `dataset_of` knew."""
+    origin = _ORIGINS.get(data) if isinstance(data, tf.data.Dataset) else None
+    if origin is None or origin.content.is_like(best := origin.best[takes_unknown]):
+        return data
+    _ORIGINS[dataset := origin.batches(best, origin.training)] = origin._replace(content=best)
+    return dataset
 
 
 def to_sample(dataset: tf.data.Dataset) -> tf.data.Dataset:
     """If it can be made again, a shuffled copy, whose reading leaves the epochs as they are."""
-    return _ORIGINS[dataset].known(True) if dataset in _ORIGINS else dataset
+    origin = _ORIGINS.get(dataset)
+    return origin.batches(origin.content, True) if origin else dataset
+
+
+def has_unknown(dataset: tf.data.Dataset) -> bool:
+    """As far as `dataset_of` knew."""
+    return dataset in _ORIGINS and _ORIGINS[dataset].best[True].marked
 
 
 def label_names_of(dataset: tf.data.Dataset) -> list[str]:
@@ -139,9 +177,11 @@ def photo_batches(
     size: Size,
     augment: bool,
     decoder: int = DECODER_VERSION,
+    labels: Any = None,
 ) -> tf.data.Dataset:
-    """`(images, labels)` for each batch of `order`."""
-    stamps, tags = [storage.file_stamp(path) for path in photos.paths], photos.sparse_labels
+    """`(images, labels)` for each batch of `order`; by default the labels are the photos' tags."""
+    stamps = [storage.file_stamp(path) for path in photos.paths]
+    tags = photos.sparse_labels if labels is None else labels
 
     def load(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         files = {}
@@ -153,13 +193,14 @@ def photo_batches(
                 files[row] = photo_files.prepare(data)
             except PhotoError as error:  # It was readable when the work began.
                 warnings.warn(f"Skipped {photos.paths[row]}: {error}", stacklevel=1)
-        return np.array(list(files.values()), object), tags[list(files)].toarray()
+        own = dense(tags[np.array(list(files), int)]).astype(np.float32)
+        return np.array(list(files.values()), object), own
 
     def batch(rows: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        files, labels = tf.numpy_function(load, [rows], [tf.string, tf.uint8], stateful=False)
+        files, own = tf.numpy_function(load, [rows], [tf.string, tf.float32], stateful=False)
         pixels = images.decode_batch(tf.ensure_shape(files, [None]), size, decoder)
-        labels = tf.cast(tf.ensure_shape(labels, [None, tags.shape[1]]), tf.float32)
-        return _augmented(pixels, seed, size) if augment else pixels, labels
+        own = tf.ensure_shape(own, [None, tags.shape[1]])
+        return _augmented(pixels, seed, size) if augment else pixels, own
 
     return _finished(order.map(batch, num_parallel_calls=_BATCHES_AT_ONCE))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.collection import Collection, states_of
 from rcdh_keras.errors import some
 
 
@@ -26,14 +26,18 @@ def untagged_in_words(photos: Collection) -> list[str]:
     if unknown:
         lines.append(
             f"Without tags: {unknown:,} of {len(photos):,} photos. Their labels count as unknown, "
-            "so they are neither learnt from nor scored. If they show none, give --untagged "
-            "negative."
+            "so they are not scored, and only label-first learns from them. If they show none, "
+            "give --untagged negative."
         )
     if negative:
         lines.append(
             f"Without labels: {negative:,} of {len(photos):,} photos. They count as showing none "
             "of the labels. If nobody has tagged them, give --untagged unknown."
         )
+    if partly := int(
+        (photos.known() & states_of(photos).any_unknown()).sum() if photos.said else 0
+    ):
+        lines.append(f"Some labels are unknown for {partly:,} of {len(photos):,} photos.")
     return lines if photos.labelled().any() else []
 
 

@@ -4,7 +4,7 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import InputError, require_integer, require_number
-from rcdh_keras.losses.labels import are_classes, multi_hot
+from rcdh_keras.losses.labels import are_classes, multi_hot, tags_of
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -54,7 +54,7 @@ class CenterMemory(keras.layers.Layer):
             )
         centers = tf.stop_gradient(self.centers)
         if training and self.trainable:
-            self._move(centers, tf.stop_gradient(u), tf.cast(labels, tf.float32))
+            self._move(centers, tf.stop_gradient(u), tags_of(tf.cast(labels, tf.float32)))
         squares = tf.reduce_sum(u**2, 1, keepdims=True) + tf.reduce_sum(centers**2, 1)
         return tf.maximum(squares - 2 * tf.matmul(u, centers, transpose_b=True), 0.0)
 

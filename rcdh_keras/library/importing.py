@@ -11,20 +11,22 @@ from rcdh_keras.catalogue.disk import Disk, Sighting
 from rcdh_keras.catalogue.history import Undo
 from rcdh_keras.catalogue.listing import Listed, Listing
 from rcdh_keras.catalogue.matching import Matcher
-from rcdh_keras.catalogue.records import EARLIER, IN, PRUNED, REMOVED, Place
+from rcdh_keras.catalogue.records import EARLIER, IN, PRUNED, REMOVED, Place, listed
 from rcdh_keras.catalogue.statements import Statements
 from rcdh_keras.catalogue.tables import in_steps
 from rcdh_keras.data.collection import Collection, Origin, is_positional, require_inputs
 from rcdh_keras.data.decoding.photo_files import report_skipped
 from rcdh_keras.library import text_coding
+from rcdh_keras.library.chances import Chances
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.coding import Coder
 from rcdh_keras.library.following import Coding
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.taking_in import Wanted
+from rcdh_keras.library.thoroughness import use_of_tags
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.progress import only_bar
-from rcdh_keras.search.interface import Index, PhotoFile
+from rcdh_keras.search.interface import Entry, Index, PhotoFile
 
 _FILES_A_QUESTION = 20_000
 _FEWEST_A_PART, _MOST_A_PART, _SECONDS_A_PART = 64, 16_384, 10
@@ -59,6 +61,7 @@ class Import:
         self._coder = Coder(encoder, self.listing, self._disk)
         self._matcher = Matcher(self.listing, self._disk, is_named)
         self._unchanged_files: dict[int, Place] = {}
+        self._judges_tags = False
         self._wanted = _wanted(self.listing.files)
         self.folder = _folder_of(self._origin, self.listing.files)
 
@@ -106,6 +109,7 @@ class Import:
         source, is_new = sources.remember(catalogue, self._origin, tags)
         statements.source, statements.tags = source.number, tags or ""
         statements.usual_tags = source.tags or encoder.usual_tags
+        self._judges_tags = not source.tags and encoder.usual_tags == "all"
         return is_new
 
     def _sort(
@@ -163,6 +167,7 @@ class Import:
     ) -> list[str | None]:
         kinds, undo = [], Undo()
         agrees = functools.partial(self._coder.agrees, index)
+        chances = Chances(index, self._encoder.predicted_labels)
         for file in files:
             before, place = self._matcher.settle(catalogue, file, seen[file.row], agrees)
             place = self.statements.apply(catalogue, before, place, file, undo)
@@ -170,9 +175,20 @@ class Import:
                 place = place._replace(id=catalogue.free_id(place), waiting=False)
                 if codes := self._coder.codes.get(file.row):
                     coding.fresh[place.id] = codes
+                    if not before or before.waiting or before.said != place.said:
+                        place = self._with_use_of_tags(catalogue, chances, place, codes)
             kinds.append(self._kind(catalogue, before, catalogue.store(place)))
         undo.log(catalogue, "A source relabelled", by_a_person=False)
         return kinds
+
+    def _with_use_of_tags(
+        self, catalogue: Catalogue, chances: Chances, place: Place, codes: Entry
+    ) -> Place:
+        tagged = chances.columns_of(catalogue.labels.names(listed(place.said)))
+        if not (self._judges_tags and tagged and codes.prediction) or place.tags == "ignore":
+            return place
+        scores = codes.prediction.scores(len(chances.names))
+        return place._replace(tags=use_of_tags(scores, tagged, self.statements.of_keywords))
 
     def _kind(self, catalogue: Catalogue, before: Place | None, now: Place) -> str | None:
         if now.state == REMOVED:

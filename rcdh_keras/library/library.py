@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
-
 from rcdh_keras.catalogue import history
 from rcdh_keras.catalogue.editing import Edit
 from rcdh_keras.catalogue.filters import Day, Filter
@@ -17,8 +15,17 @@ from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.loading import load
 from rcdh_keras.errors import InputError, PhotoError, require_integer
-from rcdh_keras.library import contents, corrections, entries, exporting, homes, indexing, updating
-from rcdh_keras.library.chances import Chances
+from rcdh_keras.library import (
+    contents,
+    corrections,
+    entries,
+    exporting,
+    homes,
+    indexing,
+    questions,
+    retraining,
+    updating,
+)
 from rcdh_keras.library.changes import Changes
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.entries import NotIndexedError
@@ -29,7 +36,7 @@ from rcdh_keras.library.wording.reading import understand
 from rcdh_keras.library.wording.understood import Understood
 from rcdh_keras.library.wording.word_search import Ranking, WordSearch
 from rcdh_keras.models.encoder import Encoder
-from rcdh_keras.models.tags import THRESHOLD, suggested
+from rcdh_keras.models.tags import THRESHOLD
 from rcdh_keras.search import notes
 from rcdh_keras.search.interface import Entry, Id, Index
 from rcdh_keras.search.photo_places import photo_place
@@ -311,19 +318,29 @@ class Library:
     ) -> list[dict[str, Any]]:
         """Each suggested `label` with its `score`, the likeliest first.
 
-        It needs an encoder that predicts labels, such as one of `label-first`. For an indexed `id`,
-        the labels that it has, or that were rejected, are left out.
+        It needs an encoder that predicts labels, such as one of `label-first`, or a text tower,
+        which judges the library's other labels by their names. For an indexed `id`, the labels that
+        it has, or that were rejected, are left out.
         """
         if sum(query is not None for query in (photo, id, vector)) != 1:
             raise InputError("Give one of a photo, `id` and `vector`.")
         index, encoder = self._current.both()
-        names = Chances(index, encoder.require_labels("Suggesting tags")).names
-        (scores,) = self._query(photo, id, vector)["label_scores"]
+        if not encoder.text_width:
+            encoder.require_labels("Suggesting tags")
+        tags = questions.suggestions(index, encoder, self._query(photo, id, vector), threshold)
         said = [] if id is None else [*(entry := self.entry(id)).labels, *entry.absent_labels]
-        tags: dict[str, float] = {}
-        for at in sorted(np.flatnonzero(suggested(scores, threshold)), key=lambda at: -scores[at]):
-            tags.setdefault(names[at], float(scores[at]))
         return [{"label": name, "score": tags[name]} for name in tags if name not in said]
+
+    def questions(self, count: int = 20, labels: Sequence[str] = ()) -> list[dict[str, Any]]:
+        """What to ask the owner next: each `id` with a `label` and its `score`, the best first.
+
+        Answer with `edit`: `add` for yes and `remove` for no. What has been answered is not asked.
+
+        Args:
+            labels: Ask only about these. With a text tower they can be new to the library.
+        """
+        wanted = entries.checked_labels(self.index, [labels] if isinstance(labels, str) else labels)
+        return questions.chosen(*self._current.both(), require_integer("count", count, 1), wanted)
 
     def copy_of(self, id: Id) -> Id | None:
         """Another photo whose file has the same content, if one is among its nearest."""
@@ -356,7 +373,7 @@ class Library:
 
     def photos(self) -> Collection:
         """All photos with their labels: to train on, to save, or to add to another library."""
-        return contents.photos(self._store)
+        return retraining.with_taggers(contents.photos(self._store), self._store)
 
     def _writable(self, dry_run: bool = False) -> Store:
         if dry_run:

@@ -5,13 +5,21 @@ import tensorflow as tf
 from rcdh_keras.losses.pairs import products, require_same_width
 
 
+def tags_of(labels: tf.Tensor) -> tf.Tensor:
+    """Multi-hot labels with 0 for each that is unknown. Class numbers stay as they are."""
+    is_signed = labels.dtype.is_floating or (
+        labels.dtype.is_integer and not labels.dtype.is_unsigned
+    )
+    return tf.maximum(labels, 0) if is_signed and labels.shape[1:] not in ([], [1]) else labels
+
+
 def common_labels(labels: tf.Tensor, others: tf.Tensor | None = None) -> tf.Tensor:
     """How many labels each sample shares with each other.
 
     One column of zeros and ones is one label, which a sample has or lacks.
     """
     if len(labels.shape) == 2 and labels.shape[1] != 1:
-        return products(labels, others)
+        return products(tags_of(labels), None if others is None else tags_of(others))
     column, row = (
         tf.reshape(labels, [-1, 1]),
         tf.reshape(labels if others is None else others, [-1]),

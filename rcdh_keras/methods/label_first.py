@@ -9,10 +9,11 @@ import tensorflow as tf
 
 from rcdh_keras.errors import require_choice, require_number
 from rcdh_keras.layers import LabelClassifier, LabelHash, PatchScorer, RankMemory
+from rcdh_keras.layers.label_start import LabelStart
 from rcdh_keras.methods.parts.code_training import CodeTraining
 from rcdh_keras.methods.parts.method import Method, Tensors
 from rcdh_keras.methods.parts.settings import by_bits
-from rcdh_keras.methods.parts.tag_loss import tag_loss
+from rcdh_keras.methods.parts.tag_loss import tag_loss, tagged_shares
 from rcdh_keras.methods.registry import register
 from rcdh_keras.search.relevance import RELEVANCES
 
@@ -43,6 +44,7 @@ class LabelFirst(Method):
         dropout: float = 0.4
         hidden_dropout: float = 0.5
         completeness: float | None = None  # Estimated, if it is None.
+        use_names: bool = True  # With a backbone that has a text tower.
         # The scores for each patch, with a backbone that has patches.
         patch_grid: int = 16
         patch_units: int = 256
@@ -77,7 +79,7 @@ class LabelFirst(Method):
 
     settings: Settings
     main = "label"
-    asymmetric = predicts_labels = corrects_for_missing_tags = True
+    asymmetric = predicts_labels = corrects_for_missing_tags = takes_unknown = True
     term_weights = MappingProxyType({"label": 1.0})
     _grid = _depth = 0
 
@@ -101,20 +103,32 @@ class LabelFirst(Method):
         self._scorer.build((None, grid**2, depth))
         self.heads.append(self._scorer)
 
+    def take_names(self) -> None:
+        if self.settings.use_names:
+            self.label_start = LabelStart(self.num_labels)
+            self.heads.append(self.label_start)
+
     def build(self, width: int) -> None:
         scores, self._pooled_width = (None, self.num_labels), width - self._grid**2 * self._depth
         self._classifier.build((None, self._pooled_width))
+        if self.label_start:
+            self.label_start.build((None, self._pooled_width))
         self._query.build(scores)
         self._stored.build(scores)
         self._memory.build(scores, scores)
 
     def outputs(self, features: tf.Tensor, training: bool = False) -> Tensors:
-        scores = tf.sigmoid(self._logits(features, training))
+        scores = self._scores(features, self._logits(features, training))
         return self.hash_labels(scores) | {"label_scores": scores}
 
     def label_maps(self, features: tf.Tensor) -> tf.Tensor:
         shares = self._scorer.shares(self._patches(features))
         return tf.reshape(shares, [-1, self.num_labels, self._grid, self._grid])
+
+    def _scores(self, features: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+        if self.label_start:
+            logits = self.label_start(features[:, : self._pooled_width], logits)
+        return tf.sigmoid(logits)
 
     def _logits(self, features: tf.Tensor, training: bool) -> tf.Tensor:
         if not self._grid:
@@ -139,11 +153,12 @@ class LabelFirst(Method):
         self, features: tf.Tensor, labels: tf.Tensor, training: bool
     ) -> tuple[Tensors, tf.Tensor]:
         logits = self._logits(features, training)
-        scores = tf.stop_gradient(tf.sigmoid(logits))
+        scores = tf.stop_gradient(self._scores(features, logits))
         # The hashing learns from what an index stores: incomplete tags are joined by the scores.
-        stored = labels if self.completeness.overall == 1 else tf.maximum(labels, scores)
+        is_sure = tagged_shares(labels, self.completeness, self.unknowns) == 1
+        stored = tf.maximum(labels, tf.where(is_sure, 0.0, scores))
         self._memory(scores, stored, training=training)
-        loss = tag_loss(labels, logits, self.completeness)
+        loss = tag_loss(labels, logits, self.completeness, self.unknowns)
         return {"label": loss}, self._stored(scores, training=False)
 
     def check_trained(self) -> None:

@@ -1,13 +1,13 @@
 """Encoders turn photo files or vectors into codes, wherever the network runs."""
 
 import abc
-import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.codes import Encoded
@@ -15,10 +15,13 @@ from rcdh_keras.data.batches import Arrays, Batch, gathered, joined, map_photos
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.labelling.labels import Sparse
-from rcdh_keras.data.labelling.vocabulary import known_tags, word_scores
+from rcdh_keras.data.labelling.names import distinct, folded
+from rcdh_keras.data.labelling.vocabulary import known_tags, nearest_names, word_scores
 from rcdh_keras.data.vectors import Vectors, require_finite, require_width, warn_if_unlike
 from rcdh_keras.errors import InputError, PhotoError, require_choice, require_number
 from rcdh_keras.models import usual_texts
+from rcdh_keras.models.name_scores import NameScores
+from rcdh_keras.models.roles import Roles
 from rcdh_keras.models.tags import TAG_USES, THRESHOLD, suggested, with_tags
 
 ARRAYS = ("code", "query_code", "embedding")
@@ -41,6 +44,7 @@ class Encoder(abc.ABC):
         text_width: The width of what `encode_text` gives, or 0 if it has no text tower.
         is_trained: False for a pretrained model as it is. Its codes say little, so a library
             compares its photos by their text codes.
+        roles: Hashes of the photos that `rcdh train` gave it and held out; or None.
     """
 
     id: str
@@ -54,6 +58,7 @@ class Encoder(abc.ABC):
     patch_grid = 0
     text_width = 0
     is_trained = True
+    roles: Roles | None = None
     _vector_lengths: list[float] | None = None
 
     @property
@@ -165,19 +170,68 @@ class Encoder(abc.ABC):
                 "with --backbone siglip2_base and without --fine-tune."
             )
 
-    def suggest_tags(self, photos: Collection, threshold: float = THRESHOLD) -> Collection:
-        """The photos that can be read, with the labels whose probability is above `threshold`."""
-        names = self.require_labels("Suggesting tags")
+    def name_scores(self, names: Sequence[str]) -> NameScores:
+        """How its text tower judges labels by these names."""
+        self.require_text_tower()
+        return NameScores.of(names, self._text_tower, self.id)
+
+    def scorer_of(
+        self, names: Sequence[str], strict: bool = True
+    ) -> Callable[[Arrays], np.ndarray]:
+        """From its outputs to these labels' probabilities: as it has learnt them, or by name.
+
+        Args:
+            strict: Refuse a label that it cannot judge. Otherwise that scores 0.
+        """
+        own = self.predicted_labels
+        columns = {folded(name): at for at, name in enumerate(own)} | {
+            n: at for at, n in enumerate(own)
+        }
+        learnt = np.array([columns.get(n, columns.get(folded(n), -1)) for n in names], int)
+        others = np.flatnonzero(learnt < 0)
+        by_name = (
+            self.name_scores([names[at] for at in others.tolist()])
+            if len(others) and self.text_width
+            else None
+        )
+        if strict and len(lost := others[~by_name.is_named] if by_name else others):
+            raise self._cannot_judge(names[lost[0]])
+
+        def scores(outputs: Arrays) -> np.ndarray:
+            found = np.zeros((len(outputs["query_code"]), len(names)), np.float32)
+            if own:
+                found[:, learnt >= 0] = outputs["label_scores"][:, learnt[learnt >= 0]]
+            if by_name:
+                found[:, others] = (
+                    special.expit(by_name.odds(outputs["image_vector"])) * by_name.is_named
+                )
+            return found
+
+        return scores
+
+    def suggest_tags(
+        self, photos: Collection, threshold: float = THRESHOLD, names: Sequence[str] | None = None
+    ) -> Collection:
+        """The photos that can be read, with the labels whose probability is above `threshold`.
+
+        Args:
+            names: The labels to choose from; by default those that it was trained on. With a text
+                tower they can be any words, and need no examples.
+        """
+        if names is None:
+            names = self.require_labels("Suggesting tags without --names")
+        elif not (names := distinct(names)):
+            raise InputError("Give at least one name.")
         require_number("threshold", threshold, 0, 1)
+        scores = self.scorer_of(names)
 
         def tags(outputs: Arrays) -> Arrays:
-            return {"tags": Sparse(suggested(outputs["label_scores"], threshold))}
+            return {"tags": Sparse(suggested(scores(outputs), threshold))}
 
         if not len(photos):
             raise InputError("The collection is empty, so there is nothing to tag.")
         rows, outputs, _ = gathered(self.outputs(photos, tags))
-        tagged = dataclasses.replace(photos.subset(rows), labels=outputs["tags"], label_names=names)
-        return tagged.without_rejected()
+        return photos.subset(rows).with_suggested(outputs["tags"], names)
 
     def hash_labels(self, scores: Any) -> Arrays:
         """`code`, `query_code` and `embedding` of label scores `[n, num_labels]`, from 0 to 1."""
@@ -232,6 +286,15 @@ class Encoder(abc.ABC):
         vectors = photos.vectors
         batches = self.batches(photos.paths) if vectors is None else self._vector_batches(vectors)
         return (b._replace(outputs=kept(b.outputs)) if b.rows else b for b in batches)
+
+    def _cannot_judge(self, name: str) -> InputError:
+        if self.text_width:
+            return InputError(f"{name[:60]!r} is too long or no word, so it cannot judge a label.")
+        own = self.require_labels("Suggesting tags")
+        return InputError(
+            f"The encoder has no label {name[:200]!r}, and no text tower to read it. "
+            f"{nearest_names(name, own)}"
+        )
 
     def _vector_batches(self, vectors: Vectors) -> Iterator[Batch]:
         require_width(vectors.width, vectors.name, self.vector_width, "The encoder")

@@ -8,6 +8,8 @@ import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import freeze, is_better_apart
 from rcdh_keras.backbones.litert import lite_conversion, lite_network
+from rcdh_keras.backbones.litert.converted_towers import int8_is_faster
+from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.decoding import images
 from rcdh_keras.data.decoding.image_size import Size, sides
@@ -15,7 +17,7 @@ from rcdh_keras.data.decoding.photo_files import probe_photos
 from rcdh_keras.models.feature_parts import Part, Tokens
 from rcdh_keras.models.protocol import Hashing
 
-_PROBES = 4
+_PROBES, _ERROR_IN_FLOAT, _ERROR_IN_INT8 = 4, 1e-3, 0.3
 Extractor = Callable[[list[bytes]], Arrays]
 
 
@@ -41,19 +43,28 @@ def over_files(network: Any, size: Size, decoder: int) -> Extractor:
 
 
 def lite_extractor(model: Hashing, parts: Sequence[Part]) -> Extractor | None:
-    """The quicker one on a CPU, if LiteRT gives the same features."""
+    """The quicker one on a CPU, if LiteRT gives the same features.
+
+    SigLIP runs in int8 where that is faster, as it does without training.
+    """
     if not lite_network.is_wanted() or tf.config.get_visible_devices("GPU"):
         return None
     size, files = model.image_size, probe_photos(_PROBES)
+    record = model.backbone.record if isinstance(model.backbone, Transformer) else None
+    is_siglip = record and model.backbone.matches_its_text_tower()
+    is_whole = not any(isinstance(part, Tokens) for part in parts)
+    in_int8 = bool(record and is_siglip and is_whole and int8_is_faster(record))
     try:
         shape: list[int | None] = [1, *sides(size), 3]
-        content = lite_conversion.converted(model.backbone, _network(model, parts), shape)
+        network = _network(model, parts)
+        content = lite_conversion.converted(model.backbone, network, shape, dynamic_range=in_int8)
         lite = lite_network.LiteBackbone(content, size, model.decoder_version)
         found = lite(files)
     except (lite_conversion.NotConvertibleError, RuntimeError):
         return None
     exact, norm = extractor(model, parts)(files), np.linalg.norm
-    same = all(norm(found[name] - exact[name]) <= 1e-3 * norm(exact[name]) for name in exact)
+    most = _ERROR_IN_INT8 if in_int8 else _ERROR_IN_FLOAT
+    same = all(norm(found[name] - exact[name]) <= most * norm(exact[name]) for name in exact)
     return lite if same else None
 
 

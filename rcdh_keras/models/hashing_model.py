@@ -24,7 +24,7 @@ from rcdh_keras.methods.parts.plugin_checks import require_outputs
 from rcdh_keras.models import inference, look_code, missing_tags, model_config
 from rcdh_keras.models.batch_parts import only
 from rcdh_keras.models.identity import Identity, MethodIdentity
-from rcdh_keras.models.input_watch import InputWatch
+from rcdh_keras.models.input_watch import InputWatch, warn_of_unknown
 from rcdh_keras.models.training_steps import TrainingSteps
 
 
@@ -35,7 +35,8 @@ class HashingModel(TrainingSteps):
     It trains on `(images, labels)` batches and predicts `u`, float32 `[batch, bits]`; a bit of the
     stored code is 1 where `u > 0`. Images run from 0 to 255, in RGB or grey, and are resized to
     the backbone's input. Feature vectors may take their place, and then skip the backbone. The
-    method's losses are built in, and each term is logged.
+    method's losses are built in, and each term is logged. A label of -1 is unknown: `label-first`
+    learns nothing false from it, and other methods take it for absent, with a warning.
 
     Args:
         backbone: Any Keras model from pixels to features (maps and tokens are averaged; see
@@ -106,6 +107,8 @@ class HashingModel(TrainingSteps):
         self.tokens: Any = token_reader(backbone, self.scheme.most_patches())
         if self.tokens and self.patch_grid:
             self.scheme.take_patches(self.patch_grid, self.tokens.depth)
+        if isinstance(backbone, Transformer) and backbone.pretrained_hash:
+            self.scheme.take_names()
         self.heads, self.objective = self.scheme.heads, self.scheme.objective
         self.term_means = [keras.metrics.Mean(f"{term}_loss") for term in self.scheme.term_weights]
         self.look: Any = LookHash(self.settings.look_bits) if self.settings.look_bits else None
@@ -249,7 +252,9 @@ class HashingModel(TrainingSteps):
         if self.vector_width:
             self.inputs_seen.see_vectors(features)
         (labels,) = multi_hot(labels, width=self.num_labels)
-        self.scheme.solve(features, labels.astype(np.float32), seed)
+        if (labels < 0).any():
+            warn_of_unknown(self.method)
+        self.scheme.solve(features, np.maximum(labels, 0).astype(np.float32), seed)
 
     def export(self, *args: Any, **kwargs: Any) -> Any:
         """Stock `export`, of what `predict` gives. `rk.export` writes a whole encoder."""

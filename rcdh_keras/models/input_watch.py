@@ -1,6 +1,7 @@
 """Notices labels, images and weights that would train wrongly without an error."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -34,7 +35,7 @@ class InputWatch:
         )
 
     def see_labels(self, labels: tf.Tensor | None) -> tf.Tensor:
-        """The global batch's labels as multi-hot. Wrong values are refused after the step."""
+        """The global batch's labels as multi-hot, from -1 to 1. Wrong ones are refused later."""
         width = self._num_labels
         if labels is None or list(labels.shape[1:]) not in ([], [1], [width]):
             raise InputError(
@@ -47,7 +48,7 @@ class InputWatch:
             _widen(self._classes, tf.reshape(labels, [-1]) * (1 - tf.reduce_sum(hot, 1)))
             return hot
         _widen(self._labels, labels)
-        return tf.clip_by_value(tf.reshape(labels, [-1, width]), 0, 1)
+        return tf.clip_by_value(tf.reshape(labels, [-1, width]), -1, 1)
 
     def see_vectors(self, vectors: tf.Tensor) -> None:
         lengths = tf.norm(global_batch(tf.cast(vectors, tf.float32)), axis=1)
@@ -80,17 +81,19 @@ class InputWatch:
     def pixel_range(self, extremes: list[float]) -> None:
         self._pixels.assign(extremes)
 
-    def check_labels(self) -> None:
+    def check_labels(self) -> bool:
+        """Whether any were unknown."""
         (lowest, highest), classes = self._labels.numpy(), self._classes.numpy()
         self._labels.assign([0, 0])
         self._classes.assign([0, 0])
         if classes.any():
             raise InputError(class_fault(classes[0] or classes[1], self._num_labels))
-        if not 0 <= lowest <= highest <= 1:
+        if not -1 <= lowest <= highest <= 1:
             raise InputError(
-                f"Labels must be 0 or 1, and these run from {lowest:g} to {highest:g}. If the "
-                "positive ones are those that are present, give `labels > 0`."
+                f"Labels must be 0 or 1, or -1 for unknown, and these run from {lowest:g} to "
+                f"{highest:g}. If the positive ones are those that are present, give `labels > 0`."
             )
+        return bool(lowest < 0)
 
     def pixel_fault(self, stated: Range | None = None) -> str | None:
         """Why photo files, scaled to the `stated` range, would be unlike the training images."""
@@ -116,9 +119,9 @@ class InputWatch:
 class InputCheck(keras.callbacks.Callback):
     """Looks at an `InputWatch` after the first step, and after each epoch."""
 
-    def __init__(self, watch: InputWatch) -> None:
+    def __init__(self, watch: InputWatch, check_labels: Callable[[], None]) -> None:
         super().__init__()
-        self._watch = watch
+        self._watch, self._check_labels = watch, check_labels
 
     def on_train_begin(self, logs: Any = None) -> None:
         self._earlier, self._watch.pixel_range = self._watch.pixel_range, [0, 0]
@@ -126,15 +129,23 @@ class InputCheck(keras.callbacks.Callback):
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         if batch == 0:
-            self._watch.check_labels()
+            self._check_labels()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        self._watch.check_labels()
+        self._check_labels()
         if not any(self._watch.pixel_range):  # This fit is on features.
             self._watch.pixel_range = self._earlier
         elif not self._warned and (fault := self._watch.pixel_fault()):
             self._warned = True
             warnings.warn(f"{fault} Otherwise it cannot be exported.", stacklevel=2)
+
+
+def warn_of_unknown(method: str) -> None:
+    warnings.warn(
+        f"Some labels are unknown, and {method} takes them for absent. The method label-first "
+        "tells the two apart.",
+        stacklevel=3,
+    )
 
 
 def refuse_loss_weights(model: keras.Model) -> None:

@@ -1,17 +1,27 @@
-"""Finds out how complete a model's training tags are, before it trains on them."""
+"""Looks at a model's training tags before it trains: how complete they are, and their names."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from rcdh_keras.backbones.litert import converted_towers
+from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.data import pipeline
-from rcdh_keras.data.labelling.labels import Sparse, multi_hot
-from rcdh_keras.methods.parts.completeness import Completeness, estimate, has_one_tag
+from rcdh_keras.data.labelling.labels import multi_hot
+from rcdh_keras.data.labelling.states import LabelStates, Shares
+from rcdh_keras.errors import InputError
+from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.methods.parts.out_of_fold import MOST_PHOTOS, Features
+from rcdh_keras.methods.parts.tag_loss import tagged_shares
+from rcdh_keras.methods.parts.unknowns import USUAL_CHANCE, judge
+from rcdh_keras.models import start_fitting
 from rcdh_keras.models.batch_parts import only, unpacked
+from rcdh_keras.models.name_scores import NameScores, is_word
 from rcdh_keras.models.protocol import Hashing
 
 _MOST_IMAGES, _IMAGES_A_BATCH = 4000, 32
@@ -24,14 +34,30 @@ def given(model: Hashing) -> Completeness:
     return Completeness(share or 1.0, source="given" if share == 1 else "assumed")
 
 
-def look_at_tags(model: Hashing, features: Features, tags: Sparse) -> None:
-    """Set the method's `completeness`. Warns if the tags lack much and it cannot allow for that."""
-    if share := _setting(model):
-        found = Completeness(share, (), share < 1 and has_one_tag(tags), "given")
-    else:
-        found = estimate(features, tags)
-    model.scheme.completeness = found
-    if found.overall < 1 and not model.scheme.corrects_for_missing_tags:
+def look_at_tags(
+    model: Hashing, features: Features, states: Callable[[Shares], LabelStates], names: list[str]
+) -> None:
+    """Set the method's `completeness`, `unknowns` and any `label_start`.
+
+    Warns if the tags lack much and it cannot allow for that.
+
+    Args:
+        names: Those of the labels; none if the backbone is to move away from its text tower.
+    """
+    scheme, said = model.scheme, states({})
+    expected = np.full(model.num_labels, USUAL_CHANCE * said.shape[0])
+    if scores := _name_scores(model, names):
+        expected = start_fitting.expected_counts(scores, features, said.shape[0])
+    found, unknowns = judge(features, said, _setting(model), expected)
+    scheme.completeness, scheme.unknowns = found, unknowns
+    if scores:
+        shares = functools.partial(tagged_shares, completeness=found, unknowns=unknowns)
+        start_fitting.fit_start(
+            scheme.label_start, scores, features, states(unknowns.shares), shares
+        )
+    elif scheme.label_start:
+        scheme.label_start.share.assign(np.zeros(model.num_labels))
+    if found.overall < 1 and not scheme.corrects_for_missing_tags:
         warnings.warn(
             f"{found.in_words()} {model.method} takes each missing tag for a proof of absence. "
             "--method label-first corrects for missing tags.",
@@ -41,7 +67,7 @@ def look_at_tags(model: Hashing, features: Features, tags: Sparse) -> None:
 
 def before_fit(model: Hashing, arguments: dict[str, Any]) -> None:
     """`look_at_tags` for a sample of what `fit` was given, if that is still due."""
-    if not model.scheme.corrects_for_missing_tags or model.scheme.completeness.source != "assumed":
+    if not (model.scheme.corrects_for_missing_tags and _is_due(model, arguments)):
         return
     batches = _batches(arguments)
     if batches is None:
@@ -55,12 +81,42 @@ def before_fit(model: Hashing, arguments: dict[str, Any]) -> None:
         return
     if (sample := _sample(model, batches)) is None:
         return
-    look_at_tags(model, sample[0].__getitem__, sample[1])
+    states, names = LabelStates.of_array(sample[1]), model.label_names
+    if isinstance(x := arguments.get("x"), tf.data.Dataset):
+        names = names or pipeline.label_names_of(x)
+    is_frozen = model.backbone and not model.backbone.trainable_weights
+    look_at_tags(model, sample[0].__getitem__, lambda _: states, (is_frozen and names) or [])
     if arguments.get("verbose") != 0:
         print(model.scheme.completeness.in_words())
-    if model.scheme.completeness.overall < 1:  # The steps may have been traced with another loss.
+    if model.compiled:  # The steps may have been traced with another loss.
         model.make_train_function(force=True)
         model.make_test_function(force=True)
+
+
+def _is_due(model: Hashing, arguments: dict[str, Any]) -> bool:
+    """Again for each new fit where answers may have been added, or the backbone is unfrozen."""
+    scheme, x, y = model.scheme, arguments.get("x"), arguments.get("y")
+    if scheme.completeness.source == "assumed":
+        return True
+    if scheme.label_start:
+        return not arguments.get("initial_epoch") or bool(model.backbone.trainable_weights)
+    if isinstance(x, tf.data.Dataset):
+        return pipeline.has_unknown(x)
+    labels = np.asarray(y if hasattr(y, "__array__") else 0)
+    return bool(labels.dtype.kind in "if" and labels.min(initial=0) < 0)
+
+
+def _name_scores(model: Hashing, names: list[str]) -> NameScores | None:
+    is_of_use = model.scheme.label_start and any(map(is_word, names))
+    if not (is_of_use and model.backbone.matches_its_text_tower()):
+        return None
+    record = model.backbone.record
+    try:
+        tower = TextEncoder.on_litert(record.tokenizing, converted_towers.text_files(record))
+    except InputError as error:
+        warnings.warn(f"The labels do not start from their names. {error}", stacklevel=4)
+        return None
+    return NameScores.of(names, tower, converted_towers.fingerprint(record))
 
 
 def _setting(model: Hashing) -> float | None:
@@ -86,7 +142,7 @@ def _batches(arguments: dict[str, Any]) -> Any:
     return ((x[rows], y[rows]) for rows in np.split(order, range(step, len(x), step)))
 
 
-def _sample(model: Hashing, batches: Any) -> tuple[np.ndarray, Sparse] | None:
+def _sample(model: Hashing, batches: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """None for batches that `fit` will refuse with its own message."""
     extract = tf.function(lambda x: model.pooled(model.features(x)), reduce_retracing=True)
     features, tags, count = [], [], 0
@@ -104,4 +160,4 @@ def _sample(model: Hashing, batches: Any) -> tuple[np.ndarray, Sparse] | None:
     if not count or not all(np.isfinite(part).all() for part in features):
         return None
     (hot,) = multi_hot(np.concatenate(tags), width=model.num_labels)
-    return np.concatenate(features), Sparse(hot > 0.5, dtype=np.uint8)
+    return np.concatenate(features), hot

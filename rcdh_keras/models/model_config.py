@@ -11,6 +11,7 @@ from rcdh_keras.methods import choice
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.models import identity
 from rcdh_keras.models.protocol import Hashing
+from rcdh_keras.models.roles import Roles
 
 FORMAT_VERSION = 4
 # What earlier versions did not write, and what that stood for.
@@ -23,6 +24,7 @@ _ABSENT: dict[str, Any] = {
     "method_computation": None,
     "plugin": None,
     "tag_completeness": {},
+    "photo_roles": None,
 }
 _ARGUMENTS = ("name", "trainable", "dtype", "bits", "num_labels", "method", "label_names")
 _NOT_SETTINGS = {*_ABSENT, *_ARGUMENTS, "format_version", "backbone", "backbone_rate"}
@@ -54,6 +56,7 @@ def config_of(model: Hashing) -> dict[str, Any]:
         "method": model.method,
         "plugin": plugin and plugin.name,
         "tag_completeness": completeness._asdict() | {"by_label": list(completeness.by_label)},
+        "photo_roles": model.roles and model.roles.config(),
         "label_names": model.label_names and list(model.label_names),
         **model.settings.in_use(),
     }
@@ -77,6 +80,7 @@ def model_of(make: Callable[..., Model], config: dict[str, Any], custom_objects:
     model.inputs_seen.vector_lengths = config["vector_lengths"]
     stored = Completeness(**config["tag_completeness"])
     model.scheme.completeness = stored._replace(by_label=tuple(stored.by_label))
+    model.roles = Roles.from_config(config["photo_roles"])
     model.identity = identity.Identity(config["computation"])
     model.method_identity = identity.MethodIdentity(config["method_computation"])
     return model

@@ -39,6 +39,7 @@ class ModelEncoder(Encoder):
         self.bits, self.vector_width = model.bits, model.vector_width
         self.label_names = model.label_names or positional_names(model.num_labels)
         self.asymmetric, self.relevance = model.scheme.asymmetric, model.scheme.relevance
+        self.roles = model.roles
         self._cache: FeatureCache | None = None
         self._features: weakref.WeakKeyDictionary[Collection, dict[Alteration | None, Features]]
         # The second argument has it traced apart for pixels, and again for a new look code.

@@ -21,6 +21,7 @@ from rcdh_keras.models.identity import encoder_id
 from rcdh_keras.models.input_scale import GREY_LEVELS, Range
 from rcdh_keras.models.own_identity import computation_hash
 from rcdh_keras.models.own_model import OwnModel
+from rcdh_keras.models.roles import Roles
 
 Step = Callable[[tf.Tensor], dict[str, tf.Tensor]]
 # A user's model cannot save this number, and its id holds it. So it never rises.
@@ -51,6 +52,7 @@ class Network:
     num_labels: int = 0
     is_transformer: bool = False
     text: Record | None = None  # The backbone's, if its text tower matches it.
+    roles: Roles | None = None
     about: dict[str, Any]  # What else its export says about itself.
 
     @property
@@ -123,6 +125,7 @@ def _of_hashing_model(model: HashingModel, stated: Range | None) -> Network:
         num_labels=model.num_labels,
         is_transformer=bool(model.tokens),
         text=tower.record if has_text else None,
+        roles=model.roles,
         about={
             "look_bits": model.settings.look_bits if model.has_look else 0,
             "patch_grid": model.patch_grid,

@@ -16,6 +16,7 @@ class Hashing(Protocol):
 
     name: str
     built: bool
+    compiled: bool
     dtype_policy: keras.DTypePolicy
     distribute_strategy: tf.distribute.Strategy
 
@@ -40,6 +41,7 @@ class Hashing(Protocol):
     label_names: list[str] | None
     heads: list[keras.Layer]
     look: Any
+    roles: Any
 
     # `Identity` records of those two parts.
     identity: Any

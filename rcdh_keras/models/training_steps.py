@@ -6,8 +6,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from rcdh_keras.data import pipeline
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.pipeline import without_unknown
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers.global_batch import count, global_batch, own_part
 from rcdh_keras.losses.weights import by_column, one_a_photo, photo_weights
@@ -15,7 +15,12 @@ from rcdh_keras.methods.parts.method import Method
 from rcdh_keras.methods.parts.plugin_checks import require_all_trained
 from rcdh_keras.models import compiled_metrics, missing_tags, replicas
 from rcdh_keras.models.batch_parts import unpacked
-from rcdh_keras.models.input_watch import InputCheck, InputWatch, refuse_loss_weights
+from rcdh_keras.models.input_watch import (
+    InputCheck,
+    InputWatch,
+    refuse_loss_weights,
+    warn_of_unknown,
+)
 
 _METRICS = ("metrics", "weighted_metrics")
 
@@ -27,7 +32,10 @@ class TrainingSteps(replicas.DistributableModel):
     inputs_seen: InputWatch
     label_names: list[str] | None = None
     _label_weights: tuple[float, ...] = ()
-    _has_metrics = False
+    _has_metrics = _has_warned_of_unknown = False
+    # Set by a run, which looks at all tags itself, where `fit` has only a sample.
+    is_prepared = False
+    roles: Any = None  # `Roles`, if a run has noted which photos it trained on.
 
     def compile(
         self, optimizer: Any = "rmsprop", loss: Any = None, *args: Any, **kwargs: Any
@@ -69,20 +77,22 @@ class TrainingSteps(replicas.DistributableModel):
         heaviest label, times any `sample_weight`.
         """
         arguments = _by_name(keras.Model.fit, args, kwargs)
-        ours = [InputCheck(self.inputs_seen), self.scheme.callback()]
+        ours = [InputCheck(self.inputs_seen, self._check_labels), self.scheme.callback()]
         refuse_loss_weights(self)
         arguments["callbacks"] = ours + keras.tree.flatten(arguments.get("callbacks") or [])
         for name in ("x", "validation_data"):
-            arguments[name] = without_unknown(_batches(arguments.get(name)))
+            arguments[name] = self._known(arguments.get(name))
         self._weigh_labels(arguments.pop("class_weight", None))
-        missing_tags.before_fit(self, arguments)
+        if not self.is_prepared:
+            self.roles = None
+            missing_tags.before_fit(self, arguments)
         if isinstance(arguments["x"], tf.data.Dataset):
             arguments.setdefault("shuffle", False)  # Or Keras warns that it cannot shuffle it.
         return super().fit(**arguments)
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
-        scores = super().evaluate(without_unknown(_batches(x)), *args, **kwargs)
-        self.inputs_seen.check_labels()
+        scores = super().evaluate(self._known(x), *args, **kwargs)
+        self._check_labels()
         return scores
 
     def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
@@ -91,9 +101,24 @@ class TrainingSteps(replicas.DistributableModel):
     def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
         arguments = _by_name(keras.Model.train_on_batch, args, kwargs)
         self._weigh_labels(arguments.pop("class_weight", None))
-        logs = super().train_on_batch(**arguments)
-        self.inputs_seen.check_labels()
+        logs, self.roles = super().train_on_batch(**arguments), None
+        self._check_labels()
         return logs
+
+    def _known(self, data: Any) -> Any:
+        data = pipeline.with_known_labels(_batches(data), self.scheme.takes_unknown)
+        if isinstance(data, tf.data.Dataset) and pipeline.has_unknown(data):
+            self._note_unknown()
+        return data
+
+    def _check_labels(self) -> None:
+        if self.inputs_seen.check_labels():
+            self._note_unknown()
+
+    def _note_unknown(self) -> None:
+        if not (self.scheme.takes_unknown or self._has_warned_of_unknown):
+            self._has_warned_of_unknown = True
+            warn_of_unknown(self.scheme.name)
 
     def _weigh_labels(self, class_weight: Any) -> None:
         """Keras itself would weigh a photo by its first label alone."""
@@ -132,7 +157,7 @@ class TrainingSteps(replicas.DistributableModel):
     def _total_loss(self, data: Any, training: bool) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
         inputs, labels, weights = unpacked(data)
         # The head is cheap, so every replica runs it on the global batch and all state agrees.
-        labels = self.inputs_seen.see_labels(labels)
+        labels = tf.maximum(states := self.inputs_seen.see_labels(labels), 0)
         own = replicas.never_empty(lambda rows: self.features(rows, training), inputs)
         features = global_batch(own)
         weights = None if weights is None else global_batch(one_a_photo(weights))
@@ -143,7 +168,9 @@ class TrainingSteps(replicas.DistributableModel):
             self.inputs_seen.see_images(inputs)
         elif training and self.vector_width:
             self.inputs_seen.see_vectors(inputs)
-        terms, u = self.scheme.terms(features, labels, training)
+        terms, u = self.scheme.terms(
+            features, states if self.scheme.takes_unknown else labels, training
+        )
         require_all_trained(self.scheme, terms, self.variables)
         means = {name: _mean(values, weights, name) for name, values in terms.items()}
         total = sum(weight * means[name] for name, weight in self.scheme.term_weights.items())
@@ -154,7 +181,7 @@ class TrainingSteps(replicas.DistributableModel):
                 self._record(metric, values[metric.name], tf.shape(labels)[0])
         scored = [labels, u, weights]
         if self._has_metrics:  # Each replica counts its own photos.
-            scored[1] = compiled_metrics.all_outputs(self.scheme, features, u)
+            scored[:2] = states, compiled_metrics.all_outputs(self.scheme, features, u)
             scored = [None if rows is None else own_part(rows, inputs) for rows in scored]
         return total, replicas.step_logs(self.compute_metrics(inputs, *scored))
 

@@ -67,6 +67,8 @@ def export(
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=base) as scratch:
         staged = Path(scratch, "version")
         (staged / "assets.extra").mkdir(parents=True)
+        if network.roles:
+            storage.write_text(staged / versions.ROLES_FILE, json.dumps(network.roles.config()))
         # LiteRT comes first, since TensorFlow never gives back the memory of a SavedModel.
         if text:
             info["text"]["files"] = text.write(staged / "assets.extra")

@@ -1,5 +1,8 @@
 """What the encoders that run an export have in common."""
 
+import functools
+import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +12,7 @@ from rcdh_keras.backbones.records import Tokenizing
 from rcdh_keras.data.collection import positional_names
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.models.roles import Roles
 from rcdh_keras.serving import versions
 
 
@@ -26,6 +30,15 @@ class ExportEncoder(Encoder):
             self._text_checksums = text.get("files", {})
         if self.relevance:
             self.label_names = self.label_names or positional_names(info["num_labels"])
+
+    @functools.cached_property
+    def roles(self) -> Roles | None:  # type: ignore[override]
+        if not (self.location and os.path.isfile(file := Path(self.location, versions.ROLES_FILE))):
+            return None
+        try:
+            return Roles.from_config(json.loads(file.read_bytes()))
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{file} is damaged. Export it again.") from None
 
     def _open_text_tower(self) -> TextEncoder:
         """From the files of an export on this machine."""

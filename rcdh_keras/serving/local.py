@@ -58,7 +58,7 @@ class LocalEncoder(ExportEncoder):
         graphs = graph.signatures(network := network_of(model))
         others = map(graphs.get, _OTHERS)
         made = cls(graphs["serving_default"], graph.info(network), location, *others)
-        made._text_record = network.text
+        made._text_record, made.roles = network.text, network.roles
         return made
 
     def run(self, files: list[bytes]) -> Arrays:

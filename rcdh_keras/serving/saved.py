@@ -7,7 +7,7 @@ from typing import Any
 from rcdh_keras.backbones.keras_file import load_keras_file
 from rcdh_keras.errors import InputError, require_version
 
-RUN_FORMAT_VERSION = 3
+RUN_FORMAT_VERSION = 4
 RUN_RECORD, RUN_MODEL = "run.json", "model.keras"
 
 

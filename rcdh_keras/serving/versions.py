@@ -8,6 +8,7 @@ from rcdh_keras.errors import InputError, require_version
 
 FORMAT_VERSION = 4
 INFO_FILE = "assets.extra/rcdh.json"
+ROLES_FILE = "assets.extra/photo_roles.json"
 
 
 def numbers(base: Path) -> dict[int, Path]:

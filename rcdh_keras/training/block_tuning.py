@@ -16,7 +16,7 @@ import tensorflow as tf
 from rcdh_keras.backbones.blocks import unfreeze
 from rcdh_keras.backbones.tokens import TokenReader
 from rcdh_keras.data import pipeline
-from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.collection import Collection, states_of
 from rcdh_keras.layers.standardize import Standardize
 from rcdh_keras.methods.parts.method import Method, Tensors
 from rcdh_keras.methods.parts.tag_loss import tag_loss
@@ -28,7 +28,7 @@ from rcdh_keras.models.training_steps import TrainingSteps
 from rcdh_keras.progress import announce
 from rcdh_keras.training.checkpoint import RunCheckpoint
 from rcdh_keras.training.epoch_log import EpochLog
-from rcdh_keras.training.phases import Phase, fit_phase
+from rcdh_keras.training.phases import Phase, fit_phase, labels_of
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
@@ -52,7 +52,8 @@ def tune_blocks(
     """Leaves the backbone frozen again. Returns whether it holds tuned weights."""
     blocks: Any = settings.fine_tune_blocks
     most = max(most_photos_with_tokens(model) - len(split.validation), _PHOTOS_A_BATCH)
-    photos = split.train if len(split.train) <= most else split.train.split(most, settings.seed)[1]
+    photos = split.train.subset(states_of(split.train).any_known())
+    photos = photos if len(photos) <= most else photos.split(most, settings.seed)[1]
     announce(f"Fine-tuning the backbone's last {blocks} blocks on {len(photos):,} photos.")
     cache = FeatureCache(model, [Tokens(model, blocks)])
     tokens = cache.features(photos)
@@ -66,7 +67,7 @@ def tune_blocks(
         fit_phase(tuner, settings, checkpoint, [*scores, checkpoint, *more], phase)
 
     def batches(inputs: Lookup) -> Callable[[tf.data.Dataset], tf.data.Dataset]:
-        return functools.partial(pipeline.feature_batches, inputs, photos.sparse_labels)
+        return functools.partial(pipeline.feature_batches, inputs, labels_of(model, photos))
 
     if checkpoint.phase == 0:
         sizes = _CLASSIFIER_EPOCHS, _CLASSIFIER_BATCH, _CLASSIFIER_RATE
@@ -107,6 +108,7 @@ def _with_half_of_the_patches(tokens: Features, leading: int, rows: np.ndarray) 
 
 class _Classifier(Method):
     term_weights = MappingProxyType({"label": 1.0})
+    takes_unknown = True
 
     def make_heads(self) -> list[keras.Layer]:
         self.norm = Standardize(decay=1, per_unit=True)
@@ -123,7 +125,7 @@ class _Classifier(Method):
         self, features: tf.Tensor, labels: tf.Tensor, training: bool
     ) -> tuple[Tensors, tf.Tensor]:
         logits = self.outputs(features, training)["logits"]
-        return {"label": tag_loss(labels, logits, self.completeness)}, logits
+        return {"label": tag_loss(labels, logits, self.completeness, self.unknowns)}, logits
 
 
 class _Tuner(TrainingSteps):
@@ -141,6 +143,7 @@ class _Tuner(TrainingSteps):
         self._reader, self._blocks = TokenReader(model.backbone, 0), blocks
         self.scheme = _Classifier(self.settings, model.bits, model.num_labels, None)
         self.scheme.completeness = model.scheme.completeness
+        self.scheme.unknowns = model.scheme.unknowns
         self.scheme.build(model.pooled_width)
         features, tagged = pooled(np.arange(len(photos))), photos.sparse_labels.sum(axis=0)
         self.scheme.norm.mean.assign(features.mean(axis=0))

@@ -10,6 +10,9 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.data import pipeline
+from rcdh_keras.data.collection import Collection, states_of
+from rcdh_keras.data.labelling.labels import Sparse
+from rcdh_keras.data.labelling.states import LabelStates
 from rcdh_keras.models.features import inputs_of
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.training_steps import TrainingSteps
@@ -36,6 +39,14 @@ def tunes_blocks_first(model: HashingModel, settings: TrainSettings) -> bool:
     return bool(some_blocks and model.tokens and model.tokens.can_cut)
 
 
+def labels_of(model: HashingModel, photos: Collection) -> LabelStates | Sparse:
+    """As its method takes them."""
+    scheme = model.scheme
+    return (
+        states_of(photos, scheme.unknowns.shares) if scheme.takes_unknown else photos.sparse_labels
+    )
+
+
 def fit_phases(
     model: HashingModel,
     split: Split,
@@ -47,14 +58,15 @@ def fit_phases(
     method = model.settings
     photos, features = inputs_of(model, split.train)
     if model.scheme.closed_form:
-        labels = photos.sparse_labels[:, : None if model.scheme.needs_labels else 0]
-        count = min(_PHOTOS_FOR_CLOSED_FORM, _MOST_LABEL_CELLS // max(labels.shape[1], 1))
+        tags = photos.sparse_labels[:, : None if model.scheme.needs_labels else 0]
+        count = min(_PHOTOS_FOR_CLOSED_FORM, _MOST_LABEL_CELLS // max(tags.shape[1], 1))
         rows = np.random.default_rng(settings.seed).permutation(len(photos))[:count]
-        model.solve(features(rows), labels[rows].toarray(), settings.seed)
+        model.solve(features(rows), tags[rows].toarray(), settings.seed)
         return
+    labels = labels_of(model, photos)
     fit = functools.partial(fit_phase, model, settings, checkpoint, callbacks)
     if checkpoint.phase == 0:
-        batches = functools.partial(pipeline.feature_batches, features, photos.sparse_labels)
+        batches = functools.partial(pipeline.feature_batches, features, labels)
         fit(Phase(0, method.epochs, method.batch_size, method.learning_rate, len(photos), batches))
     if settings.fine_tune and not tunes_blocks_first(model, settings):
         model.unfreeze(settings.fine_tune_blocks, settings.backbone_rate)
@@ -64,6 +76,7 @@ def fit_phases(
             size=model.image_size,
             augment=True,
             decoder=model.decoder_version,
+            labels=labels,
         )
         sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size
         fit(Phase(1, *sizes, settings.fine_tune_rate, len(photos), batches))

@@ -29,7 +29,8 @@ def score_encoder(
     encoder = open_with_cache(address)
     encoder.require_tag_use(tags)
     run = RunFolder(Path(address))
-    seen = trained_on(run.part("train")) if (run.split / "train.csv").is_file() else None
+    has_list = (run.split / "train.csv").is_file()
+    seen = trained_on(run.part("train").without_unknown()) if has_list else None
     asked, stored = encoder.encode(queries), encoder.encode(gallery)
     rows = self_matches.of_collections(asked.photos, stored.photos)
     own_rows = self_matches.to_leave_out(rows, exclude_self, "--exclude-self")

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import os
 import sys
@@ -14,15 +15,18 @@ import numpy as np
 
 from rcdh_keras import storage
 from rcdh_keras.backbones.loading import backbone
-from rcdh_keras.data.collection import Collection, require_inputs
+from rcdh_keras.data.collection import Collection, require_inputs, states_of
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.models import replicas
 from rcdh_keras.models.feature_parts import Part
 from rcdh_keras.models.features import FeatureCache, features_of, usual_parts
 from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.input_watch import warn_of_unknown
 from rcdh_keras.models.missing_tags import look_at_tags
+from rcdh_keras.models.roles import Roles
 from rcdh_keras.training import block_tuning, devices, validation
+from rcdh_keras.training.assumptions import in_words
 from rcdh_keras.training.checkpoint import MONITOR, NOISE, RunCheckpoint
 from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.phases import fit_phases, tunes_blocks_first
@@ -71,7 +75,7 @@ def train(
             split.without(skipped),
             RunCheckpoint(run.checkpoint, resume, writes=chief),
         )
-        _look_at_tags(model, split, resume and run.is_unaware_of_missing_tags(), chief)
+        _look_at_tags(model, split, settings, run if resume else None, chief)
         metrics: dict[str, Any] = {"skipped": sorted(skipped)}
         if tunes_blocks_first(model, settings):
             tuning = RunCheckpoint(run.tuning, resume, chief, block_tuning.MONITOR)
@@ -91,15 +95,25 @@ def train(
     return metrics
 
 
-def _look_at_tags(model: HashingModel, split: Split, as_complete: bool, chief: bool) -> None:
-    if as_complete:
-        model.scheme.completeness = Completeness(source="given")
-    elif model.scheme.needs_labels:
+def _look_at_tags(
+    model: HashingModel,
+    split: Split,
+    settings: TrainSettings,
+    resumed: RunFolder | None,
+    chief: bool,
+) -> None:
+    scheme, known = model.scheme, split.train.subset(states_of(split.train).any_known())
+    model.is_prepared, model.roles = True, Roles.of(known, split.validation, split.queries)
+    if resumed and resumed.is_unaware_of_missing_tags():
+        scheme.completeness = Completeness(source="given")
+    elif scheme.needs_labels:
         photos, features = features_of(model, split.train)
-        look_at_tags(model, features, photos.sparse_labels)
-        if chief and model.scheme.corrects_for_missing_tags:
-            advice = " Training corrects for that." if model.tag_completeness < 1 else ""
-            print(model.scheme.completeness.in_words() + advice, file=sys.stderr)
+        names = [] if settings.fine_tune else photos.label_names
+        look_at_tags(model, features, functools.partial(states_of, photos), names)
+        if not scheme.takes_unknown and states_of(photos).any_unknown().any():
+            warn_of_unknown(model.method)
+        if chief and scheme.corrects_for_missing_tags:
+            print(*in_words(scheme, photos), sep="\n", file=sys.stderr)
 
 
 def _fit(

@@ -58,6 +58,10 @@ class RunFolder:
         """Whether it began in a format that took every missing tag for an absence."""
         return self.has_progress() and self.read_record()["format_version"] < 3
 
+    def is_unaware_of_unknown_labels(self) -> bool:
+        """Whether it began in a format that left out untagged photos and rejections."""
+        return self.has_progress() and self.read_record()["format_version"] < 4
+
     def require_free(self, replace: bool) -> None:
         if self.has_progress() and not replace:
             raise InputError(
@@ -97,7 +101,7 @@ class RunFolder:
             "plugin": plugin and plugin._asdict(),
             "label_names": split.train.label_names,
             "photos": {name: len(part) for name, part in split._asdict().items()},
-            "split_fingerprint": split.fingerprint(),
+            "split_fingerprint": split.fingerprint(FORMAT_VERSION),
         }
         if (vectors := split.train.vectors) is not None:
             record["vectors"] = {"file": vectors.file, "width": vectors.width}

@@ -37,7 +37,13 @@ def score_run(
     ]
 
     def scored(tags: str) -> Scored:
-        found = score(encode, queries, gallery, tags=tags, trained_on=trained_on(split.train))
+        found = score(
+            encode,
+            queries,
+            gallery,
+            tags=tags,
+            trained_on=trained_on(split.train.without_unknown()),
+        )
         found.scores["finds_itself"] = found_first([own], found.gallery, model.bits)
         if copies:
             found.scores["copy_finds_it"] = found_first(copies, found.gallery, model.bits)

@@ -8,13 +8,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rcdh_keras.data.collection import Collection, match_labels
+from rcdh_keras.data.collection import Collection, match_labels, states_of
 from rcdh_keras.data.labelling.label_check import warn_if_all_alike
+from rcdh_keras.data.labelling.states import Said
 from rcdh_keras.errors import InputError
 
-_MOST_QUERIES, _MOST_VALIDATION = 2000, 500
-_FEWEST_VALIDATION = 50  # Fewer would choose the best epoch by noise.
+MOST_QUERIES, MOST_VALIDATION = 2000, 500
+FEWEST_VALIDATION = 50  # Fewer would choose the best epoch by noise.
 _VALIDATION_GALLERY = 5000
+_FEWEST_WHOLE = 200  # With fewer fully tagged photos, the partly tagged ones are scored too.
+_UNTAGGED = 2000, 10_000  # As many as there are tagged photos, within these bounds.
 
 
 class Split(NamedTuple):
@@ -29,11 +32,12 @@ class Split(NamedTuple):
         photos: Collection,
         queries: Collection | int | None = None,
         gallery: Collection | None = None,
-        validation: int | None = None,
+        validation: Collection | int | None = None,
         seed: int = 0,
         needs_labels: bool = True,
+        takes_unknown: bool = False,
     ) -> Self:
-        """Cut `photos` up. Those whose labels are unknown are left out.
+        """Cut `photos` up. Those whose labels are unknown are not scored.
 
         Args:
             queries: A collection, or how many to hold out: by default a tenth, at most 2,000.
@@ -41,6 +45,8 @@ class Split(NamedTuple):
             validation: How many more to hold out for choosing the best epoch: by default a
                 twentieth, at most 500, and none of fewer than 1,000 photos.
             needs_labels: False for a method that reads none. It trains on unknown photos too.
+            takes_unknown: True for `label-first`, which learns from rejections, and from a sample
+                of the untagged photos.
         """
         if not photos.labelled().any():
             if needs_labels:
@@ -54,26 +60,31 @@ class Split(NamedTuple):
                 return cls(photos, photos.subset(slice(0)), photos.subset(slice(0)), photos)
             train = _without(photos, queries, "training set")
             return cls(train, train.subset(slice(0)), *match_labels(queries, gallery))
-        everything, photos = photos, photos.without_unknown()
+        everything, photos = photos, photos.subset(scorable(photos))
         warn_if_all_alike(photos.sparse_labels)
         if isinstance(queries, Collection):
             photos = _without(photos, queries, "training set")
         else:
-            count = min(len(photos) // 10, _MOST_QUERIES) if queries is None else queries
+            count = min(len(photos) // 10, MOST_QUERIES) if queries is None else queries
             photos, queries = photos.split(count, seed)
         gallery = photos if gallery is None else _without(gallery, queries, "gallery")
         if len(queries):
             queries, gallery = match_labels(queries, gallery)
         if validation is None:
-            validation = min(len(photos) // 20, _MOST_VALIDATION)
-            validation *= validation >= _FEWEST_VALIDATION
-        if validation >= len(photos):
+            validation = min(len(photos) // 20, MOST_VALIDATION)
+            validation *= validation >= FEWEST_VALIDATION
+        if isinstance(validation, Collection):
+            train, held_out = photos.without({*validation.paths}), validation
+        elif validation >= len(photos):
             raise InputError(
                 f"--validation {validation} leaves none of {len(photos)} photos to train on."
             )
-        train, held_out = photos.split(validation, seed + 1)
-        if not (needs_labels or everything.known().all()):
-            train = everything.without({*held_out.paths, *queries.paths})
+        else:
+            train, held_out = photos.split(validation, seed + 1)
+        if not scorable(everything).all():
+            held = set(map(os.path.abspath, (*held_out.paths, *queries.paths)))
+            train = everything.subset([os.path.abspath(p) not in held for p in everything.paths])
+            train = _to_learn_from(train, takes_unknown, seed) if needs_labels else train
         return cls(train, held_out, queries, gallery)
 
     def without(self, paths: set[str]) -> "Split":
@@ -84,7 +95,7 @@ class Split(NamedTuple):
 
         Never of the gallery: where that is separate, its labels are part of the test.
         """
-        photos = self.train
+        photos = self.train.without_unknown()
         return photos.split(_VALIDATION_GALLERY)[1] if len(photos) > _VALIDATION_GALLERY else photos
 
     def fingerprint(self, version: int = 2) -> str:
@@ -97,8 +108,28 @@ class Split(NamedTuple):
                 digest.update(labels[start : start + 4096].toarray().tobytes())
             if version > 1:
                 digest.update(np.concatenate([labels.indptr, labels.indices], dtype="<i8").data)
+            if version > 3 and part.said:
+                digest.update(np.packbits(states_of(part).has_tagger()).data)
+                said = (part.said.get(id, Said()) for id in part.ids)
+                digest.update(json.dumps([[*map(sorted, one[1:])] for one in said]).encode())
             digest.update("".join(part.vectors.stamps() if part.vectors else ()).encode())
         return digest.hexdigest()[:32]
+
+
+def scorable(photos: Collection) -> np.ndarray:
+    """Those that a source has tagged. If they are few, all that have any tag."""
+    known = photos.known()
+    whole = states_of(photos).has_tagger() if photos.said else known
+    return whole if whole.sum() >= min(_FEWEST_WHOLE, known.sum() / 2) else known
+
+
+def _to_learn_from(photos: Collection, takes_unknown: bool, seed: int) -> Collection:
+    if not takes_unknown:
+        return photos.without_unknown()
+    kept = states_of(photos).any_known()
+    count = np.clip(photos.known().sum(), *_UNTAGGED)
+    kept[np.random.default_rng(seed).permutation(np.flatnonzero(~kept))[:count]] = True
+    return photos.subset(kept)
 
 
 def nothing_to_learn() -> InputError:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Iterable
 
 from rcdh_keras.data.paths import clean
 
@@ -72,6 +73,14 @@ def label(text: str) -> str:
 def folded(name: str) -> str:
     """Alike for spellings that differ only in case."""
     return label(name).casefold()
+
+
+def distinct(names: Iterable[str] | str) -> list[str]:
+    """The labels of these texts, each in its first spelling."""
+    found: dict[str, str] = {}
+    for name in [names] if isinstance(names, str) else names:
+        found.setdefault(folded(name), label(name))
+    return list(filter(None, found.values()))
 
 
 def key(name: str) -> str:

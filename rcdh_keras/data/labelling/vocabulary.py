@@ -1,6 +1,5 @@
 """Matches words and photos' labels to the label columns of an encoder."""
 
-import dataclasses
 import difflib
 import warnings
 from collections.abc import Sequence
@@ -31,8 +30,7 @@ def known_tags(photos: Collection, names: Sequence[str]) -> Collection:
     """`photos` over exactly the encoder's label columns. A warning names what is passed over."""
     names, columns = list(names), tag_columns(photos, names)
     renamed = [names[columns[own]] if own in columns else own for own in photos.label_names]
-    photos = dataclasses.replace(photos, labels=photos.sparse_labels, label_names=renamed)
-    return photos.with_columns(names)
+    return photos.with_names(renamed).with_columns(names)
 
 
 def tag_columns(photos: Collection, names: Sequence[str]) -> dict[str, int]:

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 
 from rcdh_keras.data.readers.source import Source
 
-NO, YES, BLANK, MINUS, UNSURE, OTHER = range(6)
-UNCERTAIN = ("present", "absent", "drop")
+NO, YES, BLANK, MINUS, UNSURE, OTHER, OPEN = range(7)
+_COUNTS_AS = {"present": YES, "absent": NO, "drop": UNSURE, "unknown": OPEN}
+UNCERTAIN = tuple(_COUNTS_AS)
 _WORDS = {
     **dict.fromkeys(["true", "t", "yes", "y", "x", "wahr", "vrai", "present", "✓", "✔"], YES),
     **dict.fromkeys(["false", "f", "no", "n", "falsch", "faux", "absent"], NO),
@@ -41,7 +42,7 @@ def denies(cell: str) -> bool:
 
 
 class Counting:
-    """Turns the cells of flag columns into NO, YES, or UNSURE for a photo to leave out.
+    """Turns the cells of flag columns into NO, YES, OPEN, or UNSURE for a photo to leave out.
 
     Args:
         cells: Every different cell of those columns. Only among them all does -1 have a meaning:
@@ -54,6 +55,7 @@ class Counting:
         source.follows("min_confidence", "uncertain")
         found = set(map(self._meaning, cells))
         self._minus_is_absent = MINUS in found and not found & {NO, BLANK}
+        self._blank_is_open = source.uncertain == "unknown" and found >= {NO, BLANK}
         self._has_unsure = UNSURE in found or (MINUS in found and not self._minus_is_absent)
 
     def __call__(self, cell: str) -> int:
@@ -61,18 +63,18 @@ class Counting:
         kind, threshold = self._meaning(cell), self._source.min_confidence
         if kind == MINUS and self._minus_is_absent:
             return NO
-        if kind in (MINUS, UNSURE) or (kind == BLANK and self._of_presence):
-            return {"present": YES, "absent": NO, "drop": UNSURE}.get(
-                str(self._source.uncertain), OTHER
-            )
+        is_blank_open = self._of_presence or self._blank_is_open
+        if kind in (MINUS, UNSURE) or (kind == BLANK and is_blank_open):
+            return _COUNTS_AS.get(str(self._source.uncertain), OTHER)
         if threshold is not None and (value := number(cell)) is not None:
             return YES if value >= threshold and value > 0 else NO
         return NO if kind == BLANK else kind
 
     def error(self, cell: str, column: str, line: int) -> Exception:
         if self._meaning(cell) != OTHER:
-            advice = "which may mean uncertain. Say how to count that: --uncertain present, "
-            advice += "--uncertain absent, or --uncertain drop to leave such photos out."
+            advice = "which may mean uncertain. Say how to count that: --uncertain unknown, "
+            advice += "--uncertain present, --uncertain absent, or --uncertain drop to leave such "
+            advice += "photos out."
         else:
             advice = f"not 0, 1, TRUE or FALSE. Mend it, or give {flag('ignore-column', column)}."
             if number(cell) is not None:
@@ -90,6 +92,8 @@ class Counting:
             rules.append("-1 is absent")
         if self._has_unsure:
             rules.append(f"uncertain ones: {self._source.uncertain}")
+        if self._blank_is_open:
+            rules.append("blank ones: unknown")
         return ", ".join(rules)
 
 

@@ -17,11 +17,14 @@ import numpy as np
 from rcdh_keras.data.decoding import raw
 from rcdh_keras.data.decoding.photo_files import is_photo
 from rcdh_keras.data.labelling.names import label
+from rcdh_keras.data.labelling.states import Said, Tagger
 from rcdh_keras.data.paths import matches, photo_id, visible_files
 from rcdh_keras.data.readers import hierarchy, takeout
 from rcdh_keras.data.readers.account import EXCLUDED, Account
 from rcdh_keras.data.readers.text import numbered_lines, text_and_encoding, without_fences
 from rcdh_keras.errors import InputError
+
+Pairs = Iterable[tuple[str, str]]  # Of a photo and a label.
 
 
 @dataclasses.dataclass
@@ -163,6 +166,7 @@ class Tagging(NamedTuple):
     unstated: frozenset[str] = frozenset()  # As in `Collection`.
     silent: frozenset[str] = frozenset()  # For these ids, no label is no statement of absence.
     label_paths: Mapping[str, tuple[str, ...]] = {}  # As in `Collection`.
+    said: Mapping[str, Said] = {}  # Likewise.
 
     def untagged(self) -> frozenset[str]:
         bare = np.bincount(self.rows, minlength=len(self.ids)) == 0
@@ -190,9 +194,21 @@ class Tagging(NamedTuple):
         paths = {
             final[name]: hierarchy.levels(name) for name in final if hierarchy.has_parent(name)
         }
+        said = {id: one.renamed(final) for id, one in self.said.items()}
         return self._replace(
-            label_names=list(names), columns=columns[self.columns], label_paths=paths
+            label_names=list(names), columns=columns[self.columns], label_paths=paths, said=said
         )
+
+    def saying(self, tagger: Tagger, absent: Pairs = (), unknown: Pairs = ()) -> Self:
+        """With what was said of labels that photos lack. `tagger` is that of those photos."""
+        lists: dict[str, tuple[set[str], set[str]]] = collections.defaultdict(
+            lambda: ({*()}, {*()})
+        )
+        for at, pairs in enumerate((absent, unknown)):
+            for photo, name in pairs:
+                lists[photo_id(photo)][at].add(label(name))
+        said = {id: Said(tagger, frozenset(no), frozenset(un)) for id, (no, un) in lists.items()}
+        return self._replace(said={**self.said, **said})
 
     def lists(self) -> list[list[str]]:
         """Each photo's labels."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from rcdh_keras.data.collection import positional_names
 from rcdh_keras.data.labelling.names import stem
+from rcdh_keras.data.labelling.states import NOBODY, THOROUGH, Said
 from rcdh_keras.data.paths import photo_id
 from rcdh_keras.data.readers import exiftool, flags, hierarchy, label_cells, label_studio
 from rcdh_keras.data.readers.label_names import names_beside
@@ -33,11 +34,14 @@ def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = No
         photos = list(map(label_studio.photo_name, photos))
     unsure, stated = np.zeros((2, len(photos)), bool)
     names, rules, pairs = [], [], [(np.zeros(0, int), np.zeros(0, int))]
+    absent: list[tuple[str, str]] = []
+    unknown: list[tuple[str, str]] = []
     if reading.flags:
         states, counting = _states(table, reading.flags)
         names, unsure = _flag_names(table, reading.flags), (states == flags.UNSURE).any(axis=0)
         columns, present = np.nonzero(states == flags.YES)
         pairs.append((present, columns))
+        unknown += [(photos[row], names[at]) for at, row in np.argwhere(states == flags.OPEN)]
         for column in reading.flags:
             stated |= column.mapped([cell != "" for cell in column.distinct]) > 0
         rules.append(f"a column for each of {some(names, 4)} ({counting})")
@@ -50,6 +54,8 @@ def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = No
             source.follows("presence_column")
             counted, unsure = state == flags.YES, unsure | (state == flags.UNSURE)
             rule += f", where {reading.presence.title} says so ({counting})"
+            denied = np.column_stack([listed.rows, listed.columns])[state[listed.rows] == flags.NO]
+            absent += [(photos[row], listed.label_names[at]) for row, at in denied]
         kept = counted[listed.rows]
         pairs.append((listed.rows[kept], listed.columns[kept] + len(names)))
         names, rules = names + listed.label_names, [*rules, rule]
@@ -63,6 +69,12 @@ def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = No
     silent = tagging.untagged()
     if silent:
         silent = silent.difference(map(photo_id, itertools.compress(photos, stated)))
+    if reading.presence and source.uncertain == "unknown":
+        text += "; a label without a row is unknown"
+        tagging = tagging._replace(said=dict.fromkeys(tagging.ids, Said(NOBODY)))
+        tagging, silent = tagging.saying(NOBODY, absent), tagging.untagged()
+    elif unknown:
+        tagging = tagging.saying(THOROUGH, absent, unknown)
     return tagging._replace(reading=text, unstated=_unanswered(table, photos), silent=silent)
 
 
@@ -77,7 +89,7 @@ def _unanswered(table: Table, photos: list[str]) -> frozenset[str]:
 def _states(
     table: Table, columns: list[Column], of_presence: bool = False
 ) -> tuple[np.ndarray, flags.Counting]:
-    """`[columns, rows]` of NO, YES and UNSURE."""
+    """`[columns, rows]` of NO, YES, OPEN and UNSURE."""
     last = max(column.number for column in columns)
     for row in np.flatnonzero(table.widths <= last)[:1]:
         raise table.source.error(

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from rcdh_keras.data.labelling import names
+from rcdh_keras.data.labelling.states import THOROUGH
 from rcdh_keras.data.readers.source import Source, Tagging, first_folder
 from rcdh_keras.data.readers.text import numbered_lines
 
@@ -21,7 +22,7 @@ def read(source: Source) -> Tagging:
     if not files:
         raise source.error("holds no files like cat_train.txt.")
     source.follows("uncertain")
-    photos, unsure = [], []
+    photos, unsure, unknown = [], [], []
     for file in files:
         listing, name = source.beside(file), file.stem.rpartition("_")[0]
         for line, text in numbered_lines(listing.text):
@@ -31,13 +32,16 @@ def read(source: Source) -> Tagging:
             photos.append((match[1], [name] if state == "present" else []))
             if state == "drop":
                 unsure.append(match[1])
+            elif state == "unknown":
+                unknown.append((match[1], name))
     folder = files[0].absolute().parent
     root = first_folder(folder.parent.parent / "JPEGImages", folder.parent / "JPEGImages", folder)
     classes = sorted(file.stem.rpartition("_")[0] for file in files)
     reading = (
         f"a list for each class (1 is present, difficult ones: {source.uncertain or 'present'})"
     )
-    return Tagging.from_lists(root, photos, classes).without(unsure).read_as(reading)
+    tagging = Tagging.from_lists(root, photos, classes).without(unsure)
+    return tagging.saying(THOROUGH, unknown=unknown).read_as(reading)
 
 
 def _files(path: Path) -> list[Path]:

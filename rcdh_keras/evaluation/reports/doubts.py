@@ -42,8 +42,7 @@ def find_doubts(photos: Collection, features: Features, completeness: Completene
         raise InputError(f"No label can be audited: each {advice}.")
     if rare := [name for name, is_usable in zip(names, usable, strict=True) if not is_usable]:
         warnings.warn(f"Not audited, since a label {advice}: {some(rare)}.", stacklevel=2)
-    shares = np.full(len(names), completeness.overall)
-    shares[: len(completeness.by_label)] = completeness.by_label
+    shares = completeness.shares(len(names))
     every, usual = np.flatnonzero(usable), np.argsort(-counts, kind="stable")[:_CONTEXT_LABELS]
     batches = np.split(every, range(_LABELS_A_BATCH, len(every), _LABELS_A_BATCH))
     found = [

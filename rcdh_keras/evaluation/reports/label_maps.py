@@ -1,6 +1,5 @@
 """Suggests tags, and draws where in each photo they were seen."""
 
-import dataclasses
 import re
 import textwrap
 from pathlib import Path
@@ -52,8 +51,7 @@ def tag_and_draw(
         return batch._replace(outputs={"tags": Sparse(tags)})
 
     rows, outputs, _ = gathered(map(drawn, map_photos(encoder.locate, photos.paths, "Tagging")))
-    tagged = dataclasses.replace(photos.subset(rows), labels=outputs["tags"], label_names=names)
-    return tagged.without_rejected()
+    return photos.subset(rows).with_suggested(outputs["tags"], names)
 
 
 def picture(path: str, maps: dict[str, np.ndarray]) -> Image.Image:

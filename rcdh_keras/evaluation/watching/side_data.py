@@ -83,5 +83,8 @@ def names_of(side: Side) -> list[str]:
 def require_labels(labels: np.ndarray) -> np.ndarray:
     (hot,) = multi_hot(labels)
     if hot.ndim != 2 or not ((hot == 0) | (hot == 1)).all():
-        raise InputError("RetrievalCallback needs labels of zeros and ones, or class numbers.")
+        raise InputError(
+            "RetrievalCallback needs labels of zeros and ones, or class numbers. Score photos "
+            "whose labels are all known, or give `labels > 0`."
+        )
     return labels

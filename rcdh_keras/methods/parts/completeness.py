@@ -24,12 +24,15 @@ class Completeness(NamedTuple):
     one_tag: bool = False  # Each photo has one tag, however many labels it shows.
     source: str = "assumed"  # Or "estimated", or "given".
 
+    def shares(self, labels: int) -> np.ndarray:
+        return np.array(self.by_label or [self.overall] * labels, np.float32)
+
     def in_words(self) -> str:
-        if self.source == "assumed":
+        if self.source == "assumed" and self.overall == 1:
             return "There are too few tags to tell how complete they are. They count as complete."
         if self.overall == 1:
             return f"The tags {'look' if self.source == 'estimated' else 'count as'} complete."
-        about = "about " if self.source == "estimated" else ""
+        about = "" if self.source == "given" else "about "
         return f"The tags hold {about}{self.overall:.0%} of the labels that their photos show."
 
 

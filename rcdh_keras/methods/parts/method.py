@@ -10,6 +10,7 @@ from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.methods.parts.plugin import Plugin
 from rcdh_keras.methods.parts.settings import Settings as BaseSettings
+from rcdh_keras.methods.parts.unknowns import Unknowns
 
 Tensors = dict[str, tf.Tensor]
 
@@ -36,6 +37,8 @@ class Method(abc.ABC):
         needs_labels: Whether `solve` reads the labels.
         corrects_for_missing_tags: Whether `terms` reads `completeness`, which `fit` then estimates
             first, unless a setting of that name gives it.
+        takes_unknown: Whether `terms` gets labels below 0, which `tag_loss` reads with `unknowns`.
+            Otherwise an unknown label counts as absent, and a warning says so.
         completeness: How complete the training tags are: `overall`, and `by_label`.
         written_from: What stood in for its paper, if that was not at hand. Tables print it.
     """
@@ -53,8 +56,10 @@ class Method(abc.ABC):
     closed_form: ClassVar[bool] = False
     needs_labels: ClassVar[bool] = True
     corrects_for_missing_tags: ClassVar[bool] = False
+    takes_unknown: ClassVar[bool] = False
     written_from: ClassVar[str] = ""
-    completeness = Completeness()
+    completeness, unknowns = Completeness(), Unknowns()
+    label_start: Any = None  # A `LabelStart`, if `take_names` made one.
     asymmetric: bool = False
     term_weights: Mapping[str, float] = {}
 
@@ -64,6 +69,8 @@ class Method(abc.ABC):
                 f"The Settings of {cls.__name__} must extend those of its base class: "
                 f"class Settings({cls.__base__ and cls.__base__.__name__}.Settings)."
             )
+        if "terms" in vars(cls) and "takes_unknown" not in vars(cls):
+            cls.takes_unknown = False
         names = set(cls.Settings.names()) - set(dir(Method))
         if misplaced := names & vars(cls).keys():
             raise InputError(
@@ -87,6 +94,9 @@ class Method(abc.ABC):
     def take_patches(self, grid: int, depth: int) -> None:
         """Called before `build`, if the features end with `grid * grid` patches of this width."""
         raise NotImplementedError
+
+    def take_names(self) -> None:  # noqa: B027
+        """Called before `build`, if the backbone has a text tower."""
 
     def label_maps(self, features: tf.Tensor) -> tf.Tensor:
         """`[batch, num_labels, grid, grid]`: where each label was seen, if it takes patches."""

@@ -1,21 +1,85 @@
-"""The classifier's loss, as the likelihood of the tags given how complete they are."""
+"""The classifier's loss, as the likelihood of what was said, given how complete that is.
 
+Labels are as in `LabelStates`. A row without any below 0 is from the main source.
+"""
+
+import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.methods.parts.completeness import Completeness
+from rcdh_keras.methods.parts.unknowns import Unknowns
 
 _COUNT_WEIGHT = 3.0
+_SUGGESTED, _BALANCE, _LEAST_ROOM = 0.45, 1.25, 0.05
 
 
-def tag_loss(tags: tf.Tensor, logits: tf.Tensor, completeness: Completeness) -> tf.Tensor:
+def tag_loss(
+    labels: tf.Tensor, logits: tf.Tensor, completeness: Completeness, unknowns: Unknowns
+) -> tf.Tensor:
     """For each photo. `sigmoid(logits)` is the chance that it shows a label, tagged or not."""
-    if completeness.overall == 1:
-        return tf.reduce_sum(tf.nn.sigmoid_cross_entropy_with_logits(tags, logits), 1)
-    shown, of_tags = tf.sigmoid(logits), -tf.reduce_sum(tags * tf.math.log_sigmoid(logits), 1)
-    if completeness.one_tag:
-        # The tag is one of the photo's labels. That leaves their number open, so it is held.
-        counts = tf.reduce_sum(shown, 1) + 1e-7
-        excess = tf.math.log(tf.reduce_mean(counts) * completeness.overall)
-        return of_tags + tf.math.log(counts) + _COUNT_WEIGHT * excess**2
-    shares = tf.constant(completeness.by_label or completeness.overall, tf.float32)
-    return of_tags - tf.reduce_sum((1 - tags) * tf.math.log(1 - shares * shown + 1e-7), 1)
+    labels = _with_lone_tags(labels, unknowns)
+    tags, shown = tf.maximum(labels, 0), tf.sigmoid(logits)
+    shares = tagged_shares(labels, completeness, unknowns)
+    of_tags = -tags * tf.math.log_sigmoid(logits)
+    each = tf.where(
+        shares == 1,
+        tf.nn.sigmoid_cross_entropy_with_logits(tags, logits),
+        of_tags - (1 - tags) * tf.math.log(1 - shares * shown + 1e-7),
+    )
+    if np.any(unknowns.balanced):
+        each += _against_rejections(labels, logits) * _floats(unknowns.balanced)
+    if not completeness.one_tag:
+        return tf.reduce_sum(each, 1)
+    # The tag is one of the photo's labels. That leaves their number open, so it is held.
+    counts = tf.reduce_sum(shown, 1) + 1e-7
+    excess = tf.math.log(tf.reduce_mean(counts) * completeness.overall)
+    of_one = tf.reduce_sum(of_tags, 1) + tf.math.log(counts) + _COUNT_WEIGHT * excess**2
+    return tf.where(_is_main(labels)[:, 0], of_one, tf.reduce_sum(each, 1))
+
+
+def tagged_shares(labels: tf.Tensor, completeness: Completeness, unknowns: Unknowns) -> tf.Tensor:
+    """For each label of each photo, the chance that it has the tag if it shows the label."""
+    labels = _with_lone_tags(labels, unknowns)
+    is_partly_tagged = _is_mostly_unknown(labels) & (_count(labels > 0) > 0)
+    of_any, of_tagged = _floats(unknowns.of_any), _floats(unknowns.of_tagged)
+    unknown = tf.where(is_partly_tagged, tf.maximum(of_any, of_tagged), of_any)
+    own = tf.where(labels == -1, unknown, 1 + tf.minimum(labels, 0))
+    return tf.where(_is_main(labels), _floats(completeness.shares(labels.shape[1])), own)
+
+
+def _against_rejections(labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+    """Raises a label on the photos where it is suggested, by what its rejections lower it.
+
+    People reject wrong suggestions and leave right ones alone. Taken as they are, rejections
+    would teach that the label is rarer than it is.
+    """
+    shown = tf.stop_gradient(tf.sigmoid(logits))
+    is_answered = _is_mostly_unknown(labels) & (labels >= 0)
+    pull = tf.reduce_sum(tf.where(is_answered, labels - shown, 0.0), 0)
+    room = tf.where((labels == -1) & (shown > _SUGGESTED), shown * (1 - shown), 0.0)
+    # Only its gradient counts, so the logged loss stays a likelihood.
+    change = logits - tf.stop_gradient(logits)
+    return _BALANCE * change * pull * room / (tf.reduce_sum(room, 0) + _LEAST_ROOM)
+
+
+def _with_lone_tags(labels: tf.Tensor, unknowns: Unknowns) -> tf.Tensor:
+    if not unknowns.lone_tags:
+        return labels
+    return tf.where(_is_main(labels) & (_count(labels > 0) == 1), 2 * labels - 1, labels)
+
+
+def _is_main(labels: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_all(labels >= 0, 1, keepdims=True)
+
+
+def _is_mostly_unknown(labels: tf.Tensor) -> tf.Tensor:
+    """The rows that `said_in` takes for answers without a source."""
+    return ~_is_main(labels) & (2 * _count(labels == -1) >= _count(labels <= 0))
+
+
+def _count(flags: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(tf.cast(flags, tf.float32), 1, keepdims=True)
+
+
+def _floats(values: np.ndarray | float) -> tf.Tensor:
+    return tf.constant(np.asarray(values, np.float32))

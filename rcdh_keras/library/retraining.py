@@ -1,0 +1,107 @@
+"""What a library knows that a new encoder needs: its sources, and how good the present one is."""
+
+import dataclasses
+import functools
+import warnings
+from pathlib import Path
+from typing import Any
+
+from rcdh_keras.catalogue.catalogue import IS_IN
+from rcdh_keras.catalogue.records import Place, Source, listed
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.labelling.states import NOBODY, Said, Tagger
+from rcdh_keras.errors import InputError, UnavailableError
+from rcdh_keras.evaluation.comparison import compare
+from rcdh_keras.evaluation.reports.verdict import verdict
+from rcdh_keras.library.current import Current
+from rcdh_keras.library.places import encoder_place
+from rcdh_keras.library.store import Store
+from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.progress import announce
+from rcdh_keras.search.interface import Index
+from rcdh_keras.serving.address import open_with_cache
+from rcdh_keras.training.held_out import fixed_split, with_roles
+from rcdh_keras.training.split import Split
+
+_PHOTOS_BEFORE_A_MOVE = 500
+
+
+class Retraining:
+    """A run on photos that were read from an index."""
+
+    def __init__(self, photos: Collection) -> None:
+        self.photos, self._present, self._fault = with_taggers(photos), None, ""
+        try:
+            self._present = _present_encoder(photos)
+        except InputError as error:
+            self._fault = str(error)
+
+    def split(self, *arguments: Any, **options: Any) -> Split:
+        """As `Split.of`."""
+        return fixed_split(self._present.roles if self._present else None, *arguments, **options)
+
+    def verdict(self, run: Path) -> str:
+        """Whether the finished run is better than the index's encoder."""
+        try:
+            if self._present:
+                return verdict(compare(self._present, open_with_cache(run), self.photos))
+        except InputError as error:
+            self._fault = str(error)
+        return f"It was not compared with the index's encoder. {self._fault}"
+
+
+def with_taggers(photos: Collection, store: Store | None = None) -> Collection:
+    """Photos from an index, each with its own source, which only the catalogue knows."""
+    store = store or Store(Current(photos.carried.home, None, None))
+    with store.reading(with_photos=False) as catalogue:
+        sources = {source.number: source for source in catalogue.each(Source)}
+        if len(sources) < 2 and not any(source.tags == "all" for source in sources.values()):
+            return photos
+        places = catalogue.all(Place, f"{IS_IN} AND said != '[]'")
+        used: dict[int, set[str]] = {}
+        for number, text in {(place.source, place.said) for place in places}:
+            used.setdefault(number, set()).update(catalogue.labels.names(listed(text)))
+
+    @functools.cache
+    def tagger(number: int) -> Tagger:
+        source = sources.get(number, Source(0, "", ""))
+        labels = None if used[number] >= {*photos.label_names} else frozenset(used[number])
+        return Tagger(source.address, 1 if source.tags == "all" else None, labels)
+
+    said = dict(photos.said)
+    for place in places:
+        if (own := said.get(id := str(place.id), Said())).tagger != NOBODY:
+            said[id] = own._replace(tagger=tagger(place.source))
+    return dataclasses.replace(photos, labels=photos.sparse_labels, said=said)
+
+
+def _present_encoder(photos: Collection) -> Encoder:
+    """That of the index which these photos were read from."""
+    index = photos.carried.home
+    if not (isinstance(index, Index) and index.encoder):
+        raise InputError("The index does not say which encoder made it.")
+    try:
+        encoder = open_with_cache(encoder_place(index, index.encoder))
+    except (OSError, UnavailableError) as error:
+        raise InputError(str(error)) from None
+    index.require_encoder(encoder.id)
+    if bool(encoder.vector_width) != (photos.vectors is not None):
+        raise InputError("One of the two encoders takes photos, and the other vectors.")
+    return with_roles(encoder)
+
+
+def warn_if_worse(photos: Collection, new: Encoder) -> None:
+    """Before a library moves to another encoder."""
+    index = photos.carried.home
+    if not (isinstance(index, Index) and index.encoder) or index.encoder.id == new.id:
+        return
+    try:
+        with warnings.catch_warnings(action="ignore"):  # The move itself names any bad photos.
+            compared = compare(
+                _present_encoder(photos), with_roles(new), photos, _PHOTOS_BEFORE_A_MOVE
+            )
+    except InputError as error:
+        announce(f"The two encoders were not compared. {error}")
+        return
+    if compared["verdict"] in ("worse", "mixed"):
+        warnings.warn(f"{verdict(compared)} The old index stays as it is.", stacklevel=4)

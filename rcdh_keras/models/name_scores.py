@@ -1,0 +1,82 @@
+"""Scores labels by their names alone, with a text tower. docs/methods.md has the recipe."""
+
+import math
+import re
+import weakref
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rcdh_keras.backbones.litert.text_encoder import TextEncoder, UnreadableTextError
+from rcdh_keras.models import usual_texts
+from rcdh_keras.progress import progress_bar
+
+_PROMPTS = ("{}", "a photo with {} in it", "{} photography")
+_USUAL_WORDS_WEIGHT = 8  # As that many labels.
+_SHARE_OF_THE_SCALE = 0.87  # Of the tower's own, from a cosine to log-odds.
+_BIAS_BY_OWN_LABELS, _BIAS_BY_USUAL_WORDS, _USUAL_LABELS = -2.6, -3.6, 24
+_STAND_INS = {"cat", "category", "class", "cluster", "col", "column", "id", "label", "tag"}
+_VECTORS = weakref.WeakKeyDictionary[TextEncoder, dict[str, np.ndarray]]()
+
+
+def is_word(name: str) -> bool:
+    """False for a name such as `column_9`, `n01440764` or `7`, which says nothing."""
+    parts = re.findall(r"[^\W_]+", name.casefold())
+    words = [part for part in parts if not re.search(r"\d", part) and len(part.encode()) > 1]
+    return bool(set(words) - _STAND_INS if len(words) < len(parts) else words)
+
+
+class NameScores(NamedTuple):
+    """`image_vector @ (vectors - centre).T * scale + bias` gives the log-odds of each label.
+
+    Attributes:
+        vectors: `[labels, width]`. A name that is no word, or cannot be read, has the centre's.
+        centre: What all names share. Some photos lie near every text, and it takes that off.
+    """
+
+    vectors: np.ndarray
+    centre: np.ndarray
+    scale: float
+    bias: float
+    is_named: np.ndarray
+
+    @classmethod
+    def of(cls, names: Sequence[str], tower: TextEncoder, encoder_id: str) -> Self:
+        usual_words, found = usual_texts.vectors(encoder_id, lambda: tower, only_words=True), {}
+        with progress_bar("Reading the labels' names", len(names)) as advance:
+            for at, name in enumerate(names):
+                found[at] = _vector(name, tower) if is_word(name) else None
+                advance(1)
+        named = {at: vector for at, vector in found.items() if vector is not None}
+        own = len(named) / (len(named) + _USUAL_WORDS_WEIGHT)
+        centre = (1 - own) * usual_words.mean(axis=0) + own * sum(named.values()) / (
+            len(named) or 1
+        )
+        # The more labels there are, the rarer each is.
+        rarity = max(math.log((len(named) or 1) / _USUAL_LABELS), 0)
+        return cls(
+            np.stack([named.get(at, centre) for at in found]),
+            centre,
+            _SHARE_OF_THE_SCALE * float(tower.logit[0]),
+            own * _BIAS_BY_OWN_LABELS + (1 - own) * _BIAS_BY_USUAL_WORDS - rarity,
+            np.isin(list(found), list(named)),
+        )
+
+    @property
+    def kernel(self) -> np.ndarray:
+        return np.asarray((self.vectors - self.centre).T * self.scale, np.float32)
+
+    def odds(self, image_vectors: np.ndarray) -> np.ndarray:
+        return np.asarray(image_vectors @ self.kernel + self.bias)
+
+
+def _vector(name: str, tower: TextEncoder) -> np.ndarray | None:
+    text = re.sub(r"[_/|\s]+", " ", name).strip()
+    if name not in (known := _VECTORS.setdefault(tower, {})):
+        try:
+            mean = tower([prompt.format(text) for prompt in _PROMPTS]).mean(axis=0)
+        except UnreadableTextError:
+            return None
+        known[name] = mean / np.linalg.norm(mean)
+    return known[name]

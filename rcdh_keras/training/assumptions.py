@@ -1,0 +1,40 @@
+"""Says what a run takes its tags to mean."""
+
+import itertools
+
+import numpy as np
+
+from rcdh_keras.data.collection import Collection, states_of
+from rcdh_keras.errors import some
+from rcdh_keras.methods.parts.method import Method
+
+
+def in_words(scheme: Method, photos: Collection) -> list[str]:
+    """After `look_at_tags`, for the training photos."""
+    states, unknowns = states_of(photos), scheme.unknowns
+    lines, advice = [], " Training corrects for that." if scheme.completeness.overall < 1 else ""
+    if len(unknowns.shares) > 1:
+        each = (
+            f"{one.name} {np.mean(own):.0%}" for one, own in unknowns.shares.items() if one.name
+        )
+        lines.append(f"The share of their photos' labels that the sources tag: {some(each)}.")
+    elif states.has_tagger().any() or np.any(unknowns.of_tagged):
+        lines.append(scheme.completeness.in_words() + advice)
+    if unknowns.lone_tags:
+        lines.append("Many photos have just one tag, so their other labels count as unknown.")
+    partly, untagged = ~states.has_tagger(), ~states.any_known()
+    if partly.any():
+        rows = np.flatnonzero(partly)
+        lines.append(
+            f"It learns from {len(photos) - partly.sum():,} tagged photos, from "
+            f"{states.tags[rows].nnz:,} yeses and {states.absent[rows].nnz:,} noes on "
+            f"{(partly & ~untagged).sum():,} others, and from {untagged.sum():,} untagged ones."
+        )
+    if scheme.label_start:
+        is_named = scheme.label_start.share.numpy() > 0
+        others = some(itertools.compress(photos.label_names, ~is_named))
+        rest = f" The others, {others}, are no words." if is_named.any() and others else ""
+        lines.append(
+            f"{is_named.sum():,} of {len(is_named):,} labels start from their names.{rest}"
+        )
+    return lines
