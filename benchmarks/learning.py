@@ -1,8 +1,8 @@
 """Learning from names and corrections: `learning TRIAL TRAIN QUERIES GALLERY [VECTORS]`.
 
-TRIAL is `corrections`, `untagged`, `examples`, `questions` or `rare`. The lists are MIRFLICKR's.
-An owner's answers are taken from TRAIN's labels. Without VECTORS the backbone is SigLIP 2, without
-scores for each patch.
+TRIAL is `corrections`, `untagged`, `missing`, `examples`, `questions` or `rare`. The lists are
+MIRFLICKR's. An owner's answers are taken from TRAIN's labels. Without VECTORS the backbone is
+SigLIP 2, without scores for each patch.
 """
 
 import contextlib
@@ -121,6 +121,21 @@ def untagged(trial, seed):
     yield "the tagged half alone", trial.scores(trial.trained(half, seed, False), ndcg=True)
 
 
+def missing(trial, seed):
+    """NDCG@100 and F1, the true share of tags among tagged photos, and its estimate."""
+    labels, random = trial.train.labels, np.random.default_rng(seed)
+    draws = random.random(labels.shape) * labels
+    for name, kept in {
+        "complete": labels > 0,
+        "a chance of 0.4": draws > 0.6,
+        "0.15 to 0.9 by label": draws > random.uniform(0.1, 0.85, labels.shape[1]),
+        "one tag a photo": (draws == draws.max(axis=1, keepdims=True)) & (draws > 0),
+    }.items():
+        photos = dataclasses.replace(trial.train, labels=np.where(kept.any(1)[:, None], kept, -1))
+        run, share = trial.trained(photos, seed), kept.sum() / labels[kept.any(axis=1)].sum()
+        yield name, (*trial.scores(run, ndcg=True), share, open_with_cache(run).tag_completeness)
+
+
 def examples(trial, seed):
     """Mean average precision: ours, and that of a logistic probe at its best of three ridges."""
     pool, random = trial.pool(seed), np.random.default_rng(seed)
@@ -164,7 +179,7 @@ def questions(trial, seed):
 
 def rare(trial, seed):
     """Mean average precision and F1, from few fully tagged photos or from many."""
-    for count, use_names in itertools.product((40, 200, 1000, 10_000), (True, False)):
+    for count, use_names in itertools.product((40, 400, 10_000), (True, False)):
         run = trial.trained(trial.pool(seed, count), seed, use_names=use_names, code_steps=1)
         scores = trial.scores(run)
         yield f"{count:,}, names {use_names}", (trial.mean_ap(scores), trial.f1(scores))
@@ -175,7 +190,9 @@ def unit(vectors):
 
 
 def main(name, train, queries, gallery, vectors=None):
-    trials = {one.__name__: one for one in (corrections, untagged, examples, questions, rare)}
+    trials = {
+        one.__name__: one for one in (corrections, untagged, missing, examples, questions, rare)
+    }
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         is_plain = name in ("examples", "questions", "rare")

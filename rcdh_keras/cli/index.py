@@ -23,8 +23,8 @@ def run(
         str | None,
         Option(
             metavar="all|some|ignore",
-            help=f"{TAGS_HELP} [default: as last time; at first all, or some if the encoder's "
-            "tags were incomplete]",
+            help=f"{TAGS_HELP} [default: as last time; at first all or some, by how complete each "
+            "photo's tags look]",
         ),
     ] = None,
     source_wins: Annotated[

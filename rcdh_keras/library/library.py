@@ -126,8 +126,8 @@ class Library:
             prune: Also take out the photos of this source, or in its folder, that it does not list
                 or whose file is gone. Uploads stay, and edits come back with their photos.
             tags: How labels shape codes, if the encoder predicts labels: `"all"`, `"some"` or
-                `"ignore"`. It is remembered. At first it is `"all"`, or `"some"` if the encoder was
-                trained on incomplete tags.
+                `"ignore"`. It is remembered. At first each photo gets `"all"` or `"some"`, by how
+                complete its tags look.
             source_wins: Undo those edits and removals, for the photos that are listed.
             dry_run: Only say what would change.
             text_bytes: The size of a photo's text code, from 12 to 256; at first 100. It cannot

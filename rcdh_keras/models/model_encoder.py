@@ -86,6 +86,8 @@ class ModelEncoder(Encoder):
         """That of the backbone's present weights, if it can serve."""
         if not can_cache(self._model, photos):
             return None
+        if self._cache and self._model.is_prepared:  # A run leaves a frozen backbone as it is.
+            return self._cache
         cache = FeatureCache(self._model)
         if self._cache is None or cache.key != self._cache.key:
             self._cache, self._features = cache, weakref.WeakKeyDictionary()

@@ -20,16 +20,16 @@ def compiled(backbone=None, **options):
     return model
 
 
-def test_labels_that_are_not_zeros_and_ones_are_refused():
+def test_labels_that_are_not_yes_no_or_unknown_are_refused():
     model, late = compiled(), np.concatenate([Y[:30], 2 * Y[30:]])
     for act, message in [
-        (lambda: model.fit(X, 2 * Y - 1, verbose=0), "from -1 to 1"),
+        (lambda: model.fit(X, 3 * Y - 2, verbose=0), "from -2 to 1"),
         (
             lambda: model.fit(tf.data.Dataset.from_tensor_slices((X, late)).batch(10), verbose=0),
             "to 2",
         ),
         (lambda: model.train_on_batch(X, 255 * Y), "labels > 0"),
-        (lambda: model.evaluate(X, -Y, verbose=0), "from -1 to 0"),
+        (lambda: model.evaluate(X, -2 * Y, verbose=0), "from -2 to 0"),
     ]:
         with pytest.raises(ValueError, match=message):
             act()
