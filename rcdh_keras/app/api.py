@@ -32,10 +32,13 @@ from rcdh_keras.app.schemas import (
     Labels,
     Look,
     Photo,
+    Progress,
     Question,
     Reading,
     Result,
+    Start,
     Tag,
+    Untagged,
     Without,
     Words,
 )
@@ -46,11 +49,13 @@ from rcdh_keras.app.writes import add_writes
 from rcdh_keras.catalogue.database import DamagedCatalogueError
 from rcdh_keras.data.decoding.photo_files import TooManyPixelsError
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
+from rcdh_keras.library import browsing, indexing_progress
 from rcdh_keras.library.lookup import described
+from rcdh_keras.library.wording.reading import UnknownWordsError
 from rcdh_keras.library.wording.understood import Understood
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.interface import Index
-from rcdh_keras.search.notes import renames, waiting_notice
+from rcdh_keras.search.notes import paths, renames, waiting_notice
 
 _LARGEST_PICTURE = 2048
 _PAGE = Path(__file__).parent / "page"
@@ -142,10 +147,11 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
         word: Words = (),
         text: Words = (),
         without: Without = (),
+        start: Start = 0,
     ) -> Any:
         """The indexed photos nearest to an uploaded one, which is not kept, or to a vector."""
         words = understood(response, (*text, *word), without)
-        return service.search_photo(upload, k, label, look, words, **filters)
+        return service.search_photo(upload, start + k, label, look, words, **filters)[start:]
 
     @app.get("/search", **results)
     def search_by_id(
@@ -158,14 +164,15 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
         word: Words = (),
         text: Words = (),
         without: Without = (),
+        start: Start = 0,
     ) -> Any:
         """The photos nearest to an indexed one, which may be among them; to words; or to both."""
         if id is None and not (word or text or without):
             raise InputError("Give either `id` or `word`, or both. /photos takes filters alone.")
         words = understood(response, (*text, *word), without)
         if id is None:
-            return service.search_words(words, k, label, look, **filters)
-        return service.search_id(id, k, label, look, words, **filters)
+            return service.search_words(words, start + k, label, look, **filters)[start:]
+        return service.search_id(id, start + k, label, look, words, **filters)[start:]
 
     @app.get("/words", response_model=Reading)
     def read_words(word: Words = (), text: Words = (), without: Without = ()) -> Any:
@@ -193,28 +200,42 @@ def _add_searches(app: FastAPI, service: SearchService) -> None:
 def _add_gallery(app: FastAPI, service: SearchService) -> None:
     @app.get("/photos", response_model=list[Photo], response_model_exclude_none=True)
     def photos(
+        response: Response,
         filters: Filters,
         start: Annotated[int, Query(ge=0, le=2**40)] = 0,
         k: K = 48,
         label: Labels = (),
-        untagged: Annotated[bool, Query(description="Only photos without labels.")] = False,
+        untagged: Untagged = False,
+        cursor: Annotated[str | None, Query(description="Empty, or the last X-Cursor.")] = None,
     ) -> Any:
-        """A page of the gallery."""
-        return service.library.browse(start, k, label, untagged, **filters)
+        """A page of the gallery. With `cursor`, edits between two pages make it skip no photo."""
+        gallery = service.gallery(label, untagged, filters)
+        if cursor is None:
+            return gallery.at(start, k)
+        if start:
+            raise InputError("Give either `start` or `cursor`.")
+        page = gallery.after(cursor, k)
+        response.headers.update({"X-Cursor": page.cursor} if page.cursor else {})
+        return page.photos
 
     @app.get("/photo", response_model=Photo, response_model_exclude_none=True)
     def photo(id: Id) -> Any:
         return described(service.entry(id, service.index))
 
     @app.get("/labels")
-    def label_counts(label: Labels = ()) -> dict[str, int]:
-        """How many photos have each label, among those with all of `label`."""
-        return {name: count for name, count in service.index.label_counts(label).items() if count}
+    def label_counts(filters: Filters, label: Labels = ()) -> dict[str, int]:
+        """How many photos have each label or one below it, among those that pass the filters."""
+        return service.gallery(label, False, filters).label_counts()
+
+    @app.get("/folders")
+    def folders() -> list[str]:
+        """What the filter `folder` can be."""
+        return browsing.folders(service.library.store)
 
     @app.get("/changes", response_model=list[Change])
-    def changes(k: K = 20) -> Any:
-        """The log of changes, the newest first."""
-        return service.library.changes(k)
+    def changes(k: K = 20, removals: bool = False) -> Any:
+        """The log of changes, the newest first; or only the removals that stand."""
+        return service.library.changes(k, removals)
 
 
 def _add_pictures(app: FastAPI, service: SearchService) -> None:
@@ -233,6 +254,7 @@ def _add_status(app: FastAPI, service: SearchService, metrics: Metrics, writable
     def info() -> Info:
         index, encoder = service.index, service.library.encoder
         renamed, words = renames(index.notes), encoder.predicted_labels
+        progress = indexing_progress.read(service.library.store.home)
         return Info(
             photos=len(index),
             bits=index.bits,
@@ -243,6 +265,9 @@ def _add_status(app: FastAPI, service: SearchService, metrics: Metrics, writable
             text=bool(encoder.text_width and (index.text_width or not len(index))) or None,
             writable=writable or None,
             notice=waiting_notice(index.notes) or service.missing_photos(),
+            library=service.library_id() if writable else None,
+            label_paths=paths(index.notes) or None,
+            indexing=Progress(**progress) if progress else None,
         )
 
     @app.get("/health")
@@ -277,4 +302,7 @@ def _refuse(status: int, _request: Request, error: Exception) -> JSONResponse:
         detail = f"This photo cannot be used: {error}."
     elif status == 507:
         detail = f"The index cannot be written: {getattr(error, 'strerror', None) or error}."
-    return JSONResponse({"detail": detail}, status, {"Retry-After": "2"} if status == 503 else None)
+    more = {"nearest": error.nearest} if isinstance(error, UnknownWordsError) else {}
+    return JSONResponse(
+        {"detail": detail} | more, status, {"Retry-After": "2"} if status == 503 else None
+    )

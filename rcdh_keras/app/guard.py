@@ -14,7 +14,11 @@ from rcdh_keras.app import accounts
 
 MAX_UPLOAD_BYTES = 32 * 2**20
 MAX_WAITING_SEARCHES = 64
-_QUEUED = ("/search", "/tags")  # These wait for the encoder, and a write waits for its turn.
+_QUEUED = (
+    "/search",
+    "/tags",
+    "/questions",
+)  # These wait for the encoder, and a write waits for its turn.
 _WRITES = {("POST", "/photos"), ("DELETE", "/photo"), ("POST", "/undo")}
 _WRITES |= {("PUT", "/photo/labels"), ("PATCH", "/photos/labels")}
 _OF_PROXIES = ("forwarded", "via", "x-real-ip", "cf-connecting-ip", "true-client-ip")

@@ -7,6 +7,8 @@ from pydantic import BaseModel, Field
 
 MAX_K = 1000
 K = Annotated[int, Query(ge=1, le=MAX_K, description="How many photos to return.")]
+Start = Annotated[int, Query(ge=0, le=10 * MAX_K, description="How many of the best to skip.")]
+Untagged = Annotated[bool, Query(description="Only photos without labels.")]
 Id = Annotated[str, Query(description="An indexed photo's id.")]
 Labels = Annotated[
     tuple[str, ...], Query(max_length=100, description="Only photos that have all of these labels.")
@@ -45,6 +47,8 @@ class Change(BaseModel):
     time: str
     what: str
     undone: bool
+    labels: list[str]
+    photos: list[str | int]
 
 
 class Photo(BaseModel):
@@ -53,7 +57,15 @@ class Photo(BaseModel):
     name: str | None = None
 
 
-class NewPhoto(Photo):
+class Written(Photo):
+    change: int | None = None
+
+
+class Undone(Change):
+    now: list[Photo]
+
+
+class NewPhoto(Written):
     same_as: str | int | None = None
 
 
@@ -82,6 +94,12 @@ class Question(Tag):
     id: str | int
 
 
+class Progress(BaseModel):
+    done: int
+    total: int
+    stopped: bool
+
+
 class Info(BaseModel):
     photos: int
     bits: int
@@ -92,6 +110,9 @@ class Info(BaseModel):
     text: bool | None = None
     writable: bool | None = None
     notice: str | None = None
+    library: str | None = None
+    label_paths: dict[str, list[str]] | None = None
+    indexing: Progress | None = None
 
 
 class NewLabels(BaseModel, extra="forbid"):
@@ -108,3 +129,4 @@ class Edit(BaseModel, extra="forbid"):
 class Edited(BaseModel):
     photos: list[Photo]
     undo: list[Edit]
+    change: int | None = None

@@ -9,15 +9,22 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import xxhash
+
 from rcdh_keras import storage
 from rcdh_keras.app.batcher import Batcher
+from rcdh_keras.catalogue import history
+from rcdh_keras.catalogue.filters import Filter
+from rcdh_keras.catalogue.records import Change
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.decoding.sidecar_turn import stated_turn
 from rcdh_keras.errors import UnavailableError
 from rcdh_keras.library import entries
+from rcdh_keras.library.browsing import Gallery
 from rcdh_keras.library.entries import NotIndexedError as NotIndexedError
 from rcdh_keras.library.library import Library
+from rcdh_keras.library.lookup import described
 from rcdh_keras.library.wording.understood import Understood
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Entry, Index
@@ -34,7 +41,7 @@ Words = Sequence[str] | Understood
 class _BatchingLibrary(Library):
     def __init__(self, *arguments: Any, on_batch: Callable[[int], None]) -> None:
         super().__init__(*arguments)
-        self._batcher = Batcher(on_batch)
+        self.store, self._batcher = self._store, Batcher(on_batch)
         # Few at a time, since a decoded photo can take hundreds of megabytes.
         self.decoding = threading.Semaphore(os.cpu_count() or 1)
 
@@ -100,6 +107,27 @@ class SearchService:
     def suggest_tags(self, data: Upload) -> list[dict[str, Any]]:
         with self.watching():
             return self.library.suggest_tags(**_query(data))
+
+    def gallery(self, labels: Sequence[str], untagged: bool, filters: dict[str, Any]) -> Gallery:
+        return Gallery(self.library.store, labels, untagged, Filter(**filters))
+
+    def made_by(self, key: str | None) -> int | None:
+        """The number of the change that a write with this key made; 0 if it changed nothing."""
+        if key is None:
+            return None
+        with self.library.store.reading(with_photos=False) as catalogue:
+            return history.made_by(catalogue, key)
+
+    def photos_of_change(self, number: int) -> list[dict[str, Any]]:
+        """Those that are in the library, as they are now."""
+        with self.library.store.reading(with_photos=False) as catalogue:
+            change = catalogue.get(Change, number)
+            ids = list(dict.fromkeys(history.ids_of(catalogue, change))) if change else []
+        return [described(entry) for entry in self.index.get(ids) if entry]
+
+    def library_id(self) -> str:
+        """So that a browser sends no edit to another library that is served at the same address."""
+        return xxhash.xxh3_64_hexdigest(os.fsencode(self.library.store.home or ""))
 
     def entry(self, id: str, index: Index) -> Entry:
         return entries.found(index, [id])[0]

@@ -16,7 +16,7 @@ from rcdh_keras.app.schemas import FILTERS
 from rcdh_keras.errors import InputError, some
 
 # The routes' arguments that are not options.
-_BODIES = ("upload", "image", "body", "response", "filters")
+_BODIES = ("upload", "image", "body", "response", "filters", "key")
 _REPEATABLE = ("label", "word", "text", "without")
 
 

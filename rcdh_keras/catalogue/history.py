@@ -5,14 +5,19 @@ import datetime
 import json
 import time
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 from rcdh_keras.catalogue import editing
 from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue, Shown
 from rcdh_keras.catalogue.editing import Edit
-from rcdh_keras.catalogue.records import EARLIER, IN, REMOVED, Change, Label, Place, listed
+from rcdh_keras.catalogue.records import EARLIER, IN, REMOVED, Change, Fact, Label, Place, listed
+from rcdh_keras.data.labelling.names import folded
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.search.entry import Id
+
+T = TypeVar("T")
+_REQUEST, _REMOVED, _PHOTOS_NAMED = "request ", "Removed", 3
 
 
 @dataclasses.dataclass
@@ -44,25 +49,57 @@ class Undo:
         if not (self.edits or self.states or self.labels):
             return 0
         numbers = list(dict.fromkeys(step[0] for step in self.edits + self.states))
-        ids = some(str(place.id) for place in catalogue.among(Place, "number", numbers[:3]))
-        more = f" and {len(numbers) - 3:,} more" if len(numbers) > 3 else ""
+        ids = some(
+            place.name or str(place.id)
+            for place in catalogue.among(Place, "number", numbers[:_PHOTOS_NAMED])
+        )
+        more = f" and {rest:,} more" if (rest := len(numbers) - _PHOTOS_NAMED) > 0 else ""
         what = what if self.labels else f"{what} {ids}{more}"
         number, steps = catalogue.next_number(Change), json.dumps(vars(self))
         catalogue.put(Change(number, time.time_ns(), what, steps, by_a_person))
         return number
 
 
-def recent(catalogue: Catalogue, count: int) -> list[dict[str, Any]]:
-    return list(map(described, catalogue.all(Change, "1 ORDER BY number DESC LIMIT ?", count)))
+def once(catalogue: Catalogue, key: str | None, make: Callable[[], T]) -> T:
+    """A request with a key is carried out only the first time. Later it gets the same result."""
+    if key is None:
+        return make()
+    if is_done(catalogue, key):
+        return cast(T, json.loads(catalogue.fact(f"{_REQUEST}{key}"))[1])
+    number, result = catalogue.next_number(Change), make()
+    is_logged = catalogue.next_number(Change) > number
+    catalogue.put(Fact(f"{_REQUEST}{key}", json.dumps([number if is_logged else 0, result])))
+    return result
 
 
-def described(change: Change) -> dict[str, Any]:
+def is_done(catalogue: Catalogue, key: str) -> bool:
+    return bool(catalogue.fact(f"{_REQUEST}{key}"))
+
+
+def made_by(catalogue: Catalogue, key: str) -> int:
+    """The number of the change that a request made, or 0."""
+    return int(json.loads(catalogue.fact(f"{_REQUEST}{key}", "[0]"))[0])
+
+
+def recent(catalogue: Catalogue, count: int, removals: bool = False) -> list[dict[str, Any]]:
+    """With `removals`, only those that can still be undone."""
+    where = f"what LIKE '{_REMOVED} %' AND NOT undone" if removals else "1"
+    changes = catalogue.all(Change, f"{where} ORDER BY number DESC LIMIT ?", count)
+    return [described(catalogue, change) for change in changes]
+
+
+def described(catalogue: Catalogue, change: Change) -> dict[str, Any]:
+    steps = Undo(**json.loads(change.undo))
+    labels = (name for _, *lists in steps.edits for names in lists for name in names)
+    numbers = [step[0] for step in (steps.edits + steps.states)[:_PHOTOS_NAMED]]
     when = datetime.datetime.fromtimestamp(change.time // 10**9).astimezone().isoformat()
     return {
         "number": change.number,
         "time": when,
         "what": change.what,
         "undone": bool(change.undone),
+        "labels": catalogue.labels.names(labels),
+        "photos": [place.id for place in catalogue.among(Place, "number", numbers, IS_IN)],
     }
 
 
@@ -99,7 +136,7 @@ def undo(catalogue: Catalogue, change: Change) -> dict[str, Any]:
             redo.edit(catalogue, place, Edit(place.id, *lists))
     logged = redo.log(catalogue, f"Undid change {change.number}", by_a_person=False)
     catalogue.put(change := change._replace(undone=logged or change.number))
-    return described(change)
+    return described(catalogue, change)
 
 
 def put_labels(catalogue: Catalogue, rows: list[Label], undo: Undo) -> None:
@@ -120,6 +157,17 @@ def concerned(catalogue: Catalogue, spellings: list[str]) -> list[Place]:
     return list(places.values())
 
 
+def respell_if_undone(catalogue: Catalogue, spelling: str) -> None:
+    """A label that is left only in the log gives up its spelling."""
+    name, labels = catalogue.labels.name(spelling), catalogue.labels
+    if name == spelling or folded(name) != folded(spelling):
+        return
+    in_the_log = catalogue.first(Change, "instr(undo, ?)", json.dumps(name))
+    if in_the_log and not concerned(catalogue, [row.spelling for row in labels.rows(name)]):
+        labels.learn(spelling)
+        labels.put([row._replace(name=spelling) for row in labels.rows(name)])
+
+
 def restore_replaced(catalogue: Catalogue) -> int:
     places, undo = catalogue.all(Place, f"replaced != '' AND {IS_IN}"), Undo()
     for place in places:
@@ -133,7 +181,7 @@ def remove(catalogue: Catalogue, places: list[Place]) -> None:
     undo = Undo()
     for place in places:
         undo.set_state(catalogue, place, REMOVED)
-    undo.log(catalogue, "Removed")
+    undo.log(catalogue, _REMOVED)
 
 
 def _put_state_back(catalogue: Catalogue, number: int, state: int, redo: Undo) -> None:

@@ -10,34 +10,38 @@ from rcdh_keras.catalogue.disk import Disk, sighting
 from rcdh_keras.catalogue.editing import Edit
 from rcdh_keras.catalogue.records import REMOVED, YES
 from rcdh_keras.data.batches import Arrays
+from rcdh_keras.data.labelling.names import distinct
 from rcdh_keras.library import entries
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.following import Coding
-from rcdh_keras.library.store import Store
+from rcdh_keras.library.store import Make, Store, T
 from rcdh_keras.library.updating import encode_others
 from rcdh_keras.library.writer import new_entry
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Id, Index, PhotoFile
 
 
-def edit(store: Store, edits: Sequence[Edit]) -> list[Edit]:
+def edit(store: Store, edits: Sequence[Edit], key: str | None) -> list[Edit]:
     def make(catalogue: Catalogue, index: Index) -> list[Edit]:
         places = dict(zip(ids, entries.places(catalogue, ids), strict=True))
         undo, back = history.Undo(), []
+        tried: set[str] = set()
         for id, *lists in edits:
             checked = Edit(id, *(entries.checked_labels(index, names) for names in lists))
+            _respell(catalogue, [name for name in checked.add if name not in tried])
+            tried.update(checked.add)
             back.append(undo.edit(catalogue, places[str(id)], checked))
         undo.log(catalogue, "Edited")
         return back[::-1]
 
     ids = list(dict.fromkeys(str(one.id) for one in edits))
-    return store.change(make, ids=ids)
+    return list(map(Edit._make, store.change(_once(key, make), ids=ids)))
 
 
 def relabel(store: Store, id: Id, labels: Sequence[str]) -> list[str]:
     def make(catalogue: Catalogue, index: Index) -> list[str]:
         (place,), undo = entries.places(catalogue, [id]), history.Undo()
-        checked = entries.checked_labels(index, labels)
+        _respell(catalogue, checked := entries.checked_labels(index, labels))
         undo.edit(catalogue, place, editing.to_labels(catalogue, place, checked))
         undo.log(catalogue, "Edited")
         return catalogue.labels.names(checked)
@@ -52,28 +56,36 @@ def rename(store: Store, old: str, new: str) -> int:
     return store.change(make)
 
 
-def remove(store: Store, ids: Sequence[Id]) -> int:
+def remove(store: Store, ids: Sequence[Id], key: str | None) -> int:
     def make(catalogue: Catalogue, _index: Index) -> int:
         history.remove(catalogue, places := entries.places(catalogue, ids))
         return len(places)
 
-    return store.change(make, ids=ids)
+    return store.change(_once(key, make), ids=ids)
 
 
-def undo(store: Store, number: int | None) -> dict[str, Any]:
+def undo(store: Store, number: int | None, key: str | None) -> dict[str, Any]:
     def ids(catalogue: Catalogue, _index: Index) -> list[Id]:
+        if key and history.is_done(catalogue, key):
+            return []
         return history.ids_of(catalogue, history.chosen(catalogue, number))
 
     def make(catalogue: Catalogue, _index: Index) -> dict[str, Any]:
         return history.undo(catalogue, history.chosen(catalogue, number))
 
-    change = store.change(make, ids=store.change(ids, ids=()) or None)
+    change = store.change(_once(key, make), ids=store.change(ids, ids=()) or None)
     encode_others(store, Tally(), f"{IS_WAITING} AND id IN (SELECT id FROM due)", [])
     return change
 
 
 def upload(
-    store: Store, encoder: Encoder, data: bytes, outputs: Arrays, labels: list[str], name: str
+    store: Store,
+    encoder: Encoder,
+    data: bytes,
+    outputs: Arrays,
+    labels: list[str],
+    name: str,
+    key: str | None,
 ) -> str:
     coding, seen, stored = Coding(encoder), sighting(data, []), list[tuple[str, PhotoFile]]()
 
@@ -94,8 +106,17 @@ def upload(
         return id
 
     try:
-        return store.change(make, coding, ids=())
+        return store.change(_once(key, make), coding, ids=())
     except Exception:
         for id, _ in stored:
             store.uploads.discard(id)
         raise
+
+
+def _once(key: str | None, make: Make[T]) -> Make[T]:
+    return lambda catalogue, index: history.once(catalogue, key, lambda: make(catalogue, index))
+
+
+def _respell(catalogue: Catalogue, names: list[str]) -> None:
+    for name in distinct(names):
+        history.respell_if_undone(catalogue, name)

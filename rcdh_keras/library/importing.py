@@ -21,6 +21,7 @@ from rcdh_keras.library.chances import Chances
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.coding import Coder
 from rcdh_keras.library.following import Coding
+from rcdh_keras.library.indexing_progress import published
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.taking_in import Wanted
 from rcdh_keras.library.thoroughness import use_of_tags
@@ -80,11 +81,13 @@ class Import:
         # Those first, so that a picture that has lost its path is known to have left it.
         todo = at_known_paths + at_new_paths
         sample, others = text_coding.sample_first(self._store, self._encoder, at_new_paths)
-        with only_bar("Indexing", len(todo)) as advance:
+        home = None if isinstance(self._store, Rehearsal) else self._store.home
+        with only_bar("Indexing", len(todo)) as advance, published(home, len(todo)) as publish:
             for stretch in (at_known_paths + sample, others):
                 for part in _parts(stretch):
                     self._take(part)
                     advance(len(part))
+                    publish(len(part))
                 text_coding.fit_if_due(self._store, self._encoder)
         self._tally.displaced |= self._matcher.displaced
         self._tally.paths["skipped"] += self._coder.problems

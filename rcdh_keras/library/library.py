@@ -26,10 +26,11 @@ from rcdh_keras.library import (
     retraining,
     updating,
 )
+from rcdh_keras.library.browsing import Gallery
 from rcdh_keras.library.changes import Changes
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.entries import NotIndexedError
-from rcdh_keras.library.lookup import as_result, described, results_for, stored_query
+from rcdh_keras.library.lookup import as_result, results_for, stored_query
 from rcdh_keras.library.narrowing import narrowed
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.wording.reading import understand
@@ -54,7 +55,8 @@ class Library:
     """An index with its encoder, and the catalogue that keeps what people have said of its photos.
 
     A change is on disk when its call returns. Any thread may call, and other processes' changes
-    show within a second.
+    show within a second. A change with a `key` of your choice is made only once, however often it
+    is asked for.
 
     Args:
         index: A folder or a Milvus address. With `encoder`, a missing one is begun.
@@ -151,7 +153,9 @@ class Library:
         with homes.remembering(self._current.held, not dry_run):
             return updating.update(self._writable(dry_run), prune)
 
-    def upload(self, photo: Photo, labels: Sequence[str] = (), name: str = "") -> str:
+    def upload(
+        self, photo: Photo, labels: Sequence[str] = (), name: str = "", *, key: str | None = None
+    ) -> str:
         """Add a copy of a photo, which the library keeps. Returns the id that it chose.
 
         Args:
@@ -163,15 +167,15 @@ class Library:
         labels, encoder = entries.checked_labels(self.index, labels), self.encoder
         data = photo if isinstance(photo, bytes) else Path(photo).read_bytes()
         outputs = self._encode(encoder, data)
-        return corrections.upload(self._store, encoder, data, outputs, labels, name)
+        return corrections.upload(self._store, encoder, data, outputs, labels, name, key)
 
     def relabel(self, id: Id, labels: Sequence[str]) -> list[str]:
         """Replace a photo's labels, without reading it. Returns them as they are stored."""
         return corrections.relabel(self._store, id, labels)
 
-    def edit(self, edits: Sequence[Edit]) -> list[Edit]:
+    def edit(self, edits: Sequence[Edit], *, key: str | None = None) -> list[Edit]:
         """Add and take off labels of many photos in one write. Returns the edits that undo it."""
-        return corrections.edit(self._store, edits)
+        return corrections.edit(self._store, edits, key)
 
     def rename_label(self, old: str, new: str) -> int:
         """Merges the two if `new` exists. Returns how many photos had `old`.
@@ -184,18 +188,21 @@ class Library:
         """Restore the labels that a label file overwrote. Returns for how many photos."""
         return self._store.change(lambda catalogue, _: history.restore_replaced(catalogue))
 
-    def remove(self, ids: Id | Sequence[Id]) -> int:
+    def remove(self, ids: Id | Sequence[Id], *, key: str | None = None) -> int:
         """Remove all of these, or none if one is unknown. They stay out until it is undone."""
-        return corrections.remove(self._store, [ids] if isinstance(ids, str | int) else ids)
+        return corrections.remove(self._store, [ids] if isinstance(ids, str | int) else ids, key)
 
-    def changes(self, count: int = 20) -> list[dict[str, Any]]:
-        """The log, newest first: each change's `number`, `time`, `what`, and if it is `undone`."""
+    def changes(self, count: int = 20, removals: bool = False) -> list[dict[str, Any]]:
+        """The log, newest first; or only the `removals` that stand.
+
+        Each has its `number`, `time`, `what`, `labels` and first `photos`, and if it is `undone`.
+        """
         with self._store.reading(with_photos=False) as catalogue:
-            return history.recent(catalogue, require_integer("count", count, 1, 2**31))
+            return history.recent(catalogue, require_integer("count", count, 1, 2**31), removals)
 
-    def undo(self, number: int | None = None) -> dict[str, Any]:
+    def undo(self, number: int | None = None, *, key: str | None = None) -> dict[str, Any]:
         """Undo one of the `changes`, and return it. By default the last that a person made."""
-        return corrections.undo(self._store, number)
+        return corrections.undo(self._store, number, key)
 
     def write_xmp(self, suggested: bool = False, dry_run: bool = False) -> list[Path]:
         """Write each photo's labels to its XMP sidecars. Returns the sidecars that changed.
@@ -294,11 +301,7 @@ class Library:
         **filters: Any,
     ) -> list[dict[str, Any]]:
         """A page of the photos that pass `search`'s filters, or of those without labels."""
-        if untagged and labels:
-            raise InputError("Give either `untagged` or `label`.")
-        index, labels = narrowed(self._store, self.index, labels, Filter(**filters))
-        ids = index.untagged(start, count) if untagged else index.browse(start, count, labels)
-        return [described(entry) for entry in index.get(ids) if entry]
+        return Gallery(self._store, labels, untagged, Filter(**filters)).at(start, count)
 
     def label_counts(self) -> tuple[dict[str, int], int, int]:
         """How many photos have each label, how many have none, and how many there are."""

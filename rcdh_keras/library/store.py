@@ -32,8 +32,8 @@ Make = Callable[[Catalogue, Index], T]
 class Store:
     def __init__(self, current: Current, images: Path | None = None) -> None:
         self.current, self.images = current, images
-        self.uploads, self._home = Uploads(current.held, images), homes.home_of(current.held)
-        self._database = Database(self._home and self._home / index_folder.CATALOGUE)
+        self.uploads, self.home = Uploads(current.held, images), homes.home_of(current.held)
+        self._database = Database(self.home and self.home / index_folder.CATALOGUE)
 
     def change(
         self, make: Make[T], coding: Coding | None = None, ids: taking_in.Wanted | None = None
@@ -166,7 +166,7 @@ class Store:
         warnings.warn(f"{error.fault} {mend}", stacklevel=1)
 
     def _repair(self, fault: str) -> None:
-        assert self._home and self._database.file
+        assert self.home and self._database.file
         bits = record = None
         if self._database.exists() or copies.copies_of(self._database.file):
             self._mended(self._database.verify)
@@ -177,7 +177,7 @@ class Store:
         if isinstance(address := self.current.held, str) and address.startswith(MILVUS):
             index, is_whole = open_index(address, bits), False
         else:
-            index, is_whole = salvaged(self._home, bits)
+            index, is_whole = salvaged(self.home, bits)
         if index is None or not (is_whole or record):
             raise InputError(
                 f"{fault} It has no catalogue of photos to be built again from. Restore the "
@@ -199,18 +199,18 @@ class Store:
 
     def _made_home(self) -> Path | None:
         try:
-            if self._home:
-                self._home.mkdir(parents=True, exist_ok=True)
+            if self.home:
+                self.home.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             if not isinstance(self.current.held, MilvusIndex):
                 raise
             warnings.warn(
-                f"No catalogue can be kept in {self._home} ({error.strerror}). Edits are stored "
+                f"No catalogue can be kept in {self.home} ({error.strerror}). Edits are stored "
                 "in Milvus, but their log ends with this process. Set RCDH_CATALOGUES.",
                 stacklevel=1,
             )
-            self._home, self._database = None, Database(None)
-        return self._home
+            self.home, self._database = None, Database(None)
+        return self.home
 
 
 class Rehearsal(Store):

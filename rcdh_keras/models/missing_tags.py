@@ -1,6 +1,5 @@
 """Looks at a model's training tags before it trains: how complete they are, and their names."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,8 +16,7 @@ from rcdh_keras.data.labelling.states import LabelStates, Shares
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.methods.parts.out_of_fold import MOST_PHOTOS, Features
-from rcdh_keras.methods.parts.tag_loss import tagged_shares
-from rcdh_keras.methods.parts.unknowns import USUAL_CHANCE, judge
+from rcdh_keras.methods.parts.unknowns import judge
 from rcdh_keras.models import start_fitting
 from rcdh_keras.models.batch_parts import only, unpacked
 from rcdh_keras.models.name_scores import NameScores, is_word
@@ -44,17 +42,12 @@ def look_at_tags(
     Args:
         names: Those of the labels; none if the backbone is to move away from its text tower.
     """
-    scheme, said = model.scheme, states({})
-    expected = np.full(model.num_labels, USUAL_CHANCE * said.shape[0])
-    if scores := _name_scores(model, names):
-        expected = start_fitting.expected_counts(scores, features, said.shape[0])
-    found, unknowns = judge(features, said, _setting(model), expected)
-    scheme.completeness, scheme.unknowns = found, unknowns
+    scheme, scores = model.scheme, _name_scores(model, names)
+    by_name = start_fitting.by_name(scores, features) if scores else None
+    found, scheme.unknowns = judge(features, states({}), _setting(model), by_name)
+    scheme.completeness = found
     if scores:
-        shares = functools.partial(tagged_shares, completeness=found, unknowns=unknowns)
-        start_fitting.fit_start(
-            scheme.label_start, scores, features, states(unknowns.shares), shares
-        )
+        start_fitting.fit_start(scheme, scores, features, states(scheme.unknowns.shares))
     elif scheme.label_start:
         scheme.label_start.share.assign(np.zeros(model.num_labels))
     if found.overall < 1 and not scheme.corrects_for_missing_tags:

@@ -1,64 +1,72 @@
 """Fits a `LabelStart`: a logistic regression for each label, with its name as the prior."""
 
-from collections.abc import Callable
-
 import numpy as np
 import tensorflow as tf
 from scipy import optimize, special
 
 from rcdh_keras.backbones.transformer import image_vector
 from rcdh_keras.data.labelling.states import LabelStates
-from rcdh_keras.layers.label_start import LabelStart
 from rcdh_keras.layers.standardize import signed_root
+from rcdh_keras.methods.parts.method import Method
 from rcdh_keras.methods.parts.out_of_fold import MOST_PHOTOS, Features
+from rcdh_keras.methods.parts.tag_loss import tagged_shares
+from rcdh_keras.methods.parts.unknowns import FAINT, ByName
 from rcdh_keras.models.name_scores import NameScores
+from rcdh_keras.models.tags import THRESHOLD
 
 # The priors' standard deviations: of the features' part of a logit, the name's factor and the bias.
 _SPREADS = 2.5, 0.4, 1.5
 _EXAMPLES_FOR_HALF = 100  # With that many, the network counts as much as the start.
+_PHOTOS_FOR_A_MEAN = 4000
 _RARE_TAGS, _MOST_CELLS, _LABELS_A_BATCH, _STEPS = 50, 2**26, 128, 50
 
 
-def expected_counts(names: NameScores, features: Features, photos: int) -> np.ndarray:
-    """By label, how many of the photos show it, going by its name."""
-    rows = np.random.default_rng(0).permutation(photos)[
-        : min(_MOST_CELLS // len(names.vectors), 4000)
-    ]
-    odds = names.odds(image_vector(features(np.sort(rows))).numpy())
-    return np.asarray(photos * special.expit(odds).mean(axis=0))
+def by_name(names: NameScores, features: Features) -> ByName:
+    def chances(rows: np.ndarray) -> np.ndarray:
+        most = min(_MOST_CELLS // len(names.vectors), _PHOTOS_FOR_A_MEAN)
+        some = np.sort(np.random.default_rng(0).permutation(rows)[:most])
+        return np.asarray(special.expit(names.odds(image_vector(features(some)).numpy())).mean(0))
+
+    return ByName(names.is_named, chances)
 
 
-def fit_start(
-    layer: LabelStart,
-    names: NameScores,
-    features: Features,
-    states: LabelStates,
-    shares_of: Callable[[tf.Tensor], tf.Tensor],
-) -> None:
-    """`shares_of` is `tagged_shares`, for labels from `states`."""
+def fit_start(scheme: Method, names: NameScores, features: Features, states: LabelStates) -> None:
+    """Set its `label_start`, once its `completeness` and `unknowns` are known."""
     rows, weights = _sample(states)
     pooled, labels = features(rows), states[rows]
-    tags, shares = labels > 0, shares_of(tf.constant(labels)).numpy()
-    roots, by_name = signed_root(pooled).numpy(), image_vector(pooled).numpy() @ names.kernel
-    mean, scale = (
-        roots.mean(axis=0),
-        _SPREADS[0] / np.sqrt((roots.var(axis=0) + 1e-3) * roots.shape[1]),
-    )
-    inputs, width = ((roots - mean) * scale).astype(np.float32), roots.shape[1]
+    shares = tagged_shares(tf.constant(labels), scheme.completeness, scheme.unknowns).numpy()
+    roots, prior = signed_root(pooled).numpy(), image_vector(pooled).numpy() @ names.kernel
+    tags, mean, width = labels > 0, roots.mean(axis=0), roots.shape[1]
+    scale = _SPREADS[0] / np.sqrt((roots.var(axis=0) + 1e-3) * width)
+    inputs = ((roots - mean) * scale).astype(np.float32)
     found = np.zeros((width + 2, len(names.vectors)), np.float32)
     named = np.flatnonzero(names.is_named)
     for some in np.split(named, range(_LABELS_A_BATCH, len(named), _LABELS_A_BATCH)):
         used = (tags[:, some] | (shares[:, some] > 0)).any(axis=1)
         at = np.ix_(used, some)
         found[:, some] = _regression(
-            inputs[used], by_name[at], names.bias, tags[at], shares[at], weights[used]
+            inputs[used], prior[at], names.bias, tags[at], shares[at], weights[used]
         )
-    kernel = found[:width] * scale[:, None]
+    factor, bias = 1 + _SPREADS[1] * found[width], names.bias + _SPREADS[2] * found[width + 1]
+    usual = scheme.unknowns.held * names.is_named
+    held = np.flatnonzero(usual)
+    logits = inputs @ found[:width, held] + prior[:, held] * factor[held]
+    bias[held] = _bias_for(logits, weights, usual[held])
+    layer, kernel = scheme.label_start, found[:width] * scale[:, None]
     layer.kernel.assign(kernel)
-    layer.names.assign(names.kernel * (1 + _SPREADS[1] * found[width]))
-    layer.bias.assign(names.bias + _SPREADS[2] * found[width + 1] - mean @ kernel)
-    examples = np.minimum(weights @ tags, weights @ (shares * ~tags))
+    layer.names.assign(names.kernel * factor)
+    layer.bias.assign(bias - mean @ kernel)
+    examples = np.minimum(weights @ tags, weights @ (shares * ~tags * (shares > FAINT)))
     layer.share.assign(names.is_named / (1 + (examples / _EXAMPLES_FOR_HALF) ** 2))
+
+
+def _bias_for(logits: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> list[float]:
+    """With which each label is suggested for that share of the photos."""
+    return [
+        special.logit(THRESHOLD)
+        - np.quantile(own, 1 - share, weights=weights, method="inverted_cdf")
+        for own, share in zip(logits.T, shares, strict=True)
+    ]
 
 
 def _sample(states: LabelStates) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +84,7 @@ def _sample(states: LabelStates) -> tuple[np.ndarray, np.ndarray]:
 
 def _regression(
     inputs: np.ndarray,
-    by_name: np.ndarray,
+    prior: np.ndarray,
     bias: float,
     tags: np.ndarray,
     shares: np.ndarray,
@@ -87,13 +95,13 @@ def _regression(
 
     def loss_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
         found = flat.reshape(shape).astype(np.float32)
-        logits = inputs @ found[:-2] + by_name * (1 + _SPREADS[1] * found[-2])
+        logits = inputs @ found[:-2] + prior * (1 + _SPREADS[1] * found[-2])
         logits += bias + _SPREADS[2] * found[-1]
         shown, hidden = special.expit(logits), special.expit(-logits)
         untagged = 1 - shares + shares * hidden + 1e-30
         each = np.where(tags, np.logaddexp(0, -logits), -np.log(untagged)) * weights[:, None]
         slopes = np.where(tags, -hidden, shares * shown * hidden / untagged) * weights[:, None]
-        own = _SPREADS[1] * (slopes * by_name).sum(axis=0), _SPREADS[2] * slopes.sum(axis=0)
+        own = _SPREADS[1] * (slopes * prior).sum(axis=0), _SPREADS[2] * slopes.sum(axis=0)
         gradient = np.vstack([inputs.T @ slopes, *own]).ravel() + flat
         return float(each.sum(dtype=float) + flat @ flat / 2), gradient
 

@@ -19,3 +19,37 @@ def index(photos, encoder, tmp_path):
     index = rk.open_index(tmp_path / "index", encoder.bits)
     update_index(index, encoder, marked)
     return rk.open_index(tmp_path / "index")
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    from playwright.sync_api import sync_playwright
+
+    from tests.app.browser import CHROMIUM
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=CHROMIUM)
+
+
+@pytest.fixture(scope="session")
+def album(label_export, photos, tmp_path_factory):
+    """A library with suggestions. The first 60 photos are untagged."""
+    library = rk.Library(folder := tmp_path_factory.mktemp("album") / "index", label_export)
+    library.add(photos.subset(slice(60)).with_columns([]))
+    library.add(photos.subset(slice(60, None)))
+    return folder
+
+
+@pytest.fixture
+def service(album, tmp_path):
+    from tests.app.browser import Service
+
+    return Service(shutil.copytree(album, tmp_path / "index"))
+
+
+@pytest.fixture
+def page(chromium, service):
+    from tests.app.browser import visiting
+
+    with visiting(chromium, service) as page:
+        yield page

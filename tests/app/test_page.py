@@ -1,194 +1,222 @@
-"""The page, in real Chromium, against a real `rcdh serve`."""
+"""Finding photos on the page, in real Chromium."""
 
-import contextlib
 import re
-import shutil
-from pathlib import Path
 
+import numpy as np
 import pytest
-import requests
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import rcdh_keras as rk
-from benchmarks.serving import serving
-from tests.app.conftest import MARKUP
-from tests.samples import rcdh
-
-CHROMIUM = (
-    shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+from rcdh_keras.library import indexing_progress
+from tests.app.browser import (
+    NEEDS_CHROMIUM,
+    Service,
+    card,
+    is_on_top,
+    search,
+    send_files,
+    view,
+    visiting,
 )
-pytestmark = [
-    pytest.mark.browser,
-    pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH"),
-]
+from tests.app.conftest import MARKUP
+from tests.library.albums import shoot
 
-SEND_FILE = """([type, bytes]) => {
-  const data = new DataTransfer();
-  data.items.add(new File([new Uint8Array(bytes)], `${type}.jpg`));
-  dispatchEvent(type === "drop"
-    ? new DragEvent(type, {dataTransfer: data})
-    : new ClipboardEvent(type, {clipboardData: data}));
-}"""
+pytestmark = NEEDS_CHROMIUM
+FIRST_SHOWN = """() => [...document.querySelectorAll(".card")]
+  .find((one) => one.getBoundingClientRect().bottom > 100).querySelector(".name").textContent"""
 
 
-@contextlib.contextmanager
-def visiting(*arguments):
-    with serving(*arguments) as (url, _), sync_playwright() as playwright:
-        page, faults = playwright.chromium.launch(executable_path=CHROMIUM).new_page(), []
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: faults.append(dialog.message))
-        page.on(
-            "request",
-            lambda asked: (
-                asked.url.removeprefix("blob:").startswith(url) or faults.append(asked.url)
-            ),
-        )
-        expect.set_options(timeout=20_000)
-        page.goto(url)
-        yield page
-        assert not faults
-
-
-def test_browsing(index, photos):
-    with visiting(index.place) as page:
-        cards, title, status = map(page.locator, (".card", "#query-title", "#status"))
-        expect(cards).to_have_count(48)
-        expect(cards.first).to_contain_text(MARKUP)
-        cards.last.scroll_into_view_if_needed()
-        expect(cards.nth(95)).to_be_attached()
-
-        cards.first.locator(".open").press("Enter")
-        expect(page.locator("#view-title")).to_contain_text(MARKUP)
-        expect(page.locator("#view-photo")).to_have_js_property("naturalWidth", 48)
+def test_browsing_without_the_right_to_write(chromium, index, photos):
+    with visiting(chromium, Service(index.place, writable=False)) as page:
+        cards, title = page.locator(".card"), page.locator("#query-title")
+        view(page, "001.jpg")
+        expect(page.locator("#view-picture .large")).to_have_js_property("naturalWidth", 48)
         expect(page.locator("#delete")).to_be_hidden()
         page.keyboard.press("ArrowRight")
         page.reload()
-        expect(page.locator("#view-title")).to_have_text("001.jpg")
-        expect(cards.nth(1)).to_be_attached()
+        expect(page.locator("#view-title")).to_have_text("002.jpg")
+        expect(cards.first).to_be_attached()
         page.keyboard.press("Escape")
-        expect(cards.nth(1).locator(".open")).to_be_focused()
-        page.keyboard.press("Enter")
-        page.keyboard.press("ArrowLeft")
-        page.keyboard.press("s")
-        expect(title).to_contain_text(MARKUP)
-        expect(title).to_be_focused()
-        expect(cards.first.locator(".shared")).to_have_count(int(photos.labels[0].sum()))
-        expect(page.locator("#look")).to_be_hidden()
+        expect(card(page, "002.jpg")).to_be_focused()
 
         chip = page.locator("#filters button", has_text=MARKUP)
         expect(chip.locator("small")).to_have_text(str(photos.labels[:, 0].sum()))
         chip.click()
+        expect(page.locator("#status")).to_have_text(f"{photos.labels[:, 0].sum()} photos")
         expect(cards.filter(has_not_text=MARKUP)).to_have_count(0)
-        page.go_back()
-        expect(chip).to_have_attribute("aria-pressed", "false")
-        page.get_by_role("combobox", name="Search").fill("YEL")
-        page.keyboard.press("ArrowDown")
-        page.keyboard.press("Enter")
-        expect(page.locator("#filters [aria-pressed=true]")).to_contain_text("yellow")
-        page.go_back()
-
-        page.set_input_files("#file", photos.paths[5])
-        expect(title).to_have_text("005.jpg")
+        cards.last.locator(".similar").click()
+        expect(title).to_contain_text(".jpg")
+        expect(page.locator("#look")).to_be_hidden()
         for event in ("drop", "paste"):
-            page.evaluate(SEND_FILE, [event, list(b"not a photo")])
-            expect(status).to_contain_text("not a photo in a known format")
-            page.evaluate(SEND_FILE, [event, list(Path(photos.paths[5]).read_bytes())])
-            expect(status).to_have_text("The 48 nearest photos")
-
-        page.set_viewport_size({"width": 360, "height": 700})
-        assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        assert requests.get(page.url, headers={"Host": "other.example"}).status_code == 400
+            send_files(page, event, __file__)
+            expect(page.locator("#failure")).to_contain_text("not a photo in a known format")
+            send_files(page, event, photos.paths[5])
+            expect(page.locator("#status")).to_have_text("The nearest photos come first.")
+            expect(page.locator("#failures")).to_be_hidden()
 
 
-def test_words_looks_and_editing(label_export, photos, tmp_path):
-    rk.Library(tmp_path, label_export).add(photos)
-    with visiting(tmp_path, "--writable") as page:
-        cards, box = page.locator(".card"), page.get_by_placeholder("Search by words")
-        box.fill("re")
-        expect(page.get_by_role("option").first).to_have_text("redsearch")
-        box.fill("reds and bleu, xyzzy")
-        box.press("Enter")
-        expect(cards.first.locator(".shared")).to_have_count(2)
-        expect(page.locator("#query-words button")).to_have_text(["red ✕", "blue ✕"])
-        expect(page.locator("#understood")).to_contain_text("“bleu” for blue. No label is called")
-        box.fill("pink")
-        box.press("Enter")
-        expect(page.locator("#status")).to_contain_text("no label 'pink'")
+def test_back_leads_to_ones_own_photo_and_no_press_does_nothing(page, photos):
+    title = page.locator("#query-title")
+    expect(page.locator(".card").first).to_be_visible()
+    page.set_input_files("#file", photos.paths[77])
+    expect(title).to_have_text("077.jpg")
+    page.locator("#look").fill("1")
+    for _ in range(2):
+        view(page, "077.jpg")
+        page.keyboard.press("ArrowRight")
+        page.locator("#close").click()
+    page.locator(".open").nth(3).click()
+    page.keyboard.press("s")
+    expect(title).not_to_have_text("077.jpg")
+    page.go_back()
+    for _ in range(2):
+        expect(title).to_have_text("077.jpg")
+        expect(page.locator("#query-photo")).to_have_js_property("naturalWidth", 48)
+        expect(page.locator(".card").first).to_contain_text("077.jpg")
+        page.reload()
+    page.go_back()
+    expect(page.locator("#query")).to_be_hidden()
 
-        page.set_input_files("#file", photos.paths[77])
-        tags = page.locator("#query-labels button")
-        expect(tags).to_have_count(len(photos.labels_of(77)))
-        expect(page.locator("#look")).to_have_value("0.6")
-        page.locator("#look").fill("1")
-        expect(cards.first).to_contain_text("077.jpg")
-        tags.first.click()
-        page.get_by_role("button", name="Add to the library").click()
-        labels = page.locator("#view-labels button")
-        expect(page.locator("#view-title")).to_have_text("077.jpg")
-        expect(page.locator("#viewer .last-edit")).to_contain_text("is identical to 077.jpg")
-        expect(labels).to_have_count(len(photos.labels_of(77)) - 1)
-        page.get_by_label("New label").fill(MARKUP)
+
+def test_the_box_holds_what_is_in_force(page, photos):
+    box, chips = page.locator("#text"), page.locator("#filters button")
+    search(page, "reds and bleu, xyzzy")
+    expect(page.locator("#understood")).to_contain_text("“bleu” for blue. No label is called")
+    expect(box).to_have_value("reds and bleu, xyzzy")
+    expect(page.locator("#divider")).to_be_attached()
+    search(page, "pink")
+    expect(page.locator("#status")).to_contain_text("No label is called “pink”, and this library")
+    page.locator("#status-actions").get_by_role("button", name="green").click()
+    expect(box).to_have_value("green")
+    page.go_back()
+    expect(box).to_have_value("pink")
+    box.fill("")
+    expect(page).to_have_url(re.compile("/$"))
+
+    box.fill("YEL")
+    expect(page.get_by_role("option").first).to_have_text("yellowsearch")
+    page.keyboard.press("ArrowUp")
+    page.keyboard.press("Enter")
+    expect(chips.and_(page.locator("[aria-pressed=true]"))).to_contain_text("yellow")
+    search(page, "003.jpg")  # It has no tag.
+    expect(page.locator(".card")).to_have_text([re.compile("003.jpg")])
+    page.get_by_role("button", name="Untagged").click()
+    expect(box).to_have_value("")
+
+
+def test_the_counts_follow_the_search(page, service):
+    found = rk.Library(service.index).search(words=["red"], k=120)
+    likely = [one["labels"] for one in found if one["likely"]]
+    page.goto(f"{service.url}?word=red")  # As an earlier release wrote it.
+    expect(page.locator("#status")).to_have_text(
+        f"{len(likely)} likely photos, then the next nearest"
+    )
+    count = page.locator("#filters [data-key=blue] small")
+    expect(count).to_have_text(str(sum("blue" in labels for labels in likely)))
+
+
+def test_a_failure_shows_wherever_one_is_and_can_be_tried_again(page):
+    page.set_viewport_size({"width": 800, "height": 500})
+    expect(page.locator(".card").first).to_be_visible()
+    page.mouse.wheel(0, 9000)
+    page.route("**/photo?*", lambda route: route.abort())
+    page.route("**/thumbnail?id=119.jpg&size=*", lambda route: route.abort())
+    view(page, "119.jpg")
+    expect(page.locator("#failure")).to_contain_text("Could not load this photo. The service does")
+    assert is_on_top(page.locator("#failure"))
+    page.unroute_all()
+    page.locator("#load-again").click()
+    expect(page.locator("#failures")).to_be_hidden()
+    page.locator("#view-picture button").click()
+    expect(page.locator("#view-picture .large")).to_have_js_property("naturalWidth", 48)
+
+
+def test_the_viewer_never_shows_the_photo_before(page):
+    page.route("**/thumbnail?id=001.jpg*", lambda route: None)  # It never arrives.
+    view(page, "000.jpg")
+    expect(page.locator("#view-picture .large")).to_have_js_property("naturalWidth", 48)
+    page.evaluate("window.before = [...document.querySelectorAll('#view-picture img')]")
+    page.keyboard.press("ArrowRight")
+    expect(page.locator("#view-title")).to_have_text("001.jpg")
+    assert not page.evaluate("before.some((one) => one.isConnected)")
+
+
+def test_dates_folders_ratings_the_tree_and_progress(chromium, exported, tmp_path):
+    keywords = ["Places|France|Paris"], ["Places|France|Lyon"], ["Places|Peru", "cat"], []
+    for at, own in enumerate(keywords):
+        path = tmp_path / f"p/{('trips/a', 'home')[at % 2]}/{at}.jpg"
+        shoot(path, at, at + 1, own, f"202{at}:05:17 09:30:00")
+    rk.Library(tmp_path / "index", exported).add(rk.data.load(tmp_path / "p", format="keywords"))
+    with visiting(chromium, Service(tmp_path / "index")) as page:
+        names, tree = page.locator(".card .name"), page.locator("#tree")
+        page.get_by_role("button", name="Filters", exact=True).click()
+        expect(tree.locator("[aria-pressed]")).to_have_text(["Places3", "cat1"])
+        for name in ("Places", "France"):
+            page.get_by_label(f"Labels under {name}").click()
+        tree.locator("[data-key=France]").click()
+        expect(names).to_have_text(["1.jpg", "0.jpg"])
+        expect(tree.locator("[aria-pressed]")).to_have_text(
+            ["Places2", "France2", "Lyon1", "Paris1"]
+        )
+        page.go_back()
+        folders = page.locator("#folders option")
+        assert folders.evaluate_all("(all) => all.map((one) => one.value)") == [
+            "home",
+            "trips",
+            "trips/a",
+        ]
+        for field, value, due in (
+            ("folder", "trips", "02"),
+            ("from", "2021", "2"),
+            ("folder", "", "132"),
+        ):
+            page.locator(f"#{field}").fill(value)
+            page.keyboard.press("Enter")
+            expect(names).to_have_text([f"{number}.jpg" for number in due])
+        page.locator("#rating").select_option("3")
+        page.locator("#until").fill("2022-05")
         page.keyboard.press("Enter")
-        expect(labels.last).to_contain_text(MARKUP)
-        id = re.search("view=([^&]+)", page.url)[1]
-        assert MARKUP in rk.Library(tmp_path).entry(id).labels
-        page.get_by_role("button", name="Remove", exact=True).click()
-        page.get_by_role("button", name="Remove? Its file stays").click()
-        expect(page.locator("#viewer")).to_be_hidden()
-        expect(page.locator("#size")).to_contain_text("120 photos")
+        page.reload()
+        expect(names).to_have_text(["2.jpg"])
+        page.get_by_role("button", name="Drop the filters").click()
+        expect(names).to_have_count(4)
 
-        page.set_input_files("#files", [*photos.paths[:2], __file__])
-        expect(page.locator("#status")).to_contain_text("Added 2 photos. test_page.py: This photo")
-        expect(cards.nth(1).locator(".open img")).to_have_attribute("src", re.compile("upload-"))
+        with indexing_progress.published(tmp_path / "index", 900) as advance:
+            advance(100)
+            page.reload()
+            expect(page.locator("#indexing")).to_contain_text("100 of 900 photos. You can search")
+            rk.Library(tmp_path / "index").add(shoot(tmp_path / "new.jpg", 9))
+            advance(1)
+            page.get_by_role("button", name="Show the new photos too").click()
+            expect(names).to_have_count(5)
+        expect(page.locator("#indexing")).to_be_hidden()
 
 
 @pytest.mark.slow
-def test_tagging_by_keyboard_reaches_the_next_encoder(
-    label_export, backbone_file, photos, tmp_path
-):
-    old, new, run = (tmp_path / name for name in ("old", "new", "run"))
-    bare = [row for row in range(120) if len(photos.labels_of(row)) > 1][:4]
-    first, second, *others = (photos.ids[row] for row in bare)
-    lines = (
-        f"{id},{'' if row in bare else '|'.join(photos.labels_of(row))}"
-        for row, id in enumerate(photos.ids)
-    )
-    (source := tmp_path / "tags.csv").write_text("\n".join(["image,labels", *lines]))
-    folder = Path(photos.paths[0]).parent
-    assert rcdh("index", label_export, source, "--images", folder, "--out", old).status == 0
-    yes, no, *_ = (tag["label"] for tag in rk.Library(old).suggest_tags(id=first))
-    all_of_second = [tag["label"] for tag in rk.Library(old).suggest_tags(id=second)]
-    with visiting(old, "--writable") as page:
-        cards, labels, keys = (
-            page.locator(".card"),
-            page.locator("#view-labels button"),
-            page.keyboard,
-        )
-        page.get_by_role("button", name="Untagged").press("Enter")
-        expect(cards).to_have_count(4)
-        cards.first.locator(".open").press("Enter")
-        for key in ("y", "n", "ArrowRight", "a", "t"):
-            keys.press(key)
-        keys.type("my cat, Sofa\nmistake\n")
-        expect(labels.last).to_have_text("mistake ✕")
-        keys.press("Control+z")
-        expect(labels).to_have_text([f"{name} ✕" for name in (*all_of_second, "my cat", "Sofa")])
-        keys.press("Escape")
-        expect(page.locator("#viewer")).to_be_hidden()
-        for at in (2, 3):
-            cards.nth(at).locator(".select").press("Space")
-        keys.type("tholiday\noops\n")
-        expect(cards.nth(3)).to_contain_text("oops")
-        page.get_by_role("button", name="Undo").click()
-        expect(cards.nth(3)).not_to_contain_text("oops")
-
-        flags = f"--method label-first --backbone {backbone_file} --bits 16 --epochs 2 --queries 0"
-        assert rcdh("train", old, "--out", run, *flags.split()).status == 0
-        assert rcdh("index", run, old, "--out", new).status == 0
-        assert requests.get(page.url.partition("?")[0] + "search?word=holiday").ok
-    assert rcdh("index", run, source, "--images", folder, "--out", new).status == 0
-    library = rk.Library(new)
-    assert {"my cat", "holiday"} <= set(library.encoder.label_names) and len(library) == 120
-    assert (library.entry(first).labels, library.entry(first).absent_labels) == ([yes], [no])
-    assert set(library.entry(second).labels) == {*all_of_second, "my cat", "Sofa"}
-    assert [library.entry(id).labels for id in others] == [["holiday"]] * 2
+@pytest.mark.parametrize("query", ["", "?id=00000"])
+def test_10000_photos_take_few_nodes_and_back_keeps_the_place(query, chromium, album, tmp_path):
+    source = rk.open_index(album)
+    entry, index = source.get(["000.jpg"])[0], rk.open_index(tmp_path / "large", source.bits)
+    codes = np.random.default_rng(0).integers(0, 16, (10_000, len(entry.code)), np.uint8) << 4
+    index.encoder = source.encoder
+    index.put(entry.changed(id=f"{at:05}", code=code) for at, code in enumerate(codes))
+    index.commit()
+    with visiting(chromium, Service(tmp_path / "large", writable=False)) as page:
+        page.route("**/thumbnail?*", lambda route: route.fulfill(path=entry.file.path))
+        page.goto(page.url + query + "&look=0" * bool(query))
+        last, most = page.locator('.card[aria-posinset="10000"]'), 0
+        while not last.count():
+            page.keyboard.press("End")
+            page.wait_for_timeout(100)
+            most = max(most, page.evaluate("document.querySelectorAll('*').length"))
+        assert most < 1500
+        page.evaluate("scrollTo(0, 123456)")
+        page.wait_for_timeout(300)
+        place, top = page.evaluate(FIRST_SHOWN), page.evaluate("scrollY")
+        search(page, "red")
+        expect(page.locator("#understood")).to_contain_text("red")
+        assert page.evaluate("scrollY") == 0
+        for again in (page.go_back, page.reload):
+            again()
+            page.wait_for_function(f"() => Math.abs(scrollY - {top}) < 3")
+            assert page.evaluate(FIRST_SHOWN) == place

@@ -14,7 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import rcdh_keras as rk
 from benchmarks.serving import serving
-from tests.app.test_page import CHROMIUM
+from tests.app.browser import CHROMIUM
 from tests.serving.servers import free_port
 
 NGINX = shutil.which("nginx")

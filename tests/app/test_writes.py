@@ -1,4 +1,5 @@
 import errno
+import shutil
 from pathlib import Path
 
 import pytest
@@ -111,3 +112,39 @@ def test_a_writable_service_does_not_start_on_a_network_without_a_token(index, m
 def test_no_answered_write_is_lost_to_a_kill(label_export, photos, tmp_path):
     answered = soak(label_export, photos, tmp_path, kills=16)
     assert all(answered[kind] for kind in ("upload", "relabel", "delete", "search"))
+
+
+def test_a_write_with_a_key_is_made_once_whatever_came_between(album, photos, tmp_path):
+    def client():
+        return TestClient(create_app(rk.open_index(folder), writable=True))
+
+    folder, file = shutil.copytree(album, tmp_path / "index"), Path(photos.paths[0]).read_bytes()
+    writes = [
+        ("PATCH", "/photos/labels", {"json": [{"id": "000.jpg", "add": ["ant"]}]}),
+        ("POST", "/undo", {}),
+        ("POST", "/photos", {"files": {"image": ("new.jpg", file)}}),
+        ("DELETE", "/photo", {"params": {"id": "000.jpg"}}),
+        ("PATCH", "/photos/labels", {"json": [{"id": "001.jpg", "forget": ["ant"]}]}),
+    ]
+    for service in (client(), client()):
+        answers = [
+            service.request(method, path, headers={"Idempotency-Key": f"{at}"}, **rest).json()
+            for at, (method, path, rest) in enumerate(writes)
+        ]
+        assert [one.get("change", one.get("number")) for one in answers] == [1, 1, 3, 4, 0]
+    assert len(service.get("/changes").json()) == 4 and len([*folder.glob("uploads/*")]) == 1
+    assert service.get("/changes?removals=true").json()[0]["what"] == "Removed 000.jpg"
+
+
+@pytest.mark.parametrize("most_in_order", [200_000, 10])
+def test_a_cursor_goes_through_all_photos(most_in_order, index, monkeypatch):
+    monkeypatch.setattr("rcdh_keras.library.browsing.MOST_IN_ORDER", most_in_order)
+    client, ids, cursor = TestClient(create_app(index)), [], ""
+    while cursor is not None:
+        reply = client.get("/photos", params={"cursor": cursor, "k": 50})
+        ids, cursor = ids + [one["id"] for one in reply.json()], reply.headers.get("X-Cursor")
+    assert sorted(ids) == sorted(index.browse(0, 200)) and (ids == sorted(ids)) == (
+        most_in_order > 10
+    )
+    for cursor in ("x", "[]", '{"at": -1}', '{"after": []}'):
+        assert client.get("/photos", params={"cursor": cursor}).status_code == 422

@@ -1,5 +1,7 @@
 """Training that starts from the labels' names."""
 
+from types import SimpleNamespace
+
 import keras
 import numpy as np
 import pytest
@@ -10,8 +12,9 @@ from sklearn.metrics import average_precision_score
 import rcdh_keras as rk
 from rcdh_keras.data.labelling.states import LabelStates
 from rcdh_keras.layers.label_start import LabelStart
+from rcdh_keras.methods.parts.unknowns import judge
 from rcdh_keras.models.name_scores import NameScores
-from rcdh_keras.models.start_fitting import fit_start
+from rcdh_keras.models.start_fitting import by_name, fit_start
 from tests import samples
 
 RANDOM = np.random.default_rng(0)
@@ -22,21 +25,31 @@ ROUGHLY = DIRECTIONS + RANDOM.standard_normal((3, 32))
 NAMES = NameScores(ROUGHLY / 8, np.zeros(32), 6, -1.5, np.array([True, True, False]))
 
 
-def started(known):
+def started(count, said=True):
     layer = LabelStart(3)
     layer.build((None, 64))
-    states = LabelStates.of_array(np.where(np.arange(3000)[:, None] < known, Y, -1))
-    fit_start(layer, NAMES, X.__getitem__, states, lambda labels: 1 + tf.minimum(labels, 0))
+    states = LabelStates.of_array(np.where((np.arange(3000)[:, None] < count) & said, Y, -1))
+    found, unknowns = judge(X.__getitem__, states, None, by_name(NAMES, X.__getitem__))
+    scheme = SimpleNamespace(label_start=layer, completeness=found, unknowns=unknowns)
+    fit_start(scheme, NAMES, X.__getitem__, states)
     return layer.share.numpy(), layer(X, tf.fill(Y.shape, 7.0)).numpy()
 
 
 def test_a_label_goes_from_its_name_through_its_examples_to_the_network():
     share, logits = started(0)
-    by_name = NAMES.odds(X[:, :32] / np.linalg.norm(X[:, :32], axis=1, keepdims=True))
+    named = NAMES.odds(X[:, :32] / np.linalg.norm(X[:, :32], axis=1, keepdims=True))
     assert share.tolist() == [1, 1, 0] and (logits[:, 2] == 7).all()
-    np.testing.assert_allclose(logits[:, :2], by_name[:, :2], atol=1e-4)
+    np.testing.assert_allclose(logits[:, :2], named[:, :2], atol=1e-4)
     curve = [average_precision_score(Y[200:, :2], started(n)[1][200:, :2]) for n in (0, 20, 100)]
     assert curve[0] < curve[1] < curve[2] and started(3000)[0].max() < 0.02
+
+
+def test_single_yeses_sharpen_a_label_and_leave_it_as_common_as_its_name_says():
+    before, after = (started(count, Y * [1, 0, 0] > 0) for count in (0, 60))
+    assert after[0][0] == 1
+    assert expit(after[1][:, 0]).mean() == pytest.approx(expit(before[1][:, 0]).mean(), abs=0.005)
+    scores = [average_precision_score(Y[:, 0], logits[:, 0]) for _, logits in (before, after)]
+    assert scores[1] > scores[0]
 
 
 @pytest.mark.slow
@@ -53,8 +66,8 @@ def test_fit_starts_from_the_names_and_a_saved_model_keeps_that(small_siglip, ph
     model.save(tmp_path / "m.keras")
     encoder = rk.open_encoder(keras.saving.load_model(tmp_path / "m.keras"))
     found = encoder.encode_photo(photos.paths[0])
-    by_name = expit(encoder.name_scores(names).odds(found["image_vector"]))
-    np.testing.assert_allclose(found["label_scores"][:, :3], by_name[:, :3], atol=0.01)
+    named = expit(encoder.name_scores(names).odds(found["image_vector"]))
+    np.testing.assert_allclose(found["label_scores"][:, :3], named[:, :3], atol=0.01)
     model.unfreeze(1)
     model.compile("adam")
     model.fit(few.to_dataset(training=True, image_size=24), verbose=0)

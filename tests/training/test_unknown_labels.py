@@ -22,7 +22,7 @@ FIRST = np.arange(len(Y))[:, None] < 600
 
 def judged(labels):
     states = labels if isinstance(labels, LabelStates) else LabelStates.of_array(labels)
-    return judge(X.__getitem__, states, None, np.full(12, 400))
+    return judge(X.__getitem__, states, None)
 
 
 def slopes(labels, logits, unknowns):
@@ -64,7 +64,7 @@ def test_photos_with_one_tag_stand_out_in_a_file_of_well_tagged_ones():
 def test_without_any_no_the_share_of_peoples_tags_is_estimated(share):
     """Also for labels of 1 and -1, which some programs give for present and absent."""
     unknowns = judged(2 * Y * (share > RANDOM) - 1)[1]
-    assert unknowns.of_tagged.mean() == pytest.approx(share, abs=0.12) and unknowns.of_any.all()
+    assert unknowns.of_tagged.mean() == pytest.approx(share, abs=0.12) and not unknowns.of_any.any()
 
 
 def test_each_source_has_its_own_share_and_its_own_labels():

@@ -1,108 +1,136 @@
-// What is being searched with: a photo with its labels or suggested tags, or words.
-import { NO_QUERY, current, go, hasPhoto, hasWords, searchWith, toggled } from "./address.js";
-import { change, tell } from "./edits.js";
-import { $, chip, element, nameOf, say } from "./elements.js";
-import { pointOut } from "./grid.js";
-import { ask, picture, send } from "./service.js";
+// What is being searched with, how it was understood, and what came of it.
+import { loaded, onDraw, redraw } from "./drawing.js";
+import { $, button, counted, fill, h, nameOf, percent, some, toggled, write } from "./elements.js";
+import { keep, kept } from "./files.js";
+import { info, labelsOf, stamped, upload } from "./library.js";
+import { all } from "./queue.js";
+import { list, photos } from "./results.js";
+import { ask, picture } from "./service.js";
+import { NO_FILTERS, NO_QUERY, go, hasPhoto, isSearch, queryOf, searchWith, state } from "./state.js";
 
-let upload = null;
-let chosen = []; // Of the suggested tags, those that an upload is kept with.
-let offered = [];
-let running = null;
+let own = { key: null, url: null, declined: [] }; // Of the file that is searched with.
+let shownLabels = [];
 
-export async function showQuery(info) {
-  running?.abort();
-  const { signal } = (running = new AbortController());
-  const state = current();
-  const { id, file, word, without, label } = state;
-  if (upload) URL.revokeObjectURL(upload);
-  upload = file && URL.createObjectURL(file);
-  if (hasPhoto(state)) $("query-photo").src = upload ?? picture(id);
-  $("query").hidden = !hasPhoto(state) && !hasWords(state);
-  $("query-photo").hidden = !hasPhoto(state);
-  $("look-control").hidden = !hasPhoto(state) || !info.look_bits;
-  $("keep").hidden = !file || !info.writable;
-  $("query-title").textContent = file?.name ?? id ?? "Photos that seem to show";
-  for (const part of ["query-labels", "query-words", "understood"]) $(part).replaceChildren();
-  chosen = offered = [];
-  // The search itself fails too if these do, and says why.
-  const read = hasWords(state) && await ask("words", { word, without }, { signal }).catch(() => null);
-  if (read) showWords(read, state);
-  if (!signal.aborted) pointOut([...(read?.words ?? []), ...label]);
-  const tags = file && info.words && await send("tags", file, {}, signal).catch(() => null);
-  const own = id !== null && await ask("photo", { id }, { signal }).catch(() => null);
-  if (tags) showTags(tags, info.writable);
-  if (own) $("query-title").textContent = nameOf(own);
-  if (own) $("query-labels").replaceChildren(...own.labels.map((name) => element("span", name, "label shared")));
-  if (tags || own) pointOut([...(own?.labels ?? chosen), ...(read?.words ?? []), ...label]);
+export const labelsAskedFor = () => [...shownLabels, ...(list?.understood?.words ?? []), ...state.label];
+
+const thumbnail = (src) => h("img", { id: "query-photo", src, alt: "The photo searched with" });
+
+function drawFile() {
+  const [key, at] = [`${state.files} ${state.file}`, Number(state.file ?? 0)];
+  const batch = state.files;
+  // The search fails too if the file is gone or is no photo, and says why.
+  const files = loaded("your photo", batch, () => kept(batch).catch(() => [])) ?? [];
+  const file = files[at];
+  if (file && own.key !== key) {
+    URL.revokeObjectURL(own.url);
+    own = { key, url: URL.createObjectURL(file), declined: [] };
+  }
+  const suggest = (signal) => ask("tags", {}, { file, signal }).catch((error) => (error.isFinal ? [] : Promise.reject(error)));
+  const tags = (file && (info.words || info.text) && loaded("your photo's suggested tags", key, suggest)) || [];
+  shownLabels = tags.map(({ label }) => label).filter((name) => !own.declined.includes(name));
+  const decline = (label) => () => {
+    own.declined = toggled(own.declined, label);
+    redraw();
+  };
+  const added = all().filter((edit) => edit.files === batch).map((edit) => edit.file);
+  const rest = files.map((_, number) => number).filter((number) => !added.includes(number));
+  const add = (number) => upload(batch, files, number, number === at ? { add: shownLabels, remove: own.declined } : {});
+  write("query-title", file?.name ?? "Your photo");
+  fill($("query-picture"), file && thumbnail(own.url));
+  fill($("query-labels"), tags.length && h("small", {}, "Suggested tags"), tags.map(({ label, score }) => (info.writable
+    ? button([label, h("small", {}, percent(score))], decline(label), { "aria-pressed": String(shownLabels.includes(label)), "data-key": label })
+    : h("span", { class: "label shared" }, label, h("small", {}, percent(score))))));
+  fill($("query-files"), files.length > 1 && [h("small", {}, `Of your ${files.length} photos, search with`), ...files.slice(0, 30).map(({ name }, number) => (
+    button(name, () => go({ file: number || null }), { "aria-pressed": String(number === at), "data-key": number })))]);
+  const action = (text, numbers) => button(text, () => numbers.forEach(add), { class: "primary", "data-key": `${key} ${numbers}` });
+  fill($("query-actions"), info.writable && [
+    rest.includes(at) && list.pages > 0 && action(files.length > 1 ? "Add this one" : "Add to the library", [at]),
+    rest.length > 1 && action(`Add all ${rest.length}`, rest),
+  ]);
 }
 
-function showWords({ words: labelsAndTexts, without: unwanted, photos, guesses, unknown, either, texts }, state) {
-  // Each as it would be typed, so that the service reads the others the same way again.
-  const typed = (word) => (texts.includes(word) ? `“${word.replace(/["“”]/g, "")}”` : word);
-  const alone = labelsAndTexts.filter((word) => !either.flat().includes(word));
-  const words = [...alone.map(typed), ...either.map((group) => group.map(typed).join(" or "))];
-  const without = unwanted.map(typed);
-  const take = (changes) => go({ id: state.id ?? photos[0] ?? null, word: words, without, ...changes });
-  $("query-words").replaceChildren(
-    ...words.map((name) => chip(`${name} ✕`, () => take({ word: toggled(words, name) }), { ariaLabel: `Drop ${name}` })),
-    ...without.map((name) => chip(`no ${name} ✕`, () => take({ without: toggled(without, name) }), { ariaLabel: `Allow ${name}` })),
-  );
-  if (photos.length && !hasPhoto(state)) $("query-title").textContent = words.length ? `Like ${photos[0]}, and showing` : "Files of that name";
-  $("understood").textContent = [
+function drawIndexed(id) {
+  const photo = id !== null && loaded("the photo searched with", id, (signal) => stamped(() => ask("photo", { id }, { signal })).catch(() => null));
+  shownLabels = (photo && labelsOf(photo)) || [];
+  write("query-title", id === null ? `“${state.text}”` : nameOf(photo || { id }));
+  fill($("query-picture"), id !== null && thumbnail(picture(id)));
+  fill($("query-labels"), shownLabels.map((name) => h("span", { class: "label shared" }, name)));
+  for (const part of ["query-files", "query-actions"]) fill($(part));
+}
+
+function reading({ words, without, photos: files, guesses, unknown, either, texts }) {
+  const shown = (word) => (texts.includes(word) ? `“${word}”` : word);
+  const groups = [...words.filter((word) => !either.flat().includes(word)).map((word) => [word]), ...either];
+  const parts = [...groups.map((group) => group.map(shown).join(" or ")), ...without.map((word) => `no ${shown(word)}`)];
+  const isPlain = !hasPhoto() && parts.length === 1 && texts.length === 1 && words.length === 1 && !files.length;
+  return [
+    files.length && `Found by name: ${some(files.map(String))}.`,
+    parts.length && !isPlain && `Looking for ${parts.join(", ")}.`,
     ...Object.entries(guesses).map(([typed, name]) => `Took “${typed}” for ${name}.`),
     ...unknown.map((typed) => `No label is called “${typed}”, so it was left out.`),
-  ].join(" ");
+  ].filter(Boolean).join(" ");
 }
 
-function showTags(tags, writable) {
-  chosen = offered = tags.map((tag) => tag.label);
-  $("query-labels").replaceChildren(element("small", tags.length ? "Suggested tags" : "No tags to suggest"));
-  for (const { label, score } of tags) {
-    const tag = !writable ? element("span", label, "label shared") : chip(label, () => {
-      chosen = toggled(chosen, label);
-      tag.ariaPressed = String(chosen.includes(label));
-    }, { ariaPressed: "true" });
-    tag.append(element("small", `${Math.round(100 * score)}%`));
-    $("query-labels").append(tag);
-  }
+const isFiltered = () => queryOf(state) !== queryOf({ ...state, ...NO_FILTERS, untagged: state.untagged });
+
+function summary() {
+  const likely = photos.filter((photo) => photo.likely).length;
+  const isJudged = photos[0]?.likely !== undefined;
+  if (!list.pages) return "";
+  if (list.nearest) return `No label is called “${state.text}”, and this library is searched by its labels. Try`;
+  if (!photos.length && isFiltered()) return "No photo passes these filters.";
+  if (!photos.length) return state.untagged ? "Every photo has a tag." : isSearch() ? "Nothing was found." : "The library is empty.";
+  if (isJudged && !likely) return "No photo is likely to show this. These come nearest.";
+  if (isJudged && likely < photos.length) return `${counted(likely, "likely photo")}, then the next nearest`;
+  if (isJudged) return `${list.isWhole ? "" : "At least "}${counted(likely, "likely photo")}`;
+  if (isSearch()) return "The nearest photos come first.";
+  if (state.untagged) return `Photos without tags${info.writable ? ". Open one to tag it." : ""}`;
+  if (isFiltered()) return `${list.isWhole ? "" : "At least "}${counted(photos.length, "photo")}`;
+  return `Pick a photo${info.vector_width ? "" : ", or drop or paste your own"}.`;
 }
 
-$("keep").addEventListener("click", async () => {
-  $("keep").disabled = true;
-  try {
-    const remove = offered.filter((name) => !chosen.includes(name));
-    const { id, name, same_as: copy } = await send("photos", current().file, { label: chosen });
-    await change(() => (remove.length ? [{ id, remove }] : []));
-    go({ ...NO_QUERY, id, view: id }, { replace: true });
-    tell(copy === undefined ? "" : `${name} is identical to ${copy}.`);
-    dispatchEvent(new Event("edited"));
-  } catch (error) {
-    say(error.message, true);
-  }
-  $("keep").disabled = false;
+onDraw(() => {
+  if (!list) return;
+  if (state.files === null) drawIndexed(state.id);
+  else drawFile();
+  $("query").hidden = !isSearch();
+  $("look-control").hidden = !hasPhoto() || !info.look_bits;
+  if (document.activeElement !== $("look")) $("look").value = state.look;
+  write("understood", list.understood ? reading(list.understood) : "");
+  write("status", summary());
+  const hasGrown = list.pages > 0 && info.photos > list.size;
+  fill($("status-actions"),
+    (list.nearest ?? []).map((name) => button(name, () => go({ text: name }))),
+    isFiltered() && button("Drop the filters", () => go(NO_FILTERS), { class: "chip plain" }),
+    hasGrown && button("Show the new photos too", () => go({}), { class: "chip plain" }));
+  document.title = [isSearch() && $("query-title").textContent, "Photo search"].filter(Boolean).join(" · ");
 });
+
 $("clear").addEventListener("click", () => {
   go(NO_QUERY);
-  $("text").focus();
+  $("status").focus();
 });
 $("look").addEventListener("change", () => go({ look: $("look").valueAsNumber }, { replace: true }));
-$("query-photo").addEventListener("error", () => { $("query-photo").hidden = true; });
 
-function searchWithFirst(files) {
-  if (files?.length && !$("pick").hidden) searchWith({ file: files[0] });
+function searchWithFiles(files) {
+  if (files?.length && !info?.vector_width) searchWith({ files: keep([...files]) });
 }
 
-$("pick").addEventListener("click", () => $("file").click());
-$("file").addEventListener("change", () => {
-  searchWithFirst($("file").files);
-  $("file").value = "";
-});
-addEventListener("paste", (event) => searchWithFirst(event.clipboardData.files));
+for (const [opener, input, act] of [["pick", "file", searchWithFiles], ["add", "files", (files) => upload(keep(files), files)]]) {
+  $(opener).addEventListener("click", () => $(input).click());
+  $(input).addEventListener("change", () => {
+    if ($(input).files.length) act([...$(input).files]);
+    $(input).value = "";
+  });
+}
+addEventListener("paste", (event) => searchWithFiles(event.clipboardData.files));
+let isOurPicture = false; // A thumbnail that is dragged by mistake is no new photo.
+addEventListener("dragstart", () => { isOurPicture = true; });
+addEventListener("dragend", () => { isOurPicture = false; });
 for (const type of ["dragover", "dragleave", "drop"]) {
   addEventListener(type, (event) => {
     event.preventDefault();
-    document.body.classList.toggle("dragging", type === "dragover");
-    if (type === "drop") searchWithFirst(event.dataTransfer.files);
+    document.body.classList.toggle("dragging", type === "dragover" && !isOurPicture);
+    if (type === "drop" && !isOurPicture) searchWithFiles(event.dataTransfer.files);
   });
 }

@@ -1,49 +1,51 @@
-// Ticking many photos, and the bar that tags them all.
-import { change, tagsIn } from "./edits.js";
-import { $, counted } from "./elements.js";
+// Ticking many photos, and the form that tags them all.
+import { onDraw, redraw } from "./drawing.js";
+import { $, counted, shortcuts, write } from "./elements.js";
+import { relabel, tagsIn } from "./library.js";
+import { list, photos, placeOf } from "./results.js";
+import { isCovered } from "./state.js";
 
-const boxes = () => [...document.querySelectorAll("#grid .select")];
 const chosen = new Set();
+let chosenIn = null;
 let last = null;
 
-export function selectable(box, id) {
-  Object.assign(box, { value: id, checked: chosen.has(String(id)), ariaLabel: `Select ${id}` });
-  box.addEventListener("click", (event) => {
-    const all = boxes();
-    const ends = [all.indexOf(box), all.findIndex((one) => one.value === last)].sort((a, b) => a - b);
-    last = box.value;
-    select(event.shiftKey && ends[0] >= 0 ? all.slice(ends[0], ends[1] + 1) : [box], box.checked);
-  });
+export const isSelected = (photo) => chosen.has(photo.id);
+const selected = () => photos.filter(isSelected);
+
+export function select(photo, isRange = false) {
+  const ends = [placeOf(photo.id), placeOf(isRange ? last : photo.id)].filter((at) => at >= 0);
+  const act = isSelected(photo) ? "delete" : "add";
+  for (const { id } of photos.slice(Math.min(...ends), Math.max(...ends) + 1)) chosen[act](id);
+  last = photo.id;
+  redraw();
 }
 
-function select(some, on) {
-  for (const box of some) {
-    box.checked = on;
-    chosen[on ? "add" : "delete"](box.value);
-  }
-  $("selection").hidden = !chosen.size;
-  $("selected").textContent = counted(chosen.size, "photo");
-  document.body.classList.toggle("selecting", chosen.size > 0);
-}
-
-export const deselect = (id) => select([{ value: String(id) }], false);
-export function selectNone() {
+function selectNone() {
+  if ($("selection").contains(document.activeElement)) $("to-photos").click();
   chosen.clear();
-  select(boxes(), false);
+  redraw();
 }
 
-$("select-all").addEventListener("click", () => select(boxes(), true));
+onDraw(() => {
+  if (chosenIn !== list) chosen.clear();
+  chosenIn = list;
+  const count = chosen.size && selected().length;
+  $("selection").hidden = !count || isCovered();
+  write("selected", counted(count, "photo"));
+  write("select-all", `All ${photos.length.toLocaleString()}`);
+  document.body.classList.toggle("selecting", count > 0);
+});
+
+$("select-all").addEventListener("click", () => {
+  photos.forEach(({ id }) => chosen.add(id));
+  redraw();
+});
 $("select-none").addEventListener("click", selectNone);
 $("selection").addEventListener("submit", (event) => {
   event.preventDefault();
-  const [names, ids] = [tagsIn($("many-labels").value), [...chosen]];
+  relabel(selected(), { [event.submitter?.value ?? "add"]: tagsIn($("many-labels").value) });
   $("many-labels").value = "";
-  if (names.length) change(() => ids.map((id) => ({ id, [event.submitter?.value ?? "add"]: names })));
+  $("selection").focus(); // So that the keys work again.
 });
-addEventListener("keydown", (event) => {
-  if (!chosen.size || $("viewer").open || event.ctrlKey || event.metaKey || event.altKey) return;
-  if (event.key === "Escape") selectNone();
-  if (event.key !== "t" || event.target.matches?.("input[type=text]")) return;
-  event.preventDefault();
-  $("many-labels").focus();
-});
+$("many-labels").addEventListener("keydown", (event) => event.key === "Escape" && $("selection").focus());
+shortcuts(() => !$("selection").hidden, { escape: selectNone, t: () => $("many-labels").focus() });

@@ -1,128 +1,110 @@
 // One photo at full size, and its editing.
-import { NO_QUERY, current, go, searchWith } from "./address.js";
-import { change, inTurn, tagsIn, tell } from "./edits.js";
-import { $, chip, element, nameOf } from "./elements.js";
-import * as grid from "./grid.js";
-import { ask, picture } from "./service.js";
+import { loaded, onDraw, redraw } from "./drawing.js";
+import { $, button, fill, h, nameOf, percent, shortcuts, write } from "./elements.js";
+import { onSwipe, preload, showPicture } from "./large_picture.js";
+import { info, isUnsaved, labelsOf, relabel, removePhoto, revision, stamped, tagsIn } from "./library.js";
+import { all, isUndone } from "./queue.js";
+import { list, photos, placeOf, want } from "./results.js";
+import { ask } from "./service.js";
+import { NO_FILTERS, go, searchWith, state, uncover } from "./state.js";
 
-const SIZE = 1920;
-let photo = null; // With its `suggested` tags.
-let info = null;
+const SECONDS_BEFORE_A_REMOVAL = 0.6; // Longer than a double tap.
+let photo = null;
+let suggested = [];
+let question = null; // While it asks whether to remove the photo.
 
-const fail = (error) => tell(error.message, true);
-
-export function showViewer(about) {
-  const { view } = current();
-  info = about;
-  if (view === null) {
-    if (!$("viewer").open) return;
-    $("viewer").close();
-    return grid.focusOn(photo.id);
-  }
-  const shown = (photo = { labels: [], ...grid.photos[grid.placeOf(view)], id: view, suggested: [] });
-  Object.assign($("view-photo"), { src: picture(view, SIZE), hidden: false });
-  $("new-label").value = "";
-  $("relabel").hidden = $("delete").hidden = !info.writable;
-  Object.assign($("delete"), { textContent: "Remove", className: "" });
-  tell("");
-  showLabels();
-  if (!$("viewer").open) $("viewer").showModal();
-  inTurn(() => refresh(shown));
-}
-
-async function refresh(shown) {
-  const { id } = shown;
+function suggestionsFor(id, labels) {
   // A photo that was indexed without label scores may have no suggestions to give.
-  const [stored, suggested] = await Promise.all([ask("photo", { id }), info.words ? ask("tags", { id }).catch(() => []) : []]);
-  Object.assign(shown, stored, { suggested });
-  showLabels();
+  const load = (signal) => stamped(() => ask("tags", { id }, { signal })).catch((error) => (error.isFinal ? [] : Promise.reject(error)));
+  const tags = ((info.words || info.text) && loaded("the suggested tags", id, load, revision)) || [];
+  const rejections = all().filter((edit) => edit.remove?.length && edit.status !== "refused" && edit.photos.some((one) => String(one.id) === id));
+  const isRejected = ({ label, time }) => rejections.some((edit) => edit.remove.includes(label) && !(edit.savedAt < time) && !isUndone(edit));
+  return tags.filter((tag) => !labels.includes(tag.label) && !isRejected(tag));
 }
 
-function showLabels() {
-  const hadFocus = $("view-labels").contains(document.activeElement) || $("suggested").contains(document.activeElement);
-  $("view-title").textContent = nameOf(photo);
-  $("view-labels").replaceChildren(...photo.labels.map((name) => (info.writable
-    ? chip(`${name} ✕`, () => edit("remove", () => [name]), { ariaLabel: `Take off ${name}` })
-    : chip(name, () => go({ ...NO_QUERY, untagged: null, label: [name] }), { title: `Show all with ${name}` }))));
-  $("suggestions").hidden = !photo.suggested.length;
-  $("suggested").replaceChildren(...photo.suggested.map(({ label, score }) => {
-    const item = element("li", "");
-    item.append(element("span", label), element("small", `${Math.round(100 * score)}%`));
-    if (info.writable) {
-      item.append(
-        chip("Yes", () => edit("add", () => [label]), { ariaLabel: `Accept ${label}` }),
-        chip("No", () => edit("remove", () => [label]), { ariaLabel: `Reject ${label}` }),
-      );
-    }
-    return item;
-  }));
-  if (hadFocus) $("close").focus();
+const edit = (how, names) => relabel([photo], { [how]: names });
+
+function drawLabels(id, labels) {
+  const key = (name) => ({ "data-key": `${id} ${name}` });
+  fill($("view-labels"), labels.map((name) => (info.writable
+    ? button(`${name} ✕`, () => edit("remove", [name]), { "aria-label": `Take off ${name}`, ...key(name) })
+    : button(name, () => searchWith({ ...NO_FILTERS, label: [name] }), { title: `Show all with ${name}` }))));
+  $("suggestions").hidden = !suggested.length;
+  fill($("suggested"), suggested.map(({ label, score }) => h("li", {}, h("span", {}, label), h("small", {}, percent(score)), info.writable && [
+    button("Yes", () => edit("add", [label]), { "aria-label": `Accept ${label}`, ...key(`yes ${label}`) }),
+    button("No", () => edit("remove", [label]), { "aria-label": `Reject ${label}`, ...key(`no ${label}`) }),
+  ])));
 }
 
-// `pick` gets the suggestions that are left when its turn has come, so that keys can be quick.
-function edit(how, pick) {
-  const edited = photo;
-  change(() => {
-    const names = pick(edited.suggested.map((tag) => tag.label));
-    return names.length ? [{ id: edited.id, [how]: names }] : [];
-  });
-  inTurn(() => refresh(edited));
-}
-
-async function step(by) {
-  const at = grid.placeOf(photo.id) + by;
-  if (at >= grid.photos.length) await grid.showMore();
-  if (grid.photos[at]) go({ view: grid.photos[at].id }, { replace: true });
-}
-
-async function remove() {
-  if ($("delete").className !== "danger") {
-    return Object.assign($("delete"), { textContent: "Remove? Its file stays", className: "danger" });
+onDraw(() => {
+  const id = state.view;
+  $("viewer").hidden = id === null || !info;
+  if ($("viewer").hidden) return void (photo = null);
+  const at = placeOf(id);
+  if (String(photo?.id) !== id) {
+    [question, $("new-label").value] = [null, ""];
+    if (!photo) $("viewer").focus();
+    if (at >= 0 && photos[at + 1]) preload(photos[at + 1].id);
   }
-  const { id } = photo;
-  await ask("photo", { id }, { method: "DELETE" });
-  const at = grid.placeOf(id);
-  grid.changed(id, null);
-  const next = grid.photos[Math.min(at, grid.photos.length - 1)];
-  go(current().id === id ? NO_QUERY : { view: next?.id ?? null }, { replace: true });
-  dispatchEvent(new Event("edited"));
+  const stored = loaded("this photo", id, (signal) => stamped(() => ask("photo", { id }, { signal })));
+  photo = stored ?? photos[at] ?? { id, labels: [], time: 0 };
+  const labels = labelsOf(photo);
+  suggested = labels ? suggestionsFor(id, labels) : [];
+  if (at >= 0) want(at + 20);
+  else if (labels && !list.isWhole && photos.length < 1000) want(photos.length + 1); // After a reload, it may lie a little further on.
+  showPicture($("view-picture"), id);
+  write("view-title", nameOf(photo));
+  write("view-note", !labels ? "This photo has been removed." : isUnsaved(id) ? "Not saved yet" : "");
+  drawLabels(id, labels ?? []);
+  $("previous").ariaDisabled = String(at <= 0);
+  $("next").ariaDisabled = String(at < 0 || !photos[at + 1]);
+  $("relabel").hidden = !info.writable || !labels;
+  $("delete").hidden = !info.writable || !labels;
+  $("removal").hidden = !question;
+  $("really-delete").disabled = !question?.isArmed;
+});
+
+function step(by) {
+  const at = placeOf(state.view);
+  if (at >= 0 && photos[at + by]) go({ view: photos[at + by].id });
 }
 
-const close = () => go({ view: null }, { replace: true });
-const similar = () => searchWith({ id: photo.id });
-$("previous").addEventListener("click", () => step(-1));
-$("next").addEventListener("click", () => step(1));
-$("similar").addEventListener("click", similar);
-$("delete").addEventListener("click", () => remove().catch(fail));
-$("close").addEventListener("click", close);
-$("viewer").addEventListener("cancel", close);
-$("view-photo").addEventListener("error", () => {
-  $("view-photo").hidden = true;
-  ask("thumbnail", { id: photo.id }).catch(fail); // For the reason.
+function askToRemove(isOn) {
+  const own = (question = isOn ? { isArmed: false } : null);
+  $("removal").hidden = !isOn;
+  $(isOn ? "keep-photo" : "delete").focus();
+  if (own) setTimeout(() => Object.assign(own, { isArmed: true }) && redraw(), 1000 * SECONDS_BEFORE_A_REMOVAL);
+  redraw();
+}
+
+$("really-delete").addEventListener("click", () => {
+  const at = placeOf(photo.id);
+  const next = at >= 0 && (photos[at + 1] ?? photos[at - 1]);
+  removePhoto(photo);
+  askToRemove(false);
+  $("viewer").focus();
+  if (next) go({ view: next.id });
+  else uncover();
 });
+const similar = () => searchWith({ id: photo.id });
+const CLICKS = { previous: () => step(-1), next: () => step(1), similar, close: uncover, delete: () => askToRemove(true), "keep-photo": () => askToRemove(false) };
+for (const [id, act] of Object.entries(CLICKS)) $(id).addEventListener("click", act);
+onSwipe($("view-picture"), step);
 $("relabel").addEventListener("submit", (event) => {
   event.preventDefault();
-  const names = tagsIn($("new-label").value);
+  edit("add", tagsIn($("new-label").value));
   $("new-label").value = "";
-  if (names.length) edit("add", () => names);
-  else $("close").focus(); // So that the keys work again.
+  $("viewer").focus(); // So that the keys work again.
 });
-addEventListener("edited", ({ detail }) => {
-  const own = $("viewer").open && detail?.find(({ id }) => String(id) === String(photo.id));
-  if (own) inTurn(() => refresh(photo));
-});
+$("new-label").addEventListener("keydown", (event) => event.key === "Escape" && $("viewer").focus());
+// A held Enter presses a button once.
+addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault());
 
-const BROWSING = { arrowleft: () => step(-1), arrowright: () => step(1), s: similar };
-const TAGGING = {
-  y: () => edit("add", (names) => names.slice(0, 1)),
-  n: () => edit("remove", (names) => names.slice(0, 1)),
-  a: () => edit("add", (names) => names),
+const names = (count) => suggested.slice(0, count).map((tag) => tag.label);
+shortcuts(() => photo, { arrowleft: CLICKS.previous, arrowright: CLICKS.next, s: similar, escape: () => (question ? askToRemove(false) : uncover()) });
+shortcuts(() => photo && info.writable, {
+  y: () => edit("add", names(1)),
+  n: () => edit("remove", names(1)),
+  a: () => edit("add", names()),
   t: () => $("new-label").focus(),
-};
-addEventListener("keydown", (event) => {
-  const typing = event.target === $("new-label") && (event.target.value || !event.key.startsWith("Arrow"));
-  const act = { ...BROWSING, ...(info?.writable && TAGGING) }[event.key.toLowerCase()];
-  if (!$("viewer").open || !act || typing || event.altKey || event.ctrlKey || event.metaKey) return;
-  event.preventDefault();
-  act();
 });

@@ -70,12 +70,14 @@ def _warn_of_order(photos: Collection, names: list[str]) -> None:
 
 
 def nearest_names(word: str, names: Sequence[str]) -> str:
+    return f"The nearest names: {', '.join(nearest(word, names))}"
+
+
+def nearest(word: str, names: Sequence[str]) -> list[str]:
     word = folded(word[:200])
 
     def likeness(name: str) -> tuple[bool, float]:
         name = folded(name)
         return word in name, difflib.SequenceMatcher(None, word, name).ratio()
 
-    return (
-        f"The nearest names: {', '.join(sorted(names, key=likeness, reverse=True)[:_SUGGESTIONS])}"
-    )
+    return sorted(names, key=likeness, reverse=True)[:_SUGGESTIONS]

@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 
-from rcdh_keras.data.labelling.vocabulary import nearest_names
+from rcdh_keras.data.labelling.vocabulary import nearest, nearest_names
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.library.lookup import find_entry
 from rcdh_keras.library.wording.clauses import CONTENT, Clause, clauses
@@ -28,15 +28,17 @@ def understand(index: Index, encoder: Encoder, words: Texts, without: Texts) -> 
     takes_text = bool(encoder.text_width and (index.text_width or not len(index)))
     try:
         return Reader(names, functools.partial(_files, index), takes_text).read(words, without)
-    except _UnknownError:
-        if names or takes_text:
+    except UnknownWordsError:
+        if names:
             raise
         cause = no_labels("A search by words", encoder.location or "this model")
         raise InputError(f"{cause} {_FOR_SENTENCES}") from None
 
 
-class _UnknownError(InputError):
-    pass
+class UnknownWordsError(InputError):
+    """Nothing in a text was understood. `nearest` are the labels that are spelled most like it."""
+
+    nearest: Sequence[str] = ()
 
 
 class Reader:
@@ -65,18 +67,22 @@ class Reader:
         for texts, is_negated in zip(lists, (False, True), strict=True):
             for text in texts:
                 if not self._read(text, is_negated, found):
-                    raise _UnknownError(self._refusal(text))
+                    raise self._refusal(text)
         if both := [word for word in found.words if word in found.without]:
             raise InputError(f"{some(both)} is both asked for and ruled out.")
         if len(found.texts) > MOST_TEXTS:
             raise InputError(f"A search takes up to {MOST_TEXTS} separate texts. Drop some.")
         return found
 
-    def _refusal(self, text: str) -> str:
+    def _refusal(self, text: str) -> InputError:
         if self._takes_text:
-            return f"{text!r} has no words to search for."
-        advice = nearest_names(text, list(dict.fromkeys(self._names.values())))
-        return f"The encoder has no label {text[:200]!r}. {advice}"
+            return InputError(f"{text!r} has no words to search for.")
+        names = nearest(text, list(dict.fromkeys(self._names.values())))
+        error = UnknownWordsError(
+            f"The encoder has no label {text[:200]!r}. {nearest_names(text, names)}"
+        )
+        error.nearest = names
+        return error
 
     def _read(self, text: str, all_negated: bool, found: Understood) -> bool:
         """Whether it meant anything."""
