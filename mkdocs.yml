@@ -47,6 +47,7 @@ nav:
       - methods.md
       - own-method.md
       - library.md
+      - page.md
       - search.md
       - serving.md
       - TF Serving's files: savedmodels/README.md

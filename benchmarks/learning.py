@@ -118,7 +118,8 @@ def untagged(trial, seed):
     half = marked(pool := trial.pool(seed), np.arange(POOL)[:, None] < POOL // 2)
     yield "all tagged", trial.scores(trial.trained(pool, seed), ndcg=True)
     yield "half untagged", trial.scores(trial.trained(half, seed), ndcg=True)
-    yield "the tagged half alone", trial.scores(trial.trained(half, seed, False), ndcg=True)
+    if seed == 0:
+        yield "the tagged half alone", trial.scores(trial.trained(half, seed, False), ndcg=True)
 
 
 def missing(trial, seed):

@@ -43,8 +43,9 @@ def look_at_tags(
         names: Those of the labels; none if the backbone is to move away from its text tower.
     """
     scheme, scores = model.scheme, _name_scores(model, names)
-    by_name = start_fitting.by_name(scores, features) if scores else None
-    found, scheme.unknowns = judge(features, states({}), _setting(model), by_name)
+    said = states({})
+    by_name = start_fitting.by_name(scores, features, said.shape[0]) if scores else None
+    found, scheme.unknowns = judge(features, said, _setting(model), by_name)
     scheme.completeness = found
     if scores:
         start_fitting.fit_start(scheme, scores, features, states(scheme.unknowns.shares))

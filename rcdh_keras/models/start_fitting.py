@@ -12,7 +12,7 @@ from rcdh_keras.methods.parts.out_of_fold import MOST_PHOTOS, Features
 from rcdh_keras.methods.parts.tag_loss import tagged_shares
 from rcdh_keras.methods.parts.unknowns import FAINT, ByName
 from rcdh_keras.models.name_scores import NameScores
-from rcdh_keras.models.tags import THRESHOLD
+from rcdh_keras.models.tags import THRESHOLD, suggested
 
 # The priors' standard deviations: of the features' part of a logit, the name's factor and the bias.
 _SPREADS = 2.5, 0.4, 1.5
@@ -21,13 +21,14 @@ _PHOTOS_FOR_A_MEAN = 4000
 _RARE_TAGS, _MOST_CELLS, _LABELS_A_BATCH, _STEPS = 50, 2**26, 128, 50
 
 
-def by_name(names: NameScores, features: Features) -> ByName:
-    def chances(rows: np.ndarray) -> np.ndarray:
+def by_name(names: NameScores, features: Features, photos: int) -> ByName:
+    def scores(rows: np.ndarray) -> np.ndarray:
         most = min(_MOST_CELLS // len(names.vectors), _PHOTOS_FOR_A_MEAN)
         some = np.sort(np.random.default_rng(0).permutation(rows)[:most])
-        return np.asarray(special.expit(names.odds(image_vector(features(some)).numpy())).mean(0))
+        return np.asarray(special.expit(names.odds(image_vector(features(some)).numpy())))
 
-    return ByName(names.is_named, chances)
+    shares = suggested(scores(np.arange(photos))).mean(axis=0)
+    return ByName(names.is_named, lambda rows: scores(rows).mean(axis=0), shares)
 
 
 def fit_start(scheme: Method, names: NameScores, features: Features, states: LabelStates) -> None:

@@ -22,7 +22,7 @@ NEEDS_CHROMIUM = [
     pytest.mark.browser,
     pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH"),
 ]
-AXE = Path(__file__).parents[2] / ".venv/node_modules/axe-core/axe.min.js"
+AXE = Path(__file__).parents[2] / "build/axe/node_modules/axe-core/axe.min.js"
 PHONE = {"viewport": {"width": 375, "height": 700}, "has_touch": True, "is_mobile": True}
 SEND_FILES = """([type, files]) => {
   const data = new DataTransfer();

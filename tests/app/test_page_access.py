@@ -37,7 +37,7 @@ def test_every_job_by_keyboard(page, service, photos):
     keys.press("a")
     keys.press("ArrowRight")
     expect(page.locator("#view-title")).to_have_text("001.jpg")
-    press("Reject")
+    press("No, ")
     press("Remove")
     tab_to(page, page.locator("#really-delete:enabled"))
     keys.press("Enter")
@@ -92,7 +92,7 @@ def test_by_touch_at_a_phones_width(chromium, service):
         for _ in range(2):
             page.touchscreen.tap(box["x"] + 20, box["y"] + 20)
         page.locator("#keep-photo").tap()
-        page.get_by_label("Accept").first.tap()
+        page.get_by_label("Yes, ").first.tap()
         expect(page.locator("#last-edit")).to_contain_text("to 001.jpg.")
         page.locator("#close").tap()
         page.get_by_label("Select 004.jpg").tap()
@@ -107,7 +107,7 @@ def test_by_touch_at_a_phones_width(chromium, service):
         )
 
 
-@pytest.mark.skipif(not AXE.is_file(), reason="npm install --prefix .venv axe-core")
+@pytest.mark.skipif(not AXE.is_file(), reason="npm install --prefix build/axe axe-core")
 @pytest.mark.parametrize("device", [{"color_scheme": "light"}, {"color_scheme": "dark", **PHONE}])
 def test_axe_finds_nothing_serious(device, chromium, service, photos):
     def check(shown):

@@ -29,7 +29,7 @@ def started(count, said=True):
     layer = LabelStart(3)
     layer.build((None, 64))
     states = LabelStates.of_array(np.where((np.arange(3000)[:, None] < count) & said, Y, -1))
-    found, unknowns = judge(X.__getitem__, states, None, by_name(NAMES, X.__getitem__))
+    found, unknowns = judge(X.__getitem__, states, None, by_name(NAMES, X.__getitem__, len(X)))
     scheme = SimpleNamespace(label_start=layer, completeness=found, unknowns=unknowns)
     fit_start(scheme, NAMES, X.__getitem__, states)
     return layer.share.numpy(), layer(X, tf.fill(Y.shape, 7.0)).numpy()
@@ -47,7 +47,8 @@ def test_a_label_goes_from_its_name_through_its_examples_to_the_network():
 def test_single_yeses_sharpen_a_label_and_leave_it_as_common_as_its_name_says():
     before, after = (started(count, Y * [1, 0, 0] > 0) for count in (0, 60))
     assert after[0][0] == 1
-    assert expit(after[1][:, 0]).mean() == pytest.approx(expit(before[1][:, 0]).mean(), abs=0.005)
+    suggested = [(expit(logits[:, 0]) > 0.4).sum() for _, logits in (before, after)]
+    assert suggested[1] == pytest.approx(suggested[0] + Y[:60, 0].sum(), abs=3)
     scores = [average_precision_score(Y[:, 0], logits[:, 0]) for _, logits in (before, after)]
     assert scores[1] > scores[0]
 

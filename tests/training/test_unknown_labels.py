@@ -67,6 +67,16 @@ def test_without_any_no_the_share_of_peoples_tags_is_estimated(share):
     assert unknowns.of_tagged.mean() == pytest.approx(share, abs=0.12) and not unknowns.of_any.any()
 
 
+def test_answers_take_nothing_from_the_photos_that_people_tagged_thoroughly():
+    is_asked = RANDOM < 0.35
+    is_asked[:, 0] |= Y[:, 0] == 0
+    unknowns = judged(np.where(FIRST, 2 * Y - 1, np.where(is_asked, Y, -1)))[1]
+    assert unknowns.needs_several and unknowns.of_tagged.min() > 0.8
+    labels = np.full((3, 12), -1)
+    labels[0, :2], labels[1, 0], labels[2, :3] = 1, 1, (1, 1, 0)
+    assert (slopes(labels, np.zeros((3, 12)), unknowns)[:, -1] > 0).tolist() == [True, False, False]
+
+
 def test_each_source_has_its_own_share_and_its_own_labels():
     names = list("abcdefghijkl")
     whole, thin = Tagger("whole", labels=frozenset(names[1:])), Tagger("thin")

@@ -60,7 +60,7 @@ function drawUploads() {
 
 function drawLast() {
   const last = queue.own().findLast((edit) => edit.kind !== "upload");
-  const outcome = { saved: last?.change ? `${inWords(last, true)}.` : `Nothing changed for ${last && photosOf(last)}.`, waiting: "Saving…" };
+  const outcome = { saved: last?.change ? `${inWords(last, true)}.` : `Nothing changed for ${last && photosOf(last)}.`, waiting: last?.error ? "" : "Saving…" };
   write("last-edit", outcome[last?.status] ?? "");
   $("undo").ariaDisabled = String(!queue.lastToUndo() && !queue.own().some((edit) => edit.kind === "undo" && edit.status !== "saved"));
   $("last").hidden = !last || !info?.writable;

@@ -44,7 +44,7 @@ function card(photo) {
   for (const [selector, words, act] of [
     [".open", "View", () => go({ view: photo.id })],
     [".select", "Select", (event) => select(photo, event.shiftKey)],
-    [".similar", "Find photos like", () => searchWith({ id: photo.id })],
+    [".similar", "Similar to", () => searchWith({ id: photo.id })],
   ]) {
     part(selector).ariaLabel = `${words} ${name}`;
     part(selector).addEventListener("click", act);

@@ -31,8 +31,8 @@ function drawLabels(id, labels) {
     : button(name, () => searchWith({ ...NO_FILTERS, label: [name] }), { title: `Show all with ${name}` }))));
   $("suggestions").hidden = !suggested.length;
   fill($("suggested"), suggested.map(({ label, score }) => h("li", {}, h("span", {}, label), h("small", {}, percent(score)), info.writable && [
-    button("Yes", () => edit("add", [label]), { "aria-label": `Accept ${label}`, ...key(`yes ${label}`) }),
-    button("No", () => edit("remove", [label]), { "aria-label": `Reject ${label}`, ...key(`no ${label}`) }),
+    button("Yes", () => edit("add", [label]), { "aria-label": `Yes, ${label}`, ...key(`yes ${label}`) }),
+    button("No", () => edit("remove", [label]), { "aria-label": `No, ${label}`, ...key(`no ${label}`) }),
   ])));
 }
 

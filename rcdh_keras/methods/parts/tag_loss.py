@@ -41,6 +41,8 @@ def tagged_shares(labels: tf.Tensor, completeness: Completeness, unknowns: Unkno
     """For each label of each photo, the chance that it has the tag if it shows the label."""
     labels = _with_lone_tags(labels, unknowns)
     is_partly_tagged = _is_mostly_unknown(labels) & (_count(labels > 0) > 0)
+    if unknowns.needs_several:
+        is_partly_tagged &= (_count(labels > 0) > 1) & (_count(labels == 0) == 0)
     of_any, of_tagged = _floats(unknowns.of_any), _floats(unknowns.of_tagged)
     unknown = tf.where(is_partly_tagged, tf.maximum(of_any, of_tagged), of_any)
     own = tf.where(labels == -1, unknown, 1 + tf.minimum(labels, 0))
