@@ -15,7 +15,7 @@ from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.roles import keys_of
 from rcdh_keras.models.tags import suggested
 
-MOST_PHOTOS, FEWEST_PHOTOS = 5000, 20
+MOST_PHOTOS, FEWEST_PHOTOS, _LOOKED_AT_A_PHOTO = 5000, 20, 20
 _MOST_RESULTS, _PHOTOS_A_RESULT, _DRAWS, _ERRORS_TO_DIFFER = 100, 10, 200, 2
 # From how often each photo is drawn, `[draws, photos]`, to `[draws, 1 + labels]`: of all, of each.
 Score = Callable[[np.ndarray], np.ndarray]
@@ -90,7 +90,8 @@ def _new_to_both(
     old: Encoder, new: Encoder, photos: Collection, most: int
 ) -> tuple[Collection, int]:
     """Those to score, each picture once; and how many were left out as trained on."""
-    photos = photos.subset(states_of(photos).any_known())
+    known = np.random.default_rng(0).permutation(np.flatnonzero(states_of(photos).any_known()))
+    photos = photos.subset(known[: _LOOKED_AT_A_PHOTO * most])  # Each has to be read.
     keys = keys_of(photos)
     is_seen = np.zeros(len(keys), bool)
     for roles in filter(None, (old.roles, new.roles)):

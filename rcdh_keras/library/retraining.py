@@ -24,6 +24,7 @@ from rcdh_keras.training.held_out import fixed_split, with_roles
 from rcdh_keras.training.split import Split
 
 _PHOTOS_BEFORE_A_MOVE = 500
+_FAILURES = InputError, OSError, UnavailableError  # The old encoder may be gone.
 
 
 class Retraining:
@@ -33,7 +34,7 @@ class Retraining:
         self.photos, self._present, self._fault = with_taggers(photos), None, ""
         try:
             self._present = _present_encoder(photos)
-        except InputError as error:
+        except _FAILURES as error:
             self._fault = str(error)
 
     def split(self, *arguments: Any, **options: Any) -> Split:
@@ -45,7 +46,7 @@ class Retraining:
         try:
             if self._present:
                 return verdict(compare(self._present, open_with_cache(run), self.photos))
-        except InputError as error:
+        except _FAILURES as error:
             self._fault = str(error)
         return f"It was not compared with the index's encoder. {self._fault}"
 
@@ -80,10 +81,7 @@ def _present_encoder(photos: Collection) -> Encoder:
     index = photos.carried.home
     if not (isinstance(index, Index) and index.encoder):
         raise InputError("The index does not say which encoder made it.")
-    try:
-        encoder = open_with_cache(encoder_place(index, index.encoder))
-    except (OSError, UnavailableError) as error:
-        raise InputError(str(error)) from None
+    encoder = open_with_cache(encoder_place(index, index.encoder))
     index.require_encoder(encoder.id)
     if bool(encoder.vector_width) != (photos.vectors is not None):
         raise InputError("One of the two encoders takes photos, and the other vectors.")
@@ -100,7 +98,7 @@ def warn_if_worse(photos: Collection, new: Encoder) -> None:
             compared = compare(
                 _present_encoder(photos), with_roles(new), photos, _PHOTOS_BEFORE_A_MOVE
             )
-    except InputError as error:
+    except _FAILURES as error:
         announce(f"The two encoders were not compared. {error}")
         return
     if compared["verdict"] in ("worse", "mixed"):

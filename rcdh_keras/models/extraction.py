@@ -49,23 +49,28 @@ def lite_extractor(model: Hashing, parts: Sequence[Part]) -> Extractor | None:
     """
     if not lite_network.is_wanted() or tf.config.get_visible_devices("GPU"):
         return None
-    size, files = model.image_size, probe_photos(_PROBES)
-    record = model.backbone.record if isinstance(model.backbone, Transformer) else None
-    is_siglip = record and model.backbone.matches_its_text_tower()
-    is_whole = not any(isinstance(part, Tokens) for part in parts)
-    in_int8 = bool(record and is_siglip and is_whole and int8_is_faster(record))
-    try:
-        shape: list[int | None] = [1, *sides(size), 3]
-        network = _network(model, parts)
-        content = lite_conversion.converted(model.backbone, network, shape, dynamic_range=in_int8)
-        lite = lite_network.LiteBackbone(content, size, model.decoder_version)
-        found = lite(files)
-    except (lite_conversion.NotConvertibleError, RuntimeError):
-        return None
-    exact, norm = extractor(model, parts)(files), np.linalg.norm
-    most = _ERROR_IN_INT8 if in_int8 else _ERROR_IN_FLOAT
-    same = all(norm(found[name] - exact[name]) <= most * norm(exact[name]) for name in exact)
-    return lite if same else None
+    size, files, norm = model.image_size, probe_photos(_PROBES), np.linalg.norm
+    shape: list[int | None] = [1, *sides(size), 3]
+    exact, network = extractor(model, parts)(files), _network(model, parts)
+    for in_int8 in (True, False) if _may_take_int8(model.backbone, parts) else (False,):
+        try:
+            content = lite_conversion.converted(
+                model.backbone, network, shape, dynamic_range=in_int8
+            )
+            lite = lite_network.LiteBackbone(content, size, model.decoder_version)
+            found = lite(files)
+        except (lite_conversion.NotConvertibleError, RuntimeError):
+            continue
+        most = _ERROR_IN_INT8 if in_int8 else _ERROR_IN_FLOAT
+        if all(norm(found[name] - exact[name]) <= most * norm(exact[name]) for name in exact):
+            return lite
+    return None
+
+
+def _may_take_int8(backbone: Any, parts: Sequence[Part]) -> bool:
+    if not isinstance(backbone, Transformer) or any(isinstance(part, Tokens) for part in parts):
+        return False
+    return backbone.matches_its_text_tower() and int8_is_faster(backbone.record)
 
 
 def from_tokens(model: Hashing, blocks: int) -> Callable[[np.ndarray], Arrays]:

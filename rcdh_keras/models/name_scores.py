@@ -1,5 +1,6 @@
 """Scores labels by their names alone, with a text tower. docs/methods.md has the recipe."""
 
+import contextlib
 import math
 import re
 import weakref
@@ -13,11 +14,11 @@ from rcdh_keras.models import usual_texts
 from rcdh_keras.progress import progress_bar
 
 _PROMPTS = ("{}", "a photo with {} in it", "{} photography")
-_USUAL_WORDS_WEIGHT = 8  # As that many labels.
+_FARTHEST = 0.4  # From the everyday words. A rare word lies farther, and would pass by chance.
 _SHARE_OF_THE_SCALE = 0.87  # Of the tower's own, from a cosine to log-odds.
 _BIAS_BY_OWN_LABELS, _BIAS_BY_USUAL_WORDS, _USUAL_LABELS = -2.6, -3.6, 24
 _STAND_INS = {"cat", "category", "class", "cluster", "col", "column", "id", "label", "tag"}
-_VECTORS = weakref.WeakKeyDictionary[TextEncoder, dict[str, np.ndarray]]()
+_VECTORS = weakref.WeakKeyDictionary[TextEncoder, dict[str, np.ndarray | None]]()
 
 
 def is_word(name: str) -> bool:
@@ -48,11 +49,10 @@ class NameScores(NamedTuple):
             for at, name in enumerate(names):
                 found[at] = _vector(name, tower) if is_word(name) else None
                 advance(1)
-        named = {at: vector for at, vector in found.items() if vector is not None}
-        own = len(named) / (len(named) + _USUAL_WORDS_WEIGHT)
-        centre = (1 - own) * usual_words.mean(axis=0) + own * sum(named.values()) / (
-            len(named) or 1
-        )
+        usual = usual_words.mean(axis=0)
+        named = {at: _nearer(usual, one) for at, one in found.items() if one is not None}
+        own = min(len(named) / (len(named) + _USUAL_LABELS), 0.5)
+        centre = (1 - own) * usual + own * sum(named.values()) / (len(named) or 1)
         # The more labels there are, the rarer each is.
         rarity = max(math.log((len(named) or 1) / _USUAL_LABELS), 0)
         return cls(
@@ -71,12 +71,17 @@ class NameScores(NamedTuple):
         return np.asarray(image_vectors @ self.kernel + self.bias)
 
 
+def _nearer(usual: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    distance = max(float(np.linalg.norm(vector - usual)), _FARTHEST)
+    return usual + (vector - usual) * (_FARTHEST / distance)
+
+
 def _vector(name: str, tower: TextEncoder) -> np.ndarray | None:
-    text = re.sub(r"[_/|\s]+", " ", name).strip()
+    """From those prompts that are short enough to be read."""
     if name not in (known := _VECTORS.setdefault(tower, {})):
-        try:
-            mean = tower([prompt.format(text) for prompt in _PROMPTS]).mean(axis=0)
-        except UnreadableTextError:
-            return None
-        known[name] = mean / np.linalg.norm(mean)
+        text, found = re.sub(r"[_/|\s]+", " ", name).strip(), []
+        for prompt in _PROMPTS:
+            with contextlib.suppress(UnreadableTextError):
+                found.append(tower([prompt.format(text)])[0])
+        known[name] = np.sum(found, 0) / np.linalg.norm(np.sum(found, 0)) if found else None
     return known[name]

@@ -10,14 +10,13 @@ import rcdh_keras as rk
 from tests.app.browser import NEEDS_CHROMIUM, card, is_on_top, send_files, tag, view
 from tests.app.conftest import MARKUP
 
-pytestmark = NEEDS_CHROMIUM
+pytestmark = [*NEEDS_CHROMIUM, pytest.mark.slow]
 
 
 def saved(page, text):
     expect(page.locator("#last-edit")).to_have_text(text)
 
 
-@pytest.mark.slow
 def test_edits_outlast_a_stopped_service_and_a_reload(page, service, album, tmp_path):
     view(page, "000.jpg")
     service.stop()

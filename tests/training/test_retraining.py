@@ -130,8 +130,8 @@ def test_the_loop_from_a_label_file_through_corrections(tmp_path):
     data = put(tmp_path / "t.csv", "\n".join(["image,labels", *rows]))
     np.savez(tmp_path / "x.npz", ids=IDS, vectors=X)
     first, second, index, export = (tmp_path / name for name in ["1", "2", "index", "export"])
-    vectors = "--vectors", tmp_path / "x.npz"
-    assert rcdh("train", data, *vectors, *QUICK.split(), "--epochs", 1, "--out", first).status == 0
+    vectors, once = ("--vectors", tmp_path / "x.npz"), ("--epochs", 1, "--validation", 50)
+    assert rcdh("train", data, *vectors, *QUICK.split(), *once, "--out", first).status == 0
     assert rcdh("export", first, "--to", export).status == 0
     assert rcdh("index", export, data, *vectors, "--out", index).status == 0
     library = rk.Library(index)
