@@ -2,7 +2,7 @@
 
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import carrying, pruning, retraining, taking_in, text_coding
+from rcdh_keras.library import carrying, pruning, taking_in, text_coding
 from rcdh_keras.library.changes import Changes as Changes
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.current import Current
@@ -45,7 +45,9 @@ def add(
     if text_bytes is not None:
         text_coding.choose_size(store, encoder, text_bytes)
     if photos.carried and not (isinstance(index, Index) and len(index)):
-        retraining.warn_if_worse(photos, encoder)
+        from rcdh_keras.library.retraining import warn_if_worse  # Imports Numba.
+
+        warn_if_worse(photos, encoder)
     listed = (
         carrying.carry(store, encoder, photos, tally, source_wins) if photos.carried else photos
     )

@@ -23,7 +23,6 @@ from rcdh_keras.library import (
     homes,
     indexing,
     questions,
-    retraining,
     updating,
 )
 from rcdh_keras.library.browsing import Gallery
@@ -376,7 +375,7 @@ class Library:
 
     def photos(self) -> Collection:
         """All photos with their labels: to train on, to save, or to add to another library."""
-        return retraining.with_taggers(contents.photos(self._store), self._store)
+        return contents.photos(self._store)
 
     def _writable(self, dry_run: bool = False) -> Store:
         if dry_run:

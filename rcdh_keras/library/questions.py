@@ -34,9 +34,8 @@ def suggestions(
     if named:
         scores += [*special.expit(encoder.name_scores(named).odds(outputs["image_vector"][0]))]
     tags: dict[str, float] = {}
-    for at in sorted(
-        np.flatnonzero(suggested(np.array(scores), threshold)), key=lambda at: -scores[at]
-    ):
+    likely = np.flatnonzero(suggested(np.array(scores), threshold))
+    for at in sorted(likely, key=lambda at: -scores[at]):
         tags.setdefault(names[at], float(scores[at]))
     return tags
 
@@ -62,10 +61,8 @@ def chosen(
     renames = notes.renames(index.notes)
     known = {*index.label_names, *chances.columns}
     asked = [name if name in known else spellings.get(folded(name), name) for name in labels]
-    asked = list(dict.fromkeys(renames.get(name, name) for name in asked)) or [
-        *chances.columns,
-        *named,
-    ]
+    asked = list(dict.fromkeys(renames.get(name, name) for name in asked))
+    asked = asked or [*chances.columns, *named]
     _require_judged(asked, index, encoder, chances)
     if not isinstance(index, HammingIndex):
         index = index.among(index.untagged(0, _MOST_FROM_A_SERVER))

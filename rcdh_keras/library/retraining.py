@@ -1,18 +1,14 @@
-"""What a library knows that a new encoder needs: its sources, and how good the present one is."""
+"""Holds a new encoder against the one that a library has."""
 
-import dataclasses
-import functools
 import warnings
 from pathlib import Path
 from typing import Any
 
-from rcdh_keras.catalogue.catalogue import IS_IN
-from rcdh_keras.catalogue.records import Place, Source, listed
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.labelling.states import NOBODY, Said, Tagger
 from rcdh_keras.errors import InputError, UnavailableError
 from rcdh_keras.evaluation.comparison import compare
 from rcdh_keras.evaluation.reports.verdict import verdict
+from rcdh_keras.library.contents import with_taggers
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.places import encoder_place
 from rcdh_keras.library.store import Store
@@ -31,7 +27,8 @@ class Retraining:
     """A run on photos that were read from an index."""
 
     def __init__(self, photos: Collection) -> None:
-        self.photos, self._present, self._fault = with_taggers(photos), None, ""
+        self.photos = with_taggers(photos, Store(Current(photos.carried.home, None, None)))
+        self._present, self._fault = None, ""
         try:
             self._present = _present_encoder(photos)
         except _FAILURES as error:
@@ -49,31 +46,6 @@ class Retraining:
         except _FAILURES as error:
             self._fault = str(error)
         return f"It was not compared with the index's encoder. {self._fault}"
-
-
-def with_taggers(photos: Collection, store: Store | None = None) -> Collection:
-    """Photos from an index, each with its own source, which only the catalogue knows."""
-    store = store or Store(Current(photos.carried.home, None, None))
-    with store.reading(with_photos=False) as catalogue:
-        sources = {source.number: source for source in catalogue.each(Source)}
-        if len(sources) < 2 and not any(source.tags == "all" for source in sources.values()):
-            return photos
-        places = catalogue.all(Place, f"{IS_IN} AND said != '[]'")
-        used: dict[int, set[str]] = {}
-        for number, text in {(place.source, place.said) for place in places}:
-            used.setdefault(number, set()).update(catalogue.labels.names(listed(text)))
-
-    @functools.cache
-    def tagger(number: int) -> Tagger:
-        source = sources.get(number, Source(0, "", ""))
-        labels = None if used[number] >= {*photos.label_names} else frozenset(used[number])
-        return Tagger(source.address, 1 if source.tags == "all" else None, labels)
-
-    said = dict(photos.said)
-    for place in places:
-        if (own := said.get(id := str(place.id), Said())).tagger != NOBODY:
-            said[id] = own._replace(tagger=tagger(place.source))
-    return dataclasses.replace(photos, labels=photos.sparse_labels, said=said)
 
 
 def _present_encoder(photos: Collection) -> Encoder:

@@ -184,9 +184,8 @@ class Encoder(abc.ABC):
             strict: Refuse a label that it cannot judge. Otherwise that scores 0.
         """
         own = self.predicted_labels
-        columns = {folded(name): at for at, name in enumerate(own)} | {
-            n: at for at, n in enumerate(own)
-        }
+        columns = {folded(name): at for at, name in enumerate(own)}
+        columns |= {name: at for at, name in enumerate(own)}
         learnt = np.array([columns.get(n, columns.get(folded(n), -1)) for n in names], int)
         others = np.flatnonzero(learnt < 0)
         by_name = (

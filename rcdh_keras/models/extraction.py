@@ -51,7 +51,7 @@ def lite_extractor(model: Hashing, parts: Sequence[Part]) -> Extractor | None:
         return None
     size, files, norm = model.image_size, probe_photos(_PROBES), np.linalg.norm
     shape: list[int | None] = [1, *sides(size), 3]
-    exact, network = extractor(model, parts)(files), _network(model, parts)
+    network = _network(model, parts)
     for in_int8 in (True, False) if _may_take_int8(model.backbone, parts) else (False,):
         try:
             content = lite_conversion.converted(
@@ -61,7 +61,7 @@ def lite_extractor(model: Hashing, parts: Sequence[Part]) -> Extractor | None:
             found = lite(files)
         except (lite_conversion.NotConvertibleError, RuntimeError):
             continue
-        most = _ERROR_IN_INT8 if in_int8 else _ERROR_IN_FLOAT
+        exact, most = extractor(model, parts)(files), _ERROR_IN_INT8 if in_int8 else _ERROR_IN_FLOAT
         if all(norm(found[name] - exact[name]) <= most * norm(exact[name]) for name in exact):
             return lite
     return None

@@ -35,9 +35,8 @@ def fixed_split(
     is_of_answers = (can_score & ~(states := states_of(photos)).has_tagger()).any()
     rows = np.flatnonzero(states.any_known() if is_of_answers else can_score)
     keys = keys_of(photos.subset(rows))
-    place = np.where(
-        keys > 0, keys / 2**64, 0.5
-    )  # Queries lie at one end, validation at the other.
+    # Queries lie at one end, and validation photos at the other.
+    place = np.where(keys > 0, keys / 2**64, 0.5)
     if earlier:
         place[np.isin(keys, earlier.train)] = 0.5
         place[np.isin(keys, earlier.queries)] -= 1

@@ -152,7 +152,7 @@ def test_int8_is_an_encoder_of_its_own(label_run, label_encoder, photos, tmp_pat
 
 @pytest.mark.parametrize("converts", [True, False])
 def test_many_photos_features_come_from_litert(trained, photos, tmp_path, monkeypatch, converts):
-    def refuse(*arguments):
+    def refuse(*arguments, **options):
         raise lite_conversion.NotConvertibleError
 
     monkeypatch.setenv("RCDH_CACHE", str(tmp_path))
