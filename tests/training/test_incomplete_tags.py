@@ -118,15 +118,16 @@ def test_a_run_says_what_it_assumed_and_its_index_follows(tmp_path):
     assert "Training corrects for that" in done.err and "the scores are too low" in done.out
     metrics = json.loads((run / "metrics.json").read_text())
     photos = json.loads((run / "run.json").read_text())["photos"]
-    assert photos["train"] + photos["validation"] + photos["queries"] == tags.any(axis=1).sum()
+    assert photos["train"] + photos["validation"] + photos["queries"] == len(tags)
+    tagged = photos["train"] - (~tags.any(axis=1)).sum()
     assert metrics["words_searched"] == {"queries": photos["queries"]}
-    assert metrics["trained_on"] == {"queries": 0, "gallery": photos["train"]}
+    assert metrics["trained_on"] == {"queries": 0, "gallery": tagged}
     assert metrics["with_tags"]["word_precision"] == metrics["word_precision"] < 1
     assert all(
         metrics["random"][name] < metrics[name] for name in ("ndcg", "word_precision", "tag_f1")
     )
     seen = rcdh("evaluate", run, "--queries", run / "split/train.csv", "--vectors", source[2]).out
-    assert f"{photos['train']} queries were trained on" in seen and "micro-F1" not in seen
+    assert f"{tagged} queries were trained on" in seen and "micro-F1" not in seen
 
     assert rcdh("export", run, "--to", tmp_path / "x").status == 0
     for flags, use in (((), "some"), (("--tags", "all"), "all")):
