@@ -103,7 +103,7 @@ def test_the_printed_address_lets_anyone_edit(index, tmp_path, monkeypatch):
         page.goto(f"{proxy}/?view=003.jpg")
         page.locator("#new-label").fill("proxied")
         page.locator("#new-label").press("Enter")
-        expect(page.locator("#view-labels")).to_contain_text("proxied", timeout=20_000)
+        expect(page.locator("#last-edit")).to_contain_text("Added proxied")
 
 
 @pytest.mark.browser
@@ -125,7 +125,7 @@ def test_with_a_token_the_page_and_the_docs_work_under_a_sub_path(index, tmp_pat
             page.goto(f"http://photos.test:{port}/{place}/?view=003.jpg")
             page.locator("#new-label").fill(place)
             page.locator("#new-label").press("Enter")
-            expect(page.locator("#view-labels")).to_contain_text(place)
+            expect(page.locator("#last-edit")).to_contain_text(f"Added {place}")
         assert {"bare", "stock", "photos"} <= {*rk.Library(index.place).entry("003.jpg").labels}
 
         page.goto(f"http://photos.test:{port}/photos/docs")
