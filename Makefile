@@ -2,7 +2,7 @@ PYTHON ?= python3
 COLAB_PYTHON ?= python3.13
 BIN := .venv/bin
 UV := $(BIN)/uv --quiet --no-python-downloads
-EXTRAS := baselines demo heic hub lite0 lite2 milvus raw serve
+EXTRAS := baselines dask demo heic hub lite0 lite2 milvus raw serve
 
 .PHONY: setup demo docs test test-slow test-colab resolve lint
 

@@ -7,7 +7,7 @@ Names are imported on first use, so that searching and scoring never load Tensor
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from rcdh_keras import _moved, _registration
+from rcdh_keras import _moved, _registration, cores
 from rcdh_keras._version import __version__ as __version__
 from rcdh_keras.errors import InputError, UnavailableError
 
@@ -76,5 +76,6 @@ def __dir__() -> list[str]:
     return __all__
 
 
+cores.tell_other_libraries()
 _moved.keep_old_paths()
 _registration.register_when_keras_loads()

@@ -13,6 +13,7 @@ PACKAGE = Path(rk.__file__).parent
 FLOORS = [
     "__main__ cli app demo _compat",
     "library",
+    "workers",
     "experiments",
     "training",
     "serving",
@@ -22,7 +23,7 @@ FLOORS = [
     "layers losses metrics",
     "catalogue",
     "data search",
-    "cache codes errors storage progress quiet _version _moved _registration",
+    "cache codes cores errors storage progress quiet _version _moved _registration",
 ]
 DEPTH = {room: depth for depth, floor in enumerate(FLOORS) for room in floor.split()}
 FILES = {

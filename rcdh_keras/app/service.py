@@ -11,7 +11,7 @@ from typing import Any
 
 import xxhash
 
-from rcdh_keras import storage
+from rcdh_keras import cores, storage
 from rcdh_keras.app.batcher import Batcher
 from rcdh_keras.catalogue import history
 from rcdh_keras.catalogue.filters import Filter
@@ -43,7 +43,7 @@ class _BatchingLibrary(Library):
         super().__init__(*arguments)
         self.store, self._batcher = self._store, Batcher(on_batch)
         # Few at a time, since a decoded photo can take hundreds of megabytes.
-        self.decoding = threading.Semaphore(os.cpu_count() or 1)
+        self.decoding = threading.Semaphore(cores.count())
 
     def _encode(self, encoder: Encoder, data: bytes) -> Arrays:
         encoder.require_photos()

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from rcdh_keras import cores
 from rcdh_keras.data import spreadsheets
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.decoding.image_size import Size, checked_size
@@ -261,7 +262,7 @@ class Collection:
         blank: dict[str, str] = {}
         chunks = [self.paths[start : start + 64] for start in range(0, len(self), 64)]
         with (
-            ThreadPoolExecutor(os.cpu_count()) as pool,
+            ThreadPoolExecutor(cores.count()) as pool,
             progress_bar("Checking photos", len(self)) as advance,
         ):
             for chunk, causes in zip(chunks, pool.map(_problems, chunks), strict=True):

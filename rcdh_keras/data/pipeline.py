@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras import storage
+from rcdh_keras import cores
 from rcdh_keras.data.batches import Arrays, gathered, map_photos
 from rcdh_keras.data.decoding import images, photo_files
 from rcdh_keras.data.decoding.decoders import DECODER_VERSION
@@ -19,7 +20,7 @@ from rcdh_keras.data.labelling.labels import Sparse, dense
 from rcdh_keras.data.labelling.states import LabelStates
 from rcdh_keras.errors import PhotoError
 
-_BATCHES_AT_ONCE = min(os.cpu_count() or 1, 8)
+_BATCHES_AT_ONCE = min(cores.count(), 8)
 
 
 class Photos(Protocol):

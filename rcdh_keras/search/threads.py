@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from rcdh_keras import cores
+
+CORES = cores.count()
 
 
 def run_all(work: Callable[[Any], None], jobs: Sequence[Any], threads: int = CORES) -> None:

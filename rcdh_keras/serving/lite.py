@@ -10,7 +10,7 @@ from rcdh_keras.backbones.litert.lite_network import LiteBackbone, LiteNetwork
 from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.threads import CORES
+from rcdh_keras import cores
 from rcdh_keras.serving.export_encoder import ExportEncoder
 
 
@@ -25,7 +25,7 @@ class LiteEncoder(ExportEncoder):
         self._describe(info)
         self.location = str(location.resolve())
         if "head" in models:
-            self._head = LiteNetwork(models["head"], threads=CORES if self.vector_width else 1)
+            self._head = LiteNetwork(models["head"], threads=cores.count() if self.vector_width else 1)
         if "backbone" in models:
             decoding = info["image_size"], info["decoder_version"]
             self._backbone = LiteBackbone(models["backbone"], *decoding)

@@ -15,7 +15,7 @@ from rcdh_keras.data.decoding import pixels
 from rcdh_keras.data.decoding.image_size import Size
 from rcdh_keras.errors import require_choice
 from rcdh_keras.quiet import without_standard_error
-from rcdh_keras.search.threads import CORES
+from rcdh_keras import cores
 
 LEAST_INT8_SPEED_UP = 1.2  # For less, it is not worth what int8 loses.
 _BYTES_FOR_COPIES = 2**29  # Each interpreter holds the weights again.
@@ -65,7 +65,7 @@ class LiteBackbone:
         self._loading = threading.Lock()
         self._network = model if isinstance(model, Path) else _shared_out(model)
         self._decoding = image_size, decoder_version
-        self._pool, self._process = ThreadPoolExecutor(CORES, "rcdh-lite"), os.getpid()
+        self._pool, self._process = ThreadPoolExecutor(cores.count(), "rcdh-lite"), os.getpid()
 
     def __call__(self, files: list[bytes]) -> Arrays:
         each = self._pool.map if os.getpid() == self._process else map  # A fork has no threads.
@@ -79,5 +79,5 @@ class LiteBackbone:
 
 
 def _shared_out(model: bytes) -> LiteNetwork:
-    copies = min(max(_BYTES_FOR_COPIES // len(model), 1), CORES)
-    return LiteNetwork(model, copies, CORES // copies)
+    copies = min(max(_BYTES_FOR_COPIES // len(model), 1), cores.count())
+    return LiteNetwork(model, copies, cores.count() // copies)

@@ -10,7 +10,7 @@ import numpy as np
 from rcdh_keras.backbones.litert.lite_network import LiteNetwork
 from rcdh_keras.backbones.records import Tokenizing
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.threads import CORES
+from rcdh_keras import cores
 
 NETWORK, TABLE, TOKENIZER = "text.tflite", "text_tokens.npy", "tokenizer.model"
 LOGIT = "text_logit.npy"
@@ -45,7 +45,7 @@ class TextEncoder:
 
     @classmethod
     def on_litert(cls, tokenizing: Tokenizing, files: Mapping[str, Path]) -> Self:
-        tower = LiteNetwork(files[NETWORK].read_bytes(), threads=CORES)
+        tower = LiteNetwork(files[NETWORK].read_bytes(), threads=cores.count())
         table = np.load(files[TABLE], mmap_mode="r")
 
         def network(ids: np.ndarray) -> np.ndarray:
