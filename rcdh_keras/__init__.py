@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rcdh_keras.evaluation.metrics import evaluate
     from rcdh_keras.evaluation.watching.callback import RetrievalCallback
     from rcdh_keras.library.library import Library
+    from rcdh_keras.library.merging import merge
     from rcdh_keras.models.encoder import Encoder
     from rcdh_keras.models.hashing_model import HashingModel
     from rcdh_keras.search.address import open_index
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from rcdh_keras.search.interface import Index
     from rcdh_keras.serving.address import open_encoder
     from rcdh_keras.serving.export import export
+    from rcdh_keras.workers.choice import use_workers
 
 __all__ = [
     "Edit",
@@ -42,10 +44,12 @@ __all__ = [
     "export",
     "layers",
     "losses",
+    "merge",
     "methods",
     "metrics",
     "open_encoder",
     "open_index",
+    "use_workers",
 ]
 
 _HOMES = {
@@ -59,8 +63,10 @@ _HOMES = {
     "backbone": "backbones.loading",
     "evaluate": "evaluation.metrics",
     "export": "serving.export",
+    "merge": "library.merging",
     "open_encoder": "serving.address",
     "open_index": "search.address",
+    "use_workers": "workers.choice",
 }
 
 

@@ -154,6 +154,7 @@ MOVED: dict[str, str | None] = {
     "search.plain_scan": "search.scans.plain_scan",
     "search.scan": "search.scans.scan",
     "search.segment": "search.in_folder.segment",
+    "search.segment.tidied": "search.in_folder.joining:tidied",
     "search.segment_scan": "search.in_folder.segment_scan",
     "search.stored_labels": "search.in_folder.stored_labels",
     "search.vector_ops": "search.scans.vector_ops",

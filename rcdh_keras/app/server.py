@@ -18,7 +18,7 @@ from rcdh_keras.search.address import open_index
 
 
 def serve(
-    index: str,
+    index: str | Sequence[str],
     encoder: str | None,
     host: str,
     port: int,

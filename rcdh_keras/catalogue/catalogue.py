@@ -1,6 +1,7 @@
 """A catalogue inside one transaction."""
 
 import functools
+import itertools
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -56,9 +57,18 @@ class Catalogue(Tables):
         return revision
 
     def make_due(self, ids: Iterable[Id]) -> None:
-        if listed := list(ids):
-            revision = self._next_revision
-            self.put_all(Due, (Due(id, revision) for id in listed))
+        self._make_due(listed := list(ids))
+        self.changed_ids.update(listed)
+
+    @functools.cached_property
+    def changed_ids(self) -> set[Id]:
+        """Those that were made due in this transaction, other than by `store_new`."""
+        return set()
+
+    def _make_due(self, ids: list[Id]) -> None:
+        if ids:
+            pairs = zip(ids, itertools.repeat(self._next_revision))
+            self.put_all(Due, map(functools.partial(tuple.__new__, Due), pairs))
 
     def place(self, id: Id) -> Place | None:
         """The one that is in the library under this id."""
@@ -92,6 +102,12 @@ class Catalogue(Tables):
         self.put(place)
         self.make_due({place.id, before.id} if before else [place.id])
         return place
+
+    def store_new(self, places: list[Place]) -> None:
+        """`store`, for many whose numbers are new."""
+        self.before |= dict.fromkeys((Place, place.number) for place in places)
+        self.put_all(Place, places)
+        self._make_due([place.id for place in places])
 
     def free_id(self, place: Place) -> Id:
         """Its id, with folders before it if another place has that."""

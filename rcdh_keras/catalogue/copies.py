@@ -21,7 +21,8 @@ def copy_if_due(database: Database, at_once: bool = False) -> None:
         return
     older = copies_of(file)
     if at_once or not older or time.time() - older[0].stat().st_mtime > _SECONDS_BETWEEN_COPIES:
-        database.verify()
+        if len(older) >= _COPIES_KEPT or not at_once:  # Or it was just written, and ousts none.
+            database.verify()
         for left_over in _folder(file).glob(".partial-*"):
             storage.discard(left_over)
         database.copy_to(_folder(file) / f"catalogue-{_now()}.sqlite")

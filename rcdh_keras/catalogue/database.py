@@ -4,7 +4,7 @@ import contextlib
 import errno
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from rcdh_keras.errors import InputError, UnavailableError, require_version
 
 FORMAT_VERSION = 1
 _SECONDS_OF_PATIENCE = 120
+_KILOBYTES_CACHED = 32_000  # A transaction that changes more waits for the disk several times.
 _INDEXES = f"""
     CREATE UNIQUE INDEX ids ON places (id) WHERE state = {IN};
     CREATE INDEX former_ids ON places (id) WHERE state != {IN};
@@ -114,6 +115,7 @@ class Database:
                 raise sqlite3.DatabaseError("it is missing")
             with contextlib.closing(_connect(self.file)) as connection:
                 connection.execute("PRAGMA synchronous = EXTRA")
+                connection.execute(f"PRAGMA cache_size = -{_KILOBYTES_CACHED}")
                 (version,) = connection.execute("PRAGMA user_version").fetchone()
                 (again,) = connection.execute("PRAGMA application_id").fetchone()
                 if version != again or not version:
@@ -141,6 +143,15 @@ def columns_of(kind: type[Record]) -> str:
 def row_of(record: Record) -> list[Any]:
     values = [int(value) if type(value) is bool else value for value in record]
     return [*map(stored, values), _checksum(values)]
+
+
+def rows_of(records: Sequence[Record]) -> Iterable[Sequence[Any]]:
+    """`row_of` each. Records of plain texts and numbers need no look at each value."""
+    form = "%s\x1f" * len(records[0]) if records else ""
+    for record in records:
+        text = form % record
+        is_plain = text.isascii() and "True" not in text and "False" not in text
+        yield (*record, xxhash.xxh32_intdigest(text.encode())) if is_plain else row_of(record)
 
 
 def stored(value: Any) -> Any:

@@ -15,6 +15,8 @@ from rcdh_keras.data.decoding import photo_files, raw
 from rcdh_keras.data.decoding.sidecar_turn import stated_turn
 from rcdh_keras.errors import PhotoError
 
+_FOLDERS_LISTED = 4096
+
 
 class Sighting(NamedTuple):
     """What a file holds. The fields are a `Place`'s."""
@@ -31,17 +33,12 @@ class _Folder:
         self.path, self.real = path, os.path.realpath(path)
 
     @functools.cached_property
-    def names(self) -> set[str] | None:
-        try:
-            return set(os.listdir(self.path))
-        except (OSError, ValueError):
-            return None
-
-    @functools.cached_property
     def sidecars(self) -> dict[str, list[str]]:
         """By the stem of the photo that each may be for."""
         found = collections.defaultdict(list)
-        for name in sorted(name for name in self.names or () if name[-4:].lower() == ".xmp"):
+        for name in sorted(
+            name for name in _names_in(self.path) or () if name[-4:].lower() == ".xmp"
+        ):
             has_two_ends = name[:-4].lower().endswith(photo_files.SUFFIXES)
             found[stem(name[:-4]) if has_two_ends else name[:-4]].append(name)
         return found
@@ -50,6 +47,7 @@ class _Folder:
 class Disk:
     def __init__(self) -> None:
         self._folder = functools.cache(_Folder)
+        self._names = functools.lru_cache(_FOLDERS_LISTED)(_names_in)
         self._pictures: dict[str, str] = {}
 
     def real(self, path: str) -> str:
@@ -76,15 +74,14 @@ class Disk:
     def namesakes(self, path: str) -> list[str]:
         """The other photos that differ from it only in their extension."""
         ends = (case(end) for end in photo_files.SUFFIXES for case in (str.lower, str.upper))
-        names, start = self._folder(os.path.dirname(path)).names or (), stem(path)
+        names, start = self._names(os.path.dirname(path)) or (), stem(path)
         found = (start + end for end in ends if os.path.basename(start) + end in names)
         return [one for one in found if one != path]
 
     def has(self, path: str) -> bool:
         """Under this very name, also where the file system ignores case."""
         folder, _, name = path.rpartition(os.sep)
-        names = self._folder(folder).names
-        return (names is None or name in names) and os.path.isfile(path)
+        return os.path.isfile(path) and ((names := self._names(folder)) is None or name in names)
 
     def has_left(self, place: Place) -> bool:
         """Whether its path no longer holds its picture."""
@@ -108,6 +105,13 @@ def sighting(data: bytes, sidecars: list[str], path: str = "") -> Sighting:
     picture, (taken, rating, turn) = picture_hash(data), metadata_of(data, sidecars)
     turn = (stated_turn(path) if sidecars else 0) or turn
     return Sighting(picture, turn, looks_of(data), taken, rating)
+
+
+def _names_in(folder: str) -> set[str] | None:
+    try:
+        return set(os.listdir(folder))
+    except (OSError, ValueError):
+        return None
 
 
 def stem(path: str) -> str:

@@ -1,9 +1,9 @@
 """Finds the place that a file has had in the catalogue, whatever has happened to it since."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
-from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
+from rcdh_keras.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
 from rcdh_keras.catalogue.disk import Disk, Sighting, is_raw, stem
 from rcdh_keras.catalogue.listing import Listed, Listing
 from rcdh_keras.catalogue.looks import look_alike
@@ -11,6 +11,11 @@ from rcdh_keras.catalogue.records import EARLIER, IN, PRUNED, Place
 from rcdh_keras.search.photo_places import is_upload
 
 CodesAgree = Callable[[Place, Listed], bool]
+_IN_PLACES = "EXISTS (SELECT 1 FROM places WHERE {})"
+HAS_ID = " OR ".join(_IN_PLACES.format(f"id = column2 AND {one}") for one in (IS_IN, IS_OUT))
+HAS_PICTURE = _IN_PLACES.format("picture = column2")
+_HAS_NAME = _IN_PLACES.format("real > column4 || '.' AND real < column4 || '/'")
+_HAS_FILE = f"{HAS_PICTURE} OR {_HAS_NAME} OR {_IN_PLACES.format('real = column3')}"
 
 
 class Matcher:
@@ -25,6 +30,23 @@ class Matcher:
         self._left: dict[str, list[int]] = {}
         self._unread_by_name: dict[str, list[int]] | None = None
         self.displaced: set[int] = set()
+
+    def strangers(
+        self, catalogue: Catalogue, files: Sequence[Listed], seen: Sequence[Sighting]
+    ) -> list[bool]:
+        """Those that `settle` would give a new place and photo, found out for all at once.
+
+        It may err towards False.
+        """
+        ids, pictures = [file.id for file in files], [one.picture for one in seen]
+        met = catalogue.rows_where([ids], HAS_ID) | _repeats(ids)
+        if not self._listing.of_vectors:
+            if catalogue.first(Place, "picture = ''"):
+                return [False] * len(files)
+            reals = [file.real for file in files]
+            met |= catalogue.rows_where([pictures, reals, _stems(reals)], _HAS_FILE)
+            met |= _repeats(pictures) | _repeats(reals)
+        return [at not in met for at in range(len(files))]
 
     def settle(
         self, catalogue: Catalogue, file: Listed, seen: Sighting, codes_agree: CodesAgree
@@ -168,6 +190,19 @@ class Matcher:
         if known is None:
             return place
         return place._replace(photo=known.photo, said=known.said, written=known.written)
+
+
+def _repeats(keys: list[str]) -> set[int]:
+    """The positions of all but the first of each."""
+    if len(set(keys)) == len(keys):
+        return set()
+    first: dict[str, int] = {}
+    return {at for at, key in enumerate(keys) if first.setdefault(key, at) != at}
+
+
+def _stems(paths: list[str]) -> list[str]:
+    """As `stem` for any name with an extension, and several times as fast."""
+    return [path.rpartition(".")[0] for path in paths]
 
 
 def _at(place: Place, file: Listed, seen: Sighting) -> Place:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import xxhash
 
+from rcdh_keras.catalogue.spools import TextSet
 from rcdh_keras.data.collection import Origin
 from rcdh_keras.data.paths import is_index
 
@@ -22,7 +23,6 @@ class Snapshot(NamedTuple):
 
 class _Walk(NamedTuple):
     digest: str
-    files: set[str]
     last_change: int
 
 
@@ -39,13 +39,13 @@ def taken(origin: Origin, photo_folder: str, photos: int) -> str:
     return json.dumps(Snapshot(tops, most, walk.digest))
 
 
-def files_if_unchanged(text: str) -> set[str] | None:
+def files_if_unchanged(text: str) -> TextSet | None:
     """The real paths of all files in its folders."""
     if not text:
         return None
     snapshot = Snapshot(*json.loads(text))
-    walk = _walk(snapshot.folders, snapshot.most_files)
-    return walk.files if walk and walk.digest == snapshot.digest else None
+    walk = _walk(snapshot.folders, snapshot.most_files, files := TextSet())
+    return files if walk and walk.digest == snapshot.digest else None
 
 
 def _outermost(folders: Iterable[str]) -> list[str]:
@@ -56,17 +56,18 @@ def _outermost(folders: Iterable[str]) -> list[str]:
     return tops
 
 
-def _walk(tops: list[str], most_files: int) -> _Walk | None:
-    digest, files, seen, last = xxhash.xxh3_128(), set[str](), set[str](), 0
+def _walk(tops: list[str], most_files: int, files: TextSet | None = None) -> _Walk | None:
+    digest, count, seen, last = xxhash.xxh3_128(), 0, set[str](), 0
     pending = list(tops)
     try:
-        while pending and len(files) + len(seen) <= most_files:
+        while pending and count + len(seen) <= most_files:
             folder = os.path.realpath(given := pending.pop())
             with os.scandir(folder) as listing:
                 entries = {entry.name: entry for entry in listing}
             if is_index(entries):
                 continue
             facts: list[object] = [given, folder]
+            paths = []
             last = max(last, os.stat(folder).st_ctime_ns)
             for name in () if folder in seen else sorted(entries):
                 if (entry := entries[name]).is_dir():
@@ -75,9 +76,12 @@ def _walk(tops: list[str], most_files: int) -> _Walk | None:
                     status = entry.stat()
                     facts += name, status.st_size, status.st_mtime_ns, status.st_ctime_ns
                     last = max(last, status.st_ctime_ns)
-                    files.add(entry.path)
+                    paths.append(entry.path)
+            if files is not None:
+                files.add(paths)
             seen.add(folder)
+            count += len(paths)
             digest.update(ascii(facts).encode())
     except OSError:
         return None
-    return None if pending else _Walk(digest.hexdigest(), files, last)
+    return None if pending else _Walk(digest.hexdigest(), last)

@@ -1,13 +1,14 @@
 """Takes in what a source says of its photos' labels. People's verdicts stay beside it."""
 
 import collections
-import functools
+import json
 import warnings
 
 from rcdh_keras.catalogue.catalogue import Catalogue
 from rcdh_keras.catalogue.history import Undo
-from rcdh_keras.catalogue.listing import Listed, Listing
+from rcdh_keras.catalogue.listing import Listed
 from rcdh_keras.catalogue.records import IN, REMOVED, YES, Place, as_text, listed
+from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import some
 
 _REPORTS = {
@@ -26,35 +27,37 @@ class Statements:
     """Those of one listing.
 
     Args:
+        labels: With its label columns and its `reading`.
+        photos: How many it has.
         is_named: A person gave this source, so it takes over the photos of other sources.
         wins: It undoes people's edits and removals.
 
     Attributes:
         source: Its number, or 0 if it cannot be read again.
         tags: The use of tags that was asked for, and `usual_tags` that for new photos.
-        spellings: Of its label columns, as the catalogue keeps them.
+        spellings: Of its labels, as the catalogue keeps them.
     """
 
-    def __init__(self, listing: Listing, is_named: bool, wins: bool) -> None:
-        photos = self._photos = listing.photos
-        self._repeats, self._is_named, self._wins = listing.repeats, is_named, wins
-        self.of_keywords = photos.reading.startswith("Read as keywords")
-        self._asks_for_one = is_named and len(photos) == 1 and not photos.num_labels
-        (labels := photos.sparse_labels).sort_indices()
-        self._starts, self._columns = labels.indptr.tolist(), labels.indices.tolist()
+    def __init__(self, labels: Collection, photos: int, is_named: bool, wins: bool) -> None:
+        self._labels, self._is_named, self._wins = labels, is_named, wins
+        self.of_keywords = labels.reading.startswith("Read as keywords")
+        self._asks_for_one = is_named and photos == 1 and not labels.num_labels
         self._ids: dict[str, dict[str, None]] = collections.defaultdict(dict)
-        self._text = functools.lru_cache(2**14)(self._text_of)
         self.source, self.tags, self.usual_tags = 0, "", ""
-        self.spellings = list(photos.label_names)
+        self.spellings: dict[str, str] = {}
+        self._in_json: dict[str, str] = {}
 
     def learn_labels(self, catalogue: Catalogue) -> None:
-        labels, paths = catalogue.labels, self._photos.label_paths
-        for column, name in enumerate(self._photos.label_names):
-            if name in paths:
-                self.spellings[column] = labels.learn_with_parents(name, paths[name])
-            else:
+        labels, paths = catalogue.labels, self._labels.label_paths
+        for name in self._labels.label_names:
+            if name not in paths:
                 labels.learn(name)
-        self._text.cache_clear()
+            own = labels.learn_with_parents(name, paths[name]) if name in paths else name
+            self.spellings[name], self._in_json[name] = own, json.dumps(own)
+
+    def said(self, file: Listed) -> str:
+        """Its labels, as a `Place` has them."""
+        return f"[{', '.join(dict.fromkeys(map(self._in_json.__getitem__, file.labels)))}]"
 
     def change_nothing(self, place: Place, file: Listed) -> bool:
         """A quick answer, which may err towards False."""
@@ -62,7 +65,7 @@ class Statements:
             return False
         if place.state == REMOVED:
             return self.stays_out(place)
-        said = self._said(file)
+        said = self.said(file)
         if not self._is_stated(place, file):
             if self._is_of_a_folder(file, said):
                 return said == place.said
@@ -89,17 +92,17 @@ class Statements:
             place = place._replace(state=IN)
         if not (before and before.real == place.real and before.source):
             place = place._replace(source=self.source or place.source)
-        said, names = self._said(file), catalogue.labels.names
+        said, names = self.said(file), catalogue.labels.names
         if before is None and said != "[]":
             return place._replace(said=said, written="")
         if not self._is_stated(place, file):
-            folders = names([*self.spellings, *str((before or place).id).split("/")[:-1]])
+            folders = names([*self.spellings.values(), *str((before or place).id).split("/")[:-1]])
             if not (
                 self._is_of_a_folder(file, said) and {*folders} >= {*names(listed(place.said))}
             ):
                 self._note_kept(place, file)
                 return place
-        elif place.unsure and said == "[]" and file.id in self._photos.unknown and not self._wins:
+        elif place.unsure and said == "[]" and file.is_unknown and not self._wins:
             return self._kept_as_a_persons(catalogue, place)
         else:
             place = place._replace(source=self.source or place.source)
@@ -145,21 +148,12 @@ class Statements:
     def _is_stated(self, place: Place, file: Listed) -> bool:
         if not self._is_named and place.source not in (0, self.source):
             return False
-        return bool(self.spellings) and file.id not in self._photos.unstated
+        return bool(self.spellings) and file.is_stated
 
     def _is_of_a_folder(self, file: Listed, said: str) -> bool:
         """Folders' names replace only other folders' names."""
-        return said != "[]" and file.id in self._photos.unstated
+        return said != "[]" and not file.is_stated
 
     def _note_kept(self, place: Place, file: Listed) -> None:
         if self._is_named and self.spellings and place.said != "[]":
             self._ids["kept"][file.id] = None
-
-    def _said(self, file: Listed) -> str:
-        columns = self._columns[self._starts[file.row] : self._starts[file.row + 1]]
-        for row in self._repeats.get(file.row, ()):
-            columns += self._columns[self._starts[row] : self._starts[row + 1]]
-        return self._text(tuple(columns))
-
-    def _text_of(self, columns: tuple[int, ...]) -> str:
-        return as_text(dict.fromkeys(self.spellings[column] for column in columns))

@@ -3,10 +3,10 @@
 import functools
 import itertools
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from rcdh_keras.catalogue.database import columns_of, restored, row_of, stored, values_of
+from rcdh_keras.catalogue.database import columns_of, restored, row_of, rows_of, stored, values_of
 from rcdh_keras.catalogue.records import TABLES, Record
 
 R = TypeVar("R", bound=Record)
@@ -46,6 +46,22 @@ class Tables:
         rows = self._connection.execute(query, list(map(stored, values)))
         return [restored(value) for (value,) in rows]
 
+    def rows_where(self, columns: Sequence[Sequence[Any]], condition: str) -> set[int]:
+        """The rows of these values that meet a condition, which calls them column2, column3, ...
+
+        Those that SQLite cannot take as text count as meeting it.
+        """
+        found, rows = set[int](), zip(itertools.count(), *columns)
+        if not all("".join(map(str, column)).isascii() for column in columns):
+            found = {n for texts in columns for n, x in enumerate(texts) if stored(x) is not x}
+            rows = zip(itertools.count(), *(map(stored, column) for column in columns))
+        for some in in_steps(rows, _VALUES_A_QUERY // (len(columns) + 1)):
+            marks = ",".join([f"(?{',?' * len(columns)})"] * len(some))
+            query = f"SELECT column1 FROM (VALUES {marks}) WHERE {condition}"
+            values = list(itertools.chain.from_iterable(some))
+            found.update(row for (row,) in self._connection.execute(query, values))
+        return found
+
     def next_number(self, kind: type[Record]) -> int:
         return int(self.column(f"SELECT max(number) FROM {TABLES[kind]}")[0] or 0) + 1
 
@@ -57,7 +73,7 @@ class Tables:
 
     def put_all(self, kind: type[R], records: Iterable[R]) -> None:
         """Quickly, and without a way back."""
-        self._connection.executemany(_upsert(kind), map(row_of, records))
+        self._connection.executemany(_upsert(kind), rows_of(list(records)))
 
     def delete(self, kind: type[Record], where: str, *values: Any) -> None:
         query = f"DELETE FROM {TABLES[kind]} WHERE {where}"

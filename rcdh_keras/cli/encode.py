@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Option
 
 import rcdh_keras as rk
-from rcdh_keras.cli.options import DataFlags, DataOrVectors, EncoderAddress, Tags
+from rcdh_keras.cli.options import DataFlags, DataOrVectors, EncoderAddress, Tags, WorkerFlags
 from rcdh_keras.errors import InputError
 
 
@@ -12,6 +12,7 @@ def run(
     encoder: EncoderAddress,
     out: Annotated[Path, Option(metavar="codes.npz", dir_okay=False, help="The file to write.")],
     reading: DataFlags,
+    sharing: WorkerFlags,
     data: DataOrVectors = None,
     tags: Tags = "ignore",
 ) -> None:
@@ -21,7 +22,8 @@ def run(
     photos = reading.load(data)
     out.parent.mkdir(parents=True, exist_ok=True)
     opened = rk.open_encoder(encoder)
-    encoded = opened.encode(photos, tags)
+    with sharing.in_use():
+        encoded = opened.encode(photos, tags)
     encoded.save(out, opened.label_names)
     print(
         f"Wrote {len(encoded.photos):,} codes to {out}; skipped "

@@ -5,7 +5,15 @@ from typer import Option
 
 import rcdh_keras as rk
 from rcdh_keras.cli.changes import print_changes
-from rcdh_keras.cli.options import TAGS_HELP, DataFlags, DataOrVectors, DryRun, EncoderAddress, Json
+from rcdh_keras.cli.options import (
+    TAGS_HELP,
+    DataFlags,
+    DataOrVectors,
+    DryRun,
+    EncoderAddress,
+    Json,
+    WorkerFlags,
+)
 from rcdh_keras.data.passed_over import in_words
 
 
@@ -15,6 +23,7 @@ def run(
         str, Option(metavar="INDEX", help="A folder, or milvus://HOST:PORT/COLLECTION.")
     ],
     reading: DataFlags,
+    sharing: WorkerFlags,
     data: DataOrVectors = None,
     prune: Annotated[
         bool, Option("--prune", help="Remove the photos that DATA or its folder has lost.")
@@ -36,6 +45,12 @@ def run(
         int | None,
         Option(metavar="N", help="The size of a photo's code for text search. [default: 100]"),
     ] = None,
+    text_coder: Annotated[
+        str | None,
+        Option(
+            metavar="INDEX", help="Take this index's text coder, so that the two can be merged."
+        ),
+    ] = None,
 ) -> None:
     """Build or update an index. Only new and changed photos are encoded.
 
@@ -45,8 +60,8 @@ def run(
     """
     from rcdh_keras.library.homes import remembering
 
-    with remembering(out, not dry_run):
-        photos, opened = reading.load(data), rk.open_encoder(encoder)
+    with sharing.in_use(), remembering(out, not dry_run):
+        photos, opened = reading.to_index(data), rk.open_encoder(encoder)
         opened.require_tag_use(tags or "ignore")  # Before Milvus makes a collection.
         library = rk.Library(out, opened, reading.images)
         for line in in_words(photos.passed_over):
@@ -55,6 +70,12 @@ def run(
             note = "The encoder's tags were incomplete, so predicted ones join a photo's tags."
             print(note, file=sys.stderr if as_json else sys.stdout)
         changes = library.add(
-            photos, prune, tags, source_wins, dry_run=dry_run, text_bytes=text_bytes
+            photos,
+            prune,
+            tags,
+            source_wins,
+            dry_run=dry_run,
+            text_bytes=text_bytes,
+            text_coder=text_coder,
         )
     print_changes(out, len(library), changes, dry_run, as_json)

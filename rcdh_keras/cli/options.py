@@ -1,12 +1,13 @@
 """The arguments and groups of flags that several commands share."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -15,6 +16,9 @@ from rcdh_keras import data
 from rcdh_keras.data import Collection
 from rcdh_keras.data.readers.account import UNREADABLE
 from rcdh_keras.errors import InputError, some
+
+if TYPE_CHECKING:
+    from rcdh_keras.data.long_lists import LongList
 
 DATA_HELP = "A label file, a folder, an index, or tfds:NAME."
 ENCODER_HELP = (
@@ -39,6 +43,7 @@ TAGS_HELP = (
 Tags = Annotated[str, Option(metavar="all|some|ignore", help=TAGS_HELP)]
 DryRun = Annotated[bool, Option("--dry-run", help="Only say what would change.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+_NO_OPTIONS = ("images", "strict")
 
 
 @dataclasses.dataclass
@@ -98,6 +103,14 @@ class DataFlags:
         ),
     ] = None
 
+    def to_index(self, source: str | None) -> "Collection | LongList":
+        """As `load`, but a long label file stays on disk."""
+        from rcdh_keras.data import long_lists
+
+        if source is None or self.strict:
+            return self.load(source)
+        return long_lists.load(source, self.images, **self._options())
+
     def load(self, source: str | None, like: Collection | None = None) -> Collection:
         """A second file shares the vectors of the first, `like`, and its --top-labels."""
         if source is None:
@@ -109,26 +122,10 @@ class DataFlags:
                 warnings.warn(f"Without DATA, {flags} had no effect.", stacklevel=2)
             return data.load_vectors(self.vectors, self.images)
         follows = like if self.top_labels else None
-        photos = data.load(
-            source,
-            self.images,
-            format=self.format,
-            image_column=self.image_column,
-            label_columns=self.label_column or (),
-            separator=self.separator,
-            encoding=self.encoding,
-            top_labels=None if follows else self.top_labels,
-            drop_unlabelled=self.drop_unlabelled,
-            ignore_columns=self.ignore_column or (),
-            presence_column=self.presence_column,
-            min_confidence=self.min_confidence,
-            uncertain=self.uncertain,
-            drop_labels=self.drop_label or (),
-            trust_labels=self.trust_labels,
-            exclude=self.exclude or (),
-            untagged=self.untagged,
-            vectors=like.vectors if like and like.vectors else self.vectors,
-        )
+        options = self._options()
+        options["top_labels"] = None if follows else self.top_labels
+        options["vectors"] = like.vectors if like and like.vectors else self.vectors
+        photos = data.load(source, self.images, **options)
         if follows:
             photos = photos.with_labels(follows.label_names)
             photos = photos.subset(photos.labelled()) if self.drop_unlabelled else photos
@@ -137,6 +134,34 @@ class DataFlags:
         if self.strict:
             photos.readable(strict=True)
         return photos
+
+    def _options(self) -> dict[str, Any]:
+        """For `rk.data.load`."""
+        options = {name: value for name, value in vars(self).items() if name not in _NO_OPTIONS}
+        for name in ("label_column", "ignore_column", "drop_label"):
+            options[f"{name}s"] = options.pop(name) or ()
+        return options | {"exclude": self.exclude or ()}
+
+
+@dataclasses.dataclass
+class WorkerFlags:
+    workers: Annotated[
+        int | None,
+        Option(
+            min=1, metavar="N", help="Read and encode the photos in N processes of this machine."
+        ),
+    ] = None
+    scheduler: Annotated[
+        str | None,
+        Option(
+            metavar="ADDRESS", help="Do so on the workers of the Dask scheduler at this address."
+        ),
+    ] = None
+
+    def in_use(self) -> contextlib.AbstractContextManager[None]:
+        if self.workers and self.scheduler:
+            raise InputError("Give either --workers or --scheduler.")
+        return rk.use_workers(self.workers or self.scheduler)
 
 
 def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,4 +1,5 @@
 import functools
+import itertools
 import json
 import sys
 from pathlib import Path
@@ -14,7 +15,8 @@ from rcdh_keras.errors import InputError
 def run(
     index: IndexAddress,
     images: Annotated[
-        list[Path] | None, Argument(metavar="IMAGE...", help="The photos to search with.")
+        list[Path] | None,
+        Argument(metavar="IMAGE...", help="The photos to search with, after any further indexes."),
     ] = None,
     word: Annotated[
         list[str] | None,
@@ -63,9 +65,13 @@ def run(
     """Find the indexed photos that are nearest to each IMAGE, id or vector, to a text, or both.
 
     With filters alone, it lists the photos that pass them.
+
+    Several index folders are searched as one.
     """
     from rcdh_keras.library.lookup import named_vectors
 
+    shards = list(itertools.takewhile(Path.is_dir, images or ()))
+    images = (images or [])[len(shards) :]
     filters: dict[str, Any] = {"taken_from": taken_from, "taken_until": taken_until}
     filters |= {"folder": folder, "rating": rating}
     is_filtered = label or any(value is not None for value in filters.values())
@@ -76,7 +82,7 @@ def run(
             "Give either photos to search with, --id or --vectors. --text and filters go alone or "
             "with those."
         )
-    library = rk.Library(rk.open_index(index), encoder)
+    library = rk.Library(rk.open_index([index, *shards]), encoder)
     queries: list[tuple[str, dict[str, Any]]]
     if vectors:
         named = named_vectors(vectors, id or ())

@@ -1,14 +1,20 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
-from rcdh_keras.cli.options import IndexAddress, OtherEncoder
+from rcdh_keras.cli.options import OtherEncoder
 from rcdh_keras.errors import import_extra
 
 
 def run(
-    index: IndexAddress,
+    index: Annotated[
+        list[str],
+        Argument(
+            metavar="INDEX...",
+            help="An index folder, several to search as one, or milvus://HOST:PORT/COLLECTION.",
+        ),
+    ],
     port: Annotated[int, Option(min=0, max=65535, help="0 picks a free one.")] = 8000,
     host: Annotated[str, Option(help="Beyond loopback, set RCDH_TOKEN.")] = "127.0.0.1",
     encoder: OtherEncoder = None,

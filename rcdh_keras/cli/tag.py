@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 import rcdh_keras as rk
-from rcdh_keras.cli.options import DataFlags, DataOrVectors, EncoderAddress
+from rcdh_keras.cli.options import DataFlags, DataOrVectors, EncoderAddress, WorkerFlags
 from rcdh_keras.data.readers.text import read_names
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.tags import THRESHOLD
@@ -16,6 +16,7 @@ def run(
     encoder: EncoderAddress,
     out: Annotated[Path, Option(metavar="tags.csv", dir_okay=False, help="The file to write.")],
     reading: DataFlags,
+    sharing: WorkerFlags,
     data: DataOrVectors = None,
     threshold: Annotated[
         float, Option(min=0, max=1, help="Higher gives fewer and surer tags.")
@@ -40,13 +41,16 @@ def run(
         raise InputError(f"--out would replace the labels in {data}. Choose another file.")
     photos = reading.load(data)
     out.parent.mkdir(parents=True, exist_ok=True)
-    if draw:
-        from rcdh_keras.evaluation.reports.label_maps import tag_and_draw
+    with sharing.in_use():
+        if draw:
+            from rcdh_keras.evaluation.reports.label_maps import tag_and_draw
 
-        tagged = tag_and_draw(rk.open_encoder(encoder), photos, threshold, draw)
-        print(f"Drew {len(tagged):,} pictures in {draw}.")
-    else:
-        tagged = rk.open_encoder(encoder).suggest_tags(photos, threshold, names and _listed(names))
+            tagged = tag_and_draw(rk.open_encoder(encoder), photos, threshold, draw)
+            print(f"Drew {len(tagged):,} pictures in {draw}.")
+        else:
+            tagged = rk.open_encoder(encoder).suggest_tags(
+                photos, threshold, names and _listed(names)
+            )
     tagged.save(out, relative=True)
     print(
         f"Wrote {tagged.sparse_labels.nnz:,} suggested tags for {len(tagged):,} photos to {out}; "

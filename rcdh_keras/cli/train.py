@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from rcdh_keras.cli.options import Data, DataFlags
+from rcdh_keras.cli.options import Data, DataFlags, WorkerFlags
 from rcdh_keras.cli.output import print_summary
 from rcdh_keras.cli.train_flags import SplitFlags, TrainFlags
 from rcdh_keras.data.passed_over import in_words
@@ -23,6 +23,7 @@ def run(
     splitting: SplitFlags,
     training: TrainFlags,
     reading: DataFlags,
+    sharing: WorkerFlags,
     bits: Annotated[int, Option(help="The code length, from 1 to 1024.")] = 64,
     method: Annotated[str, Option(help=f"One of {', '.join(BUILT_IN)}; or a plugin's.")] = "c-rcdh",
     seed: Annotated[int, Option(help="For the split and the training.")] = 0,
@@ -60,7 +61,8 @@ def run(
 
     if split.train.vectors is None:
         settings = training.with_backbone(settings, [out] if resume else [])
-    metrics = train(split, out, settings, resume, overwrite)
+    with sharing.in_use():
+        metrics = train(split, out, settings, resume, overwrite)
     if "ndcg" in metrics:
         print_summary(metrics)
         print(f"All scores and some results are in {RunFolder(out).report}.")

@@ -4,7 +4,14 @@ from typing import Annotated
 from typer import Option
 
 from rcdh_keras.cli.changes import print_changes
-from rcdh_keras.cli.options import DryRun, IndexAddress, Json, OtherEncoder, existing_library
+from rcdh_keras.cli.options import (
+    DryRun,
+    IndexAddress,
+    Json,
+    OtherEncoder,
+    WorkerFlags,
+    existing_library,
+)
 from rcdh_keras.errors import InputError
 
 _FEWEST_SECONDS_OF_REST = 2
@@ -12,6 +19,7 @@ _FEWEST_SECONDS_OF_REST = 2
 
 def run(
     index: IndexAddress,
+    sharing: WorkerFlags,
     prune: Annotated[
         bool, Option("--prune", help="Also remove the photos that no source lists any more.")
     ] = False,
@@ -27,15 +35,16 @@ def run(
     if watch and dry_run:
         raise InputError("Give either --watch or --dry-run.")
     library, last = existing_library(index, encoder), None
-    while True:
-        began = time.monotonic()
-        changes = library.update(prune, dry_run)
-        if last is None or (changes.paths and changes.paths != {"skipped": last}):
-            print_changes(index, len(library), changes, dry_run, as_json)
-        if not watch:
-            return
-        last = changes.paths.get("skipped", [])
-        # A large library is looked at less often, so that the disk mostly rests.
-        rest = 0 if changes.encoded else 4 * (time.monotonic() - began)
-        print(end="", flush=True)
-        time.sleep(max(rest, _FEWEST_SECONDS_OF_REST))
+    with sharing.in_use():
+        while True:
+            began = time.monotonic()
+            changes = library.update(prune, dry_run)
+            if last is None or (changes.paths and changes.paths != {"skipped": last}):
+                print_changes(index, len(library), changes, dry_run, as_json)
+            if not watch:
+                return
+            last = changes.paths.get("skipped", [])
+            # A large library is looked at less often, so that the disk mostly rests.
+            rest = 0 if changes.encoded else 4 * (time.monotonic() - began)
+            print(end="", flush=True)
+            time.sleep(max(rest, _FEWEST_SECONDS_OF_REST))

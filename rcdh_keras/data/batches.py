@@ -1,6 +1,8 @@
 """Runs a function over photo files in batches, skipping the photos that fail."""
 
 import collections
+import contextlib
+import contextvars
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -30,9 +32,35 @@ class Batch(NamedTuple):
     problems: dict[str, str]  # Path -> cause, for the others.
 
 
-def map_photos(
-    function: Callable[[list[bytes]], Arrays], paths: Sequence[str], description: str
+PhotoFunction = Callable[[list[bytes]], Arrays]
+Sharer = Callable[[PhotoFunction, Sequence[str]], Iterator[Batch]]
+_SHARER: contextvars.ContextVar[Sharer | None] = contextvars.ContextVar("sharer", default=None)
+
+
+@contextlib.contextmanager
+def shared_by(sharer: Sharer | None) -> Iterator[None]:
+    """In the block, it does the work of `share_photos`."""
+    token = _SHARER.set(sharer)
+    try:
+        yield
+    finally:
+        _SHARER.reset(token)
+
+
+def share_photos(
+    function: PhotoFunction, paths: Sequence[str], description: str
 ) -> Iterator[Batch]:
+    """`map_photos`, on workers if there are any. `function` must then be fit to travel."""
+    if (sharer := _SHARER.get()) is None:
+        yield from map_photos(function, paths, description)
+        return
+    with progress_bar(description, len(paths)) as advance:
+        for batch in sharer(function, paths):
+            advance(len(batch.rows) + len(batch.problems))
+            yield batch
+
+
+def map_photos(function: PhotoFunction, paths: Sequence[str], description: str) -> Iterator[Batch]:
     """`function` of the prepared files, in order. It raises `PhotoError` if one is unusable."""
     running: collections.deque[Future[Batch]] = collections.deque()
     starts = range(0, len(paths), _PHOTOS_A_BATCH)
@@ -53,10 +81,15 @@ def map_photos(
 
 def gathered(batches: Iterable[Batch]) -> Batch:
     """All of `batches` as one. A warning names the photos that failed."""
+    batch = as_one(batches)
+    report_skipped(batch.problems, len(batch.rows) + len(batch.problems))
+    return batch
+
+
+def as_one(batches: Iterable[Batch]) -> Batch:
     parts = list(batches)
     rows = [row for part in parts for row in part.rows]
     problems = {path: cause for part in parts for path, cause in part.problems.items()}
-    report_skipped(problems, len(rows) + len(problems))
     return Batch(rows, joined([part.outputs for part in parts]), problems)
 
 
@@ -71,10 +104,7 @@ def _stacked(arrays: list[Any]) -> Any:
 
 
 def _batch(
-    function: Callable[[list[bytes]], Arrays],
-    paths: Sequence[str],
-    rows: range,
-    blank: dict[str, str],
+    function: PhotoFunction, paths: Sequence[str], rows: range, blank: dict[str, str]
 ) -> Batch:
     files, problems = {}, {}
     for row in rows:

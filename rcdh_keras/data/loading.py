@@ -86,15 +86,15 @@ def load(
     request = Source(
         Path(name.removeprefix("tfds:")).expanduser(),
         image_column,
-        _listed(label_columns),
+        as_tuple(label_columns),
         separator,
         encoding,
-        _listed(ignore_columns),
+        as_tuple(ignore_columns),
         presence_column,
         None if min_confidence is None else require_number("min_confidence", min_confidence, 0),
         uncertain,
         trust_labels,
-        _listed(exclude),
+        as_tuple(exclude),
     )
     carried = None
     if format is None and index.recognises(name):
@@ -108,11 +108,11 @@ def load(
         folders = [request.path] if request.path.is_dir() else []
         rest = in_words(passed_over(request, (), folders))
         raise InputError(" ".join([f"{name} holds no photos.", *rest]))
-    photos = _collection(tagging, None if carried else images, f"Read as {tagging.reading}.")
-    photos.unknown, photos.carried = _unknown(tagging, untagged), carried
+    photos = collection_of(tagging, None if carried else images, f"Read as {tagging.reading}.")
+    photos.unknown, photos.carried = unknown_of(tagging, untagged), carried
     listed, paths = photos.ids, photos.paths
     photos = _without_excluded(photos, request)
-    photos = _without_labels(photos, _listed(drop_labels), name)
+    photos = _without_labels(photos, as_tuple(drop_labels), name)
     if not trust_labels and not is_ours:
         require_labels(photos, name)
     photos = _most_frequent(photos, top_labels, name)
@@ -130,7 +130,7 @@ def load(
     photos = photos if vectors is None else photos.with_vectors(as_vectors(vectors).named(listed))
     if not carried:
         address = name if name.startswith("tfds:") else os.path.abspath(request.path)
-        photos.origin = _origin(address, options, began, request.account.files)
+        photos.origin = origin_of(address, options, began, request.account.files)
     return photos
 
 
@@ -140,7 +140,7 @@ def load_again(origin: Origin) -> Collection:
     return load_vectors(origin.options["vectors"], origin.options.get("images"))
 
 
-def _origin(
+def origin_of(
     source: str, options: dict[str, Any], began: int, files: Iterable[str] = ()
 ) -> Origin | None:
     """None if the vectors came from no file."""
@@ -161,7 +161,7 @@ def photos_of(source: Index, images: Path | None = None) -> Collection:
 
 
 def carrying(tagging: Tagging, carried: index.Carried) -> Collection:
-    photos = _collection(tagging, None, f"Read as {tagging.reading}.")
+    photos = collection_of(tagging, None, f"Read as {tagging.reading}.")
     photos.unknown, photos.carried = tagging.silent, carried
     return photos
 
@@ -176,7 +176,7 @@ def load_vectors(
     ids, finder = list(dict.fromkeys(vectors.ids)), PathFinder(Path(images or Path(file).parent))
     photos = Collection(ids, finder.find_all(ids), np.zeros((len(ids), 0)), [])
     photos = photos.with_vectors(vectors)
-    photos.origin = _origin("", {"vectors": file, "images": images}, began)
+    photos.origin = origin_of("", {"vectors": file, "images": images}, began)
     return photos
 
 
@@ -190,7 +190,7 @@ def _read(name: str, request: Source, format: str | None) -> Tagging:
     return formats.read(request, format)
 
 
-def _unknown(tagging: Tagging, untagged: str | None) -> frozenset[str]:
+def unknown_of(tagging: Tagging, untagged: str | None) -> frozenset[str]:
     if untagged is None:
         return tagging.untagged() & (tagging.silent | tagging.unstated)
     return tagging.untagged() if untagged == "unknown" else frozenset()
@@ -213,11 +213,11 @@ def _without_excluded(photos: Collection, request: Source) -> Collection:
     return photos.subset(~gone)
 
 
-def _listed(values: Sequence[str]) -> tuple[str, ...]:
+def as_tuple(values: Sequence[str]) -> tuple[str, ...]:
     return (values,) if isinstance(values, str) else tuple(values)
 
 
-def _collection(tagging: Tagging, images: Any, reading: str) -> Collection:
+def collection_of(tagging: Tagging, images: Any, reading: str) -> Collection:
     if images is None and tagging.paths:
         paths = tagging.paths
     else:

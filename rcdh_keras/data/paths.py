@@ -28,6 +28,8 @@ _MOST_FILES = 100_000
 
 def clean(text: str) -> str:
     """Without stray spaces, and with accents composed."""
+    if text.isascii():
+        return text.strip(" \t\r\n")
     return unicodedata.normalize("NFC", in_unicode(text).strip(" \t\r\n\u00a0\u200b\ufeff"))
 
 
@@ -147,6 +149,12 @@ class PathFinder:
                     "spaces or in how accents are written. Rename one of them."
                 )
         return first
+
+    def find_directly(self, name: str) -> str:
+        """As `find`, but a plain name that is spelled right needs no list of its folder."""
+        path = name if name.startswith("/") else f"{self._root.rstrip('/')}/{name}"
+        is_plain = name.isascii() and "/." not in path and "//" not in path
+        return path if is_plain and os.path.isfile(path) else self.find(name)
 
     def _places(self, name: str) -> list[str]:
         """Several if files or folders on the way differ only in the form of their accents."""

@@ -1,7 +1,6 @@
 """tf.data pipelines. An *order* is a dataset of `(rows, seed)`, one element a batch."""
 
 import math
-import os
 import warnings
 import weakref
 from collections.abc import Callable, Container
@@ -10,8 +9,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from rcdh_keras import storage
-from rcdh_keras import cores
+from rcdh_keras import cores, storage
 from rcdh_keras.data.batches import Arrays, gathered, map_photos
 from rcdh_keras.data.decoding import images, photo_files
 from rcdh_keras.data.decoding.decoders import DECODER_VERSION

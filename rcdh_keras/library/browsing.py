@@ -76,14 +76,13 @@ class Gallery:
 
 def folders(store: Store) -> list[str]:
     """Those that hold photos, from below the one that holds them all. `Filter` takes each."""
-    with store.reading(with_photos=False) as catalogue:
-        # It trims each path back to its last separator.
-        query = f"SELECT DISTINCT rtrim(real, replace(real, ?, '')) FROM places WHERE {IS_IN}"
-        found = [
-            path.split(os.sep)[:-1]
-            for path in catalogue.column(f"{query} AND name = ''", os.sep)
-            if path
-        ]
+    # It trims each path back to its last separator.
+    query = f"SELECT DISTINCT rtrim(real, replace(real, ?, '')) FROM places WHERE {IS_IN}"
+    found: list[list[str]] = []
+    for part in store.parts():
+        with part.reading(with_photos=False) as catalogue:
+            paths = catalogue.column(f"{query} AND name = ''", os.sep)
+        found += (path.split(os.sep)[:-1] for path in paths if path)
     levels = zip(*found, strict=False)
     shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, levels)))
     below = {

@@ -45,6 +45,26 @@ def carry(
     return dataclasses.replace(photos.with_columns([]), label_paths={})
 
 
+def receive_names(catalogue: Catalogue, labels: list[Label], known: list[Source]) -> dict[int, int]:
+    """Another library's labels and sources. Returns our numbers for those of its sources."""
+    own = {row.spelling: row for row in catalogue.each(Label)}
+    mine = [(row, own[row.spelling]) for row in labels if row.spelling in own]
+    # A label that this library has renamed keeps its name.
+    changed = [
+        row._replace(path=row.path or old.path)
+        for row, old in mine
+        if old.name == row.spelling and (row.name != old.name or row.path not in ("", old.path))
+    ]
+    catalogue.labels.put(changed)
+    new = [row for row in labels if row.spelling not in own]
+    catalogue.labels.put([row._replace(name=catalogue.labels.name(row.name)) for row in new])
+    catalogue.make_due(place.id for place in concerned(catalogue, [r.spelling for r in changed]))
+    return {
+        one.number: sources.remember(catalogue, sources.origin_of(one), one.tags)[0].number
+        for one in known
+    }
+
+
 def _handed(old: Catalogue, photos: Collection) -> list[_Handed]:
     places, disk, read = old.all(Place, "1 ORDER BY number"), Disk(), photos.carried.tagging
     as_read = dict(zip(read.ids, read.lists(), strict=True))
@@ -79,16 +99,7 @@ class _Receiver:
 
     def receive(self, catalogue: Catalogue, _index: Index) -> list[str]:
         """Returns the paths of the photos that it removed."""
-        own = {row.spelling: row for row in catalogue.each(Label)}
-        rows = [row for row in self.labels if own.get(row.spelling) != row]
-        rows = [r for r in rows if r.spelling not in own or own[r.spelling].name == r.spelling]
-        catalogue.labels.put(rows)
-        renamed = [row.spelling for row in rows if row.spelling in own]
-        catalogue.make_due(place.id for place in concerned(catalogue, renamed))
-        numbers = {
-            one.number: sources.remember(catalogue, sources.origin_of(one), one.tags)[0].number
-            for one in self.sources
-        }
+        numbers = receive_names(catalogue, self.labels, self.sources)
         disk, photos, removed = Disk(), dict[int, int](), []
         last = catalogue.next_number(Place)
         matched: set[int] = set()

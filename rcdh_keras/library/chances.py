@@ -1,13 +1,14 @@
 """How likely an entry is to show each of the encoder's labels, after all that people have said."""
 
 import collections
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from rcdh_keras.models.tags import scores_with_tags
 from rcdh_keras.search import notes
 from rcdh_keras.search.interface import Entry, Index
+from rcdh_keras.search.prediction import Prediction, scores_of
 
 
 class Chances:
@@ -29,27 +30,32 @@ class Chances:
     def columns_of(self, labels: Iterable[str]) -> list[int]:
         return [column for name in labels for column in self.columns.get(name, ())]
 
-    def predicted(self, entry: Entry) -> np.ndarray:
-        """Its label scores, with none for what a person has taken off or rejected."""
-        width = len(self.names)
-        scores = entry.prediction.scores(width) if entry.prediction else np.zeros(width, np.float32)
-        if use_of(entry) != "ignore":
-            scores[self.columns_of(entry.absent_labels)] = 0
+    def predicted(self, entries: Sequence[Entry]) -> np.ndarray:
+        """Their label scores, with none for what a person has taken off or rejected."""
+        blank = Prediction("", "")
+        scores = scores_of([entry.prediction or blank for entry in entries], len(self.names))
+        for own, entry in zip(scores, entries, strict=True):
+            if entry.history and use_of(entry) != "ignore":
+                own[self.columns_of(entry.absent_labels)] = 0
         return scores
 
-    def tags(self, entry: Entry, scores: np.ndarray) -> np.ndarray:
+    def tags(self, labels: Sequence[Iterable[str]], scores: np.ndarray) -> np.ndarray:
         """Multi-hot. A label that was merged from several stands for the likeliest of those."""
+        rows, chosen = [], []
+        for row, names in enumerate(labels):
+            for own in filter(None, map(self.columns.get, names)):
+                rows.append(row)
+                chosen.append(own[0] if len(own) == 1 else max(own, key=scores[row].__getitem__))
         tags = np.zeros_like(scores)
-        for columns in filter(None, map(self.columns.get, entry.labels)):
-            tags[max(columns, key=scores.__getitem__)] = 1
+        tags[rows, chosen] = 1
         return tags
 
     def of(self, entry: Entry) -> np.ndarray:
         """From its tags and its scores, also where its code was made without the tags."""
-        scores = self.predicted(entry)
-        scores[self.columns_of(entry.absent_labels)] = 0
+        scores = self.predicted([entry])
+        scores[0, self.columns_of(entry.absent_labels)] = 0
         use = "some" if _are_partial(entry) else "all"
-        return scores_with_tags(scores[None], self.tags(entry, scores)[None], use)[0]
+        return scores_with_tags(scores, self.tags([entry.labels], scores), use)[0]
 
 
 def use_of(entry: Entry) -> str:

@@ -14,6 +14,7 @@ from rcdh_keras.data.labelling.states import NOBODY, Said, Tagger
 from rcdh_keras.data.readers.index import read_entries
 from rcdh_keras.library.store import Store
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
+from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.interface import WAITING, Index
 
 
@@ -61,7 +62,7 @@ def _as_read(store: Store) -> Collection:
 
 def label_counts(store: Store) -> tuple[dict[str, int], int, int]:
     index = _complete(store)
-    if index is not None and index.own_folder:
+    if isinstance(index, HammingIndex):
         counts, bare, total = index.label_counts(), index.untagged_count(), len(index)
     else:
         with store.reading() as catalogue:

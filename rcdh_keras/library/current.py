@@ -10,6 +10,7 @@ from rcdh_keras.errors import InputError, UnavailableError
 from rcdh_keras.library.lookup import encoder_for
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.address import open_index
+from rcdh_keras.search.in_folder.shards import Shards
 from rcdh_keras.search.interface import Index
 
 _SECONDS_BETWEEN_REFRESHES = 1.0
@@ -67,7 +68,8 @@ class Current:
     def writing(self) -> Iterator[Index]:
         """The stored index, for one writer at a time. What it fails to commit is forgotten."""
         with self.lock:
-            index = self.latest()
+            if isinstance(index := self.latest(), Shards):
+                index.refuse_changes()
             try:
                 yield index
             except (OSError, KeyboardInterrupt):

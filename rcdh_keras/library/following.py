@@ -1,6 +1,7 @@
 """Makes an index say what its catalogue says."""
 
 import dataclasses
+import itertools
 import json
 from collections.abc import Callable, Iterable
 
@@ -23,13 +24,16 @@ class Coding:
     """The codes that a change brings.
 
     Attributes:
+        encoder: None if they come from another index. They are then final while their labels stay.
         source: As for a `Writer`.
         fresh: By id, entries of which only the codes count.
+        new: By id, the entries of the places that `Catalogue.store_new` took.
     """
 
-    encoder: Encoder
+    encoder: Encoder | None
     source: Collection | None = None
     fresh: dict[Id, Entry] = dataclasses.field(default_factory=dict)
+    new: dict[Id, Entry] = dataclasses.field(default_factory=dict)
 
 
 class Following:
@@ -42,22 +46,34 @@ class Following:
         open_encoder: Callable[[Index], Encoder],
         coding: Coding | None,
     ) -> None:
+        self._are_handed = bool(coding and not coding.encoder)
+        coding = coding or Coding(None)
         self._index, self._coding = index, coding
         self._put: list[Entry] = []
         self._gone: list[Id] = []
         self._notes: dict[str, str | None] = {}
         mark = marks.followed(catalogue, index) or 0
-        self._ids = catalogue.column("SELECT id FROM due WHERE revision > ?", mark)
+        due = catalogue.column("SELECT id FROM due WHERE revision > ? ORDER BY rowid", mark)
+        self._ids: list[Id] = []
         self._out: set[Id] = set()
-        for ids in in_steps(self._ids, _IDS_A_STEP):
-            self._plan(catalogue, ids)
-        if self._ids:
+        ready = dict(coding.new)
+        for id in catalogue.changed_ids & ready.keys():
+            coding.fresh.setdefault(id, ready.pop(id))
+        self._final = set(ready if self._are_handed else ())
+        for are_ready, run in itertools.groupby(due, ready.__contains__):
+            if are_ready:
+                self._put += map(ready.__getitem__, run)
+                continue
+            for ids in in_steps(run, _IDS_A_STEP):
+                self._plan(catalogue, ids)
+                self._ids += ids
+        if due:
             catalogue.delete(Due, "revision <= ?", mark)
             catalogue.note("floor", mark)
-        self._encoder, self._record = coding.encoder if coding else None, index.encoder
-        if coding and (self._put or len(index)):
+        self._encoder, self._record = coding.encoder, index.encoder
+        if coding.encoder and (self._put or len(index)):
             self._record = record_of(index, coding.encoder, self._put)
-        elif any(entry.prediction for entry in self._put):
+        elif any(entry.prediction and entry.id not in self._final for entry in self._put):
             self._encoder = open_encoder(index)  # If it is missing, nothing is half done.
         catalogue.note("index", json.dumps([index.bits, self._record]))
         self._note_the_rest(catalogue)
@@ -73,10 +89,11 @@ class Following:
             index.encoder = self._record
             if self._notes:  # First, since Milvus stores each step by itself.
                 index.note(self._notes)
-            labels = sorted({name for entry in self._put for name in entry.labels})
-            source = self._coding.source if self._coding else None
-            source = source if source and source.num_labels else entries.as_source(index, labels)
-            Writer(index, self._encoder, source).put_all(self._put)
+            source = self._coding.source
+            if not (source and source.num_labels):
+                labels = {name for entry in self._put for name in entry.labels}
+                source = entries.as_source(index, sorted(labels))
+            Writer(index, self._encoder, source).put_all(self._put, self._final)
             index.remove(self._gone)
             index.note(self._marks)
             index.commit()
@@ -90,17 +107,20 @@ class Following:
         photos = catalogue.photos_of([*places.values(), *out])
         for id, stored in zip(ids, self._index.get(ids), strict=True):
             removal = notes.removal_of(self._index.notes, id)
-            known = stored, removal and removal.entry
+            known = stored, removal and removal.entry, self._coding.fresh.get(id)
             place, former, entry = places.get(id), formers.get(id), None
             if place is None:
                 self._out.add(id)
             else:
-                codes = (self._coding and self._coding.fresh.get(id)) or codes_of(place, known)
+                codes = self._fresh_for(place) or codes_of(place, known)
                 entry = codes and _entry(catalogue, place, photos[place.photo], codes)
                 if place.waiting != (entry is None):
                     catalogue.put(place._replace(waiting=entry is None))
-                if entry and not (codes is stored and stored and _is_unchanged(stored, entry)):
+                is_same = codes is stored or (self._are_handed and place.real)
+                if entry and not (is_same and stored and _is_unchanged(stored, entry)):
                     self._put.append(entry)
+                    if self._are_handed and codes and _is_unchanged(codes, entry):
+                        self._final.add(id)
             if stored and not entry:
                 self._gone.append(id)
             text = None
@@ -109,6 +129,11 @@ class Following:
                 text = notes.Removal(kept, former.state == REMOVED).text()
             if text or removal:
                 self._notes[f"{notes.REMOVED}{id}"] = text
+
+    def _fresh_for(self, place: Place) -> Entry | None:
+        """Another index also hands over the codes of removed photos, whose ids may be in use."""
+        fresh = self._coding.fresh.get(place.id)
+        return codes_of(place, [fresh]) if self._are_handed else fresh
 
     def _note_the_rest(self, catalogue: Catalogue) -> None:
         labels, waiting = catalogue.labels, catalogue.count(IS_WAITING)
@@ -129,6 +154,13 @@ class Following:
 def codes_of(place: Place, known: Iterable[Entry | None]) -> Entry | None:
     """The first that was made from this place's file."""
     return next((one for one in known if one and one.file == place.file and len(one.code)), None)
+
+
+def stored_for(index: Index, places: list[Place]) -> list[Entry | None]:
+    """The codes of each, from its entry or from the note of its removal."""
+    removals = (notes.removal_of(index.notes, place.id) for place in places)
+    known = zip(places, index.get([place.id for place in places]), removals, strict=True)
+    return [codes_of(place, [entry, out and out.entry]) for place, entry, out in known]
 
 
 def say_the_same(first: Entry, second: Entry) -> bool:

@@ -2,11 +2,11 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from rcdh_keras.data.readers.memory import Memory
-from rcdh_keras.search.address import MILVUS, open_index
+from rcdh_keras.search.address import MILVUS, Address, open_index
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.in_folder.index_folder import CATALOGUE
 from rcdh_keras.search.in_milvus import connection
@@ -27,8 +27,10 @@ def has_catalogue(index: Index | str) -> bool:
     return bool((home := home_of(index)) and (home / CATALOGUE).exists())
 
 
-def opened(address: str | os.PathLike[str], bits: int | None) -> Index | str:
+def opened(address: Address | Sequence[Address], bits: int | None) -> Index | str:
     """Its address if it is damaged, since its catalogue can still be used."""
+    if not isinstance(address, str | os.PathLike):
+        return open_index(address, bits)
     address = os.fspath(address)
     try:
         return open_index(address, bits)

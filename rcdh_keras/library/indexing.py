@@ -1,6 +1,9 @@
 """Fills an index from photos."""
 
+import os
+
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.long_lists import LongList
 from rcdh_keras.errors import InputError
 from rcdh_keras.library import carrying, pruning, taking_in, text_coding
 from rcdh_keras.library.changes import Changes as Changes
@@ -32,32 +35,33 @@ def update_index(
 def add(
     store: Store,
     encoder: Encoder,
-    photos: Collection,
+    photos: Collection | LongList,
     prune: bool,
     tags: str | None,
     source_wins: bool,
     text_bytes: int | None = None,
+    text_coder: str | os.PathLike[str] | None = None,
 ) -> Changes:
     index, tally = store.current.held, Tally()
     if isinstance(index, Index) and index.bits != encoder.bits:
         raise InputError(f"The index has {index.bits}-bit codes and the encoder {encoder.bits}.")
     encoder.require_tag_use("ignore" if tags is None else tags)
+    if text_coder is not None:
+        text_coding.take_coder(store, encoder, text_coder)
     if text_bytes is not None:
         text_coding.choose_size(store, encoder, text_bytes)
-    if photos.carried and not (isinstance(index, Index) and len(index)):
-        from rcdh_keras.library.retraining import warn_if_worse  # Imports Numba.
+    is_named = True
+    if isinstance(photos, Collection) and photos.carried:
+        if not (isinstance(index, Index) and len(index)):
+            from rcdh_keras.library.retraining import warn_if_worse  # Imports Numba.
 
-        warn_if_worse(photos, encoder)
-    listed = (
-        carrying.carry(store, encoder, photos, tally, source_wins) if photos.carried else photos
-    )
-    is_named = not photos.carried
-    (run := Import(store, encoder, listed, tally, is_named, source_wins and is_named)).run(tags)
+            warn_if_worse(photos, encoder)
+        photos, is_named = carrying.carry(store, encoder, photos, tally, source_wins), False
+    (run := Import(store, encoder, photos, tally, is_named, source_wins and is_named)).run(tags)
     if prune:
         store.change(taking_in.keep_up)
         scope = pruning.scope_of(run)
-        scope = scope._replace(folder="") if photos.carried else scope
-        pruning.prune(store, [scope], tally, is_named=True)
+        pruning.prune(store, [scope if is_named else scope._replace(folder="")], tally, True)
     pruning.report_displaced(store, tally)
     if tally.paths["encoded"]:
         text_coding.warn_of_drift(store.current.index())

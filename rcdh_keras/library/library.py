@@ -13,7 +13,7 @@ from rcdh_keras.catalogue.filters import Day, Filter
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
-from rcdh_keras.data.loading import load
+from rcdh_keras.data.long_lists import LongList, load
 from rcdh_keras.errors import InputError, PhotoError, require_integer
 from rcdh_keras.library import (
     contents,
@@ -38,11 +38,14 @@ from rcdh_keras.library.wording.word_search import Ranking, WordSearch
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import THRESHOLD
 from rcdh_keras.search import notes
+from rcdh_keras.search.in_folder.shards import Shards
 from rcdh_keras.search.interface import Entry, Id, Index
 from rcdh_keras.search.photo_places import photo_place
 from rcdh_keras.serving.address import open_encoder
+from rcdh_keras.workers.choice import use_workers
 
 if TYPE_CHECKING:
+    import distributed
     import keras
 
 Address = str | os.PathLike[str]
@@ -58,7 +61,8 @@ class Library:
     is asked for.
 
     Args:
-        index: A folder or a Milvus address. With `encoder`, a missing one is begun.
+        index: A folder or a Milvus address. With `encoder`, a missing one is begun. A list of
+            folders is searched as one, and cannot be changed.
         encoder: An `Encoder`, or what `rk.open_encoder` takes. By default the index's own.
         images: Where the photos are now, if they have moved without the index.
 
@@ -73,7 +77,7 @@ class Library:
 
     def __init__(
         self,
-        index: Address | Index,
+        index: Address | Sequence[Address] | Index,
         encoder: "Address | Encoder | keras.Model | None" = None,
         images: Address | None = None,
     ) -> None:
@@ -107,17 +111,21 @@ class Library:
 
     def upload_folder(self) -> Path:
         """Where uploads are kept."""
+        if isinstance(index := self._current.held, Shards):
+            index.refuse_changes()
         return self._store.uploads.folder()
 
     def add(
         self,
-        photos: Address | Collection,
+        photos: Address | Collection | LongList,
         prune: bool = False,
         tags: str | None = None,
         source_wins: bool = False,
         *,
         dry_run: bool = False,
         text_bytes: int | None = None,
+        text_coder: Address | None = None,
+        client: "distributed.Client | None" = None,
     ) -> Changes:
         """Bring the index up to a label file, a folder, a photo or another index.
 
@@ -133,14 +141,23 @@ class Library:
             dry_run: Only say what would change.
             text_bytes: The size of a photo's text code, from 12 to 256; at first 100. It cannot
                 change once the index has 500 photos.
+            text_coder: An index whose text coder this one takes, so that the two can be merged.
+            client: Of a Dask cluster, whose workers then read and encode the photos.
         """
-        store, options = self._writable(dry_run), (prune, tags, source_wins, text_bytes)
-        if isinstance(photos, Collection):
-            return indexing.add(store, self.encoder, photos, *options)
-        with homes.remembering(self._current.held, not dry_run):
-            return indexing.add(store, self.encoder, load(photos), *options)
+        store, options = self._writable(dry_run), (prune, tags, source_wins, text_bytes, text_coder)
+        with use_workers(client):
+            if isinstance(photos, Collection | LongList):
+                return indexing.add(store, self.encoder, photos, *options)
+            with homes.remembering(self._current.held, not dry_run):
+                return indexing.add(store, self.encoder, load(photos), *options)
 
-    def update(self, prune: bool = False, dry_run: bool = False) -> Changes:
+    def update(
+        self,
+        prune: bool = False,
+        dry_run: bool = False,
+        *,
+        client: "distributed.Client | None" = None,
+    ) -> Changes:
         """Repair what is damaged, and read again every folder and label file that was added.
 
         Photos whose file is gone are taken out. A source that is offline is left as it is.
@@ -148,8 +165,9 @@ class Library:
         Args:
             prune: Also take out those that no source lists any more.
             dry_run: Only say what would change.
+            client: As for `add`.
         """
-        with homes.remembering(self._current.held, not dry_run):
+        with use_workers(client), homes.remembering(self._current.held, not dry_run):
             return updating.update(self._writable(dry_run), prune)
 
     def upload(

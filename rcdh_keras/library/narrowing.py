@@ -15,7 +15,9 @@ def narrowed(
     store: Store, index: Index, labels: Sequence[str], filters: Filter
 ) -> tuple[Index, list[str]]:
     """That part, and the labels by which it must still be filtered."""
-    lists, plain = [_passing(store, filters)] if filters.is_given() else [], []
+    lists, plain = [], []
+    if filters.is_given():
+        lists.append({id for part in store.parts() for id in _passing(part, filters)})
     for label in [labels] if isinstance(labels, str) else labels:
         name = _name(index, label)
         if children := notes.below(index.notes, name):
@@ -35,7 +37,7 @@ def _name(index: Index, label: str) -> str:
     return renames.get(name, name)
 
 
-def _passing(store: Store, filters: Filter) -> set[Id]:
+def _passing(store: Store, filters: Filter) -> list[Id]:
     with store.reading() as catalogue:
         if filters.needs_metadata() and (unread := catalogue.count(f"picture = '' AND {IS_IN}")):
             warnings.warn(
@@ -43,4 +45,4 @@ def _passing(store: Store, filters: Filter) -> set[Id]:
                 "`rcdh update` reads them, if they have files.",
                 stacklevel=4,
             )
-        return set(filters.ids(catalogue))
+        return filters.ids(catalogue)

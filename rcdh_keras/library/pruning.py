@@ -9,6 +9,8 @@ from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.catalogue.disk import Disk, is_raw
 from rcdh_keras.catalogue.history import Undo
 from rcdh_keras.catalogue.records import PRUNED, Place
+from rcdh_keras.catalogue.spools import TextSet
+from rcdh_keras.catalogue.tables import in_steps
 from rcdh_keras.errors import some
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.importing import Import
@@ -17,7 +19,7 @@ from rcdh_keras.library.unseen_folders import UnseenFolders
 from rcdh_keras.search.interface import Index
 from rcdh_keras.search.photo_places import is_upload
 
-_LONGEST_PATH = 4096
+_LONGEST_PATH, _PLACES_A_STEP = 4096, 10_000
 
 
 class Scope(NamedTuple):
@@ -25,7 +27,7 @@ class Scope(NamedTuple):
 
     folder: str | None  # Ends with a separator; empty for everywhere.
     source: int  # Its own photos count wherever they lie; 0 for none.
-    listed: set[str]  # Real paths, or ids if it has vectors.
+    listed: TextSet  # Real paths, or ids if it has vectors.
     of_vectors: bool = False
 
     def holds(self, place: Place) -> bool:
@@ -37,10 +39,10 @@ class Scope(NamedTuple):
 
 
 def scope_of(run: Import) -> Scope:
-    files, folder = run.listing.files, run.folder
-    if run.listing.of_vectors:
-        return Scope(folder, run.statements.source, {file.id for file in files}, True)
-    return Scope(folder, run.statements.source, {file.real for file in files if file.stamp})
+    listing, source = run.contents.listing, run.statements.source
+    if listing.of_vectors:
+        return Scope(run.contents.folder, source, TextSet(file.id for file in listing.files), True)
+    return Scope(run.contents.folder, source, TextSet(f.real for f in listing.files if f.stamp))
 
 
 def prune(
@@ -49,13 +51,16 @@ def prune(
     """Those that a scope holds and none lists. With `only_gone`, if their file is gone too."""
     unseen, disk = UnseenFolders([scope.folder for scope in scopes if scope.folder]), Disk()
     of_vectors = any(scope.of_vectors for scope in scopes)
-    listed = set[str]().union(*(scope.listed for scope in scopes))
 
     def unlisted(catalogue: Catalogue, _index: Index) -> list[Place]:
-        pairs = catalogue.numbered("id" if of_vectors else "real")
-        numbers = [number for number, key in pairs if str(key) not in listed]
-        places = catalogue.among(Place, "number", numbers)
-        return [p for p in places if not is_upload(p.id) and any(s.holds(p) for s in scopes)]
+        found: list[Place] = []
+        for pairs in in_steps(catalogue.numbered("id" if of_vectors else "real"), _PLACES_A_STEP):
+            keys = {str(key) for _, key in pairs}
+            for scope in scopes:
+                keys -= scope.listed.among(keys)
+            places = catalogue.among(Place, "number", (n for n, key in pairs if str(key) in keys))
+            found += (p for p in places if not is_upload(p.id) and any(s.holds(p) for s in scopes))
+        return found
 
     lost, closed = [], {}
     for place in store.read(unlisted):

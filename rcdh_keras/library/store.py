@@ -22,6 +22,7 @@ from rcdh_keras.search.address import MILVUS, open_index
 from rcdh_keras.search.in_folder import index_folder
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.in_folder.index import salvaged
+from rcdh_keras.search.in_folder.shards import Shards
 from rcdh_keras.search.in_milvus.index import MilvusIndex
 from rcdh_keras.search.interface import FOLLOWS, EncoderRecord, Index
 
@@ -75,6 +76,12 @@ class Store:
                 taking_in.keep_up(Catalogue(connection), self.current.latest())
             yield Catalogue(connection)
 
+    def parts(self) -> "list[Store]":
+        """Those that have a catalogue each: itself, or its shards'."""
+        if not isinstance(index := self.current.index(), Shards):
+            return [self]
+        return [Store(Current(shard, None, None)) for shard in index.shards]
+
     def index_if_whole(self) -> Index | None:
         try:
             return self.current.latest()
@@ -115,7 +122,7 @@ class Store:
 
     def _change(self, make: Make[T], coding: Coding | None, ids: taking_in.Wanted | None) -> T:
         with self.current.writing() as index:
-            if coding:
+            if coding and coding.encoder:
                 index.require_encoder(coding.encoder.id)
             self._begin(index)
             with self._database.transaction(writing=True) as connection:

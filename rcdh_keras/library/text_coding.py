@@ -1,14 +1,16 @@
 """Fits an index's text coder once, on a random sample, and says when another would pay."""
 
+import os
 import warnings
-from typing import TypeVar
 
 import numpy as np
 
 from rcdh_keras.catalogue.catalogue import Catalogue
 from rcdh_keras.errors import InputError
+from rcdh_keras.library.following import Coding
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.search.address import open_index
 from rcdh_keras.search.in_folder import segment_texts
 from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.interface import Index
@@ -17,7 +19,6 @@ from rcdh_keras.search.text_codes.coder import FEWEST_PHOTOS, SAMPLE, USUAL_BYTE
 _CHOSEN = "text bytes"
 _DRIFT = 1.6  # Times the least error. A new coder then finds about 4% more of the best photos.
 _ANEW = "`rcdh index ENCODER INDEX --out NEW`"
-T = TypeVar("T")
 
 
 def choose_size(store: Store, encoder: Encoder, text_bytes: int) -> None:
@@ -36,15 +37,36 @@ def choose_size(store: Store, encoder: Encoder, text_bytes: int) -> None:
     store.change(choose, ids=())
 
 
-def sample_first(store: Store, encoder: Encoder, files: list[T]) -> tuple[list[T], list[T]]:
-    """The files to index before the coder is fitted, and the others. Both keep their order."""
-    if not _lacks_coder(store, encoder) or len(store.current.index()) + len(files) < FEWEST_PHOTOS:
-        return files, []
+def take_coder(store: Store, encoder: Encoder, address: str | os.PathLike[str]) -> None:
+    """That of another index, so that the two can be merged, or searched as one."""
+    encoder.require_text_tower()
+    (other := open_index(address)).require_encoder(encoder.id)
+    if (coder := other.text_coder) is None:
+        raise InputError(
+            f"{address} has no text coder yet. It gets one once it holds {FEWEST_PHOTOS} photos, "
+            "and a random sample of its list."
+        )
+    if not isinstance(index := store.current.index(), HammingIndex):
+        raise InputError("Milvus keeps each photo's vector in floats. Drop --text-coder.")
+    if index.text_coder and index.text_coder.as_bytes() != coder.as_bytes():
+        raise InputError(
+            f"This index has another text coder than {address}. Move the library with {_ANEW} and "
+            "--text-coder."
+        )
+    if not index.text_coder and not isinstance(store, Rehearsal):
+        store.change(lambda *_: None, Coding(encoder), ids=())  # Its catalogue comes first.
+        with store.index_alone() as index:
+            assert isinstance(index, HammingIndex)
+            index.take_text_coder(coder)
+            index.commit()
+
+
+def sample(store: Store, encoder: Encoder, files: int) -> set[int]:
+    """Which of a listing's files to index before the coder is fitted, if one is due."""
+    if not _lacks_coder(store, encoder) or len(store.current.index()) + files < FEWEST_PHOTOS:
+        return set()
     encoder.usual_texts()  # Now, so that the two towers are not in memory together.
-    chosen = np.random.default_rng(0).permutation(len(files)) < SAMPLE
-    return [files[at] for at in np.flatnonzero(chosen)], [
-        files[at] for at in np.flatnonzero(~chosen)
-    ]
+    return set(np.random.default_rng(0).choice(files, min(SAMPLE, files), replace=False).tolist())
 
 
 def fit_if_due(store: Store, encoder: Encoder) -> None:

@@ -9,14 +9,15 @@ _SHARE_OF_A_QUICK_TAGGER, _SUREST = 0.3, 0.98
 _OF_KEYWORDS, _OF_A_LABEL_FILE = 2.0, -2.5
 
 
-def use_of_tags(scores: np.ndarray, tagged: list[int], of_keywords: bool) -> str:
-    """By whether a quick or a thorough tagger is the likelier cause of these tags.
+def uses_of_tags(scores: np.ndarray, tags: np.ndarray, of_keywords: bool) -> list[str]:
+    """For each photo, by whether a quick or a thorough tagger is the likelier cause of its tags.
 
     Args:
-        scores: The encoder's, for each of its labels.
-        tagged: The columns of the photo's tags.
+        scores: The encoder's, `[photos, labels]`.
+        tags: Multi-hot, of the same shape.
     """
-    missing = np.minimum(np.delete(scores, tagged), _SUREST)
-    odds = (np.log1p(-_SHARE_OF_A_QUICK_TAGGER * missing) - np.log1p(-missing)).sum()
-    odds += len(tagged) * math.log(_SHARE_OF_A_QUICK_TAGGER)
-    return "some" if odds + (_OF_KEYWORDS if of_keywords else _OF_A_LABEL_FILE) > 0 else "all"
+    missing = np.minimum(scores, _SUREST) * (1 - tags)
+    odds = (np.log1p(-_SHARE_OF_A_QUICK_TAGGER * missing) - np.log1p(-missing)).sum(axis=1)
+    odds += tags.sum(axis=1) * math.log(_SHARE_OF_A_QUICK_TAGGER)
+    are_quick = odds + (_OF_KEYWORDS if of_keywords else _OF_A_LABEL_FILE) > 0
+    return ["some" if is_quick else "all" for is_quick in are_quick.tolist()]

@@ -8,9 +8,10 @@ import numpy as np
 from rcdh_keras.catalogue import snapshots, sources
 from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.catalogue.records import Place, Source
+from rcdh_keras.catalogue.spools import TextSet
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding.photo_files import SUFFIXES
-from rcdh_keras.data.loading import load_again
+from rcdh_keras.data.long_lists import load_again
 from rcdh_keras.errors import InputError
 from rcdh_keras.library import pruning, text_coding
 from rcdh_keras.library.changes import Changes, Tally
@@ -53,6 +54,7 @@ def update(store: Store, prune: bool) -> Changes:
     # Several sources may list one photo.
     changed = {path for kind in ("encoded", "relabelled", "moved") for path in tally.paths[kind]}
     tally.unchanged = store.read(lambda catalogue, _: catalogue.count()) - len(changed)
+    tally.unchanged -= tally.unnamed.total()
     return tally.changes()
 
 
@@ -76,7 +78,7 @@ def encode_others(store: Store, tally: Tally, where: str, done: list[Scope]) -> 
 def _follow(store: Store, source: Source, tally: Tally) -> Scope | None:
     is_gone = source.address.lower().endswith(SUFFIXES) and not os.path.lexists(source.address)
     if is_gone and os.path.isdir(os.path.dirname(source.address)):
-        return Scope(None, source.number, set())
+        return Scope(None, source.number, TextSet())
     encoder = store.current.both()[1]
     try:
         photos = load_again(sources.origin_of(source))

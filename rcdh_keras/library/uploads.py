@@ -51,11 +51,23 @@ class Uploads:
                 stacklevel=3,
             )
         for row, id in enumerate(photos.ids):
-            if self._folder and is_upload(id) and os.path.isfile(paths[row]):
-                if not (own := self._folder / id).exists():
-                    self._write(id, Path(paths[row]).read_bytes(), index)
-                paths[row] = str(own)
+            paths[row] = (is_upload(id) and self.copy_in(id, paths[row], index)) or paths[row]
         return dataclasses.replace(photos, paths=paths, labels=photos.sparse_labels)
+
+    def copy_in(self, id: str, file: str, index: Index) -> str | None:
+        """Another library's upload. Returns its new path, if it has one."""
+        if self._folder is None or not os.path.isfile(file):
+            return None
+        if not (own := self._folder / id).exists():
+            self._write(id, Path(file).read_bytes(), index)
+            status = os.stat(file)
+            os.utime(own, ns=(status.st_atime_ns, status.st_mtime_ns))  # So that its stamp stays.
+        return str(own)
+
+    def file_of(self, id: Id) -> str | None:
+        """Also of one that was removed."""
+        folders = (self._folder, _of_removed(self._folder)) if self._folder else ()
+        return next((str(one / str(id)) for one in folders if (one / str(id)).is_file()), None)
 
     def discard(self, id: Id) -> None:
         if self._folder and is_upload(id):

@@ -1,6 +1,8 @@
 """Stores entries, each with the code that its tags give."""
 
 import functools
+from collections.abc import Container
+from typing import Any
 
 import numpy as np
 
@@ -19,15 +21,24 @@ def new_entry(
     id: Id, labels: list[str], file: PhotoFile, outputs: Arrays, row: int, tags: str
 ) -> Entry:
     """From one row of an encoder's outputs. `tags` says how the labels are to shape its code."""
-    entry = Entry(id, outputs["code"][row], labels, file)
-    entry.query_code = outputs["query_code"][row]
-    if "look_code" in outputs:
-        entry.look_code = outputs["look_code"][row]
-    if "image_vector" in outputs:
-        entry.text_code = outputs["image_vector"][row]
+    one = {name: values[row : row + 1] for name, values in outputs.items()}
+    return new_entries([id], [labels], [file], one, tags)[0]
+
+
+def new_entries(
+    ids: list[Id], labels: list[list[str]], files: list[PhotoFile], outputs: Arrays, tags: str
+) -> list[Entry]:
+    """As `new_entry`, for all rows."""
+    rows = zip(ids, outputs["code"], labels, files, strict=True)
+    entries: list[Entry] = list(map(functools.partial(tuple.__new__, Entry), rows))
+    parts: dict[str, Any] = {name: outputs.get(name) for name in ("query_code", "look_code")}
+    parts["text_code"] = outputs.get("image_vector")
     if "label_scores" in outputs:
-        entry.prediction = Prediction.of(tags, outputs["label_scores"][row])
-    return entry
+        parts["prediction"] = Prediction.of_rows(tags, outputs["label_scores"])
+    for name, values in parts.items():
+        for entry, value in zip(entries, () if values is None else values, strict=False):
+            setattr(entry, name, value)
+    return entries
 
 
 def record_of(index: Index, encoder: Encoder, entries: list[Entry]) -> EncoderRecord:
@@ -51,17 +62,21 @@ class Writer:
     def __init__(self, index: Index, encoder: Encoder | None, source: Collection) -> None:
         self._index, self._encoder, self._source = index, encoder, source
 
-    def put_all(self, entries: list[Entry]) -> None:
-        """Add or replace these. The caller commits."""
-        codes = iter(self._codes_from_tags([entry for entry in entries if entry.prediction]))
+    def put_all(self, entries: list[Entry], final: Container[Id] = ()) -> None:
+        """Add or replace these, which the caller gives up. The caller commits.
+
+        Args:
+            final: The ids of those that have the code of their tags already.
+        """
+        due = [entry for entry in entries if entry.prediction and entry.id not in final]
+        codes = dict(zip((entry.id for entry in due), self._codes_from_tags(due), strict=True))
+        stored = [one.with_code(codes[one.id]) if one.id in codes else one for one in entries]
         is_single = self._index.encoder and not self._index.encoder.dual
-        # Label scores give the query code again, and one head's is the stored code.
-        self._index.put(
-            entry.changed(code=next(codes), query_code=None)
-            if entry.prediction
-            else entry.changed(query_code=None if is_single else entry.query_code)
-            for entry in entries
-        )
+        for entry in stored:
+            # Label scores give the query code again, and one head's is the stored code.
+            if is_single or entry.prediction:
+                entry.query_code = None
+        self._index.put(stored)
 
     def _codes_from_tags(self, entries: list[Entry]) -> list[np.ndarray]:
         codes: list[np.ndarray] = []
@@ -71,8 +86,8 @@ class Writer:
             matter = any(e.labels and use != "ignore" for e, use in zip(part, uses, strict=True))
             names = self._labelling.require_labels("--tags")
             chances = self._chances if matter else Chances(self._index, names)
-            scores = np.stack(list(map(chances.predicted, part)))
-            known = np.stack(list(map(chances.tags, part, scores)))
+            scores = chances.predicted(part)
+            known = chances.tags([entry.labels for entry in part], scores)
             codes.extend(codes_from_tags(scores, known, uses, self._labelling.hash_labels))
         return codes
 

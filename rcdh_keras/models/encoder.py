@@ -11,7 +11,7 @@ from scipy import special
 
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.codes import Encoded
-from rcdh_keras.data.batches import Arrays, Batch, gathered, joined, map_photos
+from rcdh_keras.data.batches import Arrays, Batch, gathered, joined, share_photos
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.labelling.labels import Sparse
@@ -275,7 +275,7 @@ class Encoder(abc.ABC):
 
     def batches(self, paths: Sequence[str]) -> Iterator[Batch]:
         self.require_photos()
-        return map_photos(self.run, paths, "Encoding")
+        return share_photos(self.run, paths, "Encoding")
 
     def outputs(
         self, photos: Collection, kept: Callable[[Arrays], Arrays] = dict

@@ -1,6 +1,9 @@
 """Runs a frozen backbone over photo files for the feature cache, on the quicker runtime."""
 
+import functools
+import tempfile
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,14 +35,40 @@ def over_files(network: Any, size: Size, decoder: int) -> Extractor:
     graph = tf.function(
         lambda files: network(images.decode_batch(files, size, decoder)), autograph=False
     )
-    traced = graph.get_concrete_function(tf.TensorSpec([None], tf.string))
+    traced = graph.get_concrete_function(tf.TensorSpec([None], tf.string, "files"))
     traced.weights = network.weights  # Keeps them alive.
+    return _OnTensorFlow(traced)
 
-    def extract(files: list[bytes]) -> Arrays:
+
+class _OnTensorFlow:
+    def __init__(self, traced: Any) -> None:
+        self._traced = traced
+        self._saved: dict[str, bytes] = {}
+
+    def __call__(self, files: list[bytes]) -> Arrays:
         with images.photo_errors():
-            return {name: values.numpy() for name, values in traced(tf.constant(files)).items()}
+            found = self._traced(files=tf.constant(files))
+        return {name: values.numpy() for name, values in found.items()}
 
-    return extract
+    def recipe(self) -> Callable[[], Extractor]:
+        """Makes it again in another process, which then needs none of the model's classes."""
+        if not self._saved:
+            (root := tf.Module()).weights = list(self._traced.weights)
+            with tempfile.TemporaryDirectory() as folder:
+                tf.saved_model.save(root, folder, self._traced)
+                files = filter(Path.is_file, Path(folder).rglob("*"))
+                self._saved = {f.relative_to(folder).as_posix(): f.read_bytes() for f in files}
+        return functools.partial(_restored, self._saved)
+
+
+def _restored(saved: dict[str, bytes]) -> Extractor:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in saved.items():
+            (file := Path(folder, name)).parent.mkdir(exist_ok=True)
+            file.write_bytes(content)
+        traced = (root := tf.saved_model.load(folder)).signatures["serving_default"]
+    traced.weights = root.weights
+    return _OnTensorFlow(traced)
 
 
 def lite_extractor(model: Hashing, parts: Sequence[Part]) -> Extractor | None:

@@ -1,14 +1,16 @@
 """A frozen backbone's features, computed once and kept in the user's cache folder."""
 
+import functools
 import hashlib
 import os
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
 
 from rcdh_keras import storage
-from rcdh_keras.data.batches import Arrays, Batch, map_photos
+from rcdh_keras.data.batches import Arrays, Batch, share_photos
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding.alterations import Alteration
 from rcdh_keras.data.decoding.photo_files import report_skipped
@@ -19,7 +21,7 @@ from rcdh_keras.models.feature_parts import Part, Patches
 from rcdh_keras.models.protocol import Hashing
 from rcdh_keras.progress import announce, progress_bar
 
-_PHOTOS_A_SHARD, _BYTES_A_SHARD = 4096, 2**27
+_PHOTOS_A_SHARD, _BYTES_A_SHARD, _SECONDS_A_SHARD = 4096, 2**27, 60
 _TOKENS_A_BATCH = 16
 _PHOTOS_WORTH_CONVERTING, _WORTH_IT_FOR_A_TRANSFORMER = 4000, 600
 _KEY = np.dtype("S16")
@@ -132,7 +134,7 @@ class FeatureCache:
             def batches() -> Iterator[Batch]:
                 with progress_bar("Computing the tuned features", len(missing)) as advance:
                     for rows in np.array_split(missing, len(missing) // _TOKENS_A_BATCH + 1):
-                        yield Batch(rows.tolist(), self._packed(network(tokens(rows))), {})
+                        yield Batch(rows.tolist(), _packed(network(tokens(rows)), self._parts), {})
                         advance(len(rows))
 
             self._store(batches(), keys, lacking)
@@ -153,25 +155,21 @@ class FeatureCache:
             self._extract, self._tried_lite = extraction.lite_extractor(model, self._parts), True
         self._extract = network = self._extract or extraction.extractor(model, self._parts)
         extract = edit.before(network) if edit else network
-        batches = map_photos(
-            lambda files: self._packed(extract(files)), paths, "Computing features"
-        )
-        return self._store(batches, keys, lacking)
-
-    def _packed(self, outputs: Arrays) -> Arrays:
-        return {part.name: part.packed(outputs) for part in self._parts}
+        function = functools.partial(_extracted, extract, self._parts)
+        return self._store(share_photos(function, paths, "Computing features"), keys, lacking)
 
     def _store(
         self, batches: Iterable[Batch], keys: np.ndarray, lacking: np.ndarray
     ) -> dict[str, str]:
         problems: dict[str, str] = {}
         pending: list[Batch] = []
+        due = time.monotonic() + _SECONDS_A_SHARD
         try:
             for batch in batches:
                 problems |= batch.problems
                 pending.append(batch)
-                if _fill_a_shard(pending):
-                    full, pending = pending, []
+                if _fill_a_shard(pending) or time.monotonic() > due:
+                    full, pending, due = pending, [], time.monotonic() + _SECONDS_A_SHARD
                     self._write(full, keys, lacking)
         finally:
             self._write(pending, keys, lacking)
@@ -183,6 +181,14 @@ class FeatureCache:
             if lacks.any():
                 values = [batch.outputs[part.name] for batch in batches if batch.rows]
                 part.write(np.concatenate(values)[lacks], keys[rows[lacks]])
+
+
+def _extracted(extract: Extractor, parts: Sequence[Part], files: list[bytes]) -> Arrays:
+    return _packed(extract(files), parts)
+
+
+def _packed(outputs: Arrays, parts: Sequence[Part]) -> Arrays:
+    return {part.name: part.packed(outputs) for part in parts}
 
 
 def _fill_a_shard(batches: list[Batch]) -> bool:

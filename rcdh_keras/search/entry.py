@@ -1,6 +1,7 @@
 """What an index holds about a photo, and about its encoder."""
 
 import os
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -37,7 +38,15 @@ class PhotoFile(NamedTuple):
 
     def marks(self) -> tuple[str, str]:
         """What stays when the file is edited, and what stays when it is moved."""
-        return self.path, f"{self.stamp} {os.path.basename(self.path)}"
+        first, second = marks_of([self])
+        return first, second
+
+
+def marks_of(files: Iterable[tuple[str, str]]) -> Iterator[str]:
+    """The two `marks` of each path and stamp."""
+    for path, stamp in files:
+        yield path
+        yield f"{stamp} {os.path.basename(path) if os.altsep else path.rpartition(os.sep)[2]}"
 
 
 class _EntryTuple(NamedTuple):
@@ -88,6 +97,12 @@ class Entry(_EntryTuple):
         """A copy with other values for these attributes."""
         entry = self._replace(**{name: parts.pop(name) for name in self._fields if name in parts})
         vars(entry).update(vars(self) | parts)
+        return entry
+
+    def with_code(self, code: np.ndarray) -> Self:
+        """As `changed`, and several times as fast."""
+        entry = tuple.__new__(type(self), (self.id, code, self.labels, self.file))
+        vars(entry).update(vars(self))
         return entry
 
     def having(

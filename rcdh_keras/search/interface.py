@@ -1,8 +1,10 @@
 """What the local index and Milvus have in common."""
 
 import abc
+import collections
 import contextlib
 import itertools
+import operator
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -106,10 +108,7 @@ class Index(abc.ABC):
         for name, values in added._asdict().items():
             if values is not None and len(values) != len(codes):
                 raise InputError(f"{len(codes)} codes need as many {name}. Received: {len(values)}")
-        if labels is not None and any(
-            isinstance(names, str) or not all(isinstance(name, str) for name in names)
-            for names in labels
-        ):
+        if labels is not None and not _are_lists_of_names(labels):
             raise InputError(
                 '`labels` must hold a list of names for each code, like [["cat"], []].'
             )
@@ -119,15 +118,19 @@ class Index(abc.ABC):
 
     def put(self, entries: Iterable[Entry]) -> None:
         """`add`, for entries as `get` gives them."""
-        alike: dict[tuple[Any, ...], list[Entry]] = {}
+        alike: dict[tuple[Any, ...], list[Entry]] = collections.defaultdict(list)
         for entry in entries:
-            optional = entry.file, entry.look_code, entry.prediction, entry.query_code
-            text = None if entry.text_code is None else entry.text_code.dtype.str
-            alike.setdefault((*(part is None for part in optional), text), []).append(entry)
+            alike[
+                entry.file is None,
+                entry.look_code is None,
+                entry.prediction is None,
+                entry.query_code is None,
+                None if entry.text_code is None else entry.text_code.dtype.char,
+            ].append(entry)
         for group in alike.values():
-            columns = [[getattr(entry, name) for entry in group] for name in _PARTS_OF_AN_ENTRY]
+            columns = (list(map(operator.attrgetter(name), group)) for name in _PARTS_OF_AN_ENTRY)
             codes, ids, *others = (
-                None if all(part is None for part in column) else column for column in columns
+                None if set(map(type, column)) == {type(None)} else column for column in columns
             )
             self.add(codes, ids, *others)
 
@@ -415,9 +418,16 @@ class Index(abc.ABC):
         return labels
 
 
+def _are_lists_of_names(labels: Labels) -> bool:
+    if any(issubclass(kind, str) for kind in set(map(type, labels))):
+        return False
+    kinds = set(map(type, itertools.chain.from_iterable(labels)))
+    return all(issubclass(kind, str) for kind in kinds)
+
+
 def _id_array(ids: list[Any]) -> np.ndarray:
-    if all(isinstance(id, str | os.PathLike) for id in ids):
-        return np.array([str(id) for id in ids], object)
+    if all(issubclass(kind, str | os.PathLike) for kind in set(map(type, ids))):
+        return np.array(list(map(str, ids)), object)
     if all(isinstance(id, int | np.integer) and -(2**63) <= id < 2**63 for id in ids):
         return np.array(ids, np.int64)
     raise InputError(f"Ids must be all strings or all 64-bit integers. Received: {ids[:3]}")

@@ -1,6 +1,8 @@
 """What an index keeps of a photo's label scores, so that new tags give a new code without it."""
 
-import base64
+import binascii
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,13 +18,27 @@ class Prediction(NamedTuple):
 
     @classmethod
     def of(cls, tags: str, scores: np.ndarray) -> Self:
-        columns = np.flatnonzero(scores > SCORE_FLOOR)
+        return cls.of_rows(tags, scores[None])[0]
+
+    @classmethod
+    def of_rows(cls, tags: str, scores: np.ndarray) -> list[Self]:
+        rows, columns = np.nonzero(scores > SCORE_FLOOR)
         pairs = np.empty(len(columns), PAIR)
-        pairs["column"], pairs["score"] = columns, scores[columns]
-        return cls(tags, base64.b64encode(pairs.tobytes()).decode())
+        pairs["column"], pairs["score"] = columns, scores[rows, columns]
+        cuts = (np.searchsorted(rows, np.arange(len(scores) + 1)) * PAIR.itemsize).tolist()
+        content = pairs.tobytes()
+        packed = (binascii.b2a_base64(content[a:b], newline=False) for a, b in pairwise(cuts))
+        return [cls(tags, one.decode()) for one in packed]
 
     def scores(self, num_labels: int) -> np.ndarray:
-        pairs = np.frombuffer(base64.b64decode(self.packed), PAIR)
-        scores = np.zeros(num_labels, np.float32)
-        scores[pairs["column"]] = pairs["score"]
-        return scores
+        return scores_of([self], num_labels)[0]
+
+
+def scores_of(predictions: Sequence[Prediction], num_labels: int) -> np.ndarray:
+    """float32 `[predictions, num_labels]`."""
+    packed = [binascii.a2b_base64(one.packed) for one in predictions]
+    pairs = np.frombuffer(b"".join(packed), PAIR)
+    counts = np.fromiter(map(len, packed), np.int64) // PAIR.itemsize
+    scores = np.zeros((len(packed), num_labels), np.float32)
+    scores[np.repeat(np.arange(len(packed)), counts), pairs["column"]] = pairs["score"]
+    return scores

@@ -5,12 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from rcdh_keras import storage
+from rcdh_keras import cores, storage
 from rcdh_keras.backbones.litert.lite_network import LiteBackbone, LiteNetwork
 from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.errors import InputError
-from rcdh_keras import cores
 from rcdh_keras.serving.export_encoder import ExportEncoder
 
 
@@ -25,7 +24,9 @@ class LiteEncoder(ExportEncoder):
         self._describe(info)
         self.location = str(location.resolve())
         if "head" in models:
-            self._head = LiteNetwork(models["head"], threads=cores.count() if self.vector_width else 1)
+            self._head = LiteNetwork(
+                models["head"], threads=cores.count() if self.vector_width else 1
+            )
         if "backbone" in models:
             decoding = info["image_size"], info["decoder_version"]
             self._backbone = LiteBackbone(models["backbone"], *decoding)

@@ -61,7 +61,7 @@ class PretrainedEncoder(Encoder):
     def _image_tower(self) -> Callable[[list[bytes]], Arrays]:
         decoding = self._record.image_size, self._record.decoder_version
         if lite_network.is_wanted():
-            file = converted_towers.image_file(self._record, self._in_int8())
+            file = converted_towers.image_file(self._record, self.in_int8())
             return lite_network.LiteBackbone(file, *decoding)
         from rcdh_keras.backbones.litert.tower_conversion import (
             traced_image_tower,  # Imports TensorFlow.
@@ -74,5 +74,5 @@ class PretrainedEncoder(Encoder):
         files = converted_towers.text_files(self._record, self._int8 is not False)
         return TextEncoder.on_litert(self._tokenizing, files)
 
-    def _in_int8(self) -> bool:
+    def in_int8(self) -> bool:
         return converted_towers.int8_is_faster(self._record) if self._int8 is None else self._int8

@@ -8,6 +8,7 @@ import pytest
 import rcdh_keras as rk
 from rcdh_keras.library import importing
 from rcdh_keras.library.indexing import Changes, update_index
+from rcdh_keras.workers import crew
 from tests import samples
 
 
@@ -36,12 +37,16 @@ def test_only_what_changed_is_encoded(own, encoder, tmp_path, address):
 
 
 def test_an_interrupted_run_goes_on(own, encoder, tmp_path):
-    def two_batches(paths):
-        batches = type(encoder).batches(encoder, paths)
-        yield from (next(batches), next(batches))
-        raise KeyboardInterrupt
+    def two_tasks(paths):
+        if own.paths[64] in paths:
+            raise KeyboardInterrupt
+        return type(encoder).batches(encoder, paths)
 
-    with mock.patch.object(encoder, "batches", two_batches), pytest.raises(KeyboardInterrupt):
+    with (
+        mock.patch.object(crew.Pace, "learn"),
+        mock.patch.object(encoder, "batches", two_tasks),
+        pytest.raises(KeyboardInterrupt),
+    ):
         update_index(rk.open_index(tmp_path / "index", 20), encoder, own)
     index = rk.open_index(tmp_path / "index")
     assert (

@@ -18,7 +18,7 @@ def few(tmp_path, monkeypatch):
 
 def computed(model, photos):
     """The features, and the paths that had to be computed for them."""
-    with mock.patch.object(features, "map_photos", wraps=features.map_photos) as spy:
+    with mock.patch.object(features, "share_photos", wraps=features.share_photos) as spy:
         found = FeatureCache(model).features(photos)
     return found(np.arange(len(found.photos))), [
         path for call in spy.call_args_list for path in call[0][1]

@@ -142,7 +142,7 @@ def test_fine_tuning_reads_each_photo_once(small_dinov2, labels_file, files, tmp
     monkeypatch.setenv("RCDH_CACHE", str(tmp_path / "cache"))
     flags = [*QUICK, "--epochs", 2, "--queries", 0, "--validation", 20, "--weights", small_dinov2]
     flags += ["--fine-tune", "--fine-tune-epochs", 2, "--fine-tune-rate", 0.01, "--resume"]
-    with mock.patch.object(features, "map_photos", wraps=features.map_photos) as spy:
+    with mock.patch.object(features, "share_photos", wraps=features.share_photos) as spy:
         done = samples.rcdh("train", labels_file, "--out", tmp_path / "run", *flags)
     assert done.status == 0 and [len(call[0][1]) for call in spy.call_args_list] == [120]
     tuned, frozen = load_model(tmp_path / "run"), rk.backbone("dinov2_small", small_dinov2, 56)

@@ -4,18 +4,19 @@ import functools
 import os
 import queue
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rcdh_keras import cores
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.decoding import pixels
 from rcdh_keras.data.decoding.image_size import Size
 from rcdh_keras.errors import require_choice
 from rcdh_keras.quiet import without_standard_error
-from rcdh_keras import cores
 
 LEAST_INT8_SPEED_UP = 1.2  # For less, it is not worth what int8 loses.
 _BYTES_FOR_COPIES = 2**29  # Each interpreter holds the weights again.
@@ -64,12 +65,16 @@ class LiteBackbone:
     def __init__(self, model: bytes | Path, image_size: Size, decoder_version: int) -> None:
         self._loading = threading.Lock()
         self._network = model if isinstance(model, Path) else _shared_out(model)
-        self._decoding = image_size, decoder_version
+        self._model, self._decoding = model, (image_size, decoder_version)
         self._pool, self._process = ThreadPoolExecutor(cores.count(), "rcdh-lite"), os.getpid()
 
     def __call__(self, files: list[bytes]) -> Arrays:
         each = self._pool.map if os.getpid() == self._process else map  # A fork has no threads.
         return joined(list(each(self._features, files)))
+
+    def recipe(self) -> Callable[[], "LiteBackbone"]:
+        """Makes it again in another process."""
+        return functools.partial(LiteBackbone, self._model, *self._decoding)
 
     def _features(self, file: bytes) -> Arrays:
         with self._loading:

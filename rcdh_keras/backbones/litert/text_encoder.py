@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
+from rcdh_keras import cores
 from rcdh_keras.backbones.litert.lite_network import LiteNetwork
 from rcdh_keras.backbones.records import Tokenizing
 from rcdh_keras.errors import InputError
-from rcdh_keras import cores
 
 NETWORK, TABLE, TOKENIZER = "text.tflite", "text_tokens.npy", "tokenizer.model"
 LOGIT = "text_logit.npy"

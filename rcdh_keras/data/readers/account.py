@@ -17,6 +17,9 @@ class Account:
     files: set[str] = dataclasses.field(default_factory=set)  # Read, or reported already.
     flags: set[str] = dataclasses.field(default_factory=set)  # The hints that had a say.
     passed_over: PassedOver = dataclasses.field(default_factory=dict)
+    separators: dict[str, str] = dataclasses.field(
+        default_factory=dict
+    )  # By column, if it mattered.
 
     def use(self, *files: os.PathLike[str]) -> None:
         self.files.update(map(os.path.abspath, files))

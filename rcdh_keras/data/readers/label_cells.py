@@ -47,6 +47,8 @@ def split_cells(
     texts = {cell: names.label(cell) for cell in first_line if cell not in _MISSING}
     plain = {text: first_line[cell] for cell, text in texts.items() if text and not _is_list(text)}
     separator = source.separator or usual or _separator(source, plain, header, one_a_row)
+    if separator != "none" or any(" " in text for text in plain):
+        source.account.separators[header] = separator
     parsed: dict[str, list[str]] = {cell: [] for cell in first_line}
     for cell, text in texts.items():
         if _is_list(text):

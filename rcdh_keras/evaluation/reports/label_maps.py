@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from rcdh_keras import storage
-from rcdh_keras.data.batches import Batch, gathered, map_photos
+from rcdh_keras.data.batches import Batch, gathered, share_photos
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding.photo_files import read_photo, thumbnail
 from rcdh_keras.data.labelling.labels import Sparse
@@ -50,7 +50,7 @@ def tag_and_draw(
                 picture(photos.paths[row], seen).save(partial, "JPEG", quality=88)
         return batch._replace(outputs={"tags": Sparse(tags)})
 
-    rows, outputs, _ = gathered(map(drawn, map_photos(encoder.locate, photos.paths, "Tagging")))
+    rows, outputs, _ = gathered(map(drawn, share_photos(encoder.locate, photos.paths, "Tagging")))
     return photos.subset(rows).with_suggested(outputs["tags"], names)
 
 

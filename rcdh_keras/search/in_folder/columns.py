@@ -3,9 +3,9 @@
 import itertools
 import os
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,7 @@ class StoredColumn:
         self._values = _ArrayFile(values, guards[0])
         self._offsets = _ArrayFile(offsets, guards[1]) if offsets else None
         self._cached: np.ndarray | None = None
+        self.holds_texts = offsets is not None
 
     def whole(self) -> np.ndarray:
         if self._offsets is None:
@@ -68,8 +69,7 @@ class StoredColumn:
         return _decoded(text[start:end] for start, end in itertools.pairwise(offsets))
 
     def filled(self) -> np.ndarray:
-        assert self._offsets
-        return np.flatnonzero(np.diff(self._offsets.whole()))
+        return np.flatnonzero(np.diff(self.offsets()))
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         if self._offsets is None:
@@ -82,8 +82,88 @@ class StoredColumn:
         starts, ends = (self._offsets.take(rows.ravel() + step) for step in (0, 1))
         return _decoded(self._values.pieces(starts, ends - starts)).reshape(rows.shape)
 
+    def offsets(self) -> np.ndarray:
+        assert self._offsets
+        return self._offsets.whole()
 
-Column = np.ndarray | StoredColumn
+    def content(self, kept: np.ndarray) -> Iterator[bytes]:
+        """The UTF-8 of the texts that these flags keep."""
+        for start in range(0, len(kept), _TEXTS_A_CHUNK):
+            offsets = self.offsets()[start : start + _TEXTS_A_CHUNK + 1]
+            (text,) = self._values.pieces(offsets[:1], offsets[-1] - offsets[0])
+            if not (flags := kept[start : start + _TEXTS_A_CHUNK]).all():
+                text = np.frombuffer(text, np.uint8)[np.repeat(flags, np.diff(offsets))].tobytes()
+            yield text
+
+
+class JoinedColumn:
+    """Texts that stay where they are until they are written, so that a join decodes none.
+
+    Args:
+        parts: Each with the flags of the rows that it keeps. None stands for empty texts.
+    """
+
+    def __init__(self, parts: "Sequence[tuple[Column | None, np.ndarray]]") -> None:
+        self.parts: list[tuple[np.ndarray | StoredColumn | None, np.ndarray]] = []
+        for column, kept in parts:
+            if not isinstance(column, JoinedColumn):
+                self.parts.append((column, kept))
+                continue
+            for (inner, flags), own in zip(
+                column.parts, np.split(kept, column._starts[1:-1]), strict=True
+            ):
+                (both := flags.copy())[flags] = own
+                self.parts.append((inner, both))
+        self._starts: np.ndarray = np.cumsum(
+            [0, *(np.count_nonzero(kept) for _, kept in self.parts)]
+        )
+
+    def whole(self) -> np.ndarray:
+        return np.concatenate(
+            [
+                np.full(kept.sum(), "", object) if column is None else whole(column)[kept]
+                for column, kept in self.parts
+            ]
+        )
+
+    def filled(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.offsets()))
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        texts, part = np.full(rows.shape, "", object), np.searchsorted(self._starts, rows, "right")
+        for number in np.unique(part).tolist():
+            column, kept = self.parts[number - 1]
+            if column is not None:
+                own = rows[part == number] - self._starts[number - 1]
+                texts[part == number] = column.take(
+                    own if kept.all() else np.flatnonzero(kept)[own]
+                )
+        return texts
+
+    def offsets(self) -> np.ndarray:
+        lengths = np.zeros(self._starts[-1] + 1, np.int64)
+        for (column, kept), start in zip(self.parts, self._starts + 1, strict=False):
+            if column is not None:
+                own = _lengths(column)[kept]
+                lengths[start : start + len(own)] = own
+        return np.cumsum(lengths, out=lengths)
+
+    def content(self) -> Iterator[bytes]:
+        for column, kept in self.parts:
+            if isinstance(column, StoredColumn):
+                yield from column.content(kept)
+            elif column is not None:
+                yield from (_encoded("".join(chunk)) for chunk in _chunks(column[kept]))
+
+
+class Stream(NamedTuple):
+    """An array of bytes that is never in memory at once."""
+
+    size: int
+    chunks: Iterator[bytes]
+
+
+Column = np.ndarray | StoredColumn | JoinedColumn
 
 
 def whole(column: Column) -> np.ndarray:
@@ -95,19 +175,37 @@ def filled(texts: Column) -> np.ndarray:
     return np.flatnonzero(texts) if isinstance(texts, np.ndarray) else texts.filled()
 
 
-def as_arrays(name: str, column: Column) -> dict[str, np.ndarray]:
+def holds_texts(column: Column) -> bool:
+    if isinstance(column, np.ndarray):
+        return column.dtype == object
+    return isinstance(column, JoinedColumn) or column.holds_texts
+
+
+def as_arrays(name: str, column: Column) -> dict[str, np.ndarray | Stream]:
     """The arrays that `StoredColumn` reads back, by the names of their files."""
-    values = whole(column)
-    if values.dtype != object:
-        return {name: values}
-    # Encoded twice rather than held twice.
-    lengths = (len(text.encode("utf-8", "surrogatepass")) for text in values)
-    offsets = np.cumsum(np.fromiter(itertools.chain([0], lengths), np.int64))
-    joined = np.empty(offsets[-1], np.uint8)
-    for start in range(0, len(values), _TEXTS_A_CHUNK):
-        chunk = "".join(values[start : start + _TEXTS_A_CHUNK]).encode("utf-8", "surrogatepass")
-        joined[offsets[start] : offsets[start] + len(chunk)] = np.frombuffer(chunk, np.uint8)
-    return {name: joined, f"{name}_offsets": offsets}
+    if not holds_texts(column):
+        return {name: whole(column)}
+    if not isinstance(column, JoinedColumn):
+        count = len(column) if isinstance(column, np.ndarray) else len(column.offsets()) - 1
+        column = JoinedColumn([(column, np.ones(count, bool))])
+    offsets = column.offsets()
+    return {name: Stream(int(offsets[-1]), column.content()), f"{name}_offsets": offsets}
+
+
+def _lengths(texts: np.ndarray | StoredColumn) -> np.ndarray:
+    """In bytes."""
+    if isinstance(texts, StoredColumn):
+        return np.diff(texts.offsets())
+    plain = (one if "".join(one).isascii() else map(_encoded, one) for one in _chunks(texts))
+    return np.fromiter(map(len, itertools.chain.from_iterable(plain)), np.int64, len(texts))
+
+
+def _chunks(texts: np.ndarray) -> Iterator[list[str]]:
+    return (texts[at : at + _TEXTS_A_CHUNK].tolist() for at in range(0, len(texts), _TEXTS_A_CHUNK))
+
+
+def _encoded(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
 
 
 def _decoded(texts: Iterable[Any]) -> np.ndarray:

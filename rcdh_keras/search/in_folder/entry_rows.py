@@ -16,7 +16,7 @@ from rcdh_keras.search.text_codes import blocks
 
 def copied(added: Additions) -> Additions:
     """So that the caller may go on to change what it gave. The ids are a copy already."""
-    labels = None if added.labels is None else [list(names) for names in added.labels]
+    labels = None if added.labels is None else list(map(tuple, added.labels))
     parts = (part if part is added.ids else copy.copy(part) for part in added)
     return Additions._make(parts)._replace(labels=labels)
 

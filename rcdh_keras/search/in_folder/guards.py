@@ -1,5 +1,6 @@
 """Watches the files that stay on disk while an index is open, and verifies large ones by block."""
 
+import mmap
 import os
 import weakref
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ import xxhash
 from rcdh_keras.errors import InputError
 
 BLOCK_BYTES = 2**16
-_MOST_BYTES_IN_MEMORY = 2**24
+_MOST_BYTES_IN_MEMORY, _BYTES_A_MAP = 2**24, 2**22
 
 
 class DamagedIndexError(InputError):
@@ -43,7 +44,6 @@ class Watch:
         weakref.finalize(self, os.close, self._descriptor)
         status = os.fstat(self._descriptor)
         self._size, self._changed = status.st_size, status.st_mtime_ns
-        self._bytes = np.memmap(file, np.uint8, "r")
 
     def require_readable(self) -> None:
         if self._fault or os.lseek(self._descriptor, 0, os.SEEK_END) != self._size:
@@ -53,10 +53,19 @@ class Watch:
         self.require_readable()
         changed = os.fstat(self._descriptor).st_mtime_ns
         if changed != self._changed or not only_if_touched:
-            if xxhash.xxh3_64_hexdigest(self._bytes.data) != self._checksum:
+            if self._present_checksum() != self._checksum:
                 self._fault = "wrong checksum"
             self.require_readable()
             self._changed = changed
+
+    def _present_checksum(self) -> str:
+        """Through small maps, so that the file does not stay in the process's memory."""
+        digest = xxhash.xxh3_64()
+        for start in range(0, self._size, _BYTES_A_MAP):
+            length = min(_BYTES_A_MAP, self._size - start)
+            with mmap.mmap(self._descriptor, length, access=mmap.ACCESS_READ, offset=start) as part:
+                digest.update(part)
+        return digest.hexdigest()
 
 
 def block_sums(file: Path) -> np.ndarray:

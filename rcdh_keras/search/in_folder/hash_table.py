@@ -3,12 +3,13 @@
 A table is a sorted uint64 array. Each value is the high bits of a key's hash, and then the row.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import xxhash
 
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+_VALUES_A_STEP = 2**20
 
 
 def of_ids(ids: np.ndarray) -> np.ndarray:
@@ -28,6 +29,12 @@ def table(hashes: np.ndarray, rows: int) -> np.ndarray:
     return values.ravel()
 
 
+def renumbered(table: np.ndarray, rows: int, new_rows: np.ndarray, count: int) -> np.ndarray:
+    """Unsorted, for a table of `count` rows whose numbers take no fewer bits. -1 drops a row."""
+    new = new_rows[table & _row_mask(rows)]
+    return (table & ~_row_mask(count) | new.view(np.uint64))[new >= 0]
+
+
 def candidates(
     table: np.ndarray, rows: int, hashes: np.ndarray, verify: Callable[..., None] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -44,6 +51,22 @@ def candidates(
     asked = np.repeat(np.arange(len(hashes)), counts)
     places = np.arange(len(asked)) + (starts - np.cumsum(counts) + counts)[asked]
     return asked, (table[places] & mask).astype(np.int64)
+
+
+def alike(tables: Sequence[tuple[np.ndarray, int]]) -> list[np.ndarray]:
+    """For each table and its number of rows, the rows whose key may stand a second time in any."""
+    keys = ~_row_mask(max(rows for _, rows in tables))
+    steps = sum(rows for _, rows in tables) // _VALUES_A_STEP + 1
+    cuts = np.array([2**64 * step // steps for step in range(1, steps)], np.uint64) & keys
+    found: list[list[np.ndarray]] = [[] for _ in tables]
+    for parts in zip(
+        *(np.split(one, np.searchsorted(one, cuts)) for one, _ in tables), strict=True
+    ):
+        values = np.sort(np.concatenate(parts) & keys)
+        twice = values[1:][values[1:] == values[:-1]]
+        for own, part, (_, rows) in zip(found, parts, tables, strict=True):
+            own.append(part[np.isin(part & keys, twice)] & _row_mask(rows))
+    return [np.concatenate(own).astype(np.int64) for own in found]
 
 
 def _row_mask(rows: int) -> np.uint64:

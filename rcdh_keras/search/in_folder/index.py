@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,8 +22,9 @@ from rcdh_keras.search.in_folder import (
     stored_labels,
 )
 from rcdh_keras.search.in_folder.guards import Watch
+from rcdh_keras.search.in_folder.joining import LARGE, joined, tidied
 from rcdh_keras.search.in_folder.salvage import salvage
-from rcdh_keras.search.in_folder.segment import Segment, by_segment, joined, tidied
+from rcdh_keras.search.in_folder.segment import Segment, by_segment
 from rcdh_keras.search.interface import (
     Additions,
     EncoderRecord,
@@ -37,7 +39,7 @@ from rcdh_keras.search.text_codes.coder import FEWEST_PHOTOS, USUAL_BYTES, TextC
 from rcdh_keras.search.text_codes.text_scan import TextScan
 
 Segments = tuple[Segment, ...]
-_MOST_COMPACTED = 2_000_000  # It takes them all into memory.
+_MOST_COMPACTED = 2_000_000  # It takes their codes into memory.
 
 
 class HammingIndex(Index):
@@ -112,8 +114,16 @@ class HammingIndex(Index):
                 "label_names": self.label_names,
                 "notes": self.notes,
             }
+            new = [one for one in self._segments if one.size >= LARGE and not one.rows.stored]
             self._generation = index_folder.write(folder, header, self._segments)
             self._folder, self._unsaved, self._is_salvaged = folder, [], False
+            if not self._integer_ids:  # Python's strings take several times the room.
+                self._segments = tuple(
+                    index_folder.read_segment(folder, one.rows.stored | one.stored)
+                    if one in new
+                    else one
+                    for one in self._segments
+                )
 
     def commit(self) -> None:
         if self._folder is None:
@@ -186,15 +196,20 @@ class HammingIndex(Index):
             if (count := self.text_count()) < FEWEST_PHOTOS:
                 raise InputError(f"A coder needs {FEWEST_PHOTOS} image vectors. There are {count}.")
             coder = TextCoder.fit(segment_texts.sample(self.segments), texts, text_bytes)
-            self._take_text_coder(coder)
+            self.take_text_coder(coder)
 
     def text_count(self) -> int:
         return segment_texts.count(self.segments)
 
-    def _take_text_coder(self, coder: TextCoder) -> None:
-        self.text_coder = coder  # First, so that no search meets codes without it.
-        self._segments = tuple(segment_texts.coded(one, coder) for one in self.segments)
-        self._remember(functools.partial(HammingIndex._take_text_coder, coder=coder))
+    def take_text_coder(self, coder: TextCoder) -> None:
+        """In place of fitting one: another index's `text_coder`, so that the two can be joined."""
+        with self._lock:
+            if self.text_coder and self.text_coder.as_bytes() != coder.as_bytes():
+                raise InputError("This index has another text coder, which it keeps.")
+            self.text_coder = coder  # First, so that no search meets codes without it.
+            self.text_width = len(coder.mean)
+            self._segments = tuple(segment_texts.coded(one, coder) for one in self.segments)
+            self._remember(functools.partial(HammingIndex.take_text_coder, coder=coder))
 
     def _best_for(self, vector: np.ndarray, k: int, labels: list[str]) -> Matches:
         segments, wanted = self.segments, self.label_numbers(labels)
@@ -247,21 +262,16 @@ class HammingIndex(Index):
 
     def browse(self, start: int, count: int, labels: Sequence[str] = ()) -> list[Id]:
         wanted = self.label_numbers(labels)
-        return self._page(start, count, lambda segment: segment.flags(wanted))
+        segments = list(self.segments)
+        while segments and not wanted and start >= segments[0].count:
+            start -= segments.pop(0).count
+        return _page(segments, start, count, lambda segment: segment.flags(wanted))
 
     def untagged(self, start: int, count: int) -> list[Id]:
-        return self._page(start, count, Segment.untagged)
+        return _page(self.segments, start, count, Segment.untagged)
 
     def untagged_count(self) -> int:
         return sum(int(segment.untagged().sum()) for segment in self.segments)
-
-    def _page(self, start: int, count: int, flags: Callable[[Segment], np.ndarray]) -> list[Id]:
-        ids: list[Id] = []
-        for segment in self.segments:
-            positions = np.flatnonzero(flags(segment))
-            ids += segment.rows.ids.take(positions[start : start + count - len(ids)]).tolist()
-            start = max(start - len(positions), 0)
-        return ids
 
     def label_counts(self, labels: Sequence[str] = ()) -> dict[str, int]:
         wanted, segments = self.label_numbers(labels), self.segments
@@ -352,15 +362,12 @@ class HammingIndex(Index):
         return [self.label_names.index(label) for label in self._checked_labels(labels)]
 
     def _stored_labels(self, labels: Labels | None, count: int) -> stored_labels.StoredLabels:
+        lists = () if labels is None else labels
+        names = list(itertools.chain.from_iterable(lists))
+        self.label_names = list(dict.fromkeys([*self.label_names, *names]))
         numbers = {name: number for number, name in enumerate(self.label_names)}
-        pairs = [
-            (numbers.setdefault(name, len(numbers)), row)
-            for row, names in enumerate(() if labels is None else labels)
-            for name in names
-        ]
-        self.label_names = list(numbers)
-        label, row = np.array(pairs, np.int64).reshape(-1, 2).T
-        return stored_labels.of_pairs(row, label, count)
+        rows = np.repeat(np.arange(len(lists)), np.fromiter(map(len, lists), np.int64))
+        return stored_labels.of_pairs(rows, np.fromiter(map(numbers.get, names), np.int64), count)
 
     def _watches(self) -> list[Watch]:
         return [watch for segment in self._segments for watch in segment.rows.guards.watches]
@@ -399,6 +406,19 @@ class HammingIndex(Index):
         self.look_bits, self.notes = stored.look_bits, stored.notes
         self.text_width, self.text_coder = stored.text_width, stored.text_coder
         self._segments, self._generation = stored._segments, stored._generation
+
+
+def _page(
+    segments: Sequence[Segment], start: int, count: int, flags: Callable[[Segment], np.ndarray]
+) -> list[Id]:
+    ids: list[Id] = []
+    for segment in segments:
+        if len(ids) == count:
+            break
+        positions = np.flatnonzero(flags(segment))
+        ids += segment.rows.ids.take(positions[start : start + count - len(ids)]).tolist()
+        start = max(start - len(positions), 0)
+    return ids
 
 
 def salvaged(folder: Path, bits: int | None) -> tuple[HammingIndex | None, bool]:

@@ -167,7 +167,7 @@ def _write_segment(folder: Path, segment: Segment) -> dict[str, list[str]]:
     rows, stamps = segment.rows, segment.rows.guards.stamps
     if not _is_stored(folder, rows.stored, stamps):
         rows.guards.verify_anew()
-        arrays = {"codes": rows.words.view(np.uint8)} | rows.labels.arrays()
+        arrays: dict[str, Any] = {"codes": rows.words.view(np.uint8)} | rows.labels.arrays()
         arrays |= {} if rows.looks is None else {"looks": rows.looks.view(np.uint8)}
         arrays |= {} if rows.has_look is None else {"has_look": rows.has_look}
         arrays |= {} if rows.text_codes is None else {"text_codes": rows.text_codes}
@@ -215,17 +215,21 @@ def _stamp(folder: Path, name: str) -> str:
     return storage.file_stamp(os.path.join(folder, name))
 
 
-def _header(array: np.ndarray) -> bytes:
+def _header(array: np.ndarray | columns.Stream) -> bytes:
+    if isinstance(array, columns.Stream):
+        array = np.broadcast_to(np.uint8(0), array.size)
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
     return header.getvalue()
 
 
-def _write_array(folder: Path, part: str, array: np.ndarray) -> list[str]:
+def _write_array(folder: Path, part: str, array: np.ndarray | columns.Stream) -> list[str]:
     file = folder / f"{uuid.uuid4().hex}.{part}.npy"
     with file.open("xb") as stream:  # Not numpy.save, which hides the cause of a failed write.
         stream.write(_header(array))
-        stream.write(array.reshape(-1).data)
+        stream.writelines(
+            array.chunks if isinstance(array, columns.Stream) else [array.reshape(-1).data]
+        )
     storage.sync(file)
     return [file.name, storage.checksum(file)]
 

@@ -15,6 +15,7 @@ PARTLY_TAGGED = 2**16 - 1  # In this column stand the rows whose use of tags is 
 _LEVELS = 2**16 - 1
 _STEP = (_HIGHEST_ODDS - LOWEST_ODDS) / _LEVELS
 _ROWS_A_STEP = 2**16
+_ROWS = np.uint64(2**32 - 1 << 16)
 
 
 def table(predictions: Sequence[str] | np.ndarray) -> np.ndarray:
@@ -33,6 +34,12 @@ def table(predictions: Sequence[str] | np.ndarray) -> np.ndarray:
     values = np.concatenate(parts)
     values.sort()
     return values
+
+
+def renumbered(table: np.ndarray, new_rows: np.ndarray) -> np.ndarray:
+    """Unsorted. -1 drops a row."""
+    new = new_rows[(rows := table & _ROWS) >> 16]
+    return (table ^ rows | new.view(np.uint64) << 16)[new >= 0]
 
 
 def column(

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcdh_keras.search.codes import as_bitmap, as_flags
-from rcdh_keras.search.entry import PhotoFile, name_key
+from rcdh_keras.search.entry import PhotoFile, marks_of, name_key
 from rcdh_keras.search.history import History
 from rcdh_keras.search.in_folder import columns, hash_table, score_table, stored_labels
 from rcdh_keras.search.in_folder.guards import Guards
@@ -132,8 +132,9 @@ class Rows:
             names = (uploads.get(row) or str(id).rpartition("/")[2] for row, id in ids)
             hashes = hash_table.of_texts(map(name_key, names))
         else:
-            files = map(file_of, () if self.files is None else columns.whole(self.files))
-            hashes = hash_table.of_texts(mark for file in files for mark in file.marks())
+            files = () if self.files is None else columns.whole(self.files).tolist()
+            parts = (text.partition(" ") for text in files)
+            hashes = hash_table.of_texts(marks_of((path, stamp) for stamp, _, path in parts))
         return hash_table.table(hashes, len(self.words))
 
 
@@ -211,17 +212,6 @@ def file_of(text: str) -> PhotoFile:
     return PhotoFile(path, stamp)
 
 
-def tidied(segments: Sequence[Segment]) -> tuple[Segment, ...]:
-    """Join neighbours until each is over twice the next, so there are only log(n) of them."""
-    kept: list[Segment] = []
-    for segment in segments:
-        if segment.count:
-            kept.append(joined([segment]) if 2 * segment.count < segment.size else segment)
-        while len(kept) > 1 and kept[-2].count <= 2 * kept[-1].count:
-            kept[-2:] = [joined(kept[-2:])]
-    return tuple(kept)
-
-
 def by_segment(
     segments: Sequence[Segment], positions: np.ndarray
 ) -> list[tuple[Segment, np.ndarray, np.ndarray]]:
@@ -232,50 +222,6 @@ def by_segment(
         parts.append((segment, inside, positions[inside] - offset))
         offset += segment.size
     return parts
-
-
-def joined(segments: Sequence[Segment]) -> Segment:
-    for segment in segments:
-        segment.rows.guards.verify_anew()
-    parts = [(segment.rows, segment.flags()) for segment in segments]
-    words = np.concatenate([rows.words[kept] for rows, kept in parts])
-    words.flags.writeable = False
-    ids = np.concatenate([columns.whole(rows.ids)[kept] for rows, kept in parts])
-    files = _joined_texts([(rows.files, kept) for rows, kept in parts])
-    predictions = _joined_texts([(rows.predictions, kept) for rows, kept in parts])
-    queries = _joined_texts([(rows.query_codes, kept) for rows, kept in parts])
-    labels = stored_labels.joined([(rows.labels, kept) for rows, kept in parts])
-    joined = Rows(words, ids, files, labels, *_joined_looks(parts), predictions, queries)
-    joined.histories = _joined_texts([(rows.histories, kept) for rows, kept in parts])
-    joined.text_codes = blocks.joined([(rows.text_codes, kept) for rows, kept in parts])
-    return Segment(joined)
-
-
-def _joined_texts(parts: list[tuple[columns.Column | None, np.ndarray]]) -> np.ndarray | None:
-    if all(column is None for column, _ in parts):
-        return None
-    return np.concatenate(
-        [
-            np.full(kept.sum(), "", object) if column is None else columns.whole(column)[kept]
-            for column, kept in parts
-        ]
-    )
-
-
-def _joined_looks(
-    parts: list[tuple[Rows, np.ndarray]],
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    words = max(0 if rows.looks is None else rows.looks.shape[1] for rows, _ in parts)
-    if not words:
-        return None, None
-    codes, flags = [], []
-    for rows, kept in parts:
-        looks, has_look = rows.looks_or_blanks(words)
-        codes.append(looks[kept])
-        flags.append(kept[kept] if has_look is None else as_flags(has_look, len(kept))[kept])
-    joined, filled = np.concatenate(codes), np.concatenate(flags)
-    joined.flags.writeable = False
-    return joined, None if filled.all() else as_bitmap(filled)
 
 
 def _bit(bitmap: np.ndarray, positions: np.ndarray | np.int64) -> np.ndarray:

@@ -18,7 +18,7 @@ class LabelBitmaps:
     """One bitmap a label, which a filter uses as it is. Later labels may be missing."""
 
     def __init__(self, bitmaps: np.ndarray, guards: Guards | None = None) -> None:
-        self._bitmaps, self._guards = bitmaps, guards or Guards()
+        self._bitmaps, self._guards, self.width = bitmaps, guards or Guards(), len(bitmaps)
 
     def having(self, label: int) -> np.ndarray:
         if label >= len(self._bitmaps):
@@ -93,7 +93,36 @@ class LabelLists:
         return {"label_lists": self._labels, "label_lists_offsets": self._offsets}
 
 
-StoredLabels = LabelBitmaps | LabelLists
+class Renumbered:
+    """A segment's labels as another index numbers them. `numbers` has the new one of each."""
+
+    def __init__(self, own: "StoredLabels", numbers: list[int], count: int) -> None:
+        self._own, self._numbers, self._count = own, np.array(numbers, np.int32), count
+        self._back = {new: old for old, new in enumerate(numbers)}
+        self.tagged: Callable[[int], np.ndarray] = own.tagged
+
+    def having(self, label: int) -> np.ndarray:
+        return self._own.having(self._back.get(label, len(self._numbers)))
+
+    def at(self, position: int) -> list[int]:
+        return sorted(self._numbers[self._own.at(position)].tolist())
+
+    def pairs(self) -> Pairs:
+        positions, labels = self._own.pairs()
+        return positions, self._numbers[labels]
+
+    def counts(self, allowed: np.ndarray | None) -> np.ndarray:
+        own = self._own.counts(allowed)
+        return np.bincount(self._numbers[: len(own)], own).astype(np.int64)
+
+    def having_any(self, labels: list[int], count: int) -> np.ndarray:
+        return self._own.having_any([self._back[n] for n in labels if n in self._back], count)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return of_pairs(*self.pairs(), self._count).arrays()
+
+
+StoredLabels = LabelBitmaps | LabelLists | Renumbered
 
 
 def of_pairs(positions: np.ndarray, labels: np.ndarray, count: int) -> StoredLabels:
@@ -120,6 +149,13 @@ def read(
 
 def joined(parts: list[tuple[StoredLabels, np.ndarray]]) -> StoredLabels:
     """The entries of each part that its flags keep."""
+    bitmaps = [stored for stored, _ in parts if isinstance(stored, LabelBitmaps)]
+    if len(bitmaps) == len(parts) and (width := max(one.width for one in bitmaps)):
+        flags = (
+            np.concatenate([as_flags(one.having(label), len(kept))[kept] for one, kept in parts])
+            for label in range(width)
+        )
+        return LabelBitmaps(np.stack(list(map(as_bitmap, flags))))
     positions, labels, count = [], [], 0
     for stored, kept in parts:
         at, numbers = stored.pairs()

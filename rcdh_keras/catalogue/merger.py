@@ -1,0 +1,182 @@
+"""Takes another catalogue into this one, a step at a time."""
+
+import itertools
+import json
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
+from rcdh_keras.catalogue.disk import Disk
+from rcdh_keras.catalogue.history import Undo
+from rcdh_keras.catalogue.matching import HAS_ID, HAS_PICTURE
+from rcdh_keras.catalogue.records import EARLIER, IN, PRUNED, REMOVED, Change, Photo, Place, listed
+from rcdh_keras.errors import InputError
+from rcdh_keras.search.entry import Entry, Id
+from rcdh_keras.search.photo_places import is_upload
+
+_HAS_PATH = "EXISTS (SELECT 1 FROM places WHERE real = column3)"
+_HAS_FILE = f"column2 != '' AND {HAS_PICTURE} OR column3 != '' AND {_HAS_PATH}"
+Entries = dict[Id, Entry]
+
+
+class Handed(NamedTuple):
+    place: Place
+    photo: Photo
+    codes: Entry | None
+
+
+class Merger:
+    """A photo that both have becomes one.
+
+    For each label the later edit counts, and a removal in either stands.
+
+    Args:
+        name: Of the other one's index, for messages.
+    """
+
+    def __init__(self, other: Catalogue, name: str) -> None:
+        self._other, self._name, self._disk = other, name, Disk()
+        self._key = other.fact("name") and f"merged {other.fact('name')}"
+        self._revision = str(other.fact("revision", 0))
+        self._shared = set(other.column("SELECT photo FROM places GROUP BY 1 HAVING count(*) > 1"))
+        steps = (Undo(**json.loads(change.undo)) for change in other.each(Change))
+        self._logged = {step[0] for undo in steps for step in undo.edits + undo.states}
+        # From their numbers to ours, for the photos that are shared and the places in the log.
+        self._photos: dict[int, int] = {}
+        self._places: dict[int, int] = {}
+
+    def is_merged(self, catalogue: Catalogue) -> bool:
+        """A second time, an edit that was undone meanwhile could not be told from one of ours."""
+        revision = self._key and catalogue.fact(self._key)
+        if revision and revision != self._revision:
+            raise InputError(
+                f"{self._name} was merged into this index before, and has changed since. Merge "
+                f"into a new index, or run `rcdh index ENCODER {self._name} --out INDEX`."
+            )
+        return bool(revision)
+
+    def begin(self, catalogue: Catalogue, sources: Mapping[int, int]) -> None:
+        """`sources` leads from their numbers to ours."""
+        self._sources, self._first = sources, catalogue.next_number(Place)
+
+    def handed(self, places: list[Place], codes: list[Entry | None]) -> list[Handed]:
+        photos = self._other.photos_of(places)
+        return [Handed(p, photos[p.photo], c) for p, c in zip(places, codes, strict=True)]
+
+    def receive(self, catalogue: Catalogue, handed: list[Handed]) -> tuple[Entries, Entries]:
+        """The entries that stay as they are, and for the others their codes."""
+        ids, pictures, reals = (
+            [getattr(one.place, name) for one in handed] for name in ("id", "picture", "real")
+        )
+        met = catalogue.rows_where([ids], HAS_ID) | catalogue.rows_where(
+            [pictures, reals], _HAS_FILE
+        )
+        whole: Entries = {}
+        codes: Entries = {}
+
+        def is_plain(at: int) -> bool:
+            place, photo, entry = handed[at]
+            if at in met or photo.edited or place.photo in self._shared or place.id in codes:
+                return False
+            if not entry or entry.history or place.state != IN or place.number in self._logged:
+                return False
+            return {*catalogue.labels.names(listed(place.said))} == {*entry.labels}
+
+        for are_plain, run in itertools.groupby(range(len(handed)), is_plain):
+            if are_plain:
+                whole |= self._add(catalogue, [handed[at] for at in run])
+                continue
+            for one in map(handed.__getitem__, run):
+                place = self._receive(catalogue, one)
+                if one.codes and place.file == one.place.file and place.state != EARLIER:
+                    codes.setdefault(place.id, one.codes)
+        return whole, codes
+
+    def finish(self, catalogue: Catalogue) -> None:
+        """Their log follows ours."""
+        changes = self._other.all(Change, "1 ORDER BY number")
+        numbers = dict(
+            zip((c.number for c in changes), itertools.count(catalogue.next_number(Change)))
+        )
+        for change in changes:
+            undo = Undo(**json.loads(change.undo))
+            for steps in (undo.edits, undo.states):
+                steps[:] = [[self._places[n], *rest] for n, *rest in steps if n in self._places]
+            what = re.sub(r"(?<=^Undid change )\d+", lambda n: str(numbers[int(n[0])]), change.what)
+            facts = change.time, what, json.dumps(vars(undo)), change.by_a_person
+            catalogue.put(Change(numbers[change.number], *facts, numbers.get(change.undone, 0)))
+        if self._key:
+            catalogue.note(self._key, self._revision)
+
+    def _add(self, catalogue: Catalogue, handed: list[Handed]) -> Entries:
+        numbered = zip(itertools.count(catalogue.next_number(Place)), handed)
+        catalogue.store_new([self._as_ours(one.place, number, number) for number, one in numbered])
+        return {one.place.id: one.codes for one in handed if one.codes}
+
+    def _as_ours(self, place: Place, number: int, photo: int) -> Place:
+        return place._replace(number=number, photo=photo, source=self._sources.get(place.source, 0))
+
+    def _receive(self, catalogue: Catalogue, handed: Handed) -> Place:
+        theirs, photo = handed.place, self._photos.get(handed.place.photo)
+        if (own := self._own(catalogue, theirs)) is None:
+            number = catalogue.next_number(Place)
+            place = self._as_ours(theirs, number, photo or self._copy(catalogue, theirs) or number)
+            place = self._with_room(catalogue, place) if place.state == IN else place
+        else:
+            place = self._as_one(own, self._as_ours(theirs, own.number, own.photo))
+            if place.state == IN and own.state != IN:
+                place = self._with_room(catalogue, place)
+        catalogue.store(place)
+        if photo and photo != place.photo:
+            catalogue.join(place, place._replace(photo=photo))
+            place = place._replace(photo=photo)
+        if handed.photo.edited:
+            both = sorted((catalogue.photo(place), handed.photo), key=lambda one: one.edited)
+            verdicts = catalogue.verdicts(both[0]) | catalogue.verdicts(both[1])
+            catalogue.judge(place.photo, verdicts, both[1].edited)
+        if theirs.photo in self._shared:
+            self._photos[theirs.photo] = place.photo
+        if theirs.number in self._logged:
+            self._places[theirs.number] = place.number
+        return place
+
+    def _own(self, catalogue: Catalogue, theirs: Place) -> Place | None:
+        if is_upload(theirs.id) or ":" not in theirs.stamp:  # Or of a vector, or of a program.
+            return catalogue.place(theirs.id) or catalogue.former_place(theirs.id)
+        for own in catalogue.each(
+            Place, "real = ? ORDER BY id != ?, state", theirs.real, theirs.id
+        ):
+            is_same = own.picture == theirs.picture or not (own.picture and theirs.picture)
+            is_free = own.number < self._first or (own.id, own.state) == (theirs.id, theirs.state)
+            if is_same and is_free and (own.state == EARLIER) == (theirs.state == EARLIER):
+                return own
+        return None
+
+    @staticmethod
+    def _as_one(own: Place, theirs: Place) -> Place:
+        """As if their source had been read after ours."""
+        states = own.state, theirs.state
+        place = theirs if theirs.state == IN else own
+        if theirs.said == "[]":
+            place = place._replace(said=own.said, source=own.source, tags=own.tags)
+        return place._replace(id=own.id, state=REMOVED if REMOVED in states else min(states))
+
+    @staticmethod
+    def _copy(catalogue: Catalogue, theirs: Place) -> int | None:
+        """The photo of which it is a copy."""
+        if not theirs.picture or is_upload(theirs.id):
+            return None
+        same = catalogue.each(Place, "picture = ? ORDER BY state", theirs.picture)
+        return next((place.photo for place in same if not is_upload(place.id)), None)
+
+    def _with_room(self, catalogue: Catalogue, place: Place) -> Place:
+        """Of two pictures at one path, the one that no longer lies there makes way."""
+        where = f"real = ? AND picture NOT IN (?, '') AND {IS_IN}"
+        for other in (
+            catalogue.all(Place, where, place.real, place.picture) if place.picture else ()
+        ):
+            if not self._disk.has_left(other):
+                return place._replace(state=PRUNED)
+            catalogue.store(other._replace(state=PRUNED))
+        return place._replace(id=catalogue.free_id(place))

@@ -1,0 +1,125 @@
+"""`rk.merge`."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator, Sequence
+
+from rcdh_keras.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
+from rcdh_keras.catalogue.merger import Handed, Merger
+from rcdh_keras.catalogue.records import IN, Label, Place, Source
+from rcdh_keras.catalogue.tables import in_steps
+from rcdh_keras.errors import InputError
+from rcdh_keras.library import carrying, homes
+from rcdh_keras.library.current import Current
+from rcdh_keras.library.following import Coding, codes_of, stored_for
+from rcdh_keras.library.places import encoder_place
+from rcdh_keras.library.store import Store
+from rcdh_keras.library.uploads import Uploads
+from rcdh_keras.progress import progress_bar
+from rcdh_keras.search.address import open_index
+from rcdh_keras.search.in_folder.index import HammingIndex
+from rcdh_keras.search.in_folder.shards import Shards, name_of, require_alike
+from rcdh_keras.search.interface import Entry, Index, PhotoFile
+from rcdh_keras.search.photo_places import is_upload
+
+_PLACES_A_STEP = 2**14
+Address = str | os.PathLike[str]
+Step = list[tuple[Place, Entry | None]]
+
+
+def merge(indexes: Sequence[Address], out: Address, encoder: Address | None = None) -> Index:
+    """Join indexes of one encoder, with their edits, removals, uploads, sources and logs.
+
+    No photo is read or encoded, and the indexes stay as they are. Run it again to resume.
+
+    Args:
+        indexes: Folders or Milvus addresses. Equal distances rank in their order.
+        out: A new index, or one that is to get them too.
+        encoder: Where their encoder is now, if it has moved. It is needed only if it predicts
+            labels, and then only for photos whose labels the merging changes.
+    """
+    shards = list(map(open_index, [indexes] if isinstance(indexes, str | os.PathLike) else indexes))
+    require_alike(shards)
+    target = open_index(out, shards[0].bits)
+    shards = list({name_of(one): one for one in shards if name_of(one) != name_of(target)}.values())
+    require_alike([target, *shards])
+    local = [one for one in (target, *shards) if isinstance(one, HammingIndex)]
+    are_plain = not any(one.encoder or homes.has_catalogue(one) for one in (target, *shards))
+    if are_plain and len(local) > len(shards):
+        Shards(local).as_one_index().save(out)
+        return open_index(out)
+    store = Store(Current(target, None, os.fspath(encoder) if encoder else None))
+    _begin(store, shards)
+    with progress_bar("Merging", sum(map(len, shards))) as advance:
+        for shard in shards:
+            for count in _take(store, shard):
+                advance(count)
+    store.compact()
+    store.copy(at_once=True)
+    return store.current.index()
+
+
+def _begin(store: Store, shards: list[Index]) -> None:
+    coder = next((one.text_coder for one in shards if one.text_coder), None)
+    if coder and not isinstance(store.current.held, HammingIndex):
+        raise InputError("Milvus keeps each photo's vector in floats, and these have text codes.")
+    store.change(lambda *_: None)  # Its catalogue comes first.
+    with store.index_alone() as index:
+        for shard, record in ((one, one.encoder) for one in shards if one.encoder):
+            with contextlib.suppress(InputError, FileNotFoundError):
+                record = record._replace(location=encoder_place(shard, record))
+            own = index.encoder or record
+            index.encoder = own._replace(dual=own.dual or record.dual)
+        if coder and isinstance(index, HammingIndex):
+            index.take_text_coder(coder)
+        index.commit()
+
+
+def _take(store: Store, shard: Index) -> Iterator[int]:
+    """Yields how many photos each step took."""
+    with (theirs := Store(Current(shard, None, None))).reading() as old:
+        shard, merger = theirs.current.index(), Merger(old, name_of(shard))
+        if store.read(lambda catalogue, _: merger.is_merged(catalogue)):
+            return
+        names = old.all(Label), old.all(Source)
+        store.change(lambda own, _: merger.begin(own, carrying.receive_names(own, *names)))
+        for step in _steps(old, shard):
+            step = [_with_upload(store, theirs.uploads, *one) for one in step]
+            handed = merger.handed([place for place, _ in step], [codes for _, codes in step])
+            coding = Coding(None)
+            store.change(functools.partial(_receive, merger, handed, coding), coding)
+            yield sum(place.state == IN for place, _ in step)
+        store.change(lambda catalogue, _: merger.finish(catalogue))
+
+
+def _steps(old: Catalogue, shard: Index) -> Iterator[Step]:
+    """First those in its index, in that order."""
+    for start in range(0, len(shard), _PLACES_A_STEP):
+        ids = shard.browse(start, _PLACES_A_STEP)
+        places = {place.id: place for place in old.among(Place, "id", ids, IS_IN)}
+        pairs = ((places.get(id), entry) for id, entry in zip(ids, shard.get(ids), strict=True))
+        yield [(place, codes_of(place, [entry])) for place, entry in pairs if place]
+    others = f"{IS_OUT} OR waiting OR id IN (SELECT id FROM due) ORDER BY state, number"
+    for some in in_steps(old.each(Place, others), _PLACES_A_STEP):
+        held = shard.get([place.id for place in some])
+        rest = [p for p, entry in zip(some, held, strict=True) if p.state != IN or not entry]
+        yield list(zip(rest, stored_for(shard, rest), strict=True))
+
+
+def _with_upload(
+    store: Store, theirs: Uploads, place: Place, codes: Entry | None
+) -> tuple[Place, Entry | None]:
+    if not is_upload(place.id):
+        return place, codes
+    file = theirs.file_of(place.id) or place.path
+    if not (path := store.uploads.copy_in(str(place.id), file, store.current.index())):
+        return place, codes
+    codes = codes and codes.changed(file=PhotoFile(path, place.stamp))
+    return place._replace(real=path, link=""), codes
+
+
+def _receive(
+    merger: Merger, handed: list[Handed], coding: Coding, catalogue: Catalogue, _index: Index
+) -> None:
+    coding.new, coding.fresh = merger.receive(catalogue, handed)

@@ -1,0 +1,69 @@
+"""The second step of indexing, which any worker can do: from files to sightings and outputs."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from rcdh_keras import cores
+from rcdh_keras.catalogue.disk import Sighting, sighting
+from rcdh_keras.data.batches import Arrays, as_one
+from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.errors import PhotoError
+from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.search.text_codes.coder import TextCoder
+from rcdh_keras.workers.crew import Ask
+
+
+class Tools(NamedTuple):
+    encoder: Encoder
+    text_coder: TextCoder | None
+
+
+class Read(NamedTuple):
+    """Of some files. An ask is a file's path, and then those of its sidecars."""
+
+    sightings: list[Sighting | None]
+    rows: list[int]  # The files that `outputs` has a row for.
+    outputs: Arrays
+    problems: dict[str, str]  # By path.
+
+
+def look(_tools: Tools, asks: list[Ask]) -> Read:
+    problems = {}
+
+    def seen(ask: Ask) -> Sighting | None:
+        try:
+            return sighting(photo_files.read_file(ask[0]), list(ask[1:]), ask[0])
+        except PhotoError as error:
+            problems[ask[0]] = str(error)
+            return None
+
+    with ThreadPoolExecutor(cores.count()) as pool:
+        sightings = list((pool.map if cores.count() > 1 else map)(seen, asks))
+    return Read(sightings, [], {}, {ask[0]: problems[ask[0]] for ask in asks if ask[0] in problems})
+
+
+def encode(tools: Tools, asks: list[Ask]) -> Read:
+    paths = [ask[0] for ask in asks]
+    return encode_photos(tools, Collection(paths, paths, np.zeros((len(paths), 0)), []))
+
+
+def look_and_encode(tools: Tools, asks: list[Ask]) -> Read:
+    """The second reading of each file then comes from the system's cache."""
+    looked = look(tools, asks)
+    rows = [row for row, seen in enumerate(looked.sightings) if seen]
+    _, own, outputs, problems = encode(tools, [asks[row] for row in rows]) if rows else looked
+    return Read(looked.sightings, [rows[at] for at in own], outputs, looked.problems | problems)
+
+
+def encode_photos(tools: Tools, photos: Collection) -> Read:
+    rows, outputs, problems = as_one(tools.encoder.outputs(photos, _without_embedding))
+    if tools.text_coder and "image_vector" in outputs:
+        outputs["image_vector"] = tools.text_coder.encode(outputs["image_vector"])
+    return Read([], rows, outputs, problems)
+
+
+def _without_embedding(outputs: Arrays) -> Arrays:
+    return {name: values for name, values in outputs.items() if name != "embedding"}

@@ -1,0 +1,87 @@
+"""`rk.use_workers`, and the crew that follows from it."""
+
+import contextlib
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from rcdh_keras.data import batches
+from rcdh_keras.data.batches import Batch, PhotoFunction
+from rcdh_keras.errors import import_extra, require_integer
+from rcdh_keras.workers.crew import KILLED, Ask, Crew, Pace, ThisProcess
+
+if TYPE_CHECKING:
+    import distributed
+
+FILES_TRIED = 8
+_LINK: contextvars.ContextVar[Callable[[], Any] | None] = contextvars.ContextVar(
+    "link", default=None
+)
+
+
+@contextlib.contextmanager
+def use_workers(workers: "distributed.Client | str | int | None") -> Iterator[None]:
+    """In the block, Dask workers read and encode the photos, and this process writes the results.
+
+    That holds for `Library.add` and `update`, for `Encoder.encode` and `suggest_tags`, and for the
+    features that training caches. Vectors are still encoded here. It needs the extra `dask`.
+
+    Args:
+        workers: A Dask client, a scheduler's address, or a number of processes to start on this
+            machine. None changes nothing.
+
+    Examples:
+        ```python
+        with rk.use_workers(4):
+            codes = rk.open_encoder("savedmodels/photos").encode(photos)
+        ```
+    """
+    if workers is None:
+        yield
+        return
+    clusters = import_extra("rcdh_keras.workers.clusters", "dask")
+    from rcdh_keras.workers.link import Link
+
+    with contextlib.ExitStack() as stack:
+        if isinstance(workers, int):
+            import_extra("cryptography", "dask")
+            start = clusters.on_this_machine(require_integer("workers", workers, 1))
+            link = functools.cache(lambda: Link(stack.enter_context(start)))
+        else:
+            made = Link(
+                stack.enter_context(clusters.at(workers)) if isinstance(workers, str) else workers
+            )
+            link = functools.cache(lambda: made)
+        stack.callback(_LINK.reset, _LINK.set(link))
+        stack.enter_context(batches.shared_by(_shared))
+        yield
+
+
+def crew(tool: Any, files: Sequence[str]) -> Crew:
+    """`files` are a few of those that it will read, spread over all."""
+    if (link := _LINK.get()) is None:
+        return ThisProcess(tool)
+    from rcdh_keras.workers.dispatch import Cluster
+
+    return Cluster(link, tool, files)
+
+
+def _shared(function: PhotoFunction, paths: Sequence[str]) -> Iterator[Batch]:
+    def ask(row: int) -> Ask:
+        return (os.path.abspath(paths[row]),)
+
+    rows = range(len(paths))
+    files = [ask(row)[0] for row in rows[:: len(rows) // FILES_TRIED + 1]]
+    for own, batch in crew(function, files).map(_batch, rows, ask, Pace()):
+        if batch is None:
+            yield Batch([], {}, {paths[own[0]]: KILLED})
+            continue
+        causes = {paths[row]: batch.problems.get(ask(row)[0]) for row in own if batch.problems}
+        problems = {path: cause for path, cause in causes.items() if cause}
+        yield Batch([own[at] for at in batch.rows], batch.outputs, problems)
+
+
+def _batch(function: PhotoFunction, asks: list[Ask]) -> Batch:
+    return batches.as_one(batches.map_photos(function, [path for (path,) in asks], ""))

@@ -1,0 +1,69 @@
+"""All that a crew needs of a Dask client."""
+
+import asyncio
+import pickle
+import uuid
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import cloudpickle
+import distributed
+
+from rcdh_keras.errors import InputError, UnavailableError
+
+
+class WorkerLostError(Exception):
+    pass
+
+
+class Link:
+    def __init__(self, client: distributed.Client) -> None:
+        if not isinstance(client, distributed.Client) or client.asynchronous:
+            raise InputError(
+                f"`client` must be a distributed.Client that is not asynchronous. Got: {client!r}"
+            )
+        self._client: Any = client
+        self.address = client.scheduler.address if client.scheduler else "its address"
+
+    def threads(self) -> dict[str, int]:
+        """Of each worker, by its address."""
+        self.require_scheduler()
+        try:
+            return dict(self._client.nthreads())
+        except (OSError, RuntimeError, AttributeError) as error:  # The last two once it is closed.
+            raise self._gone() from error
+
+    def submit(self, worker: str, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """The scheduler sees only bytes, so it needs none of our code. A worker that lacks it
+        answers with an `ImportError`."""
+        call, key = cloudpickle.dumps(_Call(function, arguments)), f"rcdh-{uuid.uuid4().hex}"
+        self.require_scheduler()
+        task = self._client.submit(pickle.loads, call, key=key, workers=[worker])
+        return asyncio.run_coroutine_threadsafe(_result(task), self._client.loop.asyncio_loop)
+
+    def require_scheduler(self) -> None:
+        if self._client.status != "running":
+            raise self._gone()
+
+    def _gone(self) -> UnavailableError:
+        return UnavailableError(
+            f"The Dask scheduler at {self.address} is gone. Start it again, and then this work."
+        )
+
+
+class _Call:
+    """To unpickle it is to make the call."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self._parts = function, arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._parts
+
+
+async def _result(task: distributed.Future) -> Any:
+    try:
+        return await task
+    except (distributed.KilledWorker, distributed.CancelledError) as error:
+        raise WorkerLostError from error
