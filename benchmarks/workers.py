@@ -40,7 +40,7 @@ class Free(Encoder):
 
     def __init__(self, predicts):
         self.label_names, self.relevance = LABELS, "ndcg" if predicts else None
-        self._codes, self._random = trained_like_codes(100_000, 64, 0), np.random.default_rng(0)
+        self._codes, self._random = trained_like_codes(20_000, 64, 0), np.random.default_rng(0)
         self._projection = self._random.standard_normal((len(LABELS), 64), np.float32)
 
     def __setstate__(self, state):

@@ -67,8 +67,7 @@ class Catalogue(Tables):
 
     def _make_due(self, ids: list[Id]) -> None:
         if ids:
-            pairs = zip(ids, itertools.repeat(self._next_revision))
-            self.put_all(Due, map(functools.partial(tuple.__new__, Due), pairs))
+            self.insert_all(Due, zip(ids, itertools.repeat(self._next_revision)), "REPLACE")
 
     def place(self, id: Id) -> Place | None:
         """The one that is in the library under this id."""
@@ -106,7 +105,7 @@ class Catalogue(Tables):
     def store_new(self, places: list[Place]) -> None:
         """`store`, for many whose numbers are new."""
         self.before |= dict.fromkeys((Place, place.number) for place in places)
-        self.put_all(Place, places)
+        self.insert_all(Place, places, "FAIL")
         self._make_due([place.id for place in places])
 
     def free_id(self, place: Place) -> Id:

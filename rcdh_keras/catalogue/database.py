@@ -4,7 +4,7 @@ import contextlib
 import errno
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -140,18 +140,21 @@ def columns_of(kind: type[Record]) -> str:
     return ", ".join([*kind._fields, "checksum"])
 
 
-def row_of(record: Record) -> list[Any]:
+def row_of(record: Sequence[Any]) -> list[Any]:
     values = [int(value) if type(value) is bool else value for value in record]
     return [*map(stored, values), _checksum(values)]
 
 
-def rows_of(records: Sequence[Record]) -> Iterable[Sequence[Any]]:
-    """`row_of` each. Records of plain texts and numbers need no look at each value."""
-    form = "%s\x1f" * len(records[0]) if records else ""
-    for record in records:
-        text = form % record
-        is_plain = text.isascii() and "True" not in text and "False" not in text
-        yield (*record, xxhash.xxh32_intdigest(text.encode())) if is_plain else row_of(record)
+def rows_of(records: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """`row_of` each, end to end. Plain texts and numbers need no look at each value."""
+    form, values = "%s\x1f" * len(records[0]), list[Any]()
+    texts = [form % record for record in records]
+    if not (whole := "".join(texts)).isascii() or "True" in whole or "False" in whole:
+        return [value for record in records for value in row_of(record)]
+    for record, text in zip(records, texts, strict=True):
+        values += record
+        values.append(xxhash.xxh32_intdigest(text.encode()))
+    return values
 
 
 def stored(value: Any) -> Any:

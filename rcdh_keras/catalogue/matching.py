@@ -14,8 +14,7 @@ CodesAgree = Callable[[Place, Listed], bool]
 _IN_PLACES = "EXISTS (SELECT 1 FROM places WHERE {})"
 HAS_ID = " OR ".join(_IN_PLACES.format(f"id = column2 AND {one}") for one in (IS_IN, IS_OUT))
 HAS_PICTURE = _IN_PLACES.format("picture = column2")
-_HAS_NAME = _IN_PLACES.format("real > column4 || '.' AND real < column4 || '/'")
-_HAS_FILE = f"{HAS_PICTURE} OR {_HAS_NAME} OR {_IN_PLACES.format('real = column3')}"
+_HAS_NAME = _IN_PLACES.format("real >= column3 AND real < rtrim(column3, '.') || '/'")
 
 
 class Matcher:
@@ -44,7 +43,9 @@ class Matcher:
             if catalogue.first(Place, "picture = ''"):
                 return [False] * len(files)
             reals = [file.real for file in files]
-            met |= catalogue.rows_where([pictures, reals, _stems(reals)], _HAS_FILE)
+            met |= catalogue.rows_where(
+                [pictures, list(map(_start, reals))], f"{HAS_PICTURE} OR {_HAS_NAME}"
+            )
             met |= _repeats(pictures) | _repeats(reals)
         return [at not in met for at in range(len(files))]
 
@@ -200,9 +201,10 @@ def _repeats(keys: list[str]) -> set[int]:
     return {at for at, key in enumerate(keys) if first.setdefault(key, at) != at}
 
 
-def _stems(paths: list[str]) -> list[str]:
-    """As `stem` for any name with an extension, and several times as fast."""
-    return [path.rpartition(".")[0] for path in paths]
+def _start(path: str) -> str:
+    """What it shares with its namesakes."""
+    dot = path.rfind(".")
+    return path[: dot + 1] if dot > path.rfind(os.sep) else path
 
 
 def _at(place: Place, file: Listed, seen: Sighting) -> Place:

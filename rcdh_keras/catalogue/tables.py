@@ -52,7 +52,7 @@ class Tables:
         Those that SQLite cannot take as text count as meeting it.
         """
         found, rows = set[int](), zip(itertools.count(), *columns)
-        if not all("".join(map(str, column)).isascii() for column in columns):
+        if not all(map(_is_plain, columns)):
             found = {n for texts in columns for n, x in enumerate(texts) if stored(x) is not x}
             rows = zip(itertools.count(), *(map(stored, column) for column in columns))
         for some in in_steps(rows, _VALUES_A_QUERY // (len(columns) + 1)):
@@ -73,7 +73,16 @@ class Tables:
 
     def put_all(self, kind: type[R], records: Iterable[R]) -> None:
         """Quickly, and without a way back."""
-        self._connection.executemany(_upsert(kind), rows_of(list(records)))
+        self._connection.executemany(_upsert(kind), map(row_of, records))
+
+    def insert_all(
+        self, kind: type[Record], records: Iterable[tuple[Any, ...]], clash: str
+    ) -> None:
+        """Quicker still. `clash` is what SQLite does about a key that is taken: FAIL or REPLACE."""
+        marks = f"(?{',?' * len(kind._fields)})"
+        for some in in_steps(records, _VALUES_A_QUERY // (len(kind._fields) + 1)):
+            query = f"INSERT OR {clash} INTO {TABLES[kind]} VALUES {','.join([marks] * len(some))}"
+            self._connection.execute(query, rows_of(some))
 
     def delete(self, kind: type[Record], where: str, *values: Any) -> None:
         query = f"DELETE FROM {TABLES[kind]} WHERE {where}"
@@ -90,6 +99,11 @@ def in_steps(values: Iterable[T], size: int) -> Iterator[tuple[T, ...]]:
     """`itertools.batched`, which Python 3.11 lacks."""
     rest = iter(values)
     return iter(lambda: tuple(itertools.islice(rest, size)), ())
+
+
+def _is_plain(values: Sequence[Any]) -> bool:
+    """They are all texts or all numbers."""
+    return not (values and isinstance(values[0], str)) or "".join(values).isascii()
 
 
 def _select(kind: Any) -> str:

@@ -86,7 +86,7 @@ class LongList:
 
     Attributes:
         passed_over: Its columns and flags that are not used. Files beside it are not looked at.
-        samples: The paths of a few of its photos.
+        samples: A few of its photos.
     """
 
     def __init__(self, origin: Origin) -> None:
@@ -103,7 +103,7 @@ class LongList:
         ):
             raise UnevenListError
         self.passed_over = passed_over(source, (), ())
-        self.samples = photos.paths[:: len(photos) // 3 + 1]
+        self.samples = photos.subset(slice(None, None, len(photos) // 3 + 1))
         self.origin = origin._replace(
             folders_read=frozenset(map(os.path.dirname, source.account.files))
         )

@@ -39,7 +39,10 @@ class Coded(NamedTuple):
 
 
 Done = tuple[int, list[Coded]]  # How many files were tried, and those that can be used.
-_coded = functools.partial(tuple.__new__, Coded)
+# Several times as fast as calling the classes.
+_coded: Any = functools.partial(tuple.__new__, Coded)
+_sighting: Any = functools.partial(tuple.__new__, Sighting)
+_file: Any = functools.partial(tuple.__new__, PhotoFile)
 
 
 class Coder:
@@ -102,11 +105,13 @@ class Coder:
     def _noted(self, read: Read | None, asked: list[Listed]) -> Read:
         read = read or Read([None] * len(asked), [], {}, {file.path: KILLED for file in asked})
         self.problems |= read.problems
-        return read
+        return read._replace(sightings=[one and _sighting(one) for one in read.sightings])
 
     def _found(self, files: list[Listed], read: Read | None) -> list[Coded | None]:
         """With the codes that the index has. None stands for a file that cannot be read."""
-        looked = iter(self._noted(read, list(filter(self._ask_to_look, files))).sightings)
+        looked: Iterator[Any] = iter(
+            self._noted(read, list(filter(self._ask_to_look, files))).sightings
+        )
         blank = None if self._vectors is None else Sighting("")
         seen = [file.sighting or blank or next(looked) for file in files]
         pairs = [(file, one) for file, one in zip(files, seen, strict=True) if one]
@@ -128,8 +133,9 @@ class Coder:
         if not done:
             return []
         files, seen = zip(*done, strict=True)
-        where = [tuple.__new__(PhotoFile, (file.path, file.stamp)) for file in files]
-        ids, labels = [file.id for file in files], [list[str]() for _ in files]
+        where = [_file((file.path, file.stamp)) for file in files]
+        labels: list[list[str]] = [[] for _ in files]
+        ids = [file.id for file in files]
         entries = new_entries(ids, labels, where, read.outputs, self._encoder.usual_tags)
         return list(map(_coded, zip(files, seen, entries, strict=True)))
 

@@ -1,7 +1,9 @@
 """Brings a catalogue and its index up to what one source lists: plan, encode, write."""
 
 import collections
+import contextlib
 import functools
+import gc
 import itertools
 import time
 from collections.abc import Callable, Iterator
@@ -27,6 +29,7 @@ from rcdh_keras.library.taking_in import Wanted
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.progress import only_bar
 from rcdh_keras.search.interface import Index, PhotoFile
+from rcdh_keras.workers import choice
 
 _FEW_FILES, _MOST_A_PART = 64, 32_768
 _SECONDS_A_PART = 2.5  # With the tasks that are under way, a kill loses under ten.
@@ -48,7 +51,7 @@ class Import:
         is_named: bool,
         wins: bool = False,
     ) -> None:
-        inputs = photos if isinstance(photos, Collection) else Collection([], [], [], [])
+        inputs = photos if isinstance(photos, Collection) else photos.samples
         require_inputs(inputs, encoder.vector_width, "The encoder")
         self._store, self._encoder, self._tally, disk = store, encoder, tally, Disk()
         self.contents = contents = contents_of(photos, encoder.label_names or [])
@@ -65,13 +68,19 @@ class Import:
             self.contents,
         )
         count = len(listing.files)
-        snapshot = snapshots.taken(origin, folder, count) if origin and folder else ""
+        snapshot = ""
+        if origin and folder and not choice.has_workers():  # They would wait for its walk.
+            snapshot = snapshots.taken(origin, folder, count)
         begin = functools.partial(self._begin, tags=tags)
         is_new = store.change(begin, Coding(encoder, labels), self._wanted)
         plan = Plan(store, listing, self.statements, text_coding.sample(store, encoder, count))
         self._tally.unchanged += plan.unchanged
         home = None if isinstance(store, Rehearsal) else store.home
-        with only_bar("Indexing", len(plan)) as advance, published(home, len(plan)) as publish:
+        with (
+            only_bar("Indexing", len(plan)) as advance,
+            published(home, len(plan)) as publish,
+            _seldom_collecting(),
+        ):
             for stage in plan.stages:
                 self._write_in_parts(self._coded(stage, plan.may_find_codes()), advance, publish)
                 text_coding.fit_if_due(store, encoder)
@@ -80,8 +89,8 @@ class Import:
         self._tally.paths["skipped"] += problems
         self.statements.report()
         report_skipped(problems, count)
-        if snapshot and not problems:
-            read = self.statements.source, folder or "", snapshot
+        if origin and folder and not problems and (snapshot or choice.has_workers()):
+            read = self.statements.source, folder, snapshot
             store.change(lambda catalogue, _: sources.note_as_read(catalogue, *read), ids=())
         if len(plan) > _MOST_A_PART:
             store.compact()
@@ -114,7 +123,8 @@ class Import:
         try:
             for count, coded in tasks:
                 advance(count)
-                part, tried = part + coded, tried + count
+                part += coded
+                tried += count
                 if time.monotonic() >= due or len(part) >= _MOST_A_PART:
                     full, part, due = part, [], time.monotonic() + _SECONDS_A_PART
                     self._write(full)
@@ -139,6 +149,17 @@ class Import:
         self._tally.unchanged += len(paths.pop("unchanged", ()))
         for kind in filter(None, paths):
             self._tally.add(kind, paths[kind])
+
+
+@contextlib.contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """A part's many tuples hold no cycles, and Python would search them again and again."""
+    first, *others = usual = gc.get_threshold()
+    gc.set_threshold(first and max(first, 20 * _MOST_A_PART), *others)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _wanted(listing: Listing) -> Wanted | None:

@@ -69,7 +69,10 @@ def _in_pieces(source: LongList, learnt: list[str]) -> tuple[Listing, Manner]:
     path, manners = source.origin.source, list[Manner]()
 
     def pages() -> Iterator[Page]:
-        crew, pace = choice.crew((source, learnt), [path, *source.samples]), Pace(size=1, largest=1)
+        crew, pace = (
+            choice.crew((source, learnt), [path, *source.samples.paths]),
+            Pace(size=1, largest=1),
+        )
         with progress_bar("Reading the list", os.path.getsize(path), "bytes") as advance:
             for (span,), piece in crew.map(_piece, source.spans(), lambda one: (path, one), pace):
                 if piece is None:

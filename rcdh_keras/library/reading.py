@@ -1,12 +1,12 @@
 """The second step of indexing, which any worker can do: from files to sightings and outputs."""
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rcdh_keras import cores
-from rcdh_keras.catalogue.disk import Sighting, sighting
+from rcdh_keras.catalogue.disk import sighting
 from rcdh_keras.data.batches import Arrays, as_one
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
@@ -24,7 +24,7 @@ class Tools(NamedTuple):
 class Read(NamedTuple):
     """Of some files. An ask is a file's path, and then those of its sidecars."""
 
-    sightings: list[Sighting | None]
+    sightings: list[tuple[Any, ...] | None]  # A `Sighting` would be slower to unpickle.
     rows: list[int]  # The files that `outputs` has a row for.
     outputs: Arrays
     problems: dict[str, str]  # By path.
@@ -33,9 +33,9 @@ class Read(NamedTuple):
 def look(_tools: Tools, asks: list[Ask]) -> Read:
     problems = {}
 
-    def seen(ask: Ask) -> Sighting | None:
+    def seen(ask: Ask) -> tuple[Any, ...] | None:
         try:
-            return sighting(photo_files.read_file(ask[0]), list(ask[1:]), ask[0])
+            return tuple(sighting(photo_files.read_file(ask[0]), list(ask[1:]), ask[0]))
         except PhotoError as error:
             problems[ask[0]] = str(error)
             return None

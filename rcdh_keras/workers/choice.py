@@ -59,6 +59,10 @@ def use_workers(workers: "distributed.Client | str | int | None") -> Iterator[No
         yield
 
 
+def has_workers() -> bool:
+    return _LINK.get() is not None
+
+
 def crew(tool: Any, files: Sequence[str]) -> Crew:
     """`files` are a few of those that it will read, spread over all."""
     if (link := _LINK.get()) is None:

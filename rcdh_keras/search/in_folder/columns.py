@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcdh_keras.search.in_folder.guards import Guard, is_mapped, loaded
+from rcdh_keras.search.in_folder.guards import Guard, is_mapped, let_go, loaded
 
 # Up to this size texts are read whole. Past it, only the rows asked for are read, and not
 # through a map: scattered reads would leave most of the mapped file in the process's memory.
@@ -94,6 +94,7 @@ class StoredColumn:
             if not (flags := kept[start : start + _TEXTS_A_CHUNK]).all():
                 text = np.frombuffer(text, np.uint8)[np.repeat(flags, np.diff(offsets))].tobytes()
             yield text
+        let_go(self.offsets())
 
 
 class JoinedColumn:
@@ -195,7 +196,9 @@ def as_arrays(name: str, column: Column) -> dict[str, np.ndarray | Stream]:
 def _lengths(texts: np.ndarray | StoredColumn) -> np.ndarray:
     """In bytes."""
     if isinstance(texts, StoredColumn):
-        return np.diff(texts.offsets())
+        lengths = np.diff(texts.offsets())
+        let_go(texts.offsets())
+        return lengths
     plain = (one if "".join(one).isascii() else map(_encoded, one) for one in _chunks(texts))
     return np.fromiter(map(len, itertools.chain.from_iterable(plain)), np.int64, len(texts))
 

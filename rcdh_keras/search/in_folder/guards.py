@@ -13,7 +13,7 @@ import xxhash
 from rcdh_keras.errors import InputError
 
 BLOCK_BYTES = 2**16
-_MOST_BYTES_IN_MEMORY, _BYTES_A_MAP = 2**24, 2**22
+_MOST_BYTES_IN_MEMORY, _BYTES_A_MAP = 2**21, 2**22
 
 
 class DamagedIndexError(InputError):
@@ -33,6 +33,15 @@ def loaded(file: Path) -> np.ndarray:
     array = np.asarray(np.load(file, "r" if is_mapped(file) else None, allow_pickle=False))
     array.flags.writeable = False
     return array
+
+
+def let_go(array: np.ndarray) -> None:
+    """After reading a mapped array from end to end. Its pages leave this process's memory."""
+    base: Any = array
+    while isinstance(base, np.ndarray):
+        base = base.base
+    if isinstance(base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):  # Windows lacks it.
+        base.madvise(mmap.MADV_DONTNEED)
 
 
 class Watch:

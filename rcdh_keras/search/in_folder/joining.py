@@ -6,6 +6,7 @@ import numpy as np
 
 from rcdh_keras.search.codes import as_bitmap, as_flags
 from rcdh_keras.search.in_folder import columns, hash_table, score_table, stored_labels
+from rcdh_keras.search.in_folder.guards import let_go
 from rcdh_keras.search.in_folder.segment import Rows, Segment
 from rcdh_keras.search.text_codes import blocks
 
@@ -38,8 +39,7 @@ def joined(segments: Sequence[Segment]) -> Segment:
     for segment in segments:
         segment.rows.guards.verify_anew()
     parts = [(segment.rows, segment.flags()) for segment in segments]
-    words = np.concatenate([rows.words[kept] for rows, kept in parts])
-    words.flags.writeable = False
+    words = _joined_rows([(rows.words, kept) for rows, kept in parts])
     is_large = len(words) >= LARGE and any(rows.stored for rows, _ in parts)
     ids, files, predictions, queries, histories = (
         _joined_column([(getattr(rows, name), kept) for rows, kept in parts], is_large)
@@ -57,6 +57,14 @@ def joined(segments: Sequence[Segment]) -> Segment:
             names = list(parts[0][0].tables)
             rows.tables = {name: _joined_table(name, parts, len(words)) for name in names}
     return Segment(rows)
+
+
+def _joined_rows(parts: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    rows = np.concatenate([array if kept.all() else array[kept] for array, kept in parts])
+    rows.flags.writeable = False
+    for array, _ in parts:
+        let_go(array)
+    return rows
 
 
 def _joined_column(
@@ -80,6 +88,7 @@ def _joined_table(name: str, parts: Parts, count: int) -> np.ndarray:
                 some = hash_table.renumbered(some, len(kept), new_rows, count)
             values[filled : filled + len(some)] = some
             filled += len(some)
+        let_go(table)
         start += int(np.count_nonzero(kept))
     values[:filled].sort()
     return values[:filled]
@@ -92,8 +101,7 @@ def _joined_looks(parts: Parts) -> tuple[np.ndarray | None, np.ndarray | None]:
     codes, flags = [], []
     for rows, kept in parts:
         looks, has_look = rows.looks_or_blanks(words)
-        codes.append(looks[kept])
+        codes.append((looks, kept))
         flags.append(kept[kept] if has_look is None else as_flags(has_look, len(kept))[kept])
-    joined, filled = np.concatenate(codes), np.concatenate(flags)
-    joined.flags.writeable = False
-    return joined, None if filled.all() else as_bitmap(filled)
+    filled = np.concatenate(flags)
+    return _joined_rows(codes), None if filled.all() else as_bitmap(filled)
