@@ -2,12 +2,9 @@
 
 import collections
 import contextlib
-import ctypes
 import functools
-import gc
 import hashlib
 import math
-import platform
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -103,13 +100,6 @@ def freeze(
         traced = tf.function(with_weights, input_signature=[spec]).get_concrete_function()
     traced.weights = copies  # A graph holds its variables only weakly.
     return traced
-
-
-def release_memory() -> None:
-    """Traced graphs that are no longer used hold their weights in cycles."""
-    gc.collect()
-    if platform.libc_ver()[0] == "glibc":  # It keeps freed blocks of the size of a kernel.
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def weights_read(traced: Any) -> dict[str, Any]:

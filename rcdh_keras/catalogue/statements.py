@@ -3,6 +3,7 @@
 import collections
 import json
 import warnings
+from collections.abc import Iterable
 
 from rcdh_keras.catalogue.catalogue import Catalogue
 from rcdh_keras.catalogue.history import Undo
@@ -57,7 +58,8 @@ class Statements:
 
     def said(self, file: Listed) -> str:
         """Its labels, as a `Place` has them."""
-        return f"[{', '.join(dict.fromkeys(map(self._in_json.__getitem__, file.labels)))}]"
+        texts: Iterable[str] = map(self._in_json.__getitem__, file.labels)
+        return f"[{', '.join(dict.fromkeys(texts) if self._labels.label_paths else texts)}]"
 
     def change_nothing(self, place: Place, file: Listed) -> bool:
         """A quick answer, which may err towards False."""

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import rcdh_keras as rk
-from rcdh_keras.backbones.freezing import release_memory
 from rcdh_keras.data import Collection
 from rcdh_keras.demo.emoji import write_emoji
 from rcdh_keras.evaluation.encoded import rank
@@ -16,6 +15,7 @@ from rcdh_keras.evaluation.reports import grid
 from rcdh_keras.evaluation.scoring import score
 from rcdh_keras.library.indexing import update_index
 from rcdh_keras.library.lookup import results_for
+from rcdh_keras.memory import release_memory
 from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.progress import announce
 from rcdh_keras.search.in_folder.index_folder import holds_an_index

@@ -26,12 +26,14 @@ class Coding:
     Attributes:
         encoder: None if they come from another index. They are then final while their labels stay.
         source: As for a `Writer`.
+        is_growing: As for `Index.following`.
         fresh: By id, entries of which only the codes count.
         new: By id, the entries of the places that `Catalogue.store_new` took.
     """
 
     encoder: Encoder | None
     source: Collection | None = None
+    is_growing: bool = False
     fresh: dict[Id, Entry] = dataclasses.field(default_factory=dict)
     new: dict[Id, Entry] = dataclasses.field(default_factory=dict)
 
@@ -85,7 +87,7 @@ class Following:
             return
         for id in set(self._ids) - self._out:
             uploads.bring_back(id)
-        with index.following():
+        with index.following(self._coding.is_growing):
             index.encoder = self._record
             if self._notes:  # First, since Milvus stores each step by itself.
                 index.note(self._notes)

@@ -1,9 +1,7 @@
 """Brings a catalogue and its index up to what one source lists: plan, encode, write."""
 
 import collections
-import contextlib
 import functools
-import gc
 import itertools
 import time
 from collections.abc import Callable, Iterator
@@ -26,6 +24,7 @@ from rcdh_keras.library.planning import Plan, Stage, contents_of
 from rcdh_keras.library.settling import Settling
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.taking_in import Wanted
+from rcdh_keras.memory import release_memory, seldom_collecting
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.progress import only_bar
 from rcdh_keras.search.interface import Index, PhotoFile
@@ -75,15 +74,19 @@ class Import:
         is_new = store.change(begin, Coding(encoder, labels), self._wanted)
         plan = Plan(store, listing, self.statements, text_coding.sample(store, encoder, count))
         self._tally.unchanged += plan.unchanged
+        self._is_large = len(plan) > _MOST_A_PART
         home = None if isinstance(store, Rehearsal) else store.home
         with (
             only_bar("Indexing", len(plan)) as advance,
             published(home, len(plan)) as publish,
-            _seldom_collecting(),
+            seldom_collecting(20 * _MOST_A_PART),
         ):
             for stage in plan.stages:
                 self._write_in_parts(self._coded(stage, plan.may_find_codes()), advance, publish)
                 text_coding.fit_if_due(store, encoder)
+        if self._is_large:
+            release_memory()
+            store.compact()
         problems = self._coder.problems
         self._tally.displaced |= self._matcher.displaced
         self._tally.paths["skipped"] += problems
@@ -92,8 +95,6 @@ class Import:
         if origin and folder and not problems and (snapshot or choice.has_workers()):
             read = self.statements.source, folder, snapshot
             store.change(lambda catalogue, _: sources.note_as_read(catalogue, *read), ids=())
-        if len(plan) > _MOST_A_PART:
-            store.compact()
         if is_new and folder:
             store.copy(at_once=True)
 
@@ -138,7 +139,7 @@ class Import:
     def _write(self, part: list[Coded]) -> None:
         if not part:
             return
-        coding = Coding(self._encoder, self.contents.labels)
+        coding = Coding(self._encoder, self.contents.labels, self._is_large)
         settling = Settling(self._matcher, self.statements, self._coder, coding, self._judges)
         kinds = self._store.change(
             functools.partial(settling.settle, part=part), coding, self._wanted
@@ -149,17 +150,6 @@ class Import:
         self._tally.unchanged += len(paths.pop("unchanged", ()))
         for kind in filter(None, paths):
             self._tally.add(kind, paths[kind])
-
-
-@contextlib.contextmanager
-def _seldom_collecting() -> Iterator[None]:
-    """A part's many tuples hold no cycles, and Python would search them again and again."""
-    first, *others = usual = gc.get_threshold()
-    gc.set_threshold(first and max(first, 20 * _MOST_A_PART), *others)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
 
 
 def _wanted(listing: Listing) -> Wanted | None:

@@ -87,7 +87,7 @@ def _take(store: Store, shard: Index) -> Iterator[int]:
         for step in _steps(old, shard):
             step = [_with_upload(store, theirs.uploads, *one) for one in step]
             handed = merger.handed([place for place, _ in step], [codes for _, codes in step])
-            coding = Coding(None)
+            coding = Coding(None, is_growing=True)
             store.change(functools.partial(_receive, merger, handed, coding), coding)
             yield sum(place.state == IN for place, _ in step)
         store.change(lambda catalogue, _: merger.finish(catalogue))

@@ -71,7 +71,7 @@ class Index(abc.ABC):
         self.label_names: list[str] = []
         self.notes: Mapping[str, str] = {}
         self._integer_ids: bool | None = None
-        self._is_following = False
+        self._is_following = self._is_growing = False
 
     def add(
         self,
@@ -269,13 +269,17 @@ class Index(abc.ABC):
         """Raise an `InputError` that names any of its files that is damaged."""
 
     @contextlib.contextmanager
-    def following(self) -> Iterator[None]:
-        """The changes in the block come from a catalogue, which need not take them in."""
-        self._is_following = True
+    def following(self, is_growing: bool = False) -> Iterator[None]:
+        """The changes in the block come from a catalogue, which need not take them in.
+
+        Args:
+            is_growing: Many more will come, and then `compact`. What that would undo can wait.
+        """
+        self._is_following, self._is_growing = True, is_growing
         try:
             yield
         finally:
-            self._is_following = False
+            self._is_following = self._is_growing = False
 
     def _note_a_stranger(self) -> None:
         if LAST_WRITER in self.notes and not self._is_following:

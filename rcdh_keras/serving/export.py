@@ -16,7 +16,7 @@ import tensorflow as tf
 from tensorflow_serving.apis import prediction_log_pb2
 
 from rcdh_keras import storage
-from rcdh_keras.backbones.freezing import in_float32, release_memory
+from rcdh_keras.backbones.freezing import in_float32
 from rcdh_keras.backbones.hub_files import WEIGHTS_FILE
 from rcdh_keras.backbones.litert.converted_towers import text_files
 from rcdh_keras.backbones.transformer import Transformer
@@ -24,6 +24,7 @@ from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import images
 from rcdh_keras.data.decoding.image_size import Size
 from rcdh_keras.errors import InputError
+from rcdh_keras.memory import release_memory
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.network import Network, network_of
 from rcdh_keras.serving import checking, graph, lite_export, versions

@@ -1,7 +1,6 @@
-"""A library that answers free text. A stand-in knows the colours of the photos' corners."""
+"""A library that answers free text."""
 
 import functools
-import io
 import json
 import shutil
 import warnings
@@ -9,57 +8,14 @@ import warnings
 import numpy as np
 import pytest
 from fastapi.testclient import TestClient
-from PIL import Image
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
-from rcdh_keras.backbones.litert.text_encoder import TextEncoder
-from rcdh_keras.codes import packed
 from rcdh_keras.library import text_coding
 from rcdh_keras.library.wording import word_search
 from rcdh_keras.search.in_folder import index as folder_index
 from tests import samples
-
-WIDTH, WORDS = 32, ["azure", "lime", "crimson", "lemon"]  # For `samples.COLOURS`.
-
-
-def unit(x):
-    return (x / np.linalg.norm(x, axis=1, keepdims=True)).astype("f")
-
-
-class Tower(TextEncoder):
-    def __init__(self):
-        self.logit = np.array([60, -20])
-
-    def __call__(self, texts):
-        noise = [
-            np.random.default_rng([*text.encode()]).normal(0, 0.03, WIDTH - 5) for text in texts
-        ]
-        said = [[*(word in text for word in WORDS), 1] for text in texts]
-        return unit(np.hstack([said, noise]))
-
-
-class Colours(rk.Encoder):
-    id, bits, location, text_width, is_trained = "colours", 8, "colours", WIDTH, False
-
-    def __init__(self):
-        self.encoded = 0
-
-    def run(self, files):
-        self.encoded += len(files)
-        images = np.array([Image.open(io.BytesIO(file)).resize((48, 40)) for file in files], "f")
-        corners = images[:, [10, 10, 30, 30], [12, 36, 12, 36]]
-        shown = np.abs(corners - [*samples.COLOURS.values()]).max(axis=2) < 40
-        rest = (
-            images.reshape(len(files), -1)[:, :: 5760 // (WIDTH - 5)][:, : WIDTH - 5] / 900 + 1e-3
-        )
-        vectors = unit(np.hstack([shown, np.zeros((len(files), 1)), rest]))
-        return packed(
-            {"code": vectors[:, :8], "query_code": vectors[:, :8], "image_vector": vectors}
-        )
-
-    def _open_text_tower(self):
-        return Tower()
+from tests.library.stand_ins import WIDTH, Colours
 
 
 @pytest.fixture(autouse=True)

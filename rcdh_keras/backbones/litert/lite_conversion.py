@@ -22,7 +22,6 @@ from rcdh_keras import cache, storage
 from rcdh_keras.backbones.freezing import (
     freeze,
     is_large,
-    release_memory,
     size_in_bytes,
     weights_read,
 )
@@ -30,6 +29,7 @@ from rcdh_keras.backbones.graph_hash import graph_hash
 from rcdh_keras.backbones.litert import graph_pieces
 from rcdh_keras.backbones.litert.graph_pieces import Piece
 from rcdh_keras.backbones.litert.lite_joining import JoinedModel
+from rcdh_keras.memory import release_memory
 from rcdh_keras.progress import progress_bar
 from rcdh_keras.quiet import without_standard_error
 

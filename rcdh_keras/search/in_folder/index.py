@@ -140,7 +140,9 @@ class HammingIndex(Index):
         with self._lock:
             if len(self._segments) > 1 and len(self) <= _MOST_COMPACTED:
                 self._segments = (joined(self.segments),)
-                self.commit()
+                with self.following(is_growing=True):  # So that it leaves the memory first.
+                    self.commit()
+            self.commit()
 
     def verify(self) -> None:
         if self._folder and self._generation and not self._is_salvaged:
@@ -381,7 +383,8 @@ class HammingIndex(Index):
 
     def _group(self) -> None:
         for segment in self._segments:
-            segment.rows.group(self.bits)
+            if not self._is_growing or segment.size > _MOST_COMPACTED:
+                segment.rows.group(self.bits)
 
     def _remember(self, change: Callable[["HammingIndex"], object]) -> None:
         if self._folder is not None:

@@ -1,0 +1,114 @@
+import os
+import sys
+
+import pytest
+
+import rcdh_keras as rk
+from rcdh_keras import cores, progress
+from rcdh_keras.workers.crew import Pace, ThisProcess
+from tests import samples
+
+
+def test_a_library_starts_without_dask():
+    code = "import sys, rcdh_keras.cli.main, rcdh_keras as rk; rk.Library, rk.merge, rk.use_workers"
+    loaded = samples.python("-c", f"{code}; print(*sys.modules)").stdout.split()
+    assert not {"dask", "distributed", "cloudpickle"} & {*loaded}
+
+
+def test_the_missing_extra_is_named(exported, labels_file, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "dask", None)
+    monkeypatch.delitem(sys.modules, "rcdh_keras.workers.clusters", raising=False)
+    command = "index", exported, labels_file, "--out", tmp_path / "index"
+    assert 'pip install ".[dask]"' in samples.rcdh(*command, "--workers", 2).err
+    assert "either" in samples.rcdh(*command, "--workers", 2, "--scheduler", "x").err
+    assert not (tmp_path / "index").exists() and samples.rcdh(*command).status == 0
+
+
+def test_tasks_keep_the_order_and_pass_over_items_that_ask_nothing():
+    crew, pace = ThisProcess(10), Pace(size=2, largest=4)
+    done = crew.map(
+        lambda tool, asks: [tool * n for _, n in asks],
+        range(15),
+        lambda n: (n % 2 and ("", n)) or None,
+        pace,
+    )
+    assert list(done) == [
+        ([0, 1, 2, 3], [10, 30]),
+        ([*range(4, 12)], [50, 70, 90, 110]),
+        ([12, 13, 14], [130]),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "answer_bytes", "size"), [(8, 0, 4), (1.1, 0, 32), (0, 0, 128), (0, 2**25, 8)]
+)
+def test_a_task_is_bounded_in_time_and_in_bytes(seconds, answer_bytes, size):
+    (pace := Pace()).learn(32, seconds, answer_bytes)
+    assert pace.size == size
+
+
+def test_progress_gives_the_present_rate_and_the_time_left(monkeypatch, capsys):
+    now = [0]
+    monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
+    with progress.progress_bar("Indexing", 1_000_000) as advance:
+        for now[0], count in ((40, 40), (200, 160), (240, 4000), (280, 4000)):
+            advance(count)
+    lines = capsys.readouterr().err.splitlines()
+    assert lines[0] == "Indexing: 40 of 1,000,000, 1.0 photos a second, 12 days left"
+    assert lines[-1] == "Indexing: 8,200 of 1,000,000, 100 photos a second, 3 h left"
+
+
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    """Of 64 cores."""
+    monkeypatch.setattr(cores, "_visible", lambda: 64)
+    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
+    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "environ", {})
+    cores.count.cache_clear()
+    yield tmp_path
+    cores.count.cache_clear()
+
+
+V1 = {"cpu,cpuacct/cpu.cfs_period_us": "100000\n"}
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "count"),
+    [
+        ("0::/", {"cpu.max": "150000 100000\n"}, 2),
+        ("0::/", {"cpu.max": "max 100000\n"}, 64),
+        ("0::/", {"cpu.max": "9900000 100000\n"}, 64),
+        ("0::/pods/a", {"pods/a/cpu.max": "max 100000", "pods/cpu.max": "300000 100000"}, 3),
+        ("4:cpu,cpuacct:/docker/abc\n0::/", V1 | {"cpu,cpuacct/cpu.cfs_quota_us": "50000\n"}, 1),
+        ("4:cpu,cpuacct:/", V1 | {"cpu,cpuacct/cpu.cfs_quota_us": "-1\n"}, 64),
+        ("", {}, 64),
+    ],
+)
+def test_threads_follow_a_quota(own, files, count, machine):
+    for name, text in (files | {"own": own}).items():
+        (machine / name).parent.mkdir(parents=True, exist_ok=True)
+        (machine / name).write_text(text)
+    cores.tell_other_libraries()
+    assert cores.count() == count == int(os.environ.get("TF_NUM_INTRAOP_THREADS", 64))
+
+
+def test_threads_can_be_set(machine):
+    os.environ["RCDH_THREADS"] = "many"
+    with pytest.warns(UserWarning, match="not 'many'. Using 64"):
+        assert cores.count() == 64
+    del os.environ["RCDH_THREADS"]
+    cores.limit_to(3)
+    assert cores.count() == 3 and os.environ["TF_NUM_INTRAOP_THREADS"] == "3"
+    cores.limit_to(1)
+    assert cores.count() == 3
+
+
+def test_the_setting_reaches_the_search():
+    code = "from rcdh_keras.search.threads import CORES; print(CORES)"
+    assert samples.python("-c", code, env=os.environ | {"RCDH_THREADS": "5"}).stdout == "5\n"
+
+
+def test_a_client_must_be_one():
+    with pytest.raises(rk.InputError, match="distributed.Client"), rk.use_workers(object()):
+        pass
