@@ -60,7 +60,7 @@ class Manner:
 
     def include(self, other: "Manner") -> None:
         if other.reading != self.reading:
-            raise UnevenListError("its parts differ in their form")
+            raise UnevenListError("its parts differ in their form; --label-column may help")
         if any(self.separators.setdefault(key, m) != m for key, m in other.separators.items()):
             raise UnevenListError("its parts suggest different separators; give --separator")
         for name in {*self.label_names} & {*other.label_names}:

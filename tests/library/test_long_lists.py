@@ -38,7 +38,8 @@ EVEN = {
     "a.jsonl": table("", lambda id, tags: json.dumps({"image": id, "labels": tags}) + "\n"),
 }
 UNEVEN = {
-    "different separators": table("image,labels\n", piped) + "01.jpg,a b\n02.jpg,b c\n" * 20,
+    "different separators": table("image,labels\n", piped)
+    + "01.jpg,a b\n02.jpg,b c\n03.jpg,a c\n04.jpg,a\n" * 9,
     "not in UTF-8": table("image,labels\n", piped) + "02.jpg,caf\udce9|sky\n",
     "differ in their form": table("My photos\nimage,labels\n", piped),
     "does not end": table("image,labels\n", piped) + '02.jpg,5" disk|sky\n',
@@ -92,7 +93,9 @@ def test_counts_stay_exact_when_paths_are_left_out(folder, tmp_path, monkeypatch
     monkeypatch.setattr(changes, "_MOST_NAMED", 3)
     done = rk.Library(tmp_path / "index", Telling(tmp_path / "told")).add(folder / "00.jpg")
     assert done.encoded == 1
-    done = rk.Library(tmp_path / "index", Telling(tmp_path / "told")).add(folder)
+    done = rk.Library(tmp_path / "index", Telling(tmp_path / "told")).add(
+        rk.data.load(folder, format="photos")
+    )
     assert (done.encoded, done.unchanged, len(done.paths["encoded"])) == (39, 1, 3)
 
 

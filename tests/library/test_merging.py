@@ -20,6 +20,7 @@ def without_times(index):
     return [[*one[:7], one[7] and one[7]._replace(edited=0), one[8]] for one in contents(index)]
 
 
+@pytest.mark.filterwarnings("ignore:The encoder was not trained on")
 @pytest.mark.parametrize("seed", range(3))
 def test_libraries_give_the_results_of_the_single_one(seed, label_encoder, photos, tmp_path):
     random, single = np.random.default_rng(seed), rk.Library(tmp_path / "single", label_encoder)
@@ -132,7 +133,7 @@ def test_the_commands_and_the_service_take_several(encoder, labels_file, photos,
     found = samples.rcdh("search", *shards, photos.paths[7], "-k", 20).out.splitlines()
     assert len(found) == 9 and any(line.startswith("0\t007.jpg") for line in found)
     client = TestClient(create_app(rk.open_index(shards)))
-    assert len(client.get("/photos").json()["photos"]) == 9
+    assert len(client.get("/photos").json()) == 9
     with pytest.raises(rk.InputError, match="only searched together"):
         create_app(rk.open_index(shards), writable=True)
     for change in (lambda one: one.remove("000.jpg"), lambda one: one.add(labels_file)):

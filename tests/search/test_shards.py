@@ -50,7 +50,7 @@ def test_ties_included(seed, tmp_path):
             labels = [
                 random.choice(names, random.integers(len(names)), False).tolist() for _ in ids
             ]
-            added = dict(labels=labels, look_codes=looks, text_codes=unit(random, count))
+            added = {"labels": labels, "look_codes": looks, "text_codes": unit(random, count)}
             for index in (single, shard):
                 index.add(codes, ids, **added)
         shard.save(folder)
@@ -106,8 +106,9 @@ def test_large_segments_are_joined_on_disk_to_the_same_effect(seed, tmp_path, mo
     monkeypatch.setattr(joining, "_MOST_JOINED", 150)
     for module in (joining, folder_index):
         monkeypatch.setattr(module, "LARGE", 16)
+    count = 30
     for step in range(14):
-        ids = [f"{n % 3}/é\udc80{n}.jpg" for n in random.choice(500, count := 30, False)]
+        ids = [f"{n % 3}/é\udc80{n}.jpg" for n in random.choice(500, count, False)]
         codes, scores = random.integers(0, 256, (count, 1), np.uint8), random.random((count, 3))
         files = None if step == 2 else [PhotoFile(f"/{id}", f"{step}:1") for id in ids]
         labels, predictions = [[f"l{step % 4}"]] * count, Prediction.of_rows("some", scores)

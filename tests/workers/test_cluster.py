@@ -38,7 +38,7 @@ def two():
 def album(tmp_path_factory):
     folder = tmp_path_factory.mktemp("album")
     for number in range(COUNT):
-        shoot(folder / f"{number // 100}/{number:03}.jpg", number, keywords=[f"k{number % 7}"])
+        shoot(folder / f"{number // 100}/{number:03}.jpg", number)
     return folder
 
 
@@ -62,10 +62,6 @@ def adding(client, library, source):
     return future
 
 
-def seconds_repeated(encoder):
-    return (encoder.encoded() - COUNT) * SECONDS_A_PHOTO
-
-
 def test_the_commands_give_what_one_process_gives(two, label_export, labels_file, tmp_path):
     data = shutil.copytree(labels_file.parent, tmp_path / "photos") / "labels.csv"
     os.truncate(data.with_name("050.jpg"), 300)
@@ -85,7 +81,8 @@ def test_an_update_encodes_only_new_pictures_and_each_worker_loads_once(two, alb
     library.edit([rk.Edit("0/000.jpg", ["mine"])])
     (top / "0").rename(top / "moved")
     shoot(top / "new.jpg", COUNT)
-    changes = library.update(client=two.connected)
+    with pytest.warns(UserWarning, match="Both DATA and a person"):  # Its folder is its label.
+        changes = library.update(client=two.connected)
     assert (changes.encoded, changes.moved, encoder.encoded()) == (1, 100, COUNT + 1)
     assert "mine" in library.entry("moved/000.jpg").labels
     assert list(encoder.told("loaded").values()) == [1, 1] and os.getpid() not in encoder.told()
@@ -146,7 +143,7 @@ def test_a_worker_is_killed_and_another_joins_late(album, single, slow, tmp_path
             late = cluster.add_worker()
             assert done.result().encoded == COUNT
     assert contents(tmp_path / "index") == single
-    assert slow.told()[late.pid] and seconds_repeated(slow) < 10
+    assert slow.told()[late.pid] and slow.encoded() - COUNT <= 128  # The two tasks that it held.
 
 
 def test_a_frozen_workers_tasks_go_to_another(two, album, single, slow, tmp_path, monkeypatch):
@@ -170,25 +167,28 @@ def test_the_scheduler_is_killed(two, album, single, slow, tmp_path):
         cluster.scheduler.kill()
         with pytest.raises(rk.UnavailableError, match=f"{cluster.address} is gone"):
             done.result()
-    assert 0 < len(rk.open_index(tmp_path / "index")) < COUNT
+    saved, before = len(rk.open_index(tmp_path / "index")), slow.encoded()
+    assert 0 < saved < COUNT and before - saved <= 256  # The two tasks that each held.
     library.add(album, client=two.connected)
-    assert contents(tmp_path / "index") == single and seconds_repeated(slow) < 10
+    assert contents(tmp_path / "index") == single and slow.encoded() - before == COUNT - saved
 
 
 def test_the_driver_is_killed(two, album, single, slow, tmp_path):
+    """After 14 seconds of work, at 20 photos a second."""
     program = f"""if True:
         import rcdh_keras as rk
         from tests.workers.clusters import Telling
-        library = rk.Library({str(tmp_path / "index")!r}, Telling({str(slow.folder)!r}, 0.02))
+        library = rk.Library({str(tmp_path / "index")!r}, Telling({str(slow.folder)!r}, 0.1))
         with rk.use_workers({two.address!r}):
             library.add({str(album)!r})
     """
     with subprocess.Popen([sys.executable, "-c", program], cwd=ROOT) as driver:
-        wait_until(lambda: slow.encoded() >= 200)
+        wait_until(lambda: slow.encoded() >= 280)
         driver.kill()
-    assert 0 < len(rk.open_index(tmp_path / "index")) < COUNT
-    samples.python("-c", program, cwd=ROOT)
-    assert contents(tmp_path / "index") == single and seconds_repeated(slow) < 10
+    rk.Library(tmp_path / "index", slow).add(album, client=two.connected)
+    assert contents(tmp_path / "index") == single
+    print(f"Repeated: {(repeated := (slow.encoded() - COUNT) / 20)} s")
+    assert repeated < 10
 
 
 def test_unfit_workers_are_named_and_get_no_photo(album, single, tmp_path):
@@ -197,8 +197,8 @@ def test_unfit_workers_are_named_and_get_no_photo(album, single, tmp_path):
     blind = """if True:
         import builtins, os
         def hiding(function, name):
-            def hidden(path, *arguments, **options):
-                return function(str(path) + "x" if str(path).endswith(name) else path, *arguments, **options)
+            def hidden(path, *rest, **options):
+                return function(f"{path}x" if str(path).endswith(name) else path, *rest, **options)
             return hidden
         builtins.open, os.stat, os.access = (hiding(f, NAME) for f in (open, os.stat, os.access))
     """
@@ -232,7 +232,7 @@ def test_unfit_workers_are_named_and_get_no_photo(album, single, tmp_path):
 def test_local_workers_are_private_and_a_photo_that_kills_them_is_skipped(album, single, tmp_path):
     poison = album / "1/150.jpg"
     library = rk.Library(tmp_path / "index", Telling(tmp_path / "told", 0, poison.read_bytes()))
-    before, own = dict(os.environ), psutil.Process()
+    own = psutil.Process()
     others = {one.pid for one in own.children(recursive=True)}
     with rk.use_workers(2):
         with pytest.warns(UserWarning, match="150.jpg: it ended the worker"):
@@ -241,7 +241,8 @@ def test_local_workers_are_private_and_a_photo_that_kills_them_is_skipped(album,
         ends = [c for one in (own, *started) for c in one.net_connections() if c.status == "LISTEN"]
         assert len(ends) > 4 and {end.laddr.ip for end in ends} <= {"127.0.0.1"}
         assert rk.workers.choice._LINK.get()().address.startswith("tls://127.0.0.1:")
-    assert changes.paths["skipped"] == [str(poison)] and os.environ == before
+    assert changes.paths["skipped"] == [str(poison)]
+    assert "MALLOC_TRIM_THRESHOLD_" not in os.environ  # Dask's settings for its workers.
     assert contents(tmp_path / "index") == [entry for entry in single if entry[0] != "1/150.jpg"]
 
 

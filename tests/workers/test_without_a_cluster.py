@@ -110,5 +110,5 @@ def test_the_setting_reaches_the_search():
 
 
 def test_a_client_must_be_one():
-    with pytest.raises(rk.InputError, match="distributed.Client"), rk.use_workers(object()):
+    with pytest.raises(rk.InputError, match="must be a distributed"), rk.use_workers(object()):
         pass
