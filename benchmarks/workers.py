@@ -76,7 +76,8 @@ def cluster(workers):
     for core in sorted(os.sched_getaffinity(0))[:workers]:
         own = ["worker", address, "--nthreads", "1", "--no-nanny", "--memory-limit", "0", *local]
         commands.append(["taskset", "-c", str(core), *dask, *own])
-    processes = [subprocess.Popen(one, stderr=subprocess.DEVNULL) for one in commands]
+    settings = os.environ | {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "false"}  # As --workers.
+    processes = [subprocess.Popen(c, env=settings, stderr=subprocess.DEVNULL) for c in commands]
     try:
         with distributed.Client(address) as client:
             client.wait_for_workers(workers)
@@ -90,7 +91,7 @@ def cluster(workers):
 def rate(encoder, data):
     opened, photos, rates = rk.open_encoder(encoder), rk.data.load(data), {}
     for _ in range(ROUNDS):
-        for workers in (0, 1, 2):
+        for workers in (1, 2, 0):
             with (
                 cluster(workers) if workers else contextlib.nullcontext() as address,
                 rk.use_workers(address),
@@ -101,7 +102,7 @@ def rate(encoder, data):
                 rk.Library(Path(folder, "index"), opened).add(photos)
                 rates.setdefault(workers, []).append(len(photos) / (time.perf_counter() - began))
     for workers, found in rates.items():
-        ratio = statistics.median(found) / statistics.median(rates[1])
+        ratio = statistics.median(np.divide(found, rates[1]))
         name = f"{workers} workers" if workers else "One process"
         print(f"| {name} | {statistics.median(found):.1f} | {ratio:.2f} |", np.round(found, 1))
 

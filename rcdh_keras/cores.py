@@ -35,12 +35,16 @@ def tell_other_libraries() -> None:
             os.environ.setdefault(name, str(count()))
 
 
+def settings_for(threads: int) -> dict[str, str]:
+    """The environment of a process that is to use so many."""
+    return dict.fromkeys((_SETTING, *_OTHER_POOLS), str(threads))
+
+
 def limit_to(threads: int) -> None:
     """For a process that shares its machine, unless its owner has set a number."""
-    if not os.environ.get(_SETTING):
-        if threads != count():
-            os.environ |= dict.fromkeys((_SETTING, *_OTHER_POOLS), str(min(threads, count())))
-        count.cache_clear()
+    if not os.environ.get(_SETTING) and threads < count():
+        os.environ.update(settings_for(threads))
+    count.cache_clear()
 
 
 def _visible() -> int:

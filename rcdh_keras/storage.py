@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import hashlib
 import os
 import time
@@ -14,6 +15,7 @@ import xxhash
 
 _WINDOWS = os.name == "nt"
 _PAUSES = [0.01 * 2**step for step in range(9)]  # Five seconds in all.
+_OPEN_FILES = (10_240, 2**20)  # macOS may refuse the second.
 # Network and FUSE file systems, such as a mounted Google Drive, may not sync a folder.
 _CANNOT_SYNC = (errno.EACCES, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EPERM)
 
@@ -72,6 +74,18 @@ def discard(file: Path) -> None:
     """Delete a file that is no longer needed. Windows refuses while it is open; it then stays."""
     with contextlib.suppress(FileNotFoundError, PermissionError):
         file.unlink()
+
+
+@functools.cache
+def allow_many_open_files() -> None:
+    """The usual limit is as low as 256, and a process may raise its own."""
+    with contextlib.suppress(ImportError, ValueError, OSError):  # Windows has none.
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        for wanted in _OPEN_FILES:
+            if 0 <= soft < (wanted := wanted if hard < 0 else min(wanted, hard)):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def checksum(file: Path) -> str:

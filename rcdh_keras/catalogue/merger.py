@@ -37,7 +37,7 @@ class Merger:
 
     def __init__(self, other: Catalogue, name: str) -> None:
         self._other, self._name, self._disk = other, name, Disk()
-        self._key = other.fact("name") and f"merged {other.fact('name')}"
+        self._key = other.fact("name") and f"merged {other.fact('name')} {name}"
         self._revision = str(other.fact("revision", 0))
         self._shared = set(other.column("SELECT photo FROM places GROUP BY 1 HAVING count(*) > 1"))
         steps = (Undo(**json.loads(change.undo)) for change in other.each(Change))
@@ -74,10 +74,11 @@ class Merger:
         )
         whole: Entries = {}
         codes: Entries = {}
+        taken: set[Id] = set()
 
         def is_plain(at: int) -> bool:
             place, photo, entry = handed[at]
-            if at in met or photo.edited or place.photo in self._shared or place.id in codes:
+            if at in met or photo.edited or place.photo in self._shared or place.id in taken:
                 return False
             if not entry or entry.history or place.state != IN or place.number in self._logged:
                 return False
@@ -88,18 +89,18 @@ class Merger:
                 whole |= self._add(catalogue, [handed[at] for at in run])
                 continue
             for one in map(handed.__getitem__, run):
-                place = self._receive(catalogue, one)
+                taken.add((place := self._receive(catalogue, one)).id)
                 if one.codes and place.file == one.place.file and place.state != EARLIER:
                     codes.setdefault(place.id, one.codes)
         return whole, codes
 
     def finish(self, catalogue: Catalogue) -> None:
-        """Their log follows ours."""
-        changes = self._other.all(Change, "1 ORDER BY number")
-        numbers = dict(
-            zip((c.number for c in changes), itertools.count(catalogue.next_number(Change)))
-        )
-        for change in changes:
+        """Their log follows ours. An index that began as a copy of another shares its start."""
+        ours = {change.time: change.number for change in catalogue.each(Change)}
+        changes, free = self._other.all(Change, "1 ORDER BY number"), catalogue.next_number(Change)
+        fresh = itertools.count(free)
+        numbers = {change.number: ours.get(change.time) or next(fresh) for change in changes}
+        for change in (one for one in changes if one.time not in ours):
             undo = Undo(**json.loads(change.undo))
             for steps in (undo.edits, undo.states):
                 steps[:] = [[self._places[n], *rest] for n, *rest in steps if n in self._places]

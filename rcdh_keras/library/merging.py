@@ -16,7 +16,7 @@ from rcdh_keras.library.following import Coding, codes_of, stored_for
 from rcdh_keras.library.places import encoder_place
 from rcdh_keras.library.store import Store
 from rcdh_keras.library.uploads import Uploads
-from rcdh_keras.progress import progress_bar
+from rcdh_keras.progress import announce, progress_bar
 from rcdh_keras.search.address import open_index
 from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.in_folder.shards import Shards, name_of, require_alike
@@ -44,11 +44,18 @@ def merge(indexes: Sequence[Address], out: Address, encoder: Address | None = No
     target = open_index(out, shards[0].bits)
     shards = list({name_of(one): one for one in shards if name_of(one) != name_of(target)}.values())
     require_alike([target, *shards])
+    given, merged = len(target) + sum(map(len, shards)), _merged(shards, target, encoder)
+    if (fewer := given - len(merged)) > 0:
+        announce(f"{fewer:,} entries were there twice, or were removed from another index.")
+    return merged
+
+
+def _merged(shards: list[Index], target: Index, encoder: Address | None) -> Index:
     local = [one for one in (target, *shards) if isinstance(one, HammingIndex)]
     are_plain = not any(one.encoder or homes.has_catalogue(one) for one in (target, *shards))
-    if are_plain and len(local) > len(shards):
-        Shards(local).as_one_index().save(out)
-        return open_index(out)
+    if are_plain and len(local) > len(shards) and (folder := target.own_folder):
+        Shards(local).as_one_index().save(folder)
+        return open_index(folder)
     store = Store(Current(target, None, os.fspath(encoder) if encoder else None))
     _begin(store, shards)
     with progress_bar("Merging", sum(map(len, shards))) as advance:

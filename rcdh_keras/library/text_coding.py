@@ -43,8 +43,8 @@ def take_coder(store: Store, encoder: Encoder, address: str | os.PathLike[str]) 
     (other := open_index(address)).require_encoder(encoder.id)
     if (coder := other.text_coder) is None:
         raise InputError(
-            f"{address} has no text coder yet. It gets one once it holds {FEWEST_PHOTOS} photos, "
-            "and a random sample of its list."
+            f"{address} has no text coder yet. An index folder of {FEWEST_PHOTOS} photos or more "
+            f"gets one, at the latest after its first {SAMPLE:,}."
         )
     if not isinstance(index := store.current.index(), HammingIndex):
         raise InputError("Milvus keeps each photo's vector in floats. Drop --text-coder.")

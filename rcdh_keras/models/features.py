@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import os
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
@@ -21,7 +20,7 @@ from rcdh_keras.models.feature_parts import Part, Patches
 from rcdh_keras.models.protocol import Hashing
 from rcdh_keras.progress import announce, progress_bar
 
-_PHOTOS_A_SHARD, _BYTES_A_SHARD, _SECONDS_A_SHARD = 4096, 2**27, 60
+_PHOTOS_A_SHARD, _BYTES_A_SHARD = 4096, 2**27
 _TOKENS_A_BATCH = 16
 _PHOTOS_WORTH_CONVERTING, _WORTH_IT_FOR_A_TRANSFORMER = 4000, 600
 _KEY = np.dtype("S16")
@@ -163,13 +162,12 @@ class FeatureCache:
     ) -> dict[str, str]:
         problems: dict[str, str] = {}
         pending: list[Batch] = []
-        due = time.monotonic() + _SECONDS_A_SHARD
         try:
             for batch in batches:
                 problems |= batch.problems
                 pending.append(batch)
-                if _fill_a_shard(pending) or time.monotonic() > due:
-                    full, pending, due = pending, [], time.monotonic() + _SECONDS_A_SHARD
+                if _fill_a_shard(pending):
+                    full, pending = pending, []
                     self._write(full, keys, lacking)
         finally:
             self._write(pending, keys, lacking)

@@ -30,7 +30,8 @@ def use_workers(workers: "distributed.Client | str | int | None") -> Iterator[No
 
     Args:
         workers: A Dask client, a scheduler's address, or a number of processes to start on this
-            machine. None changes nothing.
+            machine. A script that starts some needs `if __name__ == "__main__":`. None changes
+            nothing.
 
     Examples:
         ```python

@@ -28,7 +28,8 @@ def on_this_machine(workers: int) -> Iterator[distributed.Client]:
         dask.config.set(_SETTINGS),
         distributed.LocalCluster(
             n_workers=workers,
-            threads_per_worker=max(cores.count() // workers, 1),
+            threads_per_worker=(threads := max(cores.count() // workers, 1)),
+            env=cores.settings_for(threads),
             host=_LOOPBACK,
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
             security=True,

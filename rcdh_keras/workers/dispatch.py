@@ -56,6 +56,7 @@ class Cluster(Crew):
     def __init__(self, link: Callable[[], Link], tool: Any, files: Sequence[str]) -> None:
         self._connect, self._tool, self._files = link, tool, files
         self._roster: Roster | None = None
+        self._is_ending = False
         self._waiting: collections.deque[_Task] = collections.deque()
         self._flights: dict[Future[worker.Answer], _Flight] = {}
         self._held: dict[str, list[_Task]] = collections.defaultdict(list)
@@ -68,8 +69,10 @@ class Cluster(Crew):
         try:
             while True:
                 workers = len(self._roster.fit) if self._roster else 0
-                for own in itertools.islice(coming, max(_AHEAD * max(workers, 1) - len(ahead), 0)):
+                window = _AHEAD * max(workers, 1)
+                for own in itertools.islice(coming, max(window - len(ahead), 0)):
                     ahead.append(self._queued(_Task(step, pace, *own)))
+                self._is_ending = len(ahead) < window
                 if not ahead:
                     return
                 if self._roster:
@@ -113,7 +116,11 @@ class Cluster(Crew):
                 self._waiting.popleft()
                 continue
             address = min(roster.fit, key=self._load)
-            if self._load(address) + self._weight(task) > _HELD:
+            # The last tasks go to whoever is free first.
+            is_last = self._is_ending and len(self._waiting) <= len(roster.fit)
+            if self._load(address) and (
+                is_last or self._load(address) + self._weight(task) > _HELD
+            ):
                 return
             self._send(roster, self._waiting.popleft(), address)
         # A frozen worker would stall all others until the scheduler gives it up.

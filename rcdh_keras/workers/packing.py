@@ -39,7 +39,13 @@ def _opener(encoder: Encoder) -> Callable[[], Encoder]:
     if isinstance(encoder, PretrainedEncoder):  # Each CPU would choose its own form.
         return functools.partial(PretrainedEncoder, encoder.location, encoder.in_int8())
     if not type(encoder).__module__.startswith("rcdh_keras."):  # A program's own class.
-        return functools.partial(pickle.loads, cloudpickle.dumps(encoder))
+        try:
+            return functools.partial(pickle.loads, cloudpickle.dumps(encoder))
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"Workers get a {type(encoder).__name__} by pickling, which failed ({error}). "
+                "Give that class a `__reduce__` that opens it again."
+            ) from None
     if not encoder.location:
         raise InputError(
             "Workers cannot open a model that is only in memory. Export it with `rk.export` to a "

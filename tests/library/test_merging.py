@@ -103,6 +103,13 @@ def test_a_photo_in_both_becomes_one(encoder, top, tmp_path):
     assert {e.id: e.labels for e in merged.entries()} == {"0.jpg": ["x", "y"], "3.jpg": []}
 
 
+def test_a_copy_that_went_its_own_way_is_merged_too(tagged, tmp_path):
+    other = rk.Library(shutil.copytree(tmp_path / "index", tmp_path / "copy"))
+    tagged.edit([rk.Edit("0.jpg", ["x"])]), other.edit([rk.Edit("0.jpg", ["y"])])
+    library = rk.Library(rk.merge([tmp_path / "index", tmp_path / "copy"], tmp_path / "all"))
+    assert {*library.entry("0.jpg").labels} == {"n0", "x", "y"} and len(library.changes()) == 3
+
+
 def test_it_resumes_and_refuses_a_shard_that_has_changed_since(pair, tmp_path, monkeypatch):
     pair[1].remove("0.jpg")
     shards, receive, calls = [tmp_path / "a", tmp_path / "b"], Merger.receive, iter(range(99))

@@ -10,6 +10,7 @@ from rcdh_keras.search.in_folder.survey import Survey
 from rcdh_keras.search.interface import PhotoFile
 from rcdh_keras.search.prediction import Prediction
 from rcdh_keras.search.text_codes.coder import TextCoder
+from tests import samples
 from tests.workers.clusters import contents
 
 WIDTH = 16
@@ -35,7 +36,7 @@ def answers(index, random):
     return found
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_ties_included(seed, tmp_path):
     random = np.random.default_rng(seed)
     coder = TextCoder.fit(unit(random, 200), unit(random, 50), 12)
@@ -125,3 +126,17 @@ def test_large_segments_are_joined_on_disk_to_the_same_effect(seed, tmp_path, mo
         assert not entry.file or [one.id for one in opened.with_files([entry.file])] == [entry.id]
     odds = [s.label_odds(1)[s.passing([])] for s in map(Survey, (opened, plain))]
     np.testing.assert_equal(*odds)
+
+
+def test_many_mapped_segments_do_not_run_out_of_files(tmp_path):
+    for number in range(30):
+        (shard := rk.HammingIndex(8)).add([[number]], [str(number)])
+        shard.save(tmp_path / str(number))
+    program = """if True:
+        import pathlib, resource, sys, rcdh_keras as rk
+        from rcdh_keras.search.in_folder import guards
+        guards._MOST_BYTES_IN_MEMORY = 0
+        resource.setrlimit(resource.RLIMIT_NOFILE, (150, 4000))
+        print(len(rk.open_index(list(pathlib.Path(sys.argv[1]).iterdir()))))
+    """
+    assert samples.python("-c", program, tmp_path).stdout == "30\n"

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from rcdh_keras import storage
 from rcdh_keras.errors import InputError
 
 BLOCK_BYTES = 2**16
+_MANY_FILES = 100
 _MOST_BYTES_IN_MEMORY, _BYTES_A_MAP = 2**21, 2**22
 
 
@@ -51,6 +53,8 @@ class Watch:
         self._file, self._checksum, self._fault = file, checksum, ""
         self._descriptor = os.open(file, os.O_RDONLY)
         weakref.finalize(self, os.close, self._descriptor)
+        if self._descriptor > _MANY_FILES:  # A large segment keeps about fifty open.
+            storage.allow_many_open_files()
         status = os.fstat(self._descriptor)
         self._size, self._changed = status.st_size, status.st_mtime_ns
 
