@@ -102,3 +102,7 @@ def test_whole_numbers_as_ids_need_no_encoder(tmp_path):
     library = rk.Library(tmp_path)
     library.relabel(7, ["cat"])
     assert library.remove("8") == 1 and rk.open_index(tmp_path).browse(0, 9, ["cat"]) == [7]
+
+
+def test_a_label_typed_at_full_width_is_the_same_label(tagged):
+    assert tagged.relabel("1.jpg", ["\uff2e\uff10"]) == ["n0"]

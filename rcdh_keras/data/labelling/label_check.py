@@ -20,6 +20,11 @@ _ENOUGH_PHOTOS = 20
 def require_labels(photos: Collection, source: str) -> None:
     counts = photos.sparse_labels.sum(axis=0, dtype=np.int64)
     used = {name: int(n) for name, n in zip(photos.label_names, counts, strict=True) if n}
+    if "" in used:
+        raise InputError(
+            f"{source}: {used['']:,} photos have a label whose name is empty. Name it, or give "
+            f"{flag('drop-label', '')}."
+        )
     for cause, odd in _faults(used, len(photos)).items():
         if odd:
             mend = "Check the columns (--label-column, --ignore-column, --format)"

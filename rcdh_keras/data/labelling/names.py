@@ -63,6 +63,7 @@ _ABOUT_LABELS = re.compile(
     r"(n|num|total|has|is|multi)(label|tag|class|annotat)(s|es|l?ed|ged|ions?)?"
 )
 _SPACES = str.maketrans(dict.fromkeys("\u00a0\u2007\u202f", " ") | dict.fromkeys("\u200b\ufeff"))
+_NARROW = {0xFEE0 + letter: letter for letter in range(ord("!"), ord("~") + 1)}
 
 
 def label(text: str) -> str:
@@ -71,8 +72,8 @@ def label(text: str) -> str:
 
 
 def folded(name: str) -> str:
-    """Alike for spellings that differ only in case."""
-    return label(name).casefold()
+    """Alike for spellings that differ only in case, or in being typed at full width."""
+    return (text if (text := label(name)).isascii() else text.translate(_NARROW)).casefold()
 
 
 def distinct(names: Iterable[str] | str) -> list[str]:

@@ -270,6 +270,7 @@ def _presence(table: Table, photos: Column, rest: list[Column]) -> Column | None
     ]
     if repeats(photos) and not found:
         unknown += [c for c in rest if len(c.counts) < 9 and any(map(flags.denies, c.distinct))]
+        unknown += filter(_is_odd_presence, rest)
     if unknown or len(found) > 1:
         title = (unknown or found)[0].title
         raise table.source.error(
@@ -277,6 +278,12 @@ def _presence(table: Table, photos: Column, rest: list[Column]) -> Column | None
             f"{flag('presence-column', title)}, or {flag('ignore-column', title)}."
         )
     return found[0] if found else None
+
+
+def _is_odd_presence(column: Column) -> bool:
+    """Named as one, with a 1 in some cells and no number in others, such as `(1)` for -1."""
+    is_named = column.key in names.PRESENCE + names.CONFIDENCE
+    return is_named and not column.is_numeric and flags.YES in map(flags.meaning, column.distinct)
 
 
 def _varies_within(photos: Column, column: Column) -> bool:

@@ -82,6 +82,17 @@ def test_is_read_rightly(text, expected, tmp_path):
     assert read(file_of(tmp_path, text)) == expected
 
 
+def test_a_label_without_a_name_is_refused(tmp_path):
+    document = {
+        "images": [{"id": 1, "file_name": "a.jpg"}],
+        "categories": [{"id": 1, "name": ""}, {"id": 2, "name": "ant"}],
+        "annotations": [{"image_id": 1, "category_id": number} for number in (1, 2)],
+    }
+    with pytest.raises(rk.InputError, match="--drop-label ''"):
+        read(file := file_of(tmp_path, json.dumps(document)))
+    assert read(file, drop_labels=[""]) == {"a.jpg": "ant"}
+
+
 UNCERTAIN = "image,site,ant,bee / a.jpg,north,1.0,-1.0 / b.jpg,south,,1.0"
 RIVALS = "image,ant,bee,label,target / a.jpg,1,1,ant,5 / b.jpg,0,1,wasp,6"
 VERDICT = "image,label,ok / a.jpg,ant,1 / a.jpg,bee,1 / b.jpg,ant,0 / b.jpg,bee,1"
@@ -111,6 +122,12 @@ SCORES = "image,label,score / a.jpg,ant,0.9 / a.jpg,bee,1 / b.jpg,ant,0.2 / b.jp
             A_AND_B,
         ),
         (SCORES, "--min-confidence", "0.5", A_AND_B),
+        (
+            "image,label,confidence / a.jpg,ant,1 / a.jpg,bee,(1) / b.jpg,ant,(1) / b.jpg,bee,(1)",
+            "--ignore-column confidence",
+            "",
+            {"a.jpg": "ant bee", "b.jpg": "ant bee"},
+        ),
         ("image,ant,bee / a.jpg,0.7,0.9 / b.jpg,0.1,0.6", "--min-confidence", "0.5", A_AND_B),
         (
             "image,ant,bee / a.jpg,1,2 / b.jpg,0,1 / c.jpg,0,0",
