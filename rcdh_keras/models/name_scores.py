@@ -45,7 +45,7 @@ class NameScores(NamedTuple):
     @classmethod
     def of(cls, names: Sequence[str], tower: TextEncoder, encoder_id: str) -> Self:
         usual_words, found = usual_texts.vectors(encoder_id, lambda: tower, only_words=True), {}
-        with progress_bar("Reading the labels' names", len(names)) as advance:
+        with progress_bar("Reading the labels' names", len(names), "names") as advance:
             for at, name in enumerate(names):
                 found[at] = _vector(name, tower) if is_word(name) else None
                 advance(1)

@@ -24,7 +24,7 @@ def vectors(
 
     def write(file: IO[bytes]) -> None:
         tower, texts, found = open_tower(), content.splitlines(), []
-        with progress_bar("Preparing the text tower", len(texts)) as advance:
+        with progress_bar("Preparing the text tower", len(texts), "texts") as advance:
             for text in texts:
                 with contextlib.suppress(UnreadableTextError):  # Too long for a small model.
                     found.append(tower([text]))

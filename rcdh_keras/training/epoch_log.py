@@ -31,7 +31,9 @@ class EpochLog(keras.callbacks.Callback):
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         self._title = f"Epoch {epoch + 1 - self._after}/{self.params['epochs'] - self._after}"
-        self._advance = self.bar.enter_context(progress_bar(self._title, self.params["steps"]))
+        self._advance = self.bar.enter_context(
+            progress_bar(self._title, self.params["steps"], "steps")
+        )
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         self._advance(1)

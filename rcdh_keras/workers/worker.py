@@ -17,7 +17,7 @@ from rcdh_keras import cores
 from rcdh_keras._version import __version__
 from rcdh_keras.errors import InputError
 from rcdh_keras.progress import without_bars
-from rcdh_keras.quiet import without_standard_error
+from rcdh_keras.quiet import silence_tensorflow
 from rcdh_keras.workers.crew import Ask, Step
 
 _MOST_KEPT, _BYTES_COMPARED = 4, 2**16
@@ -71,8 +71,9 @@ def prepare(drivers: str, key: str, tool: bytes, marks: dict[str, str], threads:
     with _one_at_a_time:
         if "rcdh_keras.workers.dispatch" not in sys.modules:  # Or it is a thread of the driver.
             cores.limit_to(threads)
-        with without_standard_error():  # TensorFlow, if the tool needs it, starts noisily.
-            _keep(_tools, key, pickle.loads(tool))
+            if os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":  # As `rcdh` sets it.
+                silence_tensorflow()
+        _keep(_tools, key, pickle.loads(tool))
 
 
 def loaded_once(recipe: bytes) -> Any:

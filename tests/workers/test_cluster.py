@@ -118,6 +118,14 @@ def test_workers_fill_the_feature_cache(
     np.testing.assert_allclose(*found, atol=1e-5)
 
 
+def test_workers_run_a_pretrained_model(two, small_siglip, photos):
+    encoder = rk.open_encoder(small_siglip)
+    due = encoder.suggest_tags(photos, 0.01, ["red", "blue"]).labels, encoder.encode(photos).code
+    with rk.use_workers(two.connected):
+        tags = encoder.suggest_tags(photos, 0.01, ["red", "blue"]).labels
+        np.testing.assert_equal((tags, encoder.encode(photos).code), due)
+
+
 def test_a_model_in_memory_or_another_encoder_at_its_path_is_refused(
     two, trained, exported, label_export, photos, tmp_path
 ):

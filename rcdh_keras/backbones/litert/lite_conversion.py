@@ -79,7 +79,7 @@ def write_in_pieces(
     storage.cache_folder().mkdir(parents=True, exist_ok=True)
     with (
         tempfile.TemporaryFile(dir=storage.cache_folder()) as weights,  # /tmp may be memory.
-        progress_bar("Converting for LiteRT", len(pieces)) as advance,
+        progress_bar("Converting for LiteRT", len(pieces), "pieces") as advance,
     ):
         joined = JoinedModel(weights)
         for at, piece in enumerate(pieces):

@@ -21,7 +21,7 @@ def read(source: Source) -> Tagging:
         listing = source.beside(file)
         for line, text in numbered_lines(listing.text):
             fields = text.split()
-            if len(fields) != 3 or not all(map(str.isdecimal, fields)):
+            if len(fields) != 3 or not all(one.isascii() and one.isdecimal() for one in fields):
                 raise listing.error("expected a photo, a region and a label number.", line)
             if int(fields[2]) not in names:
                 raise listing.error(f"label {fields[2]} is not in wlist.txt.", line)

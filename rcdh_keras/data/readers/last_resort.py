@@ -66,7 +66,7 @@ def _any_has(source: Source, format: str, look_at_all: bool) -> bool:
     if likely and OF_EACH_PHOTO[format].share(trial, likely):
         return True
     starts = range(step if look_at_all else 1) if format == "keywords" else ()
-    with progress_bar("Looking for keywords", len(starts)) as advance:
+    with progress_bar("Looking for keywords", len(starts), "batches") as advance:
         for start in starts:
             if keywords.share(trial, source.photos[start::step]):
                 return True

@@ -31,7 +31,9 @@ def read(source: Source) -> Tagging:
     lists = [file for file in lists if file.is_file() and file.name in _PARTS]
     if not lists:
         raise source.error(f"ImageList/ has none of {', '.join(_PARTS)}.")
-    concepts = source.beside(first_folder(root / "ConceptsList", root) / "Concepts81.txt").lines()
+    names = source.beside(first_folder(root / "ConceptsList", root) / "Concepts81.txt")
+    if not (concepts := names.lines()):
+        raise names.error("names no concept. Get it again.")
     photos, matrices = [], []
     for file in lists:
         # Some copies of the list start each path with C:\ImageData\Flickr.

@@ -112,6 +112,8 @@ def test_nuswide(tmp_path):
         "actor/1.jpg": {"sky"},
         "actor/2.jpg": {"sky", "lake"},
     }
+    with pytest.raises(rk.InputError, match="names no concept"):
+        rk.data.load(write(tmp_path, {"Concepts81.txt": ""}))
 
 
 def test_iaprtc12_with_the_papers_filters(tmp_path):
