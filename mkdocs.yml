@@ -49,6 +49,7 @@ nav:
       - library.md
       - page.md
       - search.md
+      - cluster.md
       - serving.md
       - TF Serving's files: savedmodels/README.md
       - examples.md
