@@ -183,9 +183,7 @@ class Coder:
         if new is None:
             with contextlib.suppress(PhotoError), batches.shared_by(None):
                 read = reading.encode(Tools(self._encoder, None), [(file.path,)])
-                new = next(
-                    (x.codes for x in self._with_codes([one[:2]] * len(read.rows), read)), None
-                )
+                new = self._with_codes([one[:2]], read)[0].codes if read.rows else None
         if old is None or new is None:
             return place.real == file.real
         if old.look_code is not None and new.look_code is not None:

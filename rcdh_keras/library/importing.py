@@ -61,11 +61,8 @@ class Import:
         self._wanted = _wanted(contents.listing)
 
     def run(self, tags: str | None = None) -> None:
-        store, encoder, (listing, labels, _, origin, folder) = (
-            self._store,
-            self._encoder,
-            self.contents,
-        )
+        store, encoder = self._store, self._encoder
+        listing, labels, _, origin, folder = self.contents
         count = len(listing.files)
         snapshot = ""
         if origin and folder and not choice.has_workers():  # They would wait for its walk.

@@ -15,6 +15,8 @@ from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.text_codes.coder import TextCoder
 from rcdh_keras.workers.crew import Ask
 
+_MOST_READERS = 8  # A decoded photo can take hundreds of megabytes.
+
 
 class Tools(NamedTuple):
     encoder: Encoder
@@ -40,7 +42,7 @@ def look(_tools: Tools, asks: list[Ask]) -> Read:
             problems[ask[0]] = str(error)
             return None
 
-    with ThreadPoolExecutor(cores.count()) as pool:
+    with ThreadPoolExecutor(min(cores.count(), _MOST_READERS)) as pool:
         sightings = list((pool.map if cores.count() > 1 else map)(seen, asks))
     return Read(sightings, [], {}, {ask[0]: problems[ask[0]] for ask in asks if ask[0] in problems})
 
