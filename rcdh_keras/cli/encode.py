@@ -4,7 +4,14 @@ from typing import Annotated
 from typer import Option
 
 import rcdh_keras as rk
-from rcdh_keras.cli.options import DataFlags, DataOrVectors, EncoderAddress, Tags, WorkerFlags
+from rcdh_keras.cli.options import (
+    NO_WORKERS,
+    DataFlags,
+    DataOrVectors,
+    EncoderAddress,
+    Tags,
+    WorkerFlags,
+)
 from rcdh_keras.errors import InputError
 
 
@@ -12,9 +19,9 @@ def run(
     encoder: EncoderAddress,
     out: Annotated[Path, Option(metavar="codes.npz", dir_okay=False, help="The file to write.")],
     reading: DataFlags,
-    sharing: WorkerFlags,
     data: DataOrVectors = None,
     tags: Tags = "ignore",
+    sharing: WorkerFlags = NO_WORKERS,
 ) -> None:
     """Write the arrays ids, code, query_code, look_code and label_scores, in DATA's order."""
     if reading.vectors and out.exists() and out.samefile(reading.vectors):

@@ -6,6 +6,7 @@ from typer import Option
 import rcdh_keras as rk
 from rcdh_keras.cli.changes import print_changes
 from rcdh_keras.cli.options import (
+    NO_WORKERS,
     TAGS_HELP,
     DataFlags,
     DataOrVectors,
@@ -23,7 +24,6 @@ def run(
         str, Option(metavar="INDEX", help="A folder, or milvus://HOST:PORT/COLLECTION.")
     ],
     reading: DataFlags,
-    sharing: WorkerFlags,
     data: DataOrVectors = None,
     prune: Annotated[
         bool, Option("--prune", help="Remove the photos that DATA or its folder has lost.")
@@ -51,6 +51,7 @@ def run(
             metavar="INDEX", help="Take this index's text coder, so that the two can be merged."
         ),
     ] = None,
+    sharing: WorkerFlags = NO_WORKERS,
 ) -> None:
     """Build or update an index. Only new and changed photos are encoded.
 

@@ -143,7 +143,7 @@ class DataFlags:
         return options | {"exclude": self.exclude or ()}
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class WorkerFlags:
     workers: Annotated[
         int | None,
@@ -162,6 +162,9 @@ class WorkerFlags:
         if self.workers and self.scheduler:
             raise InputError("Give either --workers or --scheduler.")
         return rk.use_workers(self.workers or self.scheduler)
+
+
+NO_WORKERS = WorkerFlags()
 
 
 def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 import rcdh_keras as rk
-from rcdh_keras.cli.options import DataFlags, DataOrVectors, EncoderAddress, WorkerFlags
+from rcdh_keras.cli.options import NO_WORKERS, DataFlags, DataOrVectors, EncoderAddress, WorkerFlags
 from rcdh_keras.data.readers.text import read_names
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.tags import THRESHOLD
@@ -16,7 +16,6 @@ def run(
     encoder: EncoderAddress,
     out: Annotated[Path, Option(metavar="tags.csv", dir_okay=False, help="The file to write.")],
     reading: DataFlags,
-    sharing: WorkerFlags,
     data: DataOrVectors = None,
     threshold: Annotated[
         float, Option(min=0, max=1, help="Higher gives fewer and surer tags.")
@@ -33,6 +32,7 @@ def run(
             "need no examples. [default: those that ENCODER was trained on]",
         ),
     ] = None,
+    sharing: WorkerFlags = NO_WORKERS,
 ) -> None:
     """Suggest tags, as a label file that every command reads."""
     if draw and names:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from rcdh_keras.cli.options import Data, DataFlags, WorkerFlags
+from rcdh_keras.cli.options import NO_WORKERS, Data, DataFlags, WorkerFlags
 from rcdh_keras.cli.output import print_summary
 from rcdh_keras.cli.train_flags import SplitFlags, TrainFlags
 from rcdh_keras.data.passed_over import in_words
@@ -23,12 +23,12 @@ def run(
     splitting: SplitFlags,
     training: TrainFlags,
     reading: DataFlags,
-    sharing: WorkerFlags,
     bits: Annotated[int, Option(help="The code length, from 1 to 1024.")] = 64,
     method: Annotated[str, Option(help=f"One of {', '.join(BUILT_IN)}; or a plugin's.")] = "c-rcdh",
     seed: Annotated[int, Option(help="For the split and the training.")] = 0,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in RUN.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in RUN.")] = False,
+    sharing: WorkerFlags = NO_WORKERS,
 ) -> None:
     """Train an encoder on tagged photos, and score it on held-out queries.
 

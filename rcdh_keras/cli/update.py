@@ -5,6 +5,7 @@ from typer import Option
 
 from rcdh_keras.cli.changes import print_changes
 from rcdh_keras.cli.options import (
+    NO_WORKERS,
     DryRun,
     IndexAddress,
     Json,
@@ -19,7 +20,6 @@ _FEWEST_SECONDS_OF_REST = 2
 
 def run(
     index: IndexAddress,
-    sharing: WorkerFlags,
     prune: Annotated[
         bool, Option("--prune", help="Also remove the photos that no source lists any more.")
     ] = False,
@@ -27,6 +27,7 @@ def run(
     watch: Annotated[bool, Option("--watch", help="Keep looking for changes.")] = False,
     encoder: OtherEncoder = None,
     as_json: Json = False,
+    sharing: WorkerFlags = NO_WORKERS,
 ) -> None:
     """Read all of an index's folders and label files again, and repair what is damaged.
 

@@ -5,7 +5,8 @@ import pytest
 import rcdh_keras as rk
 from rcdh_keras.models.name_scores import is_word
 from tests import samples
-from tests.library.test_text_search import WORDS, colours, library  # noqa: F401
+from tests.library.stand_ins import WORDS
+from tests.library.test_text_search import colours, library  # noqa: F401
 
 
 @pytest.mark.parametrize("name", ["dog", "Boeing 747", "baby_r1", "猫", "cat", "Animals/Dog", "tv"])
