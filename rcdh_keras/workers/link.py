@@ -14,7 +14,7 @@ from rcdh_keras.errors import InputError, UnavailableError
 
 
 class WorkerLostError(Exception):
-    pass
+    """Or the way to it, which the scheduler is a part of."""
 
 
 class Link:
@@ -65,5 +65,7 @@ class _Call:
 async def _result(task: distributed.Future) -> Any:
     try:
         return await task
-    except (distributed.KilledWorker, distributed.CancelledError) as error:
+    except Exception as error:
+        if task.status == "error" and not isinstance(error, distributed.KilledWorker):
+            raise  # The task's own.
         raise WorkerLostError from error

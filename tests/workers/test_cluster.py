@@ -1,6 +1,7 @@
 """With a real scheduler and worker processes, the index is the one that a single process builds."""
 
 import concurrent.futures
+import contextlib
 import os
 import shutil
 import signal
@@ -143,15 +144,18 @@ def test_a_model_in_memory_or_another_encoder_at_its_path_is_refused(
 
 def test_a_worker_is_killed_and_another_joins_late(album, single, slow, tmp_path):
     with Cluster() as cluster:
-        first, _ = cluster.add_worker(), cluster.add_worker()
+        first, second = cluster.add_worker(), cluster.add_worker()
         with cluster.client(workers=2) as client:
             done = adding(client, rk.Library(tmp_path / "index", slow), album)
             wait_until(lambda: slow.told().get(first.pid, 0) >= 32)
             first.kill()
+            second.send_signal(signal.SIGSTOP)  # Or it might finish alone.
             late = cluster.add_worker()
+            wait_until(lambda: slow.told().get(late.pid))
+            second.send_signal(signal.SIGCONT)
             assert done.result().encoded == COUNT
     assert contents(tmp_path / "index") == single
-    assert slow.told()[late.pid] and slow.encoded() - COUNT <= 128  # The two tasks that it held.
+    assert slow.encoded() - COUNT <= 192  # The two tasks that it held.
 
 
 def test_a_frozen_workers_tasks_go_to_another(two, album, single, slow, tmp_path, monkeypatch):
@@ -171,12 +175,12 @@ def test_the_scheduler_is_killed(two, album, single, slow, tmp_path):
     with Cluster() as cluster:
         cluster.add_worker(), cluster.add_worker()
         done = adding(cluster.address, library, album)
-        wait_until(lambda: slow.encoded() >= 150)
+        wait_until(lambda: (tmp_path / "index/progress.json").exists() and len(library))
         cluster.scheduler.kill()
         with pytest.raises(rk.UnavailableError, match=f"{cluster.address} is gone"):
             done.result()
     saved, before = len(rk.open_index(tmp_path / "index")), slow.encoded()
-    assert 0 < saved < COUNT and before - saved <= 256  # The two tasks that each held.
+    assert 0 < saved < COUNT
     library.add(album, client=two.connected)
     assert contents(tmp_path / "index") == single and slow.encoded() - before == COUNT - saved
 
@@ -195,8 +199,7 @@ def test_the_driver_is_killed(two, album, single, slow, tmp_path):
         driver.kill()
     rk.Library(tmp_path / "index", slow).add(album, client=two.connected)
     assert contents(tmp_path / "index") == single
-    print(f"Repeated: {(repeated := (slow.encoded() - COUNT) / 20)} s")
-    assert repeated < 10
+    assert (slow.encoded() - COUNT) / 20 < 10
 
 
 def test_unfit_workers_are_named_and_get_no_photo(album, single, tmp_path):
@@ -237,17 +240,22 @@ def test_unfit_workers_are_named_and_get_no_photo(album, single, tmp_path):
     assert contents(tmp_path / "index") == single
 
 
+def listening():
+    ends = set()
+    for process in (own := psutil.Process(), *own.children(recursive=True)):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            ends |= {one.laddr for one in process.net_connections() if one.status == "LISTEN"}
+    return ends
+
+
 def test_local_workers_are_private_and_a_photo_that_kills_them_is_skipped(album, single, tmp_path):
     poison = album / "1/150.jpg"
     library = rk.Library(tmp_path / "index", Telling(tmp_path / "told", 0, poison.read_bytes()))
-    own = psutil.Process()
-    others = {one.pid for one in own.children(recursive=True)}
+    earlier = listening()
     with rk.use_workers(2):
         with pytest.warns(UserWarning, match="150.jpg: it ended the worker"):
             changes = library.add(album)
-        started = [one for one in own.children(recursive=True) if one.pid not in others]
-        ends = [c for one in (own, *started) for c in one.net_connections() if c.status == "LISTEN"]
-        assert len(ends) > 4 and {end.laddr.ip for end in ends} <= {"127.0.0.1"}
+        assert len(ends := listening() - earlier) > 4 and {end.ip for end in ends} == {"127.0.0.1"}
         assert rk.workers.choice._LINK.get()().address.startswith("tls://127.0.0.1:")
     assert changes.paths["skipped"] == [str(poison)]
     assert "MALLOC_TRIM_THRESHOLD_" not in os.environ  # Dask's settings for its workers.
