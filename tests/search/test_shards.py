@@ -94,6 +94,16 @@ def test_unlike_indexes_are_refused(what, tmp_path):
     assert not (tmp_path / "all").exists()
 
 
+@pytest.mark.parametrize("other", ["Sky", "\uff53\uff4b\uff59"])
+def test_shards_must_spell_a_label_alike(other, tmp_path):
+    for number, label in enumerate(["sky", other]):
+        (shard := rk.HammingIndex(8)).add([[0]], [number], [[label]])
+        shard.encoder = rk.search.interface.EncoderRecord("one", "", False)
+        shard.save(tmp_path / str(number))
+    with pytest.raises(rk.InputError, match="calls a label 'sky'"):
+        rk.open_index([tmp_path / "0", tmp_path / "1"])
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_large_segments_are_joined_on_disk_to_the_same_effect(seed, tmp_path, monkeypatch):
     random, plain, stored = (

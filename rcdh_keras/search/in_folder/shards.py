@@ -106,6 +106,8 @@ def name_of(index: Index) -> str:
 
 
 def _notes_of(shards: Sequence[Index]) -> Mapping[str, str]:
+    from rcdh_keras.data.labelling.names import folded  # One index opens without the readers.
+
     renames: dict[str, str] = {}
     paths: dict[str, list[str]] = {}
     spelled: dict[str, tuple[str, Index]] = {}
@@ -114,7 +116,7 @@ def _notes_of(shards: Sequence[Index]) -> Mapping[str, str]:
         renames, paths = own | renames, notes.paths(shard.notes) | paths
         names = {name: name for name in shard.label_names} | own
         for spelling, name in names.items() if shard.encoder else ():
-            known, other = spelled.setdefault(spelling.casefold(), (name, shard))
+            known, other = spelled.setdefault(folded(spelling), (name, shard))
             if known != name and other is not shard:
                 raise InputError(
                     f"{name_of(other)} calls a label {known!r}, and {name_of(shard)} calls it "
