@@ -25,6 +25,7 @@ from rcdh_keras.catalogue.tables import Tables
 from rcdh_keras.search.entry import Entry, Id, forms_of
 from rcdh_keras.search.history import History
 from rcdh_keras.search.notes import NO_CODE
+from rcdh_keras.search.photo_places import is_upload
 
 IS_IN, IS_OUT = f"state = {IN}", f"state != {IN}"
 IS_WAITING = f"waiting AND {IS_IN}"
@@ -82,6 +83,11 @@ class Catalogue(Tables):
         """As `place`, for an id that may be given as text where the library has whole numbers."""
         return next(filter(None, map(self.place, forms_of(str(id)))), None)
 
+    def with_picture(self, picture: str) -> Place | None:
+        """The place of which such a file is a copy. Never an upload, whose labels are its own."""
+        same = self.each(Place, "picture = ? ORDER BY state", picture)
+        return next((place for place in same if not is_upload(place.id)), None)
+
     def numbered(self, column: str) -> Iterator[tuple[int, Any]]:
         """One value of each place that is in the library, quickly and so unverified."""
         rows = self._connection.execute(
@@ -133,13 +139,17 @@ class Catalogue(Tables):
         self.put(Photo(number, edited, json.dumps(verdicts)))
         self.make_due(self.column("SELECT id FROM places WHERE photo = ?", number))
 
+    def judge_by_both(self, number: int, one: Photo, other: Photo) -> None:
+        """Where their verdicts differ, the later edit counts."""
+        first, last = sorted((one, other), key=lambda photo: photo.edited)
+        if last.edited:
+            self.judge(number, self.verdicts(first) | self.verdicts(last), last.edited)
+
     def join(self, place: Place, other: Place) -> None:
-        """Make one photo of two. Where their verdicts differ, the later edit counts."""
-        first, last = sorted(map(self.photo, (place, other)), key=lambda photo: photo.edited)
+        """Make one photo of two."""
         for one in self.all(Place, "photo = ?", place.photo):
             self.store(one._replace(photo=other.photo))
-        if last.edited:
-            self.judge(other.photo, self.verdicts(first) | self.verdicts(last), last.edited)
+        self.judge_by_both(other.photo, self.photo(place), self.photo(other))
 
     def shown(self, place: Place, photo: Photo | None = None) -> Shown:
         verdicts = self.verdicts(photo or self.photo(place))

@@ -62,7 +62,7 @@ class Matcher:
             before = catalogue.place(file.id) or catalogue.former_place(file.id)
             return before, _at(before or catalogue.new_place(file.id), file, seen)
         there = self._listing.standing(file, catalogue.all(Place, "real = ?", file.real))
-        known = self._known(catalogue, seen.picture)
+        known = catalogue.with_picture(seen.picture)
         before = next(self._candidates(catalogue, file, seen, there, known), None)
         for other in there:
             if (
@@ -170,12 +170,6 @@ class Matcher:
             and self._disk.has(place.path)
             and not self._disk.has_left(place)
         )
-
-    @staticmethod
-    def _known(catalogue: Catalogue, picture: str) -> Place | None:
-        """An upload stands alone, since its labels were given for it."""
-        same = catalogue.each(Place, "picture = ? ORDER BY state", picture)
-        return next((place for place in same if not is_upload(place.id)), None)
 
     @staticmethod
     def _joined(catalogue: Catalogue, place: Place, known: Place) -> Place:

@@ -133,9 +133,7 @@ class Merger:
             catalogue.join(place, place._replace(photo=photo))
             place = place._replace(photo=photo)
         if handed.photo.edited:
-            both = sorted((catalogue.photo(place), handed.photo), key=lambda one: one.edited)
-            verdicts = catalogue.verdicts(both[0]) | catalogue.verdicts(both[1])
-            catalogue.judge(place.photo, verdicts, both[1].edited)
+            catalogue.judge_by_both(place.photo, catalogue.photo(place), handed.photo)
         if theirs.photo in self._shared:
             self._photos[theirs.photo] = place.photo
         if theirs.number in self._logged:
@@ -166,10 +164,9 @@ class Merger:
     @staticmethod
     def _copy(catalogue: Catalogue, theirs: Place) -> int | None:
         """The photo of which it is a copy."""
-        if not theirs.picture or is_upload(theirs.id):
-            return None
-        same = catalogue.each(Place, "picture = ? ORDER BY state", theirs.picture)
-        return next((place.photo for place in same if not is_upload(place.id)), None)
+        may_be_one = theirs.picture and not is_upload(theirs.id)
+        original = catalogue.with_picture(theirs.picture) if may_be_one else None
+        return original.photo if original else None
 
     def _with_room(self, catalogue: Catalogue, place: Place) -> Place:
         """Of two pictures at one path, the one that no longer lies there makes way."""

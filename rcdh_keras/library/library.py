@@ -38,6 +38,7 @@ from rcdh_keras.library.wording.word_search import Ranking, WordSearch
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import THRESHOLD
 from rcdh_keras.search import notes
+from rcdh_keras.search.address import Address
 from rcdh_keras.search.in_folder.shards import Shards
 from rcdh_keras.search.interface import Entry, Id, Index
 from rcdh_keras.search.photo_places import photo_place
@@ -48,7 +49,6 @@ if TYPE_CHECKING:
     import distributed
     import keras
 
-Address = str | os.PathLike[str]
 Photo = Address | bytes  # A file, or its content.
 _COPIES_TRIED = 50
 

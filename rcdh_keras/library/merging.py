@@ -17,14 +17,13 @@ from rcdh_keras.library.places import encoder_place
 from rcdh_keras.library.store import Store
 from rcdh_keras.library.uploads import Uploads
 from rcdh_keras.progress import announce, progress_bar
-from rcdh_keras.search.address import open_index
+from rcdh_keras.search.address import Address, open_index
 from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.in_folder.shards import Shards, name_of, require_alike
 from rcdh_keras.search.interface import Entry, Index, PhotoFile
 from rcdh_keras.search.photo_places import is_upload
 
 _PLACES_A_STEP = 2**14
-Address = str | os.PathLike[str]
 Step = list[tuple[Place, Entry | None]]
 
 

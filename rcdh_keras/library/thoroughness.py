@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
-_SHARE_OF_A_QUICK_TAGGER, _SUREST = 0.3, 0.98
+from rcdh_keras.data.labelling.states import SHARE_OF_A_QUICK_TAGGER
+
+_SUREST = 0.98
 # The log-odds that they do not, before the photo is looked at.
 _OF_KEYWORDS, _OF_A_LABEL_FILE = 2.0, -2.5
 
@@ -17,7 +19,7 @@ def uses_of_tags(scores: np.ndarray, tags: np.ndarray, of_keywords: bool) -> lis
         tags: Multi-hot, of the same shape.
     """
     missing = np.minimum(scores, _SUREST) * (1 - tags)
-    odds = (np.log1p(-_SHARE_OF_A_QUICK_TAGGER * missing) - np.log1p(-missing)).sum(axis=1)
-    odds += tags.sum(axis=1) * math.log(_SHARE_OF_A_QUICK_TAGGER)
+    odds = (np.log1p(-SHARE_OF_A_QUICK_TAGGER * missing) - np.log1p(-missing)).sum(axis=1)
+    odds += tags.sum(axis=1) * math.log(SHARE_OF_A_QUICK_TAGGER)
     are_quick = odds + (_OF_KEYWORDS if of_keywords else _OF_A_LABEL_FILE) > 0
     return ["some" if is_quick else "all" for is_quick in are_quick.tolist()]

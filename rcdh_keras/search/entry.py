@@ -19,6 +19,11 @@ def forms_of(id: str) -> list[Id]:
     return [id, int(id)] if is_number and -(2**63) <= int(id) < 2**63 else [id]
 
 
+def file_name(id: Id, upload: str | None) -> str:
+    """What a photo's file is called. An upload keeps the name that it came with."""
+    return upload or str(id).rpartition("/")[2]
+
+
 def name_key(name: str) -> str:
     """Alike for file names that differ only in their case or their extension."""
     return (name.rpartition(".")[0] or name).casefold()
@@ -81,7 +86,7 @@ class Entry(_EntryTuple):
     @property
     def name(self) -> str:
         """What its file is called; for an upload, what it was called."""
-        return (self.history and self.history.name) or str(self.id).rpartition("/")[2]
+        return file_name(self.id, self.history.name if self.history else None)
 
     @property
     def source_labels(self) -> list[str]:

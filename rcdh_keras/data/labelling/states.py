@@ -9,6 +9,7 @@ import numpy as np
 from rcdh_keras.data.labelling.labels import Sparse, from_pairs
 
 UNKNOWN = -1
+SHARE_OF_A_QUICK_TAGGER = 0.3  # Of a photo's true labels, from somebody who names only some.
 
 
 class Tagger(NamedTuple):

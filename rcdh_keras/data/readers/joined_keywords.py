@@ -2,7 +2,6 @@
 
 import collections
 import re
-import warnings
 
 from rcdh_keras.data.labelling.names import label
 from rcdh_keras.data.readers import hierarchy
@@ -45,11 +44,7 @@ def taken_apart(source: Source, lists: list[list[str]]) -> list[list[str]]:
         (joined - among_others - split, "one keyword", ","),
     ):
         if names:
-            warnings.warn(
-                f"{source.path}: took {min(names)!r} as {reading}. If that is wrong, give "
-                f"--separator {flag}",
-                stacklevel=2,
-            )
+            source.warn_of_split(min(names), reading, flag)
     return [
         [p for name in own for p in (parts[name] if name in split else [name])] for own in lists
     ]

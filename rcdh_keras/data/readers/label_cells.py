@@ -179,9 +179,5 @@ def _space_or_none(source: Source, cells: dict[str, int], spaced: list[str], hea
             cells[spaced[0]],
         )
     choice, other = ("space", "none") if shared else ("none", "space")
-    warnings.warn(
-        f"{source.path}: took {spaced[0]!r} as {'several labels' if shared else 'one label'}. "
-        f"If that is wrong, give --separator {other}.",
-        stacklevel=2,
-    )
+    source.warn_of_split(spaced[0], "several labels" if shared else "one label", other)
     return choice

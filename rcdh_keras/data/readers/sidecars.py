@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 
 from rcdh_keras.data.labelling import captions
@@ -48,11 +47,7 @@ def _are_single_tags(source: Source, found: list[list[str]]) -> bool:
     if (marked := [*filter(has_mark, lines)]) and not source.separator:
         are_single = 2 * len(marked) <= len(lines)
         reading, flag = ("one tag", ",") if are_single else ("several tags", "none")
-        warnings.warn(
-            f"{source.path}: took the line {marked[0]!r} as {reading}. If that is wrong, give "
-            f"--separator {flag}",
-            stacklevel=2,
-        )
+        source.warn_of_split(marked[0], reading, flag)
         return are_single
     return False
 

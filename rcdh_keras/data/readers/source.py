@@ -8,6 +8,7 @@ import functools
 import itertools
 import json
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -145,6 +146,14 @@ class Source:
             yield
         except (LookupError, TypeError, AttributeError) as error:
             raise self.error(f"an entry lacks a field that {form} has ({error}).") from None
+
+    def warn_of_split(self, text: str, reading: str, other_separator: str) -> None:
+        """For a text that may be one label or several."""
+        warnings.warn(
+            f"{self.path}: took {text!r} as {reading}. If that is wrong, give --separator "
+            f"{other_separator}",
+            stacklevel=3,
+        )
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(f"{self.path}{f', line {line}' if line else ''}: {cause}")

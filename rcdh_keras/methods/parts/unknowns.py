@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcdh_keras.data.labelling.labels import Sparse
-from rcdh_keras.data.labelling.states import NOBODY, LabelStates, Shares
+from rcdh_keras.data.labelling.states import NOBODY, SHARE_OF_A_QUICK_TAGGER, LabelStates, Shares
 from rcdh_keras.methods.parts.completeness import Completeness, estimate, has_one_tag
 from rcdh_keras.methods.parts.out_of_fold import Features
 
@@ -15,7 +15,7 @@ FAINT = 0.1  # The most that an unknown label counts as a no.
 _USUAL_CHANCE = 0.05  # Of a label on a photo, where nothing says more.
 _FEWEST_TO_SETTLE, _MOST_PARTLY_TAGGED_A_PHOTO, _FEWEST_ALIKE = 100, 4, 20
 _MOST_YESES_A_NO, _MOST_NOES_A_YES = 3, 8  # Beyond these, people answer only one way.
-_THOROUGH, _SHARE_OF_A_QUICK_TAGGER = 0.7, 0.3
+_THOROUGH = 0.7
 
 
 class Unknowns(NamedTuple):
@@ -134,7 +134,7 @@ class _Answers:
                 return Completeness(round(float(share), 3), source="estimated")
         found = of_rows(rows)._replace(one_tag=False)
         is_quick = found.source == "assumed" and tags.nnz < 2 * len(rows)
-        return found._replace(overall=_SHARE_OF_A_QUICK_TAGGER) if is_quick else found
+        return found._replace(overall=SHARE_OF_A_QUICK_TAGGER) if is_quick else found
 
     def unknowns(self, of_people: Completeness | None, usual: Completeness) -> Unknowns:
         yeses, noes, names, is_open = self._yeses, self._noes, self._names, ~self._is_settled

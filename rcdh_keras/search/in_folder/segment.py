@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcdh_keras.search.codes import as_bitmap, as_flags
-from rcdh_keras.search.entry import PhotoFile, marks_of, name_key
+from rcdh_keras.search.entry import PhotoFile, file_name, marks_of, name_key
 from rcdh_keras.search.history import History
 from rcdh_keras.search.in_folder import columns, hash_table, score_table, stored_labels
 from rcdh_keras.search.in_folder.guards import Guards
@@ -129,7 +129,7 @@ class Rows:
             hashes = hash_table.of_ids(columns.whole(self.ids))
         elif name == "by_name":
             ids, uploads = enumerate(columns.whole(self.ids).tolist()), self.edits.names
-            names = (uploads.get(row) or str(id).rpartition("/")[2] for row, id in ids)
+            names = (file_name(id, uploads.get(row)) for row, id in ids)
             hashes = hash_table.of_texts(map(name_key, names))
         else:
             files = () if self.files is None else columns.whole(self.files).tolist()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.entry import name_key
+from rcdh_keras.search.entry import file_name, name_key
 from rcdh_keras.search.interface import Additions, Entry, Id, PhotoFile
 from rcdh_keras.search.look import Look, look_distance
 from rcdh_keras.search.prediction import Prediction
@@ -50,7 +50,7 @@ def rows_of(added: Additions) -> tuple[list[Row], list[Row], list[Row]]:
         entry = json.dumps(
             [id, code.hex(), names, file, look.hex(), prediction, query.hex(), *history]
         )
-        name = (past and past.name) or str(id).rpartition("/")[2]
+        name = file_name(id, past.name if past else None)
         marks = [*(PhotoFile(*file).marks() if file else ()), name_mark(name_key(name))]
         hashes = [*map(_label_hash, names), *map(_mark_hash, marks)]
         if len(entry) > MAX_TEXT_BYTES or len(hashes) > MAX_LABELS_A_PHOTO:
