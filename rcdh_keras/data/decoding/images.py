@@ -4,6 +4,7 @@ import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import tensorflow as tf
 
@@ -21,6 +22,16 @@ from rcdh_keras.errors import PhotoError
 
 _JPEG_RATIOS = (1, 2, 4, 8)
 _PILLOWS_ONE = 2**22
+# For each orientation from 1 on, whether rows and columns are reversed. From 5 on, they swap first.
+_REVERSED = [[False, False], [False, True], [True, True], [True, False]] * 2
+
+
+class _Stored(NamedTuple):
+    """A photo as its file holds it."""
+
+    pixels: tf.Tensor  # RGB or RGBA.
+    exif: tf.Tensor | bytes = b""
+    with_xmp: tf.Tensor | bytes = b""  # The part of the file in which to look for that.
 
 
 def decode(data: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
@@ -28,15 +39,17 @@ def decode(data: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Te
     message = f"The file is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB."
     data = _guarded(data, tf.strings.length(data) <= MAX_FILE_BYTES, message)
     longer = least_jpeg_side(max(sides(size)), version)  # It is turned upright only afterwards.
-    pixels = tf.case(
-        [
-            (headers.has_text(data, 0, b"\xff\xd8\xff"), lambda: _jpeg(data, longer, version)),
-            (headers.has_text(data, 0, b"\x89PNG"), lambda: _png(data, version)),
-            (headers.has_text(data, 8, b"WEBP"), lambda: _webp(data, version)),
-            (headers.has_text(data, 0, b"GIF8"), lambda: _gif(data)),
-        ],
-        default=lambda: _bmp(data),
-    )
+    readers = {
+        (0, b"\xff\xd8\xff"): lambda: _jpeg(data, longer),
+        (0, b"\x89PNG"): lambda: _png(data, version),
+        (8, b"WEBP"): lambda: _webp(data),
+        (0, b"GIF8"): lambda: _gif(data),
+        (0, b"BM"): lambda: _bmp(data),
+    }
+    kind = headers.which_text(data, *readers)
+    message = "Not a JPEG, PNG, WebP, GIF or BMP file. Convert it to one of these."
+    stored = tf.switch_case(_guarded(kind, kind < len(readers), message), [*readers.values()])
+    pixels = _upright(_on_white(stored.pixels), _orientation(stored, version))
     return resize(
         _without_length(tf.ensure_shape(pixels, [None, None, 3]), size, version), size, version
     )
@@ -130,7 +143,7 @@ def photo_errors() -> Iterator[None]:
         raise PhotoError(f"the file is damaged or cannot be decoded ({cause[-1][:120]})") from None
 
 
-def _jpeg(data: tf.Tensor, size: int, version: int) -> tf.Tensor:
+def _jpeg(data: tf.Tensor, size: int) -> _Stored:
     shape = tf.io.extract_jpeg_shape(data, tf.int64)
     data = _within(data, shape[0] * shape[1], MAX_JPEG_PIXELS)
     # The strongest reduction that still leaves `size` pixels on the shorter side.
@@ -143,25 +156,19 @@ def _jpeg(data: tf.Tensor, size: int, version: int) -> tf.Tensor:
     ]
     pixels = tf.switch_case(tf.reduce_sum(tf.cast(fits, tf.int32)), decoders)
     start = tf.strings.substr(data, 0, 2**18)
-    return _upright(pixels, headers.after(start, b"Exif\x00\x00"), start, version)
+    return _Stored(pixels, headers.after(start, b"Exif\x00\x00"), start)
 
 
-def _png(data: tf.Tensor, version: int) -> tf.Tensor:
-    width, height = (headers.number(data, start, 4, big=True) for start in (16, 20))
+def _png(data: tf.Tensor, version: int) -> _Stored:
+    width, height, depth, kind = headers.numbers(data, (16, 4), (20, 4), (24, 1), (25, 1), big=True)
     data = _within(data, tf.minimum(width, 2**31) * tf.minimum(height, 2**31), MAX_PIXELS)
     behind = [tf.strings.length(headers.after(data, chunk)) for chunk in (b"tRNS", b"IDAT")]
     # Not always four channels: under 8 bits a pixel, TensorFlow adds an alpha that is nearly clear.
-    pixels = tf.case(
-        [
-            ((headers.number(data, 24, 1) == 16) & (version > 1), lambda: _deep_png(data)),
-            (
-                (headers.number(data, 25, 1) >= 4) | (behind[0] > behind[1]),
-                lambda: _on_white(tf.io.decode_png(data, channels=4)),
-            ),
-        ],
-        default=lambda: tf.io.decode_png(data, channels=3),
-    )
-    return _upright(pixels, headers.after(data, b"eXIf"), data, version)
+    has_alpha = tf.cast((kind >= 4) | (behind[0] > behind[1]), tf.int32)
+    decoders = [functools.partial(tf.io.decode_png, data, channels) for channels in (3, 4)]
+    choice = tf.where(depth == 16, 2, has_alpha) if version > 1 else has_alpha
+    pixels = tf.switch_case(choice, [*decoders, lambda: _deep_png(data)])
+    return _Stored(pixels, headers.after(data, b"eXIf"), data)
 
 
 def _deep_png(data: tf.Tensor) -> tf.Tensor:
@@ -170,71 +177,66 @@ def _deep_png(data: tf.Tensor) -> tf.Tensor:
     brightest = tf.cast(tf.reduce_max(pixels[..., :3]), tf.int32)
     shift = 2 * tf.reduce_sum(tf.cast(brightest >= DEPTH_LIMITS, tf.int32))
     shifts = tf.cast(tf.stack([shift, shift, shift, 8]), tf.uint16)
-    return _on_white(tf.cast(tf.bitwise.right_shift(pixels, shifts), tf.uint8))
+    return tf.cast(tf.bitwise.right_shift(pixels, shifts), tf.uint8)
 
 
-def _webp(data: tf.Tensor, version: int) -> tf.Tensor:
+def _webp(data: tf.Tensor) -> _Stored:
     data = _within(data, headers.webp_pixels(data), MAX_PIXELS)
     # DecodeImage, unlike DecodeWebP, exists on older servers, so the graph still loads there.
-    pixels = _on_white(tf.io.decode_image(data, expand_animations=False))
-    chunk = headers.after(data, b"EXIF")
-    start = tf.where(headers.has_text(chunk, 4, b"Exif"), 10, 4)
-    return _upright(pixels, tf.strings.substr(chunk + b" " * 10, start, -1), data, version)
+    pixels = tf.io.decode_image(data, expand_animations=False)
+    chunk = headers.after(data, b"EXIF") + b" " * 10
+    start = tf.where(tf.strings.substr(chunk, 4, 4) == b"Exif", 10, 4)
+    return _Stored(pixels, tf.strings.substr(chunk, start, -1), data)
 
 
-def _gif(data: tf.Tensor) -> tf.Tensor:
-    data = _within(data, headers.number(data, 6, 2) * headers.number(data, 8, 2), MAX_PIXELS)
-    return tf.io.decode_image(headers.gif_on_white(data), channels=3, expand_animations=False)
+def _gif(data: tf.Tensor) -> _Stored:
+    width, height = headers.numbers(data, (6, 2), (8, 2))
+    data = headers.gif_on_white(_within(data, width * height, MAX_PIXELS))
+    return _Stored(tf.io.decode_image(data, channels=3, expand_animations=False))
 
 
-def _bmp(data: tf.Tensor) -> tf.Tensor:
-    message = "Not a JPEG, PNG, WebP, GIF or BMP file. Convert it to one of these."
-    data = _guarded(data, headers.has_text(data, 0, b"BM"), message)
-    width, height = (headers.number(data, start, 4) for start in (18, 22))
+def _bmp(data: tf.Tensor) -> _Stored:
+    fields = ((start, 4) for start in (14, 18, 22, 30, 54, 66))
+    info_bytes, width, height, compression, red_mask, alpha_mask = headers.numbers(data, *fields)
     height = tf.minimum(height, 2**32 - height)  # Negative when rows run from the top.
     data = _within(data, tf.minimum(width, 2**31) * height, MAX_PIXELS)
-    compression, info_bytes = headers.number(data, 30, 4), headers.number(data, 14, 4)
-    plain = (compression == 0) | (headers.number(data, 54, 4) == 0xFF0000)
+    plain = (compression == 0) | (red_mask == 0xFF0000)
     data = _guarded(data, plain, "A compressed BMP file. Convert it to PNG.")
     pixels = tf.io.decode_image(data, expand_animations=False)
 
     def from_palette() -> tf.Tensor:
-        palette = tf.reshape(headers.byte_values(data, 14 + info_bytes, 1024), [256, 4])
+        palette = tf.reshape(headers.byte_values(data, 1024, 14 + info_bytes), [256, 4])
         return tf.gather(tf.cast(palette[:, 2::-1], tf.uint8), tf.cast(pixels[..., 0], tf.int32))
 
-    has_alpha = (compression != 0) & (info_bytes >= 56) & (headers.number(data, 66, 4) != 0)
-    return tf.case(
-        [(tf.shape(pixels)[2] == 1, from_palette), (has_alpha, lambda: _on_white(pixels))],
-        default=lambda: pixels[..., :3],
-    )
+    channels = tf.where((compression != 0) & (info_bytes >= 56) & (alpha_mask != 0), 4, 3)
+    return _Stored(tf.cond(tf.shape(pixels)[2] == 1, from_palette, lambda: pixels[..., :channels]))
 
 
 def _on_white(pixels: tf.Tensor) -> tf.Tensor:
     def blend() -> tf.Tensor:
         # 16-bit integers hold this exactly, in half the memory of floats.
-        ink = tf.cast(255 - pixels[..., :3], tf.uint16) * tf.cast(pixels[..., 3:], tf.uint16)
+        ink = tf.cast(255 - colours, tf.uint16) * tf.cast(alpha, tf.uint16)
         return 255 - tf.cast((ink + 127) // 255, tf.uint8)
 
-    return tf.cond(tf.reduce_any(pixels[..., 3:] < 255), blend, lambda: pixels[..., :3])
+    colours, alpha = pixels[..., :3], pixels[..., 3:]
+    return tf.cond(tf.reduce_any(alpha < 255), blend, lambda: colours)
 
 
-def _upright(pixels: tf.Tensor, exif: tf.Tensor, data: tf.Tensor, version: int) -> tf.Tensor:
-    stated = headers.exif_orientation(exif, absent=1 if version == 1 else 0)
-    orientation = tf.cond(stated > 0, lambda: stated, lambda: headers.xmp_orientation(data))
-    turned = functools.partial(tf.transpose, pixels, [1, 0, 2])
-    return tf.switch_case(
-        orientation - 1,
-        [
-            lambda: pixels,
-            lambda: tf.reverse(pixels, [1]),
-            lambda: tf.reverse(pixels, [0, 1]),
-            lambda: tf.reverse(pixels, [0]),
-            turned,
-            lambda: tf.reverse(turned(), [1]),
-            lambda: tf.reverse(turned(), [0, 1]),
-            lambda: tf.reverse(turned(), [0]),
-        ],
-    )
+def _orientation(stored: _Stored, version: int) -> tf.Tensor:
+    """From 1 to 8, or 0 if none is stated."""
+    stated = headers.exif_orientation(stored.exif)
+    if version == 1:
+        return stated
+    return tf.cond(stated > 0, lambda: stated, lambda: headers.xmp_orientation(stored.with_xmp))
+
+
+def _upright(pixels: tf.Tensor, orientation: tf.Tensor) -> tf.Tensor:
+    def turned() -> tf.Tensor:
+        swapped = tf.transpose(pixels, tf.where(orientation > 4, [1, 0, 2], [0, 1, 2]))
+        axes = tf.reshape(tf.where(tf.gather(_REVERSED, orientation - 1)), [-1])
+        return tf.reverse(swapped, tf.cast(axes, tf.int32))
+
+    return tf.cond(orientation > 1, turned, lambda: pixels)
 
 
 def _within(data: tf.Tensor, pixels: tf.Tensor, limit: int) -> tf.Tensor:
