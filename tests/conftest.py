@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -18,6 +19,8 @@ _NO_HUB = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": os.path.join(_CACHE.name, "hub
 for _name in _NO_HUB:  # Parallel workers inherit the new values, so the user's are handed on too.
     os.environ.setdefault(f"USERS_{_name}", os.environ.get(_name, ""))
 os.environ |= _NO_HUB
+_START = os.path.join(os.path.dirname(__file__), "start")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [_START, os.environ.get("PYTHONPATH")]))
 
 from pathlib import Path  # noqa: E402
 
@@ -32,6 +35,13 @@ plain_scan._words_so_far = plain_scan._WORDS_WORTH_LOADING  # Test the compiled 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _without_earlier_objects():
+    """Each export collects garbage, which would take the longer the more tests have run."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import subprocess
 import sys
 from typing import NamedTuple
@@ -112,6 +113,13 @@ def rcdh(*arguments):
         except SystemExit as exit:
             status = exit.code
     return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def with_path(*folders):
+    """The environment of a Python that looks for modules in these folders first."""
+    return os.environ | {
+        "PYTHONPATH": os.pathsep.join([*map(str, folders), os.environ["PYTHONPATH"]])
+    }
 
 
 def python(*arguments, **options):

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import subprocess
 import tarfile
 from pathlib import Path
@@ -25,7 +24,7 @@ def unpack(release, folder):
 def run_program(name, release, inputs, tmp_path_factory):
     """The folder that it filled, and its notes. A `release` of None is today's code."""
     code = unpack(release, tmp_path_factory.mktemp("code")) if release else ROOT
-    out, environment = tmp_path_factory.mktemp("stored"), os.environ | {"PYTHONPATH": str(code)}
+    out, environment = tmp_path_factory.mktemp("stored"), samples.with_path(code)
     samples.python(Path(__file__).with_name(name), *inputs, out, env=environment, cwd=code)
     notes = json.loads((out / "notes.json").read_text())
     assert notes.pop("package").startswith(str(code))

@@ -13,6 +13,7 @@ import psutil
 import xxhash
 
 import rcdh_keras as rk
+from tests import samples
 
 ROOT = Path(rk.__file__).parents[1]
 _LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -23,7 +24,7 @@ class Cluster:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self._port = probe.getsockname()[1]
         self.address, self._protocol = f"{protocol}://127.0.0.1:{self._port}", protocol
-        self._environment, self._processes = {"PYTHONPATH": str(ROOT)} | environment, []
+        self._environment, self._processes = environment, []
         self.start_scheduler()
 
     def start_scheduler(self):
@@ -31,10 +32,10 @@ class Cluster:
             "scheduler", "--port", self._port, "--protocol", self._protocol
         )
 
-    def add_worker(self, *flags, before="", **environment):
-        """`before` is Python that it runs first."""
+    def add_worker(self, *flags, before="", code=ROOT):
+        """`before` is Python that it runs first, and `code` holds its package."""
         own = self.address, "--nthreads", 1, "--memory-limit", 0, *(flags or ["--no-nanny"])
-        return self._start("worker", *own, before=before, **environment)
+        return self._start("worker", *own, before=before, code=code)
 
     def client(self, workers=0):
         import distributed
@@ -54,10 +55,10 @@ class Cluster:
                     one.kill()
             process.wait()
 
-    def _start(self, *arguments, before="", **environment):
+    def _start(self, *arguments, before="", code=ROOT):
         program = f"{before}\nfrom dask.__main__ import main; main()"
         command = [sys.executable, "-P", "-c", program, *map(str, arguments), *_LOCAL]
-        environment = os.environ | self._environment | environment
+        environment = samples.with_path(code, ROOT) | self._environment
         self._processes.append(
             subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL)
         )

@@ -224,7 +224,7 @@ def test_unfit_workers_are_named_and_get_no_photo(album, single, tmp_path):
     encoder = Telling(tmp_path / "told")
     with Cluster() as cluster, warnings.catch_warnings(record=True, action="always") as caught:
         cluster.add_worker(before=absent)
-        cluster.add_worker(PYTHONPATH=f"{other.parent}{os.pathsep}{ROOT}")
+        cluster.add_worker(code=other.parent)
         cluster.add_worker(before=f"NAME = '.jpg'\n{blind}")
         cluster.add_worker(before=f"NAME = '333.jpg'\n{blind}")  # It passes the first test.
         with cluster.client(workers=4) as client:
