@@ -4,6 +4,9 @@ BIN := .venv/bin
 UV := $(BIN)/uv --quiet --no-python-downloads
 EXTRAS := baselines dask demo heic hub lite0 lite2 milvus raw serve
 
+# The tests start hundreds of processes, and each would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: setup demo docs test test-slow test-colab resolve lint
 
 setup: .venv/.installed

@@ -1,5 +1,6 @@
 """Runs a user's program with the code of a release, or with today's."""
 
+import functools
 import io
 import json
 import subprocess
@@ -21,9 +22,15 @@ def unpack(release, folder):
     return folder
 
 
+@functools.cache
+def _code_of(release, tmp_path_factory):
+    """Once, so that its modules and kernels are compiled once."""
+    return unpack(release, tmp_path_factory.mktemp("code")) if release else ROOT
+
+
 def run_program(name, release, inputs, tmp_path_factory):
     """The folder that it filled, and its notes. A `release` of None is today's code."""
-    code = unpack(release, tmp_path_factory.mktemp("code")) if release else ROOT
+    code = _code_of(release, tmp_path_factory)
     out, environment = tmp_path_factory.mktemp("stored"), samples.with_path(code)
     samples.python(Path(__file__).with_name(name), *inputs, out, env=environment, cwd=code)
     notes = json.loads((out / "notes.json").read_text())
