@@ -36,13 +36,13 @@ test: setup
 test-slow: setup
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
-# On Colab's versions, which are the lowest that we allow.
+# On Colab's versions, which are the lowest that we allow. The longest files come first.
 test-colab: .venv-colab/.installed
 	RCDH_OTHER_PYTHON=$(CURDIR)/$(BIN)/python .venv-colab/bin/pytest -n 2 --dist loadfile \
-		-m "not slow or versions" tests/training/test_transformers.py \
-		tests/backbones tests/methods tests/models tests/serving tests/search tests/library/test_indexing.py \
-		tests/releases/test_other_versions.py \
-		tests/data/test_images.py tests/data/test_vectors.py tests/app/test_api.py tests/test_demo.py
+		--no-loadscope-reorder -m "not slow or versions" tests/test_demo.py \
+		tests/releases/test_other_versions.py tests/training/test_transformers.py \
+		tests/models tests/serving tests/search tests/backbones tests/methods tests/library/test_indexing.py \
+		tests/data/test_images.py tests/data/test_vectors.py tests/app/test_api.py
 
 # Whether pip could install it elsewhere. milvus-lite has no build for Windows.
 resolve: setup

@@ -103,9 +103,7 @@ def test_a_weights_file_gives_the_network_of_keras_download(name, tmp_path, monk
     stock.save_weights(file)
     monkeypatch.setattr("keras.src.utils.file_utils.get_file", lambda *_, **__: str(file))
     pixels = np.random.default_rng(0).uniform(0, 255, (1, 224, 224, 3)).astype("float32")
-    downloaded, from_file = (
-        tf.function(rk.backbone(name, how))(pixels) for how in ("imagenet", file)
-    )
+    downloaded, from_file = (rk.backbone(name, how)(pixels) for how in ("imagenet", file))
     # Random weights shrink the features to almost nothing, so compare them by their size.
     scale = np.abs(downloaded).max()
     assert scale > 0 and np.abs(downloaded - from_file).max() < 1e-3 * scale
