@@ -38,6 +38,8 @@ MOVED: dict[str, str | None] = {
     "data.edits.EDITS": "data.decoding.alterations:ALTERATIONS",
     "data.edits.Edit": "data.decoding.alterations:Alteration",
     "data.headers": "data.decoding.headers",
+    "data.headers.has_text": "_compat.headers:has_text",
+    "data.headers.number": "_compat.headers:number",
     "data.images": "data.decoding.images",
     "data.label_check": "data.labelling.label_check",
     "data.labels": "data.labelling.labels",

@@ -121,3 +121,23 @@ def test_the_writers_of_single_codes_store_what_a_library_does(label_encoder, ph
     due, predictions = label_encoder.encode(some, "all").code, [one.prediction for one in coded]
     np.testing.assert_equal([entry.code for entry in index.get(some.ids)], due)
     np.testing.assert_equal(codes_from_tags(label_encoder, predictions, lambda: some.labels), due)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "due"),
+    [
+        ("byte_values", (b"abc", 1, 3), [98, 99, 0]),
+        ("byte_values", (b"abc", 9, 2), [0, 0]),
+        ("number", (b"a\x01\x00\x00\xff", 1, 4), 0xFF000001),
+        ("number", (b"a\x01\x02", 1, 2, True), 0x0102),
+        ("has_text", (b"abc", 1, b"bc"), True),
+        ("has_text", (b"abc", 9, b" "), False),
+        ("exif_orientation", (b"",), 1),
+        ("exif_orientation", (b"II*\x00", 5), 5),
+        ("xmp_orientation", (b"",), 1),
+    ],
+)
+def test_the_readers_of_headers_answer_as_released(name, arguments, due):
+    from rcdh_keras.data import headers
+
+    assert getattr(headers, name)(*arguments).numpy().tolist() == due

@@ -11,10 +11,11 @@ _EXIF_ENTRIES, _SHORTS_AN_ENTRY = 64, 6  # Tags are sorted, and few can come bef
 _EXIF_BYTES = 2**16
 
 
-def byte_values(data: tf.Tensor, count: int, start: tf.Tensor | None = None) -> tf.Tensor:
-    """`count` bytes as int64, with zeros past the end of the data."""
-    at = 0 if start is None else tf.minimum(tf.cast(start, tf.int32), tf.strings.length(data))
-    piece = tf.strings.substr(data, at, count)
+def byte_values(data: tf.Tensor, start: tf.Tensor | int, count: int) -> tf.Tensor:
+    """`count` bytes from `start` as int64, with zeros past the end of the data."""
+    if tf.is_tensor(start) or start:
+        start = tf.minimum(tf.cast(start, tf.int32), tf.strings.length(data))
+    piece = tf.strings.substr(data, start, count)
     return tf.cast(tf.io.decode_raw(piece, tf.uint8, fixed_length=count), tf.int64)
 
 
@@ -23,7 +24,7 @@ def numbers(data: tf.Tensor, *fields: tuple[int, int], big: bool = False) -> lis
     weights = np.zeros((len(fields), max(map(sum, fields))), np.int64)
     for row, (start, count) in zip(weights, fields, strict=True):
         row[start : start + count] = 256 ** np.arange(count)[:: -1 if big else 1]
-    return list(tf.unstack(tf.reduce_sum(byte_values(data, weights.shape[1]) * weights, 1)))
+    return list(tf.unstack(tf.reduce_sum(byte_values(data, 0, weights.shape[1]) * weights, 1)))
 
 
 def which_text(data: tf.Tensor, *texts: tuple[int, bytes]) -> tf.Tensor:
@@ -52,31 +53,31 @@ def webp_pixels(data: tf.Tensor) -> tf.Tensor:
     return tf.reduce_prod(tf.gather(sides, which_text(data, (12, b"VP8X"), (12, b"VP8L"))))
 
 
-def exif_orientation(exif: tf.Tensor) -> tf.Tensor:
-    """The orientation, 1 to 8, in a TIFF-structured EXIF block; 0 if it has none."""
+def exif_orientation(exif: tf.Tensor, absent: int = 1) -> tf.Tensor:
+    """The orientation, 1 to 8, in a TIFF-structured EXIF block; `absent` if it has none."""
     order = which_text(exif, (0, b"MM\x00*"), (0, b"II*\x00"))
 
     def read() -> tf.Tensor:
         block = tf.strings.substr(exif, 0, _EXIF_BYTES)
         offsets = [*numbers(block, (4, 4), big=True), *numbers(block, (4, 4))]
         offset = tf.minimum(tf.gather(offsets, order), _EXIF_BYTES)
-        pairs = byte_values(block, 2 * (1 + _EXIF_ENTRIES * _SHORTS_AN_ENTRY), offset)
+        pairs = byte_values(block, offset, 2 * (1 + _EXIF_ENTRIES * _SHORTS_AN_ENTRY))
         weights = tf.gather(np.array([[256, 1], [1, 256]], np.int64), order)
         shorts = tf.reduce_sum(tf.reshape(pairs, [-1, 2]) * weights, 1)
         count, entries = tf.split(shorts, [1, -1])
         tags, *_, values, _ = tf.unstack(tf.reshape(entries, [-1, _SHORTS_AN_ENTRY]), axis=1)
         is_orientation = (tags == _EXIF_ORIENTATION_TAG) & (count > np.arange(_EXIF_ENTRIES))
         value = tf.cast(tf.reduce_max(values * tf.cast(is_orientation, tf.int64)), tf.int32)
-        return tf.where(value <= 8, value, 0)
+        return tf.where((value >= 1) & (value <= 8), value, absent)
 
-    return tf.cond(order < 2, read, lambda: tf.constant(0))
+    return tf.cond(order < 2, read, lambda: tf.constant(absent))
 
 
 def xmp_orientation(data: tf.Tensor) -> tf.Tensor:
-    """That of `tiff:Orientation="6"` or `<tiff:Orientation>6`; 0 if there is none."""
-    first, second, third = tf.unstack(byte_values(after(data, b"tiff:Orientation"), 3))
+    """That of `tiff:Orientation="6"` or `<tiff:Orientation>6`; 1 if there is none."""
+    first, second, third = tf.unstack(byte_values(after(data, b"tiff:Orientation"), 0, 3))
     value = tf.cast(tf.where(first == ord(">"), second, third), tf.int32) - ord("0")
-    return tf.where((value >= 1) & (value <= 8), value, 0)
+    return tf.where((value >= 1) & (value <= 8), value, 1)
 
 
 def gif_on_white(data: tf.Tensor) -> tf.Tensor:

@@ -205,7 +205,7 @@ def _bmp(data: tf.Tensor) -> _Stored:
     pixels = tf.io.decode_image(data, expand_animations=False)
 
     def from_palette() -> tf.Tensor:
-        palette = tf.reshape(headers.byte_values(data, 1024, 14 + info_bytes), [256, 4])
+        palette = tf.reshape(headers.byte_values(data, 14 + info_bytes, 1024), [256, 4])
         return tf.gather(tf.cast(palette[:, 2::-1], tf.uint8), tf.cast(pixels[..., 0], tf.int32))
 
     channels = tf.where((compression != 0) & (info_bytes >= 56) & (alpha_mask != 0), 4, 3)
@@ -223,10 +223,9 @@ def _on_white(pixels: tf.Tensor) -> tf.Tensor:
 
 
 def _orientation(stored: _Stored, version: int) -> tf.Tensor:
-    """From 1 to 8, or 0 if none is stated."""
-    stated = headers.exif_orientation(stored.exif)
     if version == 1:
-        return stated
+        return headers.exif_orientation(stored.exif)
+    stated = headers.exif_orientation(stored.exif, absent=0)
     return tf.cond(stated > 0, lambda: stated, lambda: headers.xmp_orientation(stored.with_xmp))
 
 
