@@ -18,17 +18,13 @@ IDS = [f"{number:03}.jpg" for number in range(6)]
 class BadNetwork:
     def __init__(self, seed):
         self._random, self._late, self.writes_fail = random.Random(seed), set(), False
+        self._failures_in_a_row = 0
 
     async def __call__(self, app, scope, receive, send):
         is_write = scope["method"] != "GET"
         if scope["path"] in ("/", "/thumbnail") or scope["path"].startswith("/page/"):
             return await app(scope, receive, send)
-        fates = (
-            ["fine", "fine", "late", "lost", "unanswered", "twice"]
-            if is_write
-            else ["fine", "late"]
-        )
-        fate = "lost" if is_write and self.writes_fail else self._random.choice(fates)
+        fate = self._fate_of_a_write() if is_write else self._random.choice(["fine", "late"])
         body = await receive()
 
         async def deliver(seconds, answer):
@@ -44,6 +40,15 @@ class BadNetwork:
         if fate in ("lost", "unanswered"):
             return await Response(status_code=502)(scope, receive, send)
         return await deliver(self._random.random() / 3 if fate == "late" else 0, send)
+
+    def _fate_of_a_write(self):
+        if self.writes_fail:
+            return "lost"
+        # Each failure doubles the page's pause, so a long row of them would outlast the test.
+        failures = ["lost", "unanswered"] if self._failures_in_a_row < 3 else []
+        fate = self._random.choice(["fine", "fine", "late", "twice", *failures])
+        self._failures_in_a_row = self._failures_in_a_row + 1 if fate in failures else 0
+        return fate
 
     def is_quiet(self):
         return not self._late
