@@ -116,8 +116,9 @@ def _download(record, files, request, monkeypatch):
     online = {name: value for name, value in os.environ.items() if name not in _NO_HUB}
     online |= {name: value for name in _NO_HUB if (value := os.environ[f"USERS_{name}"])}
     file = Path(subprocess.check_output(command, env=online, text=True).strip())
-    monkeypatch.setenv("HF_HUB_CACHE", str(file.parents[3]))
+    # In this order, or a first import would read the variable and keep it for later tests.
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(file.parents[3]))
+    monkeypatch.setenv("HF_HUB_CACHE", str(file.parents[3]))
     return file.parent
 
 
