@@ -23,14 +23,14 @@ def unpack(release, folder):
 
 
 @functools.cache
-def _code_of(release, tmp_path_factory):
+def _code_of(release, base):
     """Once, so that its modules and kernels are compiled once."""
-    return unpack(release, tmp_path_factory.mktemp("code")) if release else ROOT
+    return unpack(release, base / f"code-{release}") if release else ROOT
 
 
 def run_program(name, release, inputs, tmp_path_factory):
     """The folder that it filled, and its notes. A `release` of None is today's code."""
-    code = _code_of(release, tmp_path_factory)
+    code = _code_of(release, tmp_path_factory.getbasetemp())
     out, environment = tmp_path_factory.mktemp("stored"), samples.with_path(code)
     samples.python(Path(__file__).with_name(name), *inputs, out, env=environment, cwd=code)
     notes = json.loads((out / "notes.json").read_text())
