@@ -28,7 +28,8 @@ def chromium():
     from tests.app.browser import CHROMIUM
 
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM)
+        # It would reload an error page by itself, and so abort a test's own navigation.
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-auto-reload"])
 
 
 @pytest.fixture(scope="session")

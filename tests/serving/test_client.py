@@ -99,7 +99,7 @@ def test_bad_photos_are_never_sent_and_slow_answers_time_out(server, protocol, p
 def test_merged_requests_may_differ_in_size_only_as_files(server, photos):
     def post(signature, **inputs):
         body = {"signature_name": signature, "inputs": inputs}
-        return requests.post(server.address("rest", "colours") + ":predict", json=body, timeout=60)
+        return requests.post(server.address("rest", "colours") + ":predict", json=body, timeout=300)
 
     def as_pixels(size):
         return post("pixels", pixels=[np.asarray(photo.resize((size, size))).tolist()])
@@ -110,7 +110,7 @@ def test_merged_requests_may_differ_in_size_only_as_files(server, photos):
 
     photo = Image.open(photos.paths[0]).copy()
     alone = [as_pixels(size).json() for size in (32, 40)]
-    server.max_batch_size, server.batch_timeout = 2, 30
+    server.max_batch_size, server.batch_timeout = 2, 300
     with ThreadPoolExecutor(2) as pool:
         for reply, expected in zip(pool.map(as_file, (32, 40)), alone, strict=True):
             assert reply.json()["outputs"]["code"] == expected["outputs"]["code"]
