@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import mmap
+import os
 import re
 import struct
 import warnings
@@ -20,7 +21,7 @@ _PACKET = re.compile(rb"<(x:xmpmeta|x:xapmeta|rdf:RDF)[\s>]")
 _IPTC_RESOURCE = re.compile(rb"8BIM\x04\x04\0\0....", re.DOTALL)
 _IPTC_RECORD = re.compile(rb"\x1c\x02[\x00\x19]\x00")
 _EXIF_START = re.compile(rb"(?:Exif\0\0|CMT1|\0TTW....)(?=II\*\0|MM\0\*)", re.DOTALL)
-_EXTENDED_XMP = re.compile(rb"http://ns\.adobe\.com/xmp/extension/\0.{40}", re.DOTALL)
+_EXTENDED_XMP = re.compile(rb"http://ns\.adobe\.com/xmp/extension/\0(.{32}).{4}(.{4})", re.DOTALL)
 _MOST_BYTES, _EXIF_BYTES, _MOST_BLOCKS, _MOST_TRIED = 2**24, 2**20, 8, 64
 
 
@@ -54,12 +55,29 @@ def _by_pillow(file: IO[bytes], found: Embedded) -> bool:
     except Exception:  # Pillow raises many types.
         return False
     found.iptc.extend([iptc] if isinstance(iptc, bytes) else iptc)
-    # What does not fit into one segment of a JPEG goes on in others.
-    matches = (_EXTENDED_XMP.match(content) for _, content in getattr(image, "applist", ()))
-    rest = b"".join(match.string[match.end() :] for match in matches if match)
-    for packet in filter(None, (image.info.get("xmp"), rest)):
+    if not iptc:
+        found.iptc.extend(_iptc_in(_afcp_trailer(file)))
+    for packet in filter(None, (image.info.get("xmp"), *_extended_packets(image))):
         found.packets.append(packet.encode() if isinstance(packet, str) else bytes(packet))
     return True
+
+
+def _extended_packets(image: Image.Image) -> Iterator[bytes]:
+    """What does not fit into one segment of a JPEG goes on in others, which come in any order."""
+    matches = (_EXTENDED_XMP.match(content) for _, content in getattr(image, "applist", ()))
+    pieces = {(one[1], one[2]): one.string[one.end() :] for one in matches if one}
+    for _, places in itertools.groupby(sorted(pieces), lambda place: place[0]):
+        yield b"".join(pieces[place] for place in places)
+
+
+def _afcp_trailer(file: IO[bytes]) -> bytes:
+    """Some picture agencies' tools keep IPTC after the pixels. The last bytes say where."""
+    file.seek(-12, os.SEEK_END)
+    mark, start = file.read(4), file.read(4)
+    if mark not in (b"AXS!", b"AXS*"):
+        return b""
+    file.seek(int.from_bytes(start, "big" if mark == b"AXS!" else "little"))
+    return file.read(_EXIF_BYTES)
 
 
 def _anywhere(file: IO[bytes], found: Embedded) -> None:

@@ -7,11 +7,13 @@ import json
 import os
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 from PIL import Image
 
 import rcdh_keras as rk
+from rcdh_keras.data.decoding import raw
 from tests.data.readers.writers import jpeg, put
 from tests.data.test_raw import dng
 from tests.samples import encoded
@@ -19,8 +21,11 @@ from tests.samples import encoded
 needs_exiftool = pytest.mark.skipif(
     not shutil.which("exiftool"), reason="ExifTool is not on the PATH"
 )
+CAMERAS = Path(__file__).parents[3] / "build/cameras"
+needs_cameras = pytest.mark.skipif(not CAMERAS.exists(), reason="Run .ci/camera-samples")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 KEYWORDS = ["fern", "old wall", "café"]
+IPTC_FERN = b"\x1c\x02\x00\x00\x02\x00\x04\x1c\x02\x19\x00\x04fern"
 FIELDS = {
     "XMP-dc:Subject": KEYWORDS,
     "IPTC:Keywords": KEYWORDS,
@@ -75,21 +80,58 @@ def with_fields(**fields):
     return f'<x:xmpmeta xmlns:x="adobe:ns:meta/">{inner}</x:xmpmeta>'
 
 
-@needs_exiftool
-def test_what_exiftool_writes_and_reads_in_any_container_is_read(tmp_path):
-    rk.data.load(put(tmp_path / "first/a.jpg", jpeg()))  # That registers HEIF.
-    folder, commands = tmp_path / "set", []
+def written_by_exiftool(folder, contents):
+    """A copy of each file for each field, with the keywords that ExifTool then reads in it."""
+    commands, cleared = [], [f"-{field}=" for field in FIELDS]
     for number, (field, values) in enumerate(FIELDS.items()):
-        for end, format in CONTAINERS.items():
-            content = encoded(Image.new("RGB", (16, 16)), format) if format else dng()
-            commands.append([*(f"-{field}={value}" for value in values), f"{number}-{end}.{end}"])
+        for name, content in contents.items():
+            commands.append([*cleared, *(f"-{field}={one}" for one in values), f"{number}-{name}"])
             put(folder / commands[-1][-1], content)
     exiftool(folder, *commands)
     theirs = json.loads(
         exiftool(folder, ["-json", *(f"-{f}" for f in FIELDS), "-XMP-mwg-kw:all", "."])
     )
-    due = {one["SourceFile"][2:]: {*KEYWORDS} if len(one) > 1 else set() for one in theirs}
-    assert labels_in(folder) == due and sum(map(bool, due.values())) > 75
+    return {one["SourceFile"][2:]: {*KEYWORDS} if len(one) > 1 else set() for one in theirs}
+
+
+@needs_exiftool
+def test_what_exiftool_writes_and_reads_in_any_container_is_read(tmp_path):
+    rk.data.load(put(tmp_path / "first/a.jpg", jpeg()))  # That registers HEIF.
+    contents = {
+        f"{end}.{end}": encoded(Image.new("RGB", (16, 16)), format) if format else dng()
+        for end, format in CONTAINERS.items()
+    }
+    due = written_by_exiftool(tmp_path / "set", contents)
+    assert labels_in(tmp_path / "set") == due and sum(map(bool, due.values())) > 75
+
+
+@pytest.mark.slow
+@needs_exiftool
+@needs_cameras
+def test_so_it_is_in_the_raw_files_of_real_cameras(tmp_path):
+    files = [file for file in CAMERAS.iterdir() if file.suffix in raw.SUFFIXES]
+    due = written_by_exiftool(tmp_path, {file.name: file.read_bytes() for file in files})
+    assert labels_in(tmp_path) == due
+    with_keywords = {name.rpartition(".")[2] for name in due if due[name]}
+    assert with_keywords >= {"cr2", "cr3", "crw", "dng", "iiq", "mrw", "nef", "raf", "rw2"}
+
+
+def test_extended_xmp_in_any_order(tmp_path):
+    def segment(start, stop):
+        sizes = len(packet).to_bytes(4) + start.to_bytes(4)
+        content = b"http://ns.adobe.com/xmp/extension/\0" + b"A" * 32 + sizes + packet[start:stop]
+        return b"\xff\xe1" + (len(content) + 2).to_bytes(2) + content
+
+    packet, photo = with_fields(dc_subject=["fern", "moss"]).encode(), jpeg()
+    put(tmp_path / "a.jpg", photo[:2] + segment(99, None) + segment(0, 99) + photo[2:])
+    assert labels_in(tmp_path) == {"a.jpg": {"fern", "moss"}}
+
+
+@pytest.mark.parametrize(("mark", "order"), [(b"AXS!", "big"), (b"AXS*", "little")])
+def test_iptc_after_the_pixels(mark, order, tmp_path):
+    photo, end = jpeg(), mark + len(jpeg()).to_bytes(4, order) + bytes(4)
+    put(tmp_path / "a.jpg", photo + mark + bytes(20) + IPTC_FERN + end)
+    assert labels_in(tmp_path) == {"a.jpg": {"fern"}}
 
 
 @pytest.mark.parametrize(
@@ -104,9 +146,8 @@ def test_what_exiftool_writes_and_reads_in_any_container_is_read(tmp_path):
 )
 def test_keywords_anywhere_in_a_raw_file(name, start, tmp_path):
     (exif := Image.Exif())[0x9C9E] = "reed;moss\0".encode("utf-16-le")
-    iptc = b"\x1c\x02\x00\x00\x02\x00\x04\x1c\x02\x19\x00\x04fern"
     packet = with_fields(dc_subject=["fern", "moss"]).encode()
-    for content, due in ((packet, "fern moss"), (iptc, "fern"), (exif.tobytes(), "moss reed")):
+    for content, due in ((packet, "fern moss"), (IPTC_FERN, "fern"), (exif.tobytes(), "moss reed")):
         put(tmp_path / name, start + bytes(5000) + content + bytes(99))
         assert labels_in(tmp_path) == {name: {*due.split()}}
 
