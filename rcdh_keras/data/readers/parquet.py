@@ -1,9 +1,10 @@
 """Parquet tables. Those of Hugging Face name their classes in the schema, and hold their photos."""
 
 import hashlib
-import itertools
 import json
 import os
+import re
+import urllib.parse
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,10 @@ from rcdh_keras.data.readers import records
 from rcdh_keras.data.readers.records import Record
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import InputError, some
+
+# Perhaps padded to a fixed length. Every photo has control characters near its start.
+_TEXT = re.compile(rb"([^\x00-\x08\x0e-\x1f]*+)\0*")
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def recognises(source: Source) -> bool:
@@ -30,7 +35,8 @@ def read(source: Source) -> Tagging:
         raise source.error("holds no Parquet files.")
     source.account.use(*files)
     unpacked: list[tuple[str, str]] = []  # For each photo inside, its file now and its own name.
-    rows = itertools.chain.from_iterable(_rows(source.beside(file), unpacked) for file in files)
+    shared = ((file, _partition(file, source.path)) for file in files)
+    rows = (own | row for file, own in shared for row in _rows(source.beside(file), unpacked))
     tagging = records.read(source, enumerate(rows, 1))
     if not unpacked:
         return tagging._replace(root=files[0].parent)
@@ -50,6 +56,13 @@ def _shards(source: Source) -> list[Path]:
     return [file for file in source.files if file.suffix.lower() == ".parquet"]
 
 
+def _partition(file: Path, top: Path) -> Record:
+    """Spark and pandas move the columns that they partition by into folders' names: `key=value`."""
+    folders = file.relative_to(top).parts[:-1]
+    pairs = (map(urllib.parse.unquote, name.split("=", 1)) for name in folders if "=" in name)
+    return {key: None if value == _NO_PARTITION else value for key, value in pairs}
+
+
 def _rows(source: Source, unpacked: list[tuple[str, str]]) -> Iterator[Record]:
     import pyarrow.parquet  # Slow to import, and seldom needed.
 
@@ -59,8 +72,10 @@ def _rows(source: Source, unpacked: list[tuple[str, str]]) -> Iterator[Record]:
             # pandas keeps an index that is not the row number in a column of its own.
             wanted = [n for n in kinds if not (n.startswith("__index") and "int" in kinds[n])]
             features, inside = _features(file.schema_arrow), _column_of_photos(source, kinds)
+            odd = [n for n in wanted if "binary" in kinds[n] or "map<" in kinds[n]]
             batches = file.iter_batches(64 if inside else 1024, columns=wanted)
             for number, row in enumerate(row for batch in batches for row in batch.to_pylist()):
+                row |= {name: _as_in_json(row[name]) for name in odd}
                 if inside:
                     row[inside] = _unpack(source.path, number, row[inside], unpacked)
                 with source.expecting("its schema's list of classes"):
@@ -74,6 +89,19 @@ def _rows(source: Source, unpacked: list[tuple[str, str]]) -> Iterator[Record]:
         raise source.error(
             f"a damaged Parquet file ({str(error)[:120]}). Write it again."
         ) from None
+
+
+def _as_in_json(value: Any) -> Any:
+    """Impala and others store text as bytes, and Arrow gives a map as pairs."""
+    if isinstance(value, bytes) and (text := _TEXT.fullmatch(value)):
+        return text[1].decode(errors="backslashreplace")
+    if isinstance(value, dict):
+        return {key: _as_in_json(item) for key, item in value.items()}
+    if not isinstance(value, list):
+        return value
+    if value and isinstance(value[0], tuple):
+        return {_as_in_json(key): _as_in_json(item) for key, item in value}
+    return list(map(_as_in_json, value))
 
 
 def _features(schema: Any) -> Any:
@@ -113,6 +141,8 @@ def _column_of_photos(source: Source, kinds: dict[str, str]) -> str | None:
 
 def _unpack(file: Path, number: int, cell: Any, unpacked: list[tuple[str, str]]) -> str:
     """The path that then stands in the cell."""
+    if isinstance(cell, str):
+        return cell
     data, name = (cell.get("bytes"), cell.get("path")) if isinstance(cell, dict) else (cell, None)
     if not data:
         return name or ""
