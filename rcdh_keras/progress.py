@@ -7,9 +7,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from rich import progress
-from rich.console import Console
-
 _SECONDS_BETWEEN_LINES, _SECONDS_OF_A_RATE = 30, 60
 _UNITS = ((86_400, "days"), (3600, "h"), (60, "min"), (1, "s"))
 _INSIDE_ANOTHER = contextvars.ContextVar("inside another", default=False)
@@ -28,6 +25,9 @@ def progress_bar(
     if _INSIDE_ANOTHER.get():
         yield lambda count: None
         return
+    from rich import progress  # Most commands show no bar, and start sooner without it.
+    from rich.console import Console
+
     console, speed = Console(stderr=True), _Speed(total, unit)
     if not console.is_terminal:  # Before rich 14, a disabled bar still prints a line.
         yield _Lines(description, speed)

@@ -7,23 +7,20 @@ import json
 import os
 import warnings
 from collections.abc import Container, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
-from rcdh_keras import cores
 from rcdh_keras.data import spreadsheets
-from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.data.decoding import checking, photo_files
 from rcdh_keras.data.decoding.image_size import Size, checked_size
 from rcdh_keras.data.labelling.labels import Sparse, dense, from_pairs, multi_hot
 from rcdh_keras.data.labelling.states import NOBODY, UNKNOWN, LabelStates, Said, Shares, said_in
 from rcdh_keras.data.vector_files import as_vectors
 from rcdh_keras.data.vectors import Vectors, require_width
-from rcdh_keras.errors import InputError, PhotoError, require_integer
-from rcdh_keras.progress import progress_bar
+from rcdh_keras.errors import InputError, require_integer
 
 
 def positional_names(count: int) -> list[str]:
@@ -256,21 +253,7 @@ class Collection:
 
     def problems(self) -> dict[str, str]:
         """Decode every photo. Returns path -> cause for those that fail; none with vectors."""
-        if self.vectors is not None:
-            return {}
-        found: dict[str, str] = {}
-        blank: dict[str, str] = {}
-        chunks = [self.paths[start : start + 64] for start in range(0, len(self), 64)]
-        with (
-            ThreadPoolExecutor(cores.count()) as pool,
-            progress_bar("Checking photos", len(self)) as advance,
-        ):
-            for chunk, causes in zip(chunks, pool.map(_problems, chunks), strict=True):
-                found |= causes[0]
-                blank |= causes[1]
-                advance(len(chunk))
-        photo_files.report_blank(blank)
-        return found
+        return checking.problems(self.paths) if self.vectors is None else {}
 
     def readable(self, strict: bool = False) -> Self:
         """Without the photos that cannot be read: a warning names them, or `strict` raises."""
@@ -364,16 +347,3 @@ def require_inputs(photos: Collection, width: int, taker: str) -> None:
         require_width(photos.vectors.width, photos.vectors.name, width, taker)
     elif width:
         raise InputError(f"{taker} takes vectors of {width} values, not photos. Give --vectors.")
-
-
-def _problems(paths: list[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """The causes for the photos that fail, and for those that decode nearly blank."""
-    causes, blank = {}, {}
-    for path in paths:
-        try:
-            photo_files.check(data := photo_files.read_photo(path))
-            if cause := photo_files.blank_cause(data):
-                blank[path] = cause
-        except PhotoError as error:
-            causes[path] = str(error)
-    return causes, blank

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
-from scipy import special
+import scipy
 
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.labelling.names import folded
@@ -32,7 +32,9 @@ def suggestions(
     named = _labels_by_name(index, encoder, chances)
     names, scores = [*chances.names, *named], [*outputs["label_scores"][0]] if chances.names else []
     if named:
-        scores += [*special.expit(encoder.name_scores(named).odds(outputs["image_vector"][0]))]
+        scores += [
+            *scipy.special.expit(encoder.name_scores(named).odds(outputs["image_vector"][0]))
+        ]
     tags: dict[str, float] = {}
     likely = np.flatnonzero(suggested(np.array(scores), threshold))
     for at in sorted(likely, key=lambda at: -scores[at]):
@@ -79,13 +81,15 @@ def chosen(
         is_answered |= is_whole & (label in chances.columns)
         noise = np.random.default_rng(list(label.encode(errors="replace"))).gumbel(size=len(odds))
         doubt = (
-            special.log_expit(odds - LIKELY) + special.log_expit(LIKELY - odds) + _CHANCE * noise
+            scipy.special.log_expit(odds - LIKELY)
+            + scipy.special.log_expit(LIKELY - odds)
+            + _CHANCE * noise
         )
         is_best = is_open & ~is_answered & (doubt > best)
         best[is_best], which[is_best], scores[is_best] = doubt[is_best], at, odds[is_best]
     rows = np.argsort(-best, kind="stable")[: min(count, np.isfinite(best).sum())]
     return [
-        {"id": id, "label": asked[which[row]], "score": float(special.expit(scores[row]))}
+        {"id": id, "label": asked[which[row]], "score": float(scipy.special.expit(scores[row]))}
         for id, row in zip(survey.ids(rows), rows, strict=True)
     ]
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.codes import Encoded
@@ -15,11 +14,12 @@ from rcdh_keras.data.batches import Arrays, Batch, gathered, joined, share_photo
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.labelling.labels import Sparse
-from rcdh_keras.data.labelling.names import distinct, folded
-from rcdh_keras.data.labelling.vocabulary import known_tags, nearest_names, word_scores
+from rcdh_keras.data.labelling.names import distinct
+from rcdh_keras.data.labelling.vocabulary import known_tags, word_scores
 from rcdh_keras.data.vectors import Vectors, require_finite, require_width, warn_if_unlike
 from rcdh_keras.errors import InputError, PhotoError, require_choice, require_number
 from rcdh_keras.models import usual_texts
+from rcdh_keras.models.label_scorer import LabelScorer
 from rcdh_keras.models.name_scores import NameScores
 from rcdh_keras.models.roles import Roles
 from rcdh_keras.models.tags import TAG_USES, THRESHOLD, suggested, with_tags
@@ -183,30 +183,7 @@ class Encoder(abc.ABC):
         Args:
             strict: Refuse a label that it cannot judge. Otherwise that scores 0.
         """
-        own = self.predicted_labels
-        columns = {folded(name): at for at, name in enumerate(own)}
-        columns |= {name: at for at, name in enumerate(own)}
-        learnt = np.array([columns.get(n, columns.get(folded(n), -1)) for n in names], int)
-        others = np.flatnonzero(learnt < 0)
-        by_name = (
-            self.name_scores([names[at] for at in others.tolist()])
-            if len(others) and self.text_width
-            else None
-        )
-        if strict and len(lost := others[~by_name.is_named] if by_name else others):
-            raise self._cannot_judge(names[lost[0]])
-
-        def scores(outputs: Arrays) -> np.ndarray:
-            found = np.zeros((len(outputs["query_code"]), len(names)), np.float32)
-            if own:
-                found[:, learnt >= 0] = outputs["label_scores"][:, learnt[learnt >= 0]]
-            if by_name:
-                found[:, others] = (
-                    special.expit(by_name.odds(outputs["image_vector"])) * by_name.is_named
-                )
-            return found
-
-        return scores
+        return LabelScorer(self, names, strict)
 
     def suggest_tags(
         self, photos: Collection, threshold: float = THRESHOLD, names: Sequence[str] | None = None
@@ -285,15 +262,6 @@ class Encoder(abc.ABC):
         vectors = photos.vectors
         batches = self.batches(photos.paths) if vectors is None else self._vector_batches(vectors)
         return (b._replace(outputs=kept(b.outputs)) if b.rows else b for b in batches)
-
-    def _cannot_judge(self, name: str) -> InputError:
-        if self.text_width:
-            return InputError(f"{name[:60]!r} is too long or no word, so it cannot judge a label.")
-        own = self.require_labels("Suggesting tags")
-        return InputError(
-            f"The encoder has no label {name[:200]!r}, and no text tower to read it. "
-            f"{nearest_names(name, own)}"
-        )
 
     def _vector_batches(self, vectors: Vectors) -> Iterator[Batch]:
         require_width(vectors.width, vectors.name, self.vector_width, "The encoder")

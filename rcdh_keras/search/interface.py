@@ -1,19 +1,19 @@
 """What the local index and Milvus have in common."""
 
 import abc
-import collections
 import contextlib
 import itertools
-import operator
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rcdh_keras.codes import MAX_BITS, code_bytes
 from rcdh_keras.errors import InputError, require_integer, require_number
+from rcdh_keras.search.additions import Additions as Additions
+from rcdh_keras.search.additions import Labels as Labels
+from rcdh_keras.search.additions import as_arguments, id_array
 from rcdh_keras.search.codes import checked, checked_vectors
 from rcdh_keras.search.entry import EncoderRecord as EncoderRecord
 from rcdh_keras.search.entry import Entry as Entry
@@ -25,28 +25,10 @@ from rcdh_keras.search.look import Look
 from rcdh_keras.search.prediction import Prediction
 from rcdh_keras.search.text_codes.coder import TextCoder
 
-Labels = Sequence[Sequence[str]]
 Matches = tuple[np.ndarray, np.ndarray]  # Distances and ids.
 # Keys of `notes`. After the first comes a catalogue's name, and its text is a revision.
 FOLLOWS, LAST_WRITER, WAITING = "follows ", "follows last", "follows but for"
 _ENTRIES_A_STEP = 10_000
-# In the order of the arguments of `add`.
-_OPTIONAL_PARTS = ("file", "look_code", "prediction", "query_code", "history", "text_code")
-_PARTS_OF_AN_ENTRY = ("code", "id", "labels", *_OPTIONAL_PARTS)
-
-
-class Additions(NamedTuple):
-    """The checked arguments of `Index.add`."""
-
-    codes: np.ndarray
-    ids: np.ndarray
-    labels: Labels | None
-    files: Sequence[PhotoFile] | None
-    look_codes: np.ndarray | None
-    predictions: Sequence[Prediction] | None
-    query_codes: np.ndarray | None
-    histories: Sequence[History | None] | None = None
-    text_codes: np.ndarray | None = None
 
 
 class Index(abc.ABC):
@@ -105,34 +87,15 @@ class Index(abc.ABC):
         added = Additions(
             codes, ids, labels, files, look_codes, predictions, queries, histories, texts
         )
-        for name, values in added._asdict().items():
-            if values is not None and len(values) != len(codes):
-                raise InputError(f"{len(codes)} codes need as many {name}. Received: {len(values)}")
-        if labels is not None and not _are_lists_of_names(labels):
-            raise InputError(
-                '`labels` must hold a list of names for each code, like [["cat"], []].'
-            )
+        added.check()
         if len(ids):
             self._note_a_stranger()
             self._add(added)
 
     def put(self, entries: Iterable[Entry]) -> None:
         """`add`, for entries as `get` gives them."""
-        alike: dict[tuple[Any, ...], list[Entry]] = collections.defaultdict(list)
-        for entry in entries:
-            alike[
-                entry.file is None,
-                entry.look_code is None,
-                entry.prediction is None,
-                entry.query_code is None,
-                None if entry.text_code is None else entry.text_code.dtype.char,
-            ].append(entry)
-        for group in alike.values():
-            columns = (list(map(operator.attrgetter(name), group)) for name in _PARTS_OF_AN_ENTRY)
-            codes, ids, *others = (
-                None if set(map(type, column)) == {type(None)} else column for column in columns
-            )
-            self.add(codes, ids, *others)
+        for arguments in as_arguments(entries):
+            self.add(*arguments)
 
     def search(
         self,
@@ -402,12 +365,7 @@ class Index(abc.ABC):
 
     def checked_ids(self, ids: Any) -> np.ndarray:
         """An int64 array, or an object array of strings."""
-        if isinstance(ids, np.ndarray) and ids.dtype.kind == "i" and ids.ndim == 1:
-            array = ids.astype(np.int64)
-        elif isinstance(ids, range):
-            array = np.arange(ids.start, ids.stop, ids.step, dtype=np.int64)
-        else:
-            array = _id_array([ids] if isinstance(ids, str | int | np.integer) else list(ids))
+        array = id_array(ids)
         if len(array) and self._integer_ids not in (None, array.dtype != object):
             kind = "integers" if self._integer_ids else "strings"
             raise InputError(f"The ids of this index are {kind}. Received: {array[:1].tolist()}")
@@ -420,18 +378,3 @@ class Index(abc.ABC):
                 known = ", ".join(self.label_names[:20]) or "none"
                 raise InputError(f"The index has no label {label!r}. Its labels: {known}")
         return labels
-
-
-def _are_lists_of_names(labels: Labels) -> bool:
-    if any(issubclass(kind, str) for kind in set(map(type, labels))):
-        return False
-    kinds = set(map(type, itertools.chain.from_iterable(labels)))
-    return all(issubclass(kind, str) for kind in kinds)
-
-
-def _id_array(ids: list[Any]) -> np.ndarray:
-    if all(issubclass(kind, str | os.PathLike) for kind in set(map(type, ids))):
-        return np.array(list(map(str, ids)), object)
-    if all(isinstance(id, int | np.integer) and -(2**63) <= id < 2**63 for id in ids):
-        return np.array(ids, np.int64)
-    raise InputError(f"Ids must be all strings or all 64-bit integers. Received: {ids[:3]}")
