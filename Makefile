@@ -1,6 +1,7 @@
 PYTHON ?= python3
 COLAB_PYTHON ?= python3.13
 BIN := .venv/bin
+PYTEST := pytest -n 2 --dist loadfile --no-loadscope-reorder
 UV := $(BIN)/uv --quiet --no-python-downloads
 EXTRAS := baselines dask demo heic hub lite0 lite2 milvus raw serve
 
@@ -20,7 +21,8 @@ setup: .venv/.installed
 	test -x .venv-colab/bin/python || $(COLAB_PYTHON) -m venv .venv-colab
 	$(UV) pip install --python .venv-colab --constraints .ci/colab.txt \
 		--editable ".[demo,heic,hub,lite0,lite2,milvus-lite,serve]" \
-		faiss-cpu httpx hypothesis psutil pytest pytest-timeout pytest-xdist scikit-learn
+		faiss-cpu httpx hypothesis ipykernel nbclient psutil \
+		pytest pytest-timeout pytest-xdist scikit-learn
 	touch $@
 
 demo: setup
@@ -31,15 +33,15 @@ docs: setup
 	PATH="$(CURDIR)/$(BIN):$$PATH" zensical build --clean --strict
 
 test: setup
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
 
 test-slow: setup
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	$(BIN)/$(PYTEST) -m slow
 
-# On Colab's versions, which are the lowest that we allow. The longest files come first.
+# On Colab's versions, which are the lowest that we allow.
 test-colab: .venv-colab/.installed
-	RCDH_OTHER_PYTHON=$(CURDIR)/$(BIN)/python .venv-colab/bin/pytest -n 2 --dist loadfile \
-		--no-loadscope-reorder -m "not slow or versions" tests/test_demo.py \
+	RCDH_OTHER_PYTHON=$(CURDIR)/$(BIN)/python .venv-colab/bin/$(PYTEST) \
+		-m "not slow or versions" tests/test_notebook.py \
 		tests/releases/test_other_versions.py tests/training/test_transformers.py \
 		tests/models tests/serving tests/search tests/backbones tests/methods tests/library/test_indexing.py \
 		tests/data/test_images.py tests/data/test_vectors.py tests/app/test_api.py

@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import shutil
@@ -35,6 +36,16 @@ plain_scan._words_so_far = plain_scan._WORDS_WORTH_LOADING  # Test the compiled 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+_LONGEST = ("test_demo", "test_distributed", "test_label_start", "test_notebook", "test_run")
+_LONGEST += ("test_other_versions",)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Long files first, and then those with many tests, so that no core idles at the end."""
+    counts = collections.Counter(item.path for item in items)
+    items.sort(key=lambda item: (item.path.stem not in _LONGEST, -counts[item.path]))
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -9,7 +9,6 @@ from rcdh_keras.demo.sentences import search_by_sentences
 
 
 @pytest.mark.slow
-@pytest.mark.versions
 def test_the_demo(pretrained, tmp_path, monkeypatch):
     monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)
     done = subprocess.run(

@@ -14,6 +14,8 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.slow
+@pytest.mark.versions
+@pytest.mark.skipif(not os.environ.get("RCDH_OTHER_PYTHON"), reason="`make test-colab` runs it")
 def test_the_notebook(pretrained, tmp_path, monkeypatch):
     notebook = nbformat.read(ROOT / "examples/quickstart.ipynb", 4)
     shutil.copytree(ROOT / "rcdh_keras", tmp_path / "rcdh_keras")
