@@ -21,7 +21,7 @@ class LabelScorer:
         columns = {folded(name): at for at, name in enumerate(own)}
         columns |= {name: at for at, name in enumerate(own)}
         self._columns = np.array([columns.get(n, columns.get(folded(n), -1)) for n in names], int)
-        others = [names[at] for at in np.flatnonzero(self._columns < 0)]
+        others = [names[at] for at in np.flatnonzero(self._columns < 0).tolist()]
         self._by_name = encoder.name_scores(others) if others and encoder.text_width else None
         if self._by_name:
             others = [others[at] for at in np.flatnonzero(~self._by_name.is_named)]
