@@ -81,10 +81,10 @@ def quality(photos, vectors, names):
         print("", title, size, f"{shared:.1%}", f"{precision:.3f}", *recalls, "", sep=" | ")
 
 
-def likely(vectors):
+def likely(vectors, names):
     _, *present = zip(*(line.split("\t") for line in lines("captions.tsv")), strict=True)
     kinds = dict(zip(("Things", "English captions", "Chinese captions"), present, strict=True))
-    kinds |= {"Absent": lines("absent.txt")}
+    kinds |= {"Labels": [*names], "Absent": lines("absent.txt")}
     print("| Photos | Bytes", *(f"{kind} ({len(own)})" for kind, own in kinds.items()), sep=" | ")
     for count, size in ((300, "floats"), (1000, 100), (1000, 36), (5000, 100), (5000, 36)):
         with tempfile.TemporaryDirectory() as folder:
@@ -106,4 +106,4 @@ if __name__ == "__main__":
     cached = functools.cache(lambda text: encode([text])[0])
     ENCODER.encode_text = lambda texts: np.stack([*map(cached, texts)])
     quality(photos, vectors, plain)
-    likely(vectors)
+    likely(vectors, plain)

@@ -43,6 +43,13 @@ def codes_of(library):
     return {entry.id: entry.text_code.tobytes() for entry in library.index.entries()}
 
 
+def test_a_word_that_scores_low_is_likely_by_its_lead(library, colours, photos, monkeypatch):
+    monkeypatch.setattr(colours, "text_logit", lambda: (60, -80))
+    found = [one["id"] for one in library.search(text="crimson", k=120) if one["likely"]]
+    assert found and all("red" in photos.labels_of(photos.ids.index(id)) for id in found)
+    assert not library.search(text="a giraffe")[0]["likely"]
+
+
 def test_texts_photos_labels_and_filters(library, photos):
     shown = {id: {*photos.labels_of(row)} for row, id in enumerate(photos.ids)}
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from rcdh_keras.backbones.litert.text_encoder import UnreadableTextError
 from rcdh_keras.library.chances import Chances
+from rcdh_keras.library.lookup import image_vector
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import THRESHOLD
 from rcdh_keras.search import notes
@@ -24,6 +25,7 @@ _FEWEST_EXAMPLES, _MOST_EXAMPLES = 3, 500
 _MATCH_AMONG_1000, _MORE_FOR_TEN_TIMES_THE_PHOTOS = -4.0, 1.27
 _FEWEST_PHOTOS, _MOST_PHOTOS = 100, 10_000  # About as far as that was measured.
 _MANY, _LESS_FOR_MANY, _AS_GOOD_AS_THE_BEST = 10, 2.8, 3.4
+_VAGUE, _LEAD_AMONG_1000, _MORE_LEAD = "a thing", 2.85, 2.35
 
 
 class Answer(abc.ABC):
@@ -50,8 +52,23 @@ class Text(Answer):
     def __init__(self, index: Index, encoder: Encoder, text: str) -> None:
         (self.vector,) = encoder.encode_text([text])
         self._scale, bias = encoder.text_logit()
-        best = index.search_text(self.vector, _MANY)[0] * self._scale + bias
-        self._bias = bias + LIKELY - _likely_from(best, len(index))
+        cosines, ids = index.search_text(self.vector, _MANY)
+        best = cosines * self._scale + bias
+        # The more photos, the better one fits by chance.
+        tens = math.log10(min(max(len(index), _FEWEST_PHOTOS), _MOST_PHOTOS) / 1000)
+        bar = _MATCH_AMONG_1000 + _MORE_FOR_TEN_TIMES_THE_PHOTOS * tens
+        is_there = (best >= bar).any() or (best >= bar - _LESS_FOR_MANY).sum() == _MANY
+        if is_there or self._lead(index, encoder, ids) >= _LEAD_AMONG_1000 + _MORE_LEAD * tens:
+            bar = min(bar, float(best[0]) - _AS_GOOD_AS_THE_BEST)  # Lesser matches count too.
+        self._bias = bias + LIKELY - bar
+
+    def _lead(self, index: Index, encoder: Encoder, ids: np.ndarray) -> float:
+        """How much better than a vague text it fits these photos. Words like "car" score low."""
+        if len(ids) < _MANY:
+            return -math.inf
+        vectors = (image_vector(index, entry) for entry in filter(None, index.get(ids)))
+        over_vague = self.vector - encoder.encode_text([_VAGUE])[0]
+        return self._scale * sum(float(over_vague @ v) for v in vectors if v is not None) / _MANY
 
     def odds(self, survey: Survey) -> np.ndarray:
         return self.odds_of(survey.cosines(self.vector))
@@ -61,14 +78,6 @@ class Text(Answer):
 
     def leads(self, index: Index, count: int, labels: Sequence[str]) -> list[Id]:
         return list(index.search_text(self.vector, count, labels)[1].tolist())
-
-
-def _likely_from(best: np.ndarray, photos: int) -> float:
-    """The more photos, the better one fits by chance. Beside a match, lesser ones count too."""
-    tens = math.log10(min(max(photos, _FEWEST_PHOTOS), _MOST_PHOTOS) / 1000)
-    match = _MATCH_AMONG_1000 + _MORE_FOR_TEN_TIMES_THE_PHOTOS * tens
-    is_there = (best >= match).any() or (best >= match - _LESS_FOR_MANY).sum() == _MANY
-    return min(match, float(best[0]) - _AS_GOOD_AS_THE_BEST) if is_there else match
 
 
 class Predicted(Answer):
