@@ -15,7 +15,7 @@ from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.data.labelling.names import distinct
-from rcdh_keras.data.labelling.vocabulary import known_tags, word_scores
+from rcdh_keras.data.labelling.vocabulary import known_tags, nearest_names, word_scores
 from rcdh_keras.data.vectors import Vectors, require_finite, require_width, warn_if_unlike
 from rcdh_keras.errors import InputError, PhotoError, require_choice, require_number
 from rcdh_keras.models import usual_texts
@@ -183,7 +183,11 @@ class Encoder(abc.ABC):
         Args:
             strict: Refuse a label that it cannot judge. Otherwise that scores 0.
         """
-        return LabelScorer(self, names, strict)
+        by_name = self.name_scores if self.text_width else None
+        scorer = LabelScorer(names, self.predicted_labels, by_name)
+        if strict and scorer.unjudged:
+            raise self._cannot_judge(scorer.unjudged[0])
+        return scorer
 
     def suggest_tags(
         self, photos: Collection, threshold: float = THRESHOLD, names: Sequence[str] | None = None
@@ -285,6 +289,15 @@ class Encoder(abc.ABC):
     def _open_text_tower(self) -> TextEncoder:
         """For an encoder that sets `text_width`."""
         raise NotImplementedError
+
+    def _cannot_judge(self, name: str) -> InputError:
+        if self.text_width:
+            return InputError(f"{name[:60]!r} is too long or no word, so it cannot judge a label.")
+        own = self.require_labels("Suggesting tags")
+        return InputError(
+            f"The encoder has no label {name[:200]!r}, and no text tower to read it. "
+            f"{nearest_names(name, own)}"
+        )
 
     def _kept(self, outputs: Arrays) -> Arrays:
         """What `encode` holds on to."""
