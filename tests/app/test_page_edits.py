@@ -27,7 +27,8 @@ def test_edits_outlast_a_stopped_service_and_a_reload(page, service, album, tmp_
     due = ["Add ant to 000.jpg", f"Add {MARKUP} to 001.jpg", "Add cow to 002.jpg"]
     expect(unsaved).to_contain_text(due)
     assert is_on_top(unsaved.first)
-    with pytest.raises(Exception, match="ERR_CONNECTION_REFUSED"):
+    # The reload fails before the error page has loaded, which would abort the next navigation.
+    with page.expect_event("load"), pytest.raises(Exception, match="ERR_CONNECTION_REFUSED"):
         page.reload()
     assert page.context.warnings
 
