@@ -30,7 +30,8 @@ def test_the_demo(pretrained, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_without_its_model_the_demo_of_sentences_is_left_out(tmp_path, capfd):
+def test_without_its_model_the_demo_of_sentences_is_left_out(tmp_path, capfd, monkeypatch):
+    monkeypatch.setenv("RCDH_CACHE", str(tmp_path / "cache"))  # The shared one may hold it.
     search_by_sentences(tmp_path)
     out, err = capfd.readouterr()
     assert "$ rcdh index siglip2_base" in out and "rcdh search" not in out

@@ -1,5 +1,6 @@
 """Tagging on the page, also while things fail."""
 
+import asyncio
 import re
 import shutil
 
@@ -7,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 import rcdh_keras as rk
-from tests.app.browser import NEEDS_CHROMIUM, card, is_on_top, send_files, tag, view
+from tests.app.browser import NEEDS_CHROMIUM, card, is_on_top, search, send_files, tag, view
 from tests.app.conftest import MARKUP
 
 pytestmark = [*NEEDS_CHROMIUM, pytest.mark.slow]
@@ -63,6 +64,20 @@ def test_an_undo_that_fails_stays_and_the_list_outlasts_a_reload(page, service):
     saved(page, "Undone: Added ant to 001.jpg.")
     expect(page.locator("#view-labels button")).to_have_count(0)
     assert [service.labels(id) for id in ("000.jpg", "001.jpg")] == [["ant"], []]
+
+
+def test_a_search_finds_the_tags_that_were_on_their_way(page, service):
+    async def slow_writes(app, scope, receive, send):
+        await asyncio.sleep(scope["method"] == "PATCH")
+        await app(scope, receive, send)
+
+    service.disturb = slow_writes
+    view(page, "000.jpg")
+    for key in ("ArrowRight", "Escape"):
+        tag(page, "holiday")
+        page.keyboard.press(key)
+    search(page, "holiday")
+    expect(page.locator(".card .shared")).to_have_text(["holiday"] * 2)
 
 
 def test_a_refused_edit_names_its_photo_and_lets_later_ones_pass(page, service):

@@ -9,8 +9,9 @@ import { ask } from "./service.js";
 
 const MOST_SAVED = 200;
 const MOST_SECONDS_BETWEEN_TRIES = 10;
+const MOST_SECONDS_TO_HOLD_A_READ = 10;
 const edits = new Map();
-const sending = new Set();
+const sending = new Map();
 const pauses = new Map();
 const listeners = [];
 let prefix = null;
@@ -103,13 +104,18 @@ const REQUESTS = {
 function send() {
   for (const ofUploads of [false, true]) {
     const edit = all().find((one) => one.status === "waiting" && (one.kind === "upload") === ofUploads);
-    if (edit && isConfirmed && !sending.has(ofUploads) && !pauses.has(ofUploads)) attempt(edit, ofUploads);
+    if (edit && isConfirmed && !sending.has(ofUploads) && !pauses.has(ofUploads)) sending.set(ofUploads, attempt(edit, ofUploads));
   }
+}
+
+// Waits for the edits that are on their way, so that a read does not overtake them. Not for uploads, nor after a failure.
+export async function sent() {
+  const tooLong = new Promise((resolve) => setTimeout(resolve, 1000 * MOST_SECONDS_TO_HOLD_A_READ, true));
+  while (sending.has(false)) if (await Promise.race([sending.get(false), tooLong])) return;
 }
 
 async function attempt(edit, lane) {
   const library = prefix;
-  sending.add(lane);
   const outcome = await (edit.failures ? isStillThere(library) : Promise.resolve()).then(() => REQUESTS[edit.kind](edit)).then(
     (answer) => ({ ...answer, status: "saved", error: null, savedAt: Date.now() }),
     (error) => ({ status: error.isFinal ? "refused" : "waiting", error: error.message, failures: (edit.failures ?? 0) + 1 }),

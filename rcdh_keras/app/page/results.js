@@ -2,6 +2,7 @@
 import { loaded, onDraw, redraw } from "./drawing.js";
 import { kept } from "./files.js";
 import { info, labelsOf, stamped } from "./library.js";
+import { sent } from "./queue.js";
 import { call } from "./service.js";
 import { NO_FILTERS, NO_PANEL, arrival, go, hasPhoto, isSearch, queryOf, state } from "./state.js";
 
@@ -34,6 +35,7 @@ async function request(own, k, signal) {
 }
 
 async function readPage(own, signal) {
+  if (!own.pages) await sent();
   const k = Math.min(Math.max(own.read, own.wanted - own.read, FIRST_PAGE), LARGEST_PAGE);
   try {
     const { answer, headers, time } = await stamped(() => request(own, k, signal));

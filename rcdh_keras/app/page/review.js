@@ -3,7 +3,7 @@ import { loaded, onDraw, redraw } from "./drawing.js";
 import { $, counted, nameOf, shortcuts, write } from "./elements.js";
 import { preload, showPicture } from "./large_picture.js";
 import { info, relabel, tagsIn } from "./library.js";
-import { isUndone, own, unsaved } from "./queue.js";
+import { isUndone, own, sent, unsaved } from "./queue.js";
 import { ask } from "./service.js";
 import { go, state, uncover } from "./state.js";
 
@@ -23,6 +23,7 @@ function answered() {
 }
 
 async function readMore(one, signal) {
+  if (!one.batches) await sent();
   const k = Math.min(AT_A_TIME + one.skipped.size + unsaved().length, 1000);
   try {
     const found = await ask("questions", { k, label: one.labels }, { signal });
