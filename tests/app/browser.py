@@ -67,6 +67,11 @@ class Service:
     def stop(self):
         self._server.should_exit = True
         self._thread.join()
+        # One that came in during the shutdown stays open, and a browser would wait on it for good.
+        while self._server.server_state.connections:
+            late = self._server.server_state.connections.pop().transport.get_extra_info("socket")
+            with contextlib.suppress(OSError):
+                late.shutdown(socket.SHUT_RDWR)
 
     def labels(self, id):
         return rk.Library(self.index).entry(id).labels
