@@ -62,9 +62,16 @@ class _Call:
         return self._parts
 
 
-async def _result(task: distributed.Future) -> Any:
+async def _result(task: Any) -> Any:
+    """`await task` would fetch it together with others that are ready. One frozen worker would
+    then hold up all of them, and to cancel one would cancel all. Dask has no public way to fetch
+    a result alone, so this sends the request that its client sends."""
     try:
-        return await task
+        await task.exception(asynchronous=True)  # It waits, and fetches nothing.
+        if task.status == "error":
+            await task
+        answer = await task.client.scheduler.gather(keys=[task.key])
+        return answer["data"][task.key]  # A worker that has ended gives no data.
     except Exception as error:
         if task.status == "error" and not isinstance(error, distributed.KilledWorker):
             raise  # The task's own.

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 import warnings
 
 import numpy as np
@@ -18,6 +19,7 @@ from rcdh_keras.data import long_lists
 from rcdh_keras.library import text_coding
 from rcdh_keras.models.features import FeatureCache
 from rcdh_keras.search.in_folder import index as folder_index
+from rcdh_keras.workers.link import Link
 from tests import samples
 from tests.library.albums import shoot
 from tests.library.stand_ins import Colours
@@ -151,10 +153,10 @@ def test_a_worker_is_killed_and_another_joins_late(album, single, slow, tmp_path
             first.kill()
             second.send_signal(signal.SIGSTOP)  # Or it might finish alone.
             late = cluster.add_worker()
-            wait_until(lambda: slow.told().get(late.pid))
+            wait_until(lambda: slow.told().get(late.pid) or done.done())
             second.send_signal(signal.SIGCONT)
             assert done.result().encoded == COUNT
-    assert contents(tmp_path / "index") == single
+    assert contents(tmp_path / "index") == single and slow.told()[late.pid]
     assert slow.encoded() - COUNT <= 192  # The two tasks that it held.
 
 
@@ -168,6 +170,24 @@ def test_a_frozen_workers_tasks_go_to_another(two, album, single, slow, tmp_path
     finally:
         os.kill(frozen, signal.SIGCONT)
     assert contents(tmp_path / "index") == single
+
+
+@pytest.mark.parametrize("is_given_up", [False, True])
+def test_a_result_does_not_share_the_fate_of_one_that_is_ready_with_it(is_given_up, two):
+    client, link = two.connected, Link(two.connected)
+    (frozen, pid), (sound, _) = client.run(os.getpid).items()
+    stuck, free = (link.submit(worker, time.sleep, 0.5) for worker in (frozen, sound))
+    time.sleep(0.2)
+    client.loop.add_callback(time.sleep, 1.5)  # So the client hears of both at once.
+    time.sleep(1)
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        time.sleep(1)
+        if is_given_up:
+            stuck.cancel()
+        assert free.result(timeout=20) is None
+    finally:
+        os.kill(pid, signal.SIGCONT)
 
 
 def test_the_scheduler_is_killed(two, album, single, slow, tmp_path):
