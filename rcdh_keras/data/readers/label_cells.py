@@ -22,6 +22,7 @@ _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _MISSING = {"nan", "NaN", "null", "NULL", "<NA>", "N/A", "#N/A", "n/a", "\\N"}  # As tools print it.
 _EMPTY = ("()", "set()", "{}")
 _BETWEEN_NUMBERS = re.compile(r"[\s,;|\[\]()]+")
+_QUOTED_NUMBER = re.compile(r"""(['"])(-?[0-9.]+)\1""")
 
 
 def split(table: Table, column: Column, one_a_row: bool, quiet: bool = False) -> list[list[str]]:
@@ -98,7 +99,7 @@ def multi_hot(table: Table, column: Column) -> np.ndarray | None:
 
 
 def _items(cell: str) -> list[str]:
-    return list(filter(None, _BETWEEN_NUMBERS.split(cell)))
+    return list(filter(None, _BETWEEN_NUMBERS.split(_QUOTED_NUMBER.sub(r"\2", cell))))
 
 
 def listed_names(value: Any) -> list[str] | None:

@@ -73,6 +73,16 @@ def file_of(folder, text):
             "image,y / a.jpg,[1. 0. 0.] / b.jpg,[0. 0. 1.]",
             {"a.jpg": "column_0", "b.jpg": "column_2"},
         ),
+        (
+            '{"a.jpg": ["1", "0", "0"], "b.jpg": ["0", "0", "1"]}',
+            {"a.jpg": "column_0", "b.jpg": "column_2"},
+        ),
+        (
+            "image,y / a.jpg,['1.0' '0.0' '0.0'] / b.jpg,['0.0' '0.0' '1.0']",
+            {"a.jpg": "column_0", "b.jpg": "column_2"},
+        ),
+        ('{"a.jpg": ["0", "1"], "b.jpg": ["1"]}', {"a.jpg": "0 1", "b.jpg": "1"}),
+        ('{"a.jpg": ["yes", "yes"], "b.jpg": ["no", "yes"]}', {"a.jpg": "yes", "b.jpg": "no yes"}),
         ("image,labels / a.jpg,100 / b.jpg,001", {"a.jpg": "column_0", "b.jpg": "column_2"}),
         ("image,labels / a.jpg,100 / b.jpg,101", {"a.jpg": "100", "b.jpg": "101"}),
         ("image,labels / a.jpg,[0 1] / b.jpg,[1]", {"a.jpg": "0 1", "b.jpg": "1"}),
