@@ -140,14 +140,13 @@ class SearchService:
 
     def missing_photos(self) -> str | None:
         """A notice, if most of the first few have no file."""
-        ids = self.index.browse(0, _PHOTOS_SAMPLED)
-        with contextlib.suppress(NotIndexedError):  # One was removed meanwhile.
-            if 2 * sum(self.library.path(id) is None for id in ids) > len(ids):
-                cause = "The photos' files are not where they were indexed"
-                if self.library.encoder.vector_width:
-                    cause = "No photos were found for these vectors"
-                return f"{cause}. For pictures, give their folder to rcdh serve --images."
-        return None
+        paths = self.library.paths(self.index.browse(0, _PHOTOS_SAMPLED))
+        if 2 * paths.count(None) <= len(paths):
+            return None
+        cause = "The photos' files are not where they were indexed"
+        if self.library.encoder.vector_width:
+            cause = "No photos were found for these vectors"
+        return f"{cause}. For pictures, give their folder to rcdh serve --images."
 
     def require_healthy(self) -> None:
         len(self.library)  # Raises if Milvus is down.

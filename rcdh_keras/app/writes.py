@@ -7,6 +7,7 @@ from fastapi import Body, FastAPI, Header, Query, UploadFile
 from rcdh_keras.app.schemas import Edit, Edited, Id, NewLabels, NewPhoto, Photo, Undone, Written
 from rcdh_keras.app.service import SearchService
 from rcdh_keras.catalogue import editing
+from rcdh_keras.library.entries import NotIndexedError
 from rcdh_keras.library.lookup import described, find_entry
 
 _MOST_EDITS = 10_000
@@ -38,7 +39,10 @@ def add_writes(app: FastAPI, service: SearchService) -> None:
         """Add a photo, under an id that the service chooses. `same_as` names an identical one."""
         with service.watching():
             id = library.upload(image.file.read(), label, image.filename or "", key=key)
-            copy = library.copy_of(id) if library.index.get([id])[0] else None
+            try:
+                copy = library.copy_of(id)
+            except NotIndexedError:  # It was stored, and has been removed since.
+                copy = None
             return photo(id) | {"same_as": copy, "change": service.made_by(key)}
 
     @app.patch("/photos/labels", response_model=Edited, **_LEAN)

@@ -99,7 +99,9 @@ def run(
     if words:
         print(words, file=sys.stderr)
     if as_json:
-        lists = [[one | {"path": library.path(one["id"])} for one in own] for own in lists]
+        ids = [one["id"] for own in lists for one in own]
+        paths = dict(zip(ids, library.paths(ids), strict=True))
+        lists = [[one | {"path": paths[one["id"]]} for one in own] for own in lists]
         print(json.dumps(lists if len(lists) > 1 else lists[0], indent=1))
         return
     for (name, _), results in zip(queries, lists, strict=True):

@@ -1,11 +1,12 @@
 """`rk.Library`."""
 
+import contextlib
 import filecmp
 import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from rcdh_keras.catalogue import history
 from rcdh_keras.catalogue.editing import Edit
@@ -29,7 +30,7 @@ from rcdh_keras.library.browsing import Gallery
 from rcdh_keras.library.changes import Changes
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.entries import NotIndexedError
-from rcdh_keras.library.lookup import as_result, results_for, stored_query
+from rcdh_keras.library.lookup import as_result, find_entry, results_for, stored_query
 from rcdh_keras.library.narrowing import narrowed
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.wording.reading import understand
@@ -292,7 +293,7 @@ class Library:
         index, labels = narrowed(self._store, whole, labels, filters)
         if not (words or without):
             if encoder.is_trained or radius is not None or look:
-                query = self._query(photo, id, vector)
+                query = self._query(whole, encoder, photo, id, vector)
                 return results_for(index, query, k, labels, radius, rerank, look, encoder)
             words = Understood()
         asked = words if isinstance(words, Understood) else self.understand(words, without)
@@ -304,7 +305,7 @@ class Library:
         if photos + len(asked.photos) > 1:
             raise InputError(f"Search with one photo at a time. {asked}")
         id = asked.photos[0] if asked.photos else id
-        both = self._query(photo, id, vector) if photos or asked.photos else None
+        both = self._query(whole, encoder, photo, id, vector) if photos or asked.photos else None
         search = WordSearch(index, encoder, asked, both, whole)
         count = None if k is None else require_integer("k", k, 0)
         return search.results(count, labels, Ranking(look, radius, rerank))
@@ -347,7 +348,8 @@ class Library:
         index, encoder = self._current.both()
         if not encoder.text_width:
             encoder.require_labels("Suggesting tags")
-        tags = questions.suggestions(index, encoder, self._query(photo, id, vector), threshold)
+        outputs = self._query(index, encoder, photo, id, vector)
+        tags = questions.suggestions(index, encoder, outputs, threshold)
         said = [] if id is None else [*(entry := self.entry(id)).labels, *entry.absent_labels]
         return [{"label": name, "score": tags[name]} for name in tags if name not in said]
 
@@ -365,10 +367,12 @@ class Library:
     def copy_of(self, id: Id) -> Id | None:
         """Another photo whose file has the same content, if one is among its nearest."""
         look, own = float(bool(self.index.look_bits)), self.path(id)
-        for result in self.search(id=id, k=_COPIES_TRIED, look=look) if own else ():
-            other = None if str(result["id"]) == str(id) else self.path(result["id"])
-            if own and other and filecmp.cmp(own, other, shallow=False):
-                return cast(Id, result["id"])
+        nearest = self.search(id=id, k=_COPIES_TRIED, look=look) if own else ()
+        others: list[Id] = [one["id"] for one in nearest if str(one["id"]) != str(id)]
+        for other, path in zip(others, self.paths(others), strict=True):
+            with contextlib.suppress(OSError):  # It has just moved, or cannot be read.
+                if own and path and filecmp.cmp(own, path, shallow=False):
+                    return other
         return None
 
     def entry(self, id: Id) -> Entry:
@@ -378,6 +382,12 @@ class Library:
     def path(self, id: Id) -> str | None:
         """Where a photo's file is now, if it can be found."""
         return photo_place(self.index, self.entry(id), self._images)
+
+    def paths(self, ids: Sequence[Id]) -> list[str | None]:
+        """As `path`, for a search's results. One that has been removed since then has None."""
+        index = self.index
+        found = (find_entry(index, str(id)) for id in ids)
+        return [photo_place(index, entry, self._images) if entry else None for entry in found]
 
     def read(self, id: Id) -> bytes:
         """A photo's file."""
@@ -402,8 +412,9 @@ class Library:
             self._store.verify()  # Only then can its encoder be found.
         return self._store
 
-    def _query(self, photo: Photo | None, id: Id | None, vector: Any) -> Arrays:
-        index, encoder = self._current.both()
+    def _query(
+        self, index: Index, encoder: Encoder, photo: Photo | None, id: Id | None, vector: Any
+    ) -> Arrays:
         if id is None:
             return self._outputs(encoder, photo, vector)
         (entry,) = entries.found(index, [id])

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from rcdh_keras import storage
 from rcdh_keras.search.interface import Entry, Index
 
 _UPLOAD = re.compile(r"upload-[0-9a-f]{32}\.[a-z]{3,4}")
@@ -29,7 +30,7 @@ def photo_place(index: Index | str, entry: Entry, images: Path | None = None) ->
     fewest = len(_parts(id)) if inside and entry.file.path.endswith(id) else 1
     folders = [*filter(None, [images]), *folders_around(index)]
     for place in filter(os.path.isfile, moved(entry.file.path, folders, fewest)):
-        if not is_of_a_file or str(os.path.getsize(place)) == size:
+        if not is_of_a_file or storage.file_stamp(str(place)).startswith(f"{size}:"):
             return str(place)
     return None
 

@@ -1,0 +1,98 @@
+"""What another writer does in the middle of a call does not fail it, or make it wrong."""
+
+import filecmp
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from fastapi.testclient import TestClient
+
+import rcdh_keras as rk
+from rcdh_keras.app.api import create_app
+from rcdh_keras.catalogue import sidecars
+from tests.library.albums import shoot
+from tests.samples import rcdh
+
+
+def after(monkeypatch, owner, name, event):
+    """`event` follows the first call, and gets its first argument and its result."""
+    original = getattr(owner, name)
+
+    def once(first, *arguments, **options):
+        monkeypatch.setattr(owner, name, original)
+        event(first, result := original(first, *arguments, **options))
+        return result
+
+    monkeypatch.setattr(owner, name, once)
+
+
+def upload(library, file):
+    client = TestClient(create_app(library.index, writable=True))
+    reply = client.post("/photos", files={"image": file.read_bytes()})
+    assert reply.status_code == 201, reply.text
+    return reply.json()
+
+
+@pytest.mark.parametrize(("gone", "copy"), [("0.jpg", "3.jpg"), ("3.jpg", None)])
+def test_an_upload_outlasts_a_neighbours_removal(gone, copy, tagged, top, monkeypatch):
+    def remove_the_nearest(library, results):
+        results.sort(key=lambda result: result["id"] != gone)
+        library.remove(gone)
+
+    after(monkeypatch, rk.Library, "search", remove_the_nearest)
+    assert upload(tagged, top / "3.jpg").get("same_as") == copy
+
+
+def test_an_upload_is_answered_although_it_is_undone_at_once(tagged, top, monkeypatch):
+    def after_an_undo(library, id, copy_of=rk.Library.copy_of):
+        library.undo()
+        return copy_of(library, id)
+
+    monkeypatch.setattr(rk.Library, "copy_of", after_an_undo)
+    assert upload(tagged, top / "3.jpg").keys() == {"id", "labels"}
+
+
+def test_an_upload_outlasts_a_neighbours_file(tagged, top, tmp_path, monkeypatch):
+    def after_a_move(own, other, shallow, compare=filecmp.cmp):
+        Path(other).rename(f"{other}.moved")
+        return compare(own, other, shallow)
+
+    monkeypatch.setattr(filecmp, "cmp", after_a_move)
+    assert "same_as" not in upload(tagged, shoot(tmp_path / "new.jpg", 9))
+    assert not list(top.glob("*.jpg"))
+
+
+def test_a_result_that_is_removed_before_it_is_printed_has_no_path(tagged, top, monkeypatch):
+    after(monkeypatch, rk.Library, "search", lambda library, _: library.remove("1.jpg"))
+    results = json.loads(rcdh("search", tagged.index.place, "--id", "0.jpg", "--json").out)
+    paths = {f"{number}.jpg": str(top / f"{number}.jpg") for number in range(4)}
+    assert {one["id"]: one["path"] for one in results} == paths | {"1.jpg": None}
+
+
+@pytest.fixture
+def untagged(label_encoder, photos, tmp_path):
+    (top := tmp_path / "photos").mkdir()
+    for path in photos.paths[:3]:
+        shutil.copy(path, top)
+    (library := rk.Library(tmp_path / "index", label_encoder)).add(top)
+    return library
+
+
+def test_a_photo_that_is_removed_meanwhile_gets_no_sidecar(untagged, monkeypatch):
+    after(monkeypatch, rk.Library, "suggest_tags", lambda library, _: library.remove("001.jpg"))
+    with pytest.warns(UserWarning, match=r"no sidecar for 1 photos, such as:\n.*001\.jpg"):
+        written = untagged.write_xmp(suggested=True)
+    assert [file.name for file in written] == ["000.jpg.xmp", "002.jpg.xmp"]
+
+
+@pytest.mark.parametrize(("owner", "name"), [(rk.Library, "suggest_tags"), (sidecars, "write")])
+def test_suggestions_of_an_interrupted_run_do_not_become_tags(owner, name, untagged, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    after(monkeypatch, owner, name, lambda *_: after(monkeypatch, owner, name, interrupt))
+    with pytest.raises(KeyboardInterrupt):
+        untagged.write_xmp(suggested=True)
+    untagged.update()
+    assert untagged.label_counts() == ({}, 3, 3)
