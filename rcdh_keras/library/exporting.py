@@ -1,8 +1,9 @@
 """Writes a library's labels to XMP sidecars, for other photo tools."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from rcdh_keras.catalogue import sidecars
@@ -11,12 +12,14 @@ from rcdh_keras.catalogue.disk import Disk
 from rcdh_keras.catalogue.records import Photo, Place, as_text, listed
 from rcdh_keras.catalogue.tables import in_steps
 from rcdh_keras.errors import InputError
+from rcdh_keras.library.entries import NotIndexedError
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.progress import progress_bar
 from rcdh_keras.search.interface import Id, Index
 from rcdh_keras.search.photo_places import is_upload
 
 _PHOTOS_A_PART, _MOST_NAMED = 256, 10
+_Labelled = tuple[Place, list[str], set[str]]  # With what `_labels` gives.
 
 
 def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> list[Path]:
@@ -24,25 +27,26 @@ def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> l
     numbers = store.change(
         lambda catalogue, _: [n for n, real in catalogue.numbered("real") if real]
     )
-    disk, changed, problems = Disk(), dict[Path, None](), []
+    disk, changed, problems = Disk(), dict[Path, None](), list[str]()
     with progress_bar("Writing sidecars", len(numbers)) as advance:
         for part in in_steps(numbers, _PHOTOS_A_PART):
             files, places = store.read(functools.partial(_read, part, disk))
-            written: dict[int, str] = {}
-            for place, wanted, unwanted in places:
-                wanted += suggest(place.id) if suggest and not place.waiting else []
-                try:
-                    if (wanted or unwanted) and disk.has_left(place):
-                        raise InputError("it is missing, or has changed since `rcdh update`")
-                    new = files.changed(place.path, wanted, unwanted) if wanted or unwanted else {}
-                    for file, content in () if isinstance(store, Rehearsal) else new.items():
-                        sidecars.write(file, content)
-                except (InputError, OSError) as error:
-                    problems.append(f"{place.path} ({getattr(error, 'strerror', None) or error})")
-                    continue
-                changed |= dict.fromkeys(new)
-                written |= {place.number: as_text(wanted)} if new else {}
-            store.change(functools.partial(_note, written))
+            places = [*_with_suggestions(places, suggest, problems)] if suggest else places
+            with _noting(store) as written:
+                for place, wanted, unwanted in places:
+                    if not (wanted or unwanted):
+                        continue
+                    try:
+                        if disk.has_left(place):
+                            raise InputError("it is missing, or has changed since `rcdh update`")
+                        new = files.changed(place.path, wanted, unwanted)
+                        written |= {place.number: as_text(wanted)} if new else {}
+                        for file, content in () if isinstance(store, Rehearsal) else new.items():
+                            sidecars.write(file, content)
+                        changed |= dict.fromkeys(new)
+                    except (InputError, OSError) as error:
+                        written.pop(place.number, None)
+                        problems.append(_problem(place, error))
             advance(len(part))
     if problems:
         heading = f"Wrote no sidecar for {len(problems):,} photos, such as:"
@@ -52,7 +56,7 @@ def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> l
 
 def _read(
     numbers: tuple[int, ...], disk: Disk, catalogue: Catalogue, _index: Index
-) -> tuple[sidecars.Sidecars, list[tuple[Place, list[str], set[str]]]]:
+) -> tuple[sidecars.Sidecars, list[_Labelled]]:
     places = [p for p in catalogue.among(Place, "number", numbers, IS_IN) if not is_upload(p.id)]
     photos = catalogue.photos_of(places)
     found = [(place, *_labels(catalogue, place, photos[place.photo])) for place in places]
@@ -66,6 +70,30 @@ def _labels(catalogue: Catalogue, place: Place, photo: Photo) -> tuple[list[str]
     return wanted, {*known} - {*wanted}
 
 
-def _note(written: dict[int, str], catalogue: Catalogue, _index: Index) -> None:
-    for place in catalogue.among(Place, "number", written):
-        catalogue.put(place._replace(written=written[place.number]))
+def _with_suggestions(
+    places: list[_Labelled], suggest: Callable[[Id], list[str]], problems: list[str]
+) -> Iterator[_Labelled]:
+    for place, wanted, unwanted in places:
+        try:
+            yield place, wanted + ([] if place.waiting else suggest(place.id)), unwanted
+        except NotIndexedError as error:  # It has been removed, or its file has gone.
+            problems.append(_problem(place, error))
+
+
+def _problem(place: Place, error: Exception) -> str:
+    return f"{place.path} ({getattr(error, 'strerror', None) or error})"
+
+
+@contextlib.contextmanager
+def _noting(store: Store) -> Iterator[dict[int, str]]:
+    """What each place's sidecars got. Also after a failure, or suggestions would pass for tags."""
+
+    def note(catalogue: Catalogue, _index: Index) -> None:
+        for place in catalogue.among(Place, "number", written):
+            catalogue.put(place._replace(written=written[place.number]))
+
+    written: dict[int, str] = {}
+    try:
+        yield written
+    finally:
+        store.change(note)
