@@ -74,7 +74,8 @@ class Client:
             if kind == "undo":
                 call("PATCH", "/photos/labels", json=undo)
             self.possible[id] = {before if kind == "undo" else after}
-        elif kind == "delete" and id in self.contents:
+        elif kind == "delete" and (uploads := [one for one in own if one in self.contents]):
+            id = self._random.choice(uploads)
             self.possible[id].add(None)
             call("DELETE", "/photo", params={"id": id})
             self.possible[id] = {None}
