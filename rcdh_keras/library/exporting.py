@@ -32,7 +32,7 @@ def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> l
         for part in in_steps(numbers, _PHOTOS_A_PART):
             files, places = store.read(functools.partial(_read, part, disk))
             places = [*_with_suggestions(places, suggest, problems)] if suggest else places
-            with _noting(store) as written:
+            with _noting(store, places if suggest else []) as written:
                 for place, wanted, unwanted in places:
                     if not (wanted or unwanted):
                         continue
@@ -85,15 +85,22 @@ def _problem(place: Place, error: Exception) -> str:
 
 
 @contextlib.contextmanager
-def _noting(store: Store) -> Iterator[dict[int, str]]:
-    """What each place's sidecars got. Also after a failure, or suggestions would pass for tags."""
+def _noting(store: Store, ahead: list[_Labelled]) -> Iterator[dict[int, str]]:
+    """Stores what the block says that each place's sidecars got, also if it fails.
 
-    def note(catalogue: Catalogue, _index: Index) -> None:
-        for place in catalogue.among(Place, "number", written):
-            catalogue.put(place._replace(written=written[place.number]))
-
+    Args:
+        ahead: Noted before the block too, or after a kill their suggestions would pass for tags.
+    """
     written: dict[int, str] = {}
+    if either := {p.number: as_text([*listed(p.written), *new]) for p, new, _ in ahead if new}:
+        store.change(functools.partial(_note, either))
     try:
         yield written
     finally:
-        store.change(note)
+        earlier = {place.number: place.written for place, new, _ in ahead if new}
+        store.change(functools.partial(_note, earlier | written))
+
+
+def _note(written: dict[int, str], catalogue: Catalogue, _index: Index) -> None:
+    for place in catalogue.among(Place, "number", written):
+        catalogue.put(place._replace(written=written[place.number]))

@@ -1,9 +1,10 @@
-"""What another writer does in the middle of a call does not fail it, or make it wrong."""
+"""What happens in the middle of a call neither fails it nor leaves a wrong result."""
 
 import filecmp
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from fastapi.testclient import TestClient
@@ -11,7 +12,8 @@ from fastapi.testclient import TestClient
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
 from rcdh_keras.catalogue import sidecars
-from tests.library.albums import shoot
+from rcdh_keras.library.store import Store
+from tests.library.albums import shoot, xmp
 from tests.samples import rcdh
 
 
@@ -86,13 +88,28 @@ def test_a_photo_that_is_removed_meanwhile_gets_no_sidecar(untagged, monkeypatch
     assert [file.name for file in written] == ["000.jpg.xmp", "002.jpg.xmp"]
 
 
-@pytest.mark.parametrize(("owner", "name"), [(rk.Library, "suggest_tags"), (sidecars, "write")])
-def test_suggestions_of_an_interrupted_run_do_not_become_tags(owner, name, untagged, monkeypatch):
-    def interrupt(*_):
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_suggestions_of_a_run_that_is_cut_off_do_not_become_tags(is_killed, untagged, tmp_path):
+    def cut_off(*_):
+        if is_killed:  # Nothing is stored from here on.
+            patch.setattr(Store, "change", mock.Mock())
         raise KeyboardInterrupt
 
-    after(monkeypatch, owner, name, lambda *_: after(monkeypatch, owner, name, interrupt))
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        after(patch, sidecars, "write", lambda *_: after(patch, sidecars, "write", cut_off))
         untagged.write_xmp(suggested=True)
+    assert len([*tmp_path.glob("photos/*.xmp")]) == 2
     untagged.update()
     assert untagged.label_counts() == ({}, 3, 3)
+    untagged.write_xmp()
+    assert not rk.data.load(tmp_path / "photos").label_names
+
+
+def test_a_suggestion_that_was_not_written_counts_when_a_person_writes_it(untagged, tmp_path):
+    (sidecar := tmp_path / "photos/000.jpg.xmp").write_text("<x:xmpmeta")
+    with pytest.warns(UserWarning, match="no sidecar for 1 photos"):
+        untagged.write_xmp(suggested=True)
+    label = untagged.suggest_tags(id="000.jpg")[0]["label"]
+    sidecar.write_text(xmp(keywords=[label]))
+    untagged.update()
+    assert untagged.entry("000.jpg").labels == [label]
