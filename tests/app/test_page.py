@@ -22,8 +22,10 @@ from tests.app.conftest import MARKUP
 from tests.library.albums import shoot
 
 pytestmark = NEEDS_CHROMIUM
-FIRST_SHOWN = """() => [...document.querySelectorAll(".card")]
-  .find((one) => one.getBoundingClientRect().bottom > 100).querySelector(".name").textContent"""
+FIRST_SHOWN = """() => [...document.querySelectorAll(".card")].find((one) => {
+  const box = one.getBoundingClientRect();
+  return box.bottom > 100 && box.top < innerHeight;
+})?.querySelector(".name").textContent"""
 
 
 def test_browsing_without_the_right_to_write(chromium, index, photos):
@@ -159,7 +161,7 @@ def test_dates_folders_ratings_the_tree_and_progress(chromium, exported, tmp_pat
             ["Places2", "France2", "Lyon1", "Paris1"]
         )
         page.go_back()
-        folders = page.locator("#folders option")
+        expect(folders := page.locator("#folders option")).to_have_count(3)
         assert folders.evaluate_all("(all) => all.map((one) => one.value)") == [
             "home",
             "trips",
@@ -212,11 +214,11 @@ def test_10000_photos_take_few_nodes_and_back_keeps_the_place(query, chromium, a
         assert most < 1500
         page.evaluate("scrollTo(0, 123456)")
         page.wait_for_timeout(300)
-        place, top = page.evaluate(FIRST_SHOWN), page.evaluate("scrollY")
+        place, top = page.wait_for_function(FIRST_SHOWN).json_value(), page.evaluate("scrollY")
         search(page, "red")
         expect(page.locator("#understood")).to_contain_text("red")
         assert page.evaluate("scrollY") == 0
         for again in (page.go_back, page.reload):
             again()
             page.wait_for_function(f"() => Math.abs(scrollY - {top}) < 3")
-            assert page.evaluate(FIRST_SHOWN) == place
+            page.wait_for_function(f"(place) => ({FIRST_SHOWN})() === place", arg=place)
