@@ -24,6 +24,7 @@ from rcdh_keras.app.api import create_app
 from rcdh_keras.cli.main import app
 
 CLIENTS = 4
+KINDS = ("upload", "upload", "relabel", "edit", "undo", "delete", "search", "picture")
 SHARED = ("everyone", "everybody")  # The command renames one to the other.
 Labels = frozenset[str] | None  # None is a photo that was deleted.
 
@@ -52,11 +53,8 @@ class Client:
             return reply
 
         own = [id for id, states in self.possible.items() if None not in states]
-        kinds = ["upload", "upload", "relabel", "edit", "undo", "delete", "search", "picture"]
-        kind, file = (
-            self._random.choice(kinds if own else kinds[:1]),
-            self._random.choice(self._files),
-        )
+        kind = self._random.choice(KINDS if own else KINDS[:1])
+        file = self._random.choice(self._files)
         id, labels = own and self._random.choice(own), self._random.sample(self._names, 2)
         if kind == "upload":
             id = call("POST", "/photos", files={"image": file}, data={"label": labels}).json()["id"]
@@ -148,6 +146,10 @@ def check_the_moved(index: str, moving: Path) -> None:
             raise AssertionError(f"{file} has the labels {labels}.")
 
 
+def each_kind_is_answered(clients: list[Client]) -> bool:
+    return all(any(client.answered[kind] for client in clients) for kind in KINDS)
+
+
 def soak(export: str, photos: rk.data.Collection, folder: Path, kills: int) -> collections.Counter:
     """How many requests of each kind were answered. Raises if one of the writes is lost."""
     clients, chance = begin(export, photos, folder), random.Random(0)
@@ -166,6 +168,9 @@ def soak(export: str, photos: rk.data.Collection, folder: Path, kills: int) -> c
             requests.get(f"{url}/health", timeout=60)
             writers[1].start()
             working = [pool.submit(client.work, url) for client in clients]
+            # On a slow machine, the kills could otherwise leave a kind of request untried.
+            while not (each_kind_is_answered(clients) or any(work.done() for work in working)):
+                time.sleep(0.01)
             for writer in chance.sample(writers, 2):
                 time.sleep(chance.uniform(0.1, 0.7))
                 writer.kill()
