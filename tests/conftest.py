@@ -1,6 +1,7 @@
 import collections
 import gc
 import os
+import random
 import shutil
 import subprocess
 import sys
@@ -53,6 +54,12 @@ def _without_earlier_objects():
     """Each export collects garbage, which would take the longer the more tests have run."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    """Keras draws its seeds from here, and they must not depend on which tests came before."""
+    random.seed(0)
 
 
 @pytest.fixture(scope="session")
