@@ -385,7 +385,7 @@ class Library:
 
     def paths(self, ids: Sequence[Id]) -> list[str | None]:
         """As `path`, for a search's results. One that has been removed since then has None."""
-        index = self.index
+        index, ids = self.index, [ids] if isinstance(ids, str) else ids
         found = (find_entry(index, str(id)) for id in ids)
         return [photo_place(index, entry, self._images) if entry else None for entry in found]
 

@@ -70,6 +70,7 @@ def test_a_result_that_is_removed_before_it_is_printed_has_no_path(tagged, top, 
     results = json.loads(rcdh("search", tagged.index.place, "--id", "0.jpg", "--json").out)
     paths = {f"{number}.jpg": str(top / f"{number}.jpg") for number in range(4)}
     assert {one["id"]: one["path"] for one in results} == paths | {"1.jpg": None}
+    assert tagged.paths("0.jpg") == [paths["0.jpg"]]
 
 
 @pytest.fixture
