@@ -369,7 +369,8 @@ class Library:
         look, own = float(bool(self.index.look_bits)), self.path(id)
         nearest = self.search(id=id, k=_COPIES_TRIED, look=look) if own else ()
         others: list[Id] = [one["id"] for one in nearest if str(one["id"]) != str(id)]
-        for other, path in zip(others, self.paths(others), strict=True):
+        for other in others:
+            (path,) = self.paths([other])  # One by one, since a copy is usually the first.
             with contextlib.suppress(OSError):  # It has just moved, or cannot be read.
                 if own and path and filecmp.cmp(own, path, shallow=False):
                     return other
