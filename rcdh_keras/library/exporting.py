@@ -28,25 +28,31 @@ def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> l
         lambda catalogue, _: [n for n, real in catalogue.numbered("real") if real]
     )
     disk, changed, problems = Disk(), dict[Path, None](), list[str]()
+
+    def write(files: sidecars.Sidecars, labelled: _Labelled, written: dict[int, str]) -> list[Path]:
+        place, wanted, unwanted = labelled
+        if not (wanted or unwanted):
+            return []
+        try:
+            if disk.has_left(place):
+                raise InputError("it is missing, or has changed since `rcdh update`")
+            new = files.changed(place.path, wanted, unwanted)
+            written |= {place.number: as_text(wanted)} if new else {}
+            for file, content in () if isinstance(store, Rehearsal) else new.items():
+                sidecars.write(file, content)
+        except (InputError, OSError) as error:
+            written.pop(place.number, None)
+            problems.append(_problem(place, error))
+            return []
+        return list(new)
+
     with progress_bar("Writing sidecars", len(numbers)) as advance:
         for part in in_steps(numbers, _PHOTOS_A_PART):
             files, places = store.read(functools.partial(_read, part, disk))
             places = [*_with_suggestions(places, suggest, problems)] if suggest else places
             with _noting(store, places if suggest else []) as written:
-                for place, wanted, unwanted in places:
-                    if not (wanted or unwanted):
-                        continue
-                    try:
-                        if disk.has_left(place):
-                            raise InputError("it is missing, or has changed since `rcdh update`")
-                        new = files.changed(place.path, wanted, unwanted)
-                        written |= {place.number: as_text(wanted)} if new else {}
-                        for file, content in () if isinstance(store, Rehearsal) else new.items():
-                            sidecars.write(file, content)
-                        changed |= dict.fromkeys(new)
-                    except (InputError, OSError) as error:
-                        written.pop(place.number, None)
-                        problems.append(_problem(place, error))
+                for one in places:
+                    changed |= dict.fromkeys(write(files, one, written))
             advance(len(part))
     if problems:
         heading = f"Wrote no sidecar for {len(problems):,} photos, such as:"
