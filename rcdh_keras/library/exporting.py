@@ -31,20 +31,23 @@ def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> l
 
     def write(files: sidecars.Sidecars, labelled: _Labelled, written: dict[int, str]) -> list[Path]:
         place, wanted, unwanted = labelled
+        done: list[Path] = []
         if not (wanted or unwanted):
-            return []
+            return done
         try:
             if disk.has_left(place):
                 raise InputError("it is missing, or has changed since `rcdh update`")
-            new = files.changed(place.path, wanted, unwanted)
-            written |= {place.number: as_text(wanted)} if new else {}
-            for file, content in () if isinstance(store, Rehearsal) else new.items():
-                sidecars.write(file, content)
+            for file, content in files.changed(place.path, wanted, unwanted).items():
+                written[place.number] = _old_or_new(place, wanted)
+                if not isinstance(store, Rehearsal):
+                    sidecars.write(file, content)
+                done.append(file)
+            written |= {place.number: as_text(wanted)} if done else {}
         except (InputError, OSError) as error:
-            written.pop(place.number, None)
-            problems.append(_problem(place, error))
-            return []
-        return list(new)
+            if not done:
+                written.pop(place.number, None)
+            problems.append(_problem(place, error) + "".join(f", except {f.name}" for f in done))
+        return done
 
     with progress_bar("Writing sidecars", len(numbers)) as advance:
         for part in in_steps(numbers, _PHOTOS_A_PART):
@@ -86,6 +89,11 @@ def _with_suggestions(
             problems.append(_problem(place, error))
 
 
+def _old_or_new(place: Place, new: list[str]) -> str:
+    """What its sidecars may hold of ours, until all of them have been written."""
+    return as_text([*listed(place.written), *new])
+
+
 def _problem(place: Place, error: Exception) -> str:
     return f"{place.path} ({getattr(error, 'strerror', None) or error})"
 
@@ -98,7 +106,7 @@ def _noting(store: Store, ahead: list[_Labelled]) -> Iterator[dict[int, str]]:
         ahead: Noted before the block too, or after a kill their suggestions would pass for tags.
     """
     written: dict[int, str] = {}
-    if either := {p.number: as_text([*listed(p.written), *new]) for p, new, _ in ahead if new}:
+    if either := {place.number: _old_or_new(place, new) for place, new, _ in ahead if new}:
         store.change(functools.partial(_note, either))
     try:
         yield written

@@ -1,5 +1,6 @@
 """What happens in the middle of a call neither fails it nor leaves a wrong result."""
 
+import errno
 import filecmp
 import json
 import shutil
@@ -13,6 +14,7 @@ import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
 from rcdh_keras.catalogue import sidecars
 from rcdh_keras.library.store import Store
+from tests.data.test_raw import dng
 from tests.library.albums import shoot, xmp
 from tests.samples import rcdh
 
@@ -114,3 +116,29 @@ def test_a_suggestion_that_was_not_written_counts_when_a_person_writes_it(untagg
     sidecar.write_text(xmp(keywords=[label]))
     untagged.update()
     assert untagged.entry("000.jpg").labels == [label]
+
+
+@pytest.mark.parametrize("are_added", [True, False])
+@pytest.mark.parametrize("failing", ["raw.dng.xmp", "raw.xmp"])
+def test_suggestions_in_one_sidecar_of_two_do_not_become_tags(
+    failing, are_added, label_encoder, tmp_path
+):
+    def unless_failing(file, content, write=sidecars.write):
+        if file.name == failing:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(file, content)
+
+    (top := tmp_path / "photos").mkdir()
+    (top / "raw.dng").write_bytes(dng())
+    (top / "raw.xmp").write_text(xmp())
+    (library := rk.Library(tmp_path / "index", label_encoder)).add(top)
+    assert library.suggest_tags(id="raw.dng")
+    if not are_added:
+        library.write_xmp(suggested=True)
+    with mock.patch.object(sidecars, "write", unless_failing), pytest.warns(match="No space left"):
+        written = library.write_xmp(suggested=are_added)
+    library.update()
+    assert library.entry("raw.dng").labels == []
+    assert [file.name for file in written] == ["raw.dng.xmp"] * (failing == "raw.xmp")
+    library.write_xmp()
+    assert not rk.data.load(top).label_names
