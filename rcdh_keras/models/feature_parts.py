@@ -1,5 +1,6 @@
 """What the feature cache can hold of a photo, and how each part lies on disk."""
 
+import errno
 import math
 import uuid
 from pathlib import Path
@@ -11,6 +12,7 @@ import tensorflow as tf
 from rcdh_keras import cache, storage
 from rcdh_keras.backbones.freezing import fingerprint, weights_hash
 from rcdh_keras.data.batches import Arrays
+from rcdh_keras.errors import InputError
 from rcdh_keras.models.protocol import Hashing
 
 MOST_BYTES = 4 * 10**9  # Of the patches, or of the tokens, of one set of photos.
@@ -56,8 +58,13 @@ class Part:
         for file in sorted(self.folder.glob("*.keys.npy")):
             try:
                 stored, values = np.load(file), np.load(_values_of(file), mmap_mode="r")
-            except (OSError, ValueError, EOFError):  # Damaged; its photos are computed again.
-                continue
+            except (OSError, ValueError, EOFError) as error:
+                if isinstance(error, OSError) and error.errno == errno.EMFILE:
+                    raise InputError(
+                        f"The features in {self.folder} lie in more files than this process may "
+                        "open. Raise the limit, as with `ulimit -n 8192`, and run this again."
+                    ) from error
+                continue  # Damaged; its photos are computed again.
             starts, ends = (np.searchsorted(wanted, stored, side) for side in ("left", "right"))
             for row in np.flatnonzero(ends > starts):
                 places[order[starts[row] : ends[row]]] = len(shards), row

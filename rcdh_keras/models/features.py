@@ -14,6 +14,7 @@ from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding.alterations import Alteration
 from rcdh_keras.data.decoding.photo_files import report_skipped
 from rcdh_keras.data.decoding.sidecar_turn import stated_turn
+from rcdh_keras.errors import InputError
 from rcdh_keras.models import extraction, feature_parts
 from rcdh_keras.models.extraction import Extractor
 from rcdh_keras.models.feature_parts import Part, Patches
@@ -115,9 +116,15 @@ class FeatureCache:
         stored, lacking = self._look_up(keys)
         if len(missing := np.flatnonzero(lacking.any(axis=0))):
             paths = [photos.paths[row] for row in missing]
+            stored.clear()  # Each mapped shard holds an open file.
             problems = self._compute(paths, keys[missing], lacking[:, missing], edit)
             stored, lacking = self._look_up(keys)
         found = ~lacking.any(axis=0)
+        if lost := {photos.paths[row] for row in np.flatnonzero(~found)} - problems.keys():
+            raise InputError(
+                f"The features of {len(lost):,} photos were removed from {storage.cache_folder()} "
+                "meanwhile, or cannot be read there. Run this again to compute them."
+            )
         usable, features = photos.subset(found), None
         for part, (shards, places) in reversed(list(zip(self._parts, stored, strict=True))):
             features = Features(usable, shards, places[found], part.unpacked, features)

@@ -1,3 +1,4 @@
+import errno
 import shutil
 from unittest import mock
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
+from rcdh_keras import cache
 from rcdh_keras.models import features
 from rcdh_keras.models.features import FeatureCache
 from tests import samples
@@ -49,3 +51,34 @@ def test_a_changed_file_other_weights_or_a_damaged_cache_are_computed_again(few,
     assert computed(model, few)[1] == few.paths
     model.backbone.weights[0].assign(model.backbone.weights[0] * 2)
     assert computed(model, few)[1] == few.paths
+
+
+def test_photos_are_not_dropped_when_the_cache_is_cleared_meanwhile(few, monkeypatch):
+    def after_a_clearing(*arguments, share=features.share_photos):
+        cache.clear(cache.items())
+        return share(*arguments)
+
+    computed(model := new_model(), few.subset([0, 1]))
+    with monkeypatch.context() as patch, pytest.raises(rk.InputError, match="of 2 photos"):
+        patch.setattr(features, "share_photos", after_a_clearing)
+        FeatureCache(model).features(few)
+    assert computed(model, few)[1] == few.paths[:2]
+
+
+def test_too_many_open_files_are_not_taken_for_a_damaged_cache(few):
+    computed(model := new_model(), few)
+    refusal = OSError(errno.EMFILE, "Too many open files")
+    with mock.patch("mmap.mmap", side_effect=refusal), pytest.raises(rk.InputError, match="ulimit"):
+        FeatureCache(model).features(few)
+    assert computed(model, few)[1] == []
+
+
+def test_an_interrupted_run_keeps_what_it_has_computed(few, monkeypatch):
+    def interrupted(function, paths, title, share=features.share_photos):
+        yield from share(function, paths[:3], title)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(features, "share_photos", interrupted)
+        FeatureCache(new_model()).features(few)
+    assert computed(new_model(), few)[1] == few.paths[3:]
