@@ -67,3 +67,4 @@ nav:
       - formats.md
       - architecture.md
       - glossary.md
+      - CHANGELOG.md

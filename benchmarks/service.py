@@ -6,6 +6,8 @@ Usage: python -m benchmarks.service EXPORT DATA
 """
 
 import collections
+import os
+import secrets
 import shutil
 import sys
 import tempfile
@@ -29,7 +31,10 @@ def load(route: str, files: list[bytes], count: int) -> str:
         file, good = files[number % len(files)], number % 10 != 9
         began = time.perf_counter()
         reply = requests.post(
-            route, files={"image": file if good else file[: len(file) // 2]}, timeout=60
+            route,
+            files={"image": file if good else file[: len(file) // 2]},
+            auth=("", os.environ["RCDH_TOKEN"]),
+            timeout=60,
         )
         return "good" if good else "corrupt", reply.status_code, time.perf_counter() - began
 
@@ -45,6 +50,7 @@ def load(route: str, files: list[bytes], count: int) -> str:
 
 
 if __name__ == "__main__":
+    os.environ["RCDH_TOKEN"] = secrets.token_urlsafe()
     encoder, photos = rk.open_encoder(sys.argv[1]), rk.data.load(sys.argv[2])
     files = [Path(path).read_bytes() for path in photos.paths[:500]]
     with tempfile.TemporaryDirectory() as folder:

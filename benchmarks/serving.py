@@ -13,13 +13,13 @@ import psutil
 def serving(
     *arguments: object, printed: list[str] | None = None
 ) -> Iterator[tuple[str, psutil.Process]]:
-    """`printed` gets the two lines that a writable one prints."""
+    """Yields its bare address. `printed` gets the first line, which has any token."""
     command = [sys.executable, "-m", "rcdh_keras", "serve", "--port", "0", *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             first = process.stdout.readline()
             if printed is not None:
-                printed += [first, process.stdout.readline()]
+                printed.append(first)
             yield re.findall(r"http://127\.0\.0\.1:\d+", first)[0], psutil.Process(process.pid)
         finally:
             process.terminate()

@@ -22,6 +22,7 @@ def gather(out: Path) -> None:
         (out / name).parent.mkdir()
         shutil.copy(ROOT / name, out / name)
     shutil.copy(ROOT / "README.md", out / "index.md")
+    shutil.copy(ROOT / "CHANGELOG.md", out)
     (out / "examples.md").write_text(_examples(), "utf-8")
     for page in out.rglob("*.md"):
         page.write_text(_for_the_site(page.read_text("utf-8")), "utf-8")

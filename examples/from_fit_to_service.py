@@ -154,15 +154,16 @@ print("In the index:  ", library.entry(gallery.ids[0]).code.tobytes().hex())
 
 """
 `rcdh serve my-index` starts a search page and an HTTP API. We upload the same photo to it, and
-look up the code of the first result.
+look up the code of the first result. The address that it prints has the token that it asks for.
 """
 
 command = [sys.executable, "-m", "rcdh_keras", "serve", "my-index", "--port", "0"]
 with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as service:
     try:
-        address = re.search(r"http://\S+", service.stdout.readline())[0]
+        address, token = re.search(r"(http://\S+)\?token=(\S+)", service.stdout.readline()).groups()
+        headers = {"Authorization": f"Bearer {token}"}
         upload = {"image": Path(gallery.paths[0]).read_bytes()}
-        results = requests.post(f"{address}search?k=5", files=upload, timeout=60).json()
+        results = requests.post(f"{address}search?k=5", files=upload, headers=headers).json()
     finally:
         service.terminate()
 

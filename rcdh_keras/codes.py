@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rcdh_keras import storage
+from rcdh_keras.errors import InputError
+from rcdh_keras.outputs import require_suffix
 
 MAX_BITS = 1024
 # `label-first` hashes only what a score has above this, so an index need keep no lower ones.
@@ -16,7 +18,12 @@ SCORE_FLOOR = 0.005
 
 def pack(u: Any) -> np.ndarray:
     """Relaxed codes `[n, bits]` -> packed codes."""
-    return np.packbits(np.asarray(u) > 0, axis=-1)
+    if np.isnan(u := np.asarray(u)).any():
+        raise InputError(
+            "The model's outputs are NaN, which would give codes of zeros. Its inputs hold a NaN, "
+            "or its training has failed."
+        )
+    return np.packbits(u > 0, axis=-1)
 
 
 def packed(relaxed: Mapping[str, Any], pack: Callable[[Any], Any] = pack) -> dict[str, Any]:
@@ -27,6 +34,10 @@ def packed(relaxed: Mapping[str, Any], pack: Callable[[Any], Any] = pack) -> dic
 
 def code_bytes(bits: int) -> int:
     return (bits + 7) // 8
+
+
+def require_npz_name(path: Path) -> None:
+    require_suffix(path, "NumPy arrays in a zip archive", (".npz",))
 
 
 class _EncodedTuple(NamedTuple):
@@ -57,6 +68,7 @@ class Encoded(_EncodedTuple):
 
     def save(self, path: str | os.PathLike[str], label_names: list[str] | None = None) -> None:
         """Write an .npz file of `ids` and the arrays; `label_names` names the scores' columns."""
+        require_npz_name(Path(path))
         arrays: dict[str, Any] = self.arrays()
         if hasattr(scores := arrays.get("label_scores"), "toarray"):
             arrays["label_scores"] = scores.toarray()  # type: ignore[union-attr]

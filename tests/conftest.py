@@ -16,6 +16,7 @@ os.environ["NO_PROXY"] = os.environ["no_proxy"] = "127.0.0.1,localhost"
 _CACHE = tempfile.TemporaryDirectory(prefix="rcdh-test-cache-")
 os.environ["RCDH_CACHE"] = _CACHE.name
 os.environ["RCDH_CATALOGUES"] = os.path.join(_CACHE.name, "catalogues")
+os.environ["XDG_STATE_HOME"] = os.path.join(_CACHE.name, "state")
 # No test reaches the hub or the user's copy of it, except through the fixture `pretrained`.
 _NO_HUB = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": os.path.join(_CACHE.name, "hub")}
 for _name in _NO_HUB:  # Parallel workers inherit the new values, so the user's are handed on too.

@@ -23,7 +23,7 @@ FLOORS = [
     "layers losses metrics",
     "catalogue",
     "data search",
-    "cache codes cores errors memory storage progress quiet _version _moved _registration",
+    "cache codes cores errors memory outputs storage progress quiet _version _moved _registration",
 ]
 DEPTH = {room: depth for depth, floor in enumerate(FLOORS) for room in floor.split()}
 FILES = {

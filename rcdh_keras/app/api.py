@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import json
 import warnings
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -57,7 +57,7 @@ from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.interface import Index
 from rcdh_keras.search.notes import paths, renames, waiting_notice
 
-_LARGEST_PICTURE = 2048
+_LARGEST_PICTURE, _FAULTS_NAMED = 2048, 5
 _PAGE = Path(__file__).parent / "page"
 _DOCS_FILES = "static-offline-docs"
 _POLICY = "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'"
@@ -78,7 +78,7 @@ def create_app(
     token: str | None = None,
     writable: bool = False,
     images: Path | None = None,
-    write_token: str | None = None,
+    public_hosts: Sequence[str] = (),
 ) -> FastAPI:
     """The search service for `index`. The other arguments are as for `rcdh serve` and `Guard`."""
     metrics = Metrics()
@@ -94,7 +94,7 @@ def create_app(
         servers=[{"url": "."}],
         lifespan=_with_enough_threads,
     )
-    app.add_middleware(Guard, token=token, writable=writable, write_token=write_token)
+    app.add_middleware(Guard, token=token, writable=writable, public_hosts=public_hosts)
     app.add_middleware(Measured, metrics=metrics, routes=app.routes)
     for kind, status in _STATUSES.items():
         app.add_exception_handler(kind, functools.partial(_refuse, status))
@@ -297,7 +297,8 @@ async def _with_enough_threads(_app: FastAPI) -> AsyncIterator[None]:
 def _refuse(status: int, _request: Request, error: Exception) -> JSONResponse:
     detail = str(error)
     if isinstance(error, RequestValidationError):
-        detail = "; ".join(f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors())
+        faults = error.errors()[:_FAULTS_NAMED]
+        detail = "; ".join(f"{fault['loc'][-1]!s:.80}: {fault['msg']}" for fault in faults)
     elif isinstance(error, PhotoError):
         detail = f"This photo cannot be used: {error}."
     elif status == 507:

@@ -2,61 +2,67 @@
 
 import base64
 import hmac
-import ipaddress
+from collections.abc import Sequence
+from urllib.parse import quote, urlencode
 
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
-from starlette.responses import JSONResponse, RedirectResponse
+from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from rcdh_keras.app import accounts
-
 MAX_UPLOAD_BYTES = 32 * 2**20
+MAX_JSON_BYTES = 4 * 2**20  # Parsed, it takes up to 25 times as much.
 MAX_WAITING_SEARCHES = 64
-_QUEUED = (
-    "/search",
-    "/tags",
-    "/questions",
-)  # These wait for the encoder, and a write waits for its turn.
+_QUEUED = ("/search", "/tags", "/questions")  # They wait for the encoder, as writes do for a lock.
 _WRITES = {("POST", "/photos"), ("DELETE", "/photo"), ("POST", "/undo")}
 _WRITES |= {("PUT", "/photo/labels"), ("PATCH", "/photos/labels")}
-_OF_PROXIES = ("forwarded", "via", "x-real-ip", "cf-connecting-ip", "true-client-ip")
-_TOO_LARGE = f"The upload is larger than the limit of {MAX_UPLOAD_BYTES // 2**20} MiB."
+_SECONDS_LOGGED_IN = 30 * 24 * 3600
+_NEEDS_TOKEN = (
+    "This needs the service's token. Open the address that it printed, send the token as "
+    "`Authorization: Bearer`, or give it as the password in a browser."
+)
 
 
 class Guard:
-    """`token` guards every route. Without one, `write_token` is asked of other accounts' writes."""
+    """Asks every request but /health for the token.
+
+    Args:
+        token: None leaves that to a program that mounts the service behind its own login.
+        public_hosts: Under these names, reading needs no token. "*" is any name. They are checked
+            because a web page could point its own name at the service, and then read from it.
+    """
 
     def __init__(
-        self,
-        app: ASGIApp,
-        token: str | None,
-        writable: bool = False,
-        write_token: str | None = None,
+        self, app: ASGIApp, token: str | None, writable: bool, public_hosts: Sequence[str]
     ) -> None:
         self._app, self._token, self._writable = app, token, writable
-        self._write_token, self._knows_accounts = write_token, write_token and accounts.can_tell()
+        self._public_hosts = set(map(_without_port, public_hosts))
         self._searches = 0  # Only the event loop's thread changes it.
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        path, headers = scope["path"].removeprefix(scope.get("root_path", "")), Headers(scope=scope)
+        request, path = (
+            HTTPConnection(scope),
+            scope["path"].removeprefix(scope.get("root_path", "")),
+        )
         is_write = (scope["method"], path) in _WRITES
         received, waits = 0, is_write or path in _QUEUED
-        refusal = self._refusal(path, headers, waits)
-        if not refusal and is_write and (cause := self._against_writing(scope, headers)):
-            refusal = JSONResponse({"detail": cause}, 403)
-        if answer := refusal or (path == "/" and self._admission(HTTPConnection(scope))):
+        if answer := (
+            self._log_in(request, path)
+            or (path != "/health" and self._refuse_stranger(request, is_write))
+            or (is_write and self._refuse_write(request.headers))
+            or self._refuse_load(request.headers, waits)
+        ):
             return await answer(scope, receive, send)
 
         async def counted() -> Message:  # A chunked body does not say its length.
             nonlocal received
             message = await receive()
             received += len(message.get("body", b""))
-            if received > MAX_UPLOAD_BYTES:
-                raise HTTPException(413, _TOO_LARGE)
+            if cause := _too_large(request.headers, received):
+                raise HTTPException(413, cause)
             return message
 
         self._searches += waits
@@ -65,82 +71,77 @@ class Guard:
         finally:
             self._searches -= waits
 
-    def _refusal(self, path: str, headers: Headers, waits: bool) -> JSONResponse | None:
-        if (
-            self._token
-            and path != "/health"
-            and not hmac.compare_digest(_offered(headers), self._token.encode())
-        ):
-            detail = "Send the token as `Authorization: Bearer`, or as the password in a browser."
-            return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": 'Basic realm="rcdh"'})
-        length = headers.get("content-length", "")
-        if length.isdecimal() and int(length) > MAX_UPLOAD_BYTES:
-            return JSONResponse({"detail": _TOO_LARGE}, 413)
-        if waits and self._searches >= MAX_WAITING_SEARCHES:
-            detail = f"{MAX_WAITING_SEARCHES} requests are waiting already. Try again shortly."
-            return JSONResponse({"detail": detail}, 503, {"Retry-After": "1"})
-        return None
-
-    def _against_writing(self, scope: Scope, headers: Headers) -> str | None:
-        if not self._writable:
-            return "This service is read-only. Start it with --writable."
-        if _is_from_another_site(headers):
-            return "Writes from other sites' pages are refused."
-        offers = _offered(headers), HTTPConnection(scope).cookies.get(_cookie(scope), "").encode()
-        if self._token or any(map(self._is_write_token, offers)):
+    def _log_in(self, request: HTTPConnection, path: str) -> Response | None:
+        """The printed address gives the browser a cookie, and then leaves its address bar."""
+        offer = request.query_params.get("token", "")
+        if request.scope["method"] != "GET" or not self._is_token(offer.encode()):
             return None
-        if _is_remote(scope, headers) or (
-            self._knows_accounts and not accounts.is_our_own(scope["client"], scope["server"])
-        ):
-            return (
-                "Writes from another account, from another machine or through a proxy need a "
-                "token. Open the address that the service printed, or start it with RCDH_TOKEN set."
-            )
-        return None
-
-    def _admission(self, request: HTTPConnection) -> RedirectResponse | None:
-        """The printed address gives the browser the token, and leaves it out of what is shared."""
-        if not self._is_write_token((token := request.query_params.get("token", "")).encode()):
-            return None
-        answer = RedirectResponse("./", 303)
-        answer.set_cookie(_cookie(request.scope), token, httponly=True, samesite="strict")
+        rest = urlencode(
+            [pair for pair in request.query_params.multi_items() if pair[0] != "token"]
+        )
+        page = f"./{quote(path.rpartition('/')[2])}"  # Relative, for a proxy's sub-path.
+        answer = RedirectResponse(f"{page}?{rest}" if rest else page, 303)
+        answer.set_cookie(_cookie(request), offer, _SECONDS_LOGGED_IN, httponly=True)
         return answer
 
-    def _is_write_token(self, offer: bytes) -> bool:
-        return self._write_token is not None and hmac.compare_digest(
-            offer, self._write_token.encode()
+    def _refuse_stranger(self, request: HTTPConnection, is_write: bool) -> Response | None:
+        offers = _offered(request.headers), request.cookies.get(_cookie(request), "").encode()
+        if self._token is None or any(map(self._is_token, offers)):
+            return None
+        if is_write or not self._public_hosts:
+            return _refusal(401, _NEEDS_TOKEN, {"WWW-Authenticate": 'Basic realm="rcdh"'})
+        if {"*", host := _without_port(request.headers.get("host", ""))} & self._public_hosts:
+            return None
+        return _refusal(
+            400,
+            f"Without its token, this service does not answer to the name {host[:100]!r}. To let "
+            "everyone who can reach that name see the photos, start it with --allow-host.",
         )
 
+    def _refuse_write(self, headers: Headers) -> Response | None:
+        if not self._writable:
+            return _refusal(403, "This service is read-only. Start it with --writable.")
+        if _is_from_another_site(headers):
+            return _refusal(403, "Writes from other sites' pages are refused.")
+        return None
 
-def _cookie(scope: Scope) -> str:
+    def _refuse_load(self, headers: Headers, waits: bool) -> Response | None:
+        length = headers.get("content-length", "")
+        if length.isdecimal() and (cause := _too_large(headers, int(length))):
+            return _refusal(413, cause)
+        if waits and self._searches >= MAX_WAITING_SEARCHES:
+            detail = f"{MAX_WAITING_SEARCHES} requests are waiting already. Try again shortly."
+            return _refusal(503, detail, {"Retry-After": "1"})
+        return None
+
+    def _is_token(self, offer: bytes) -> bool:
+        return bool(self._token and hmac.compare_digest(offer, self._token.encode()))
+
+
+def _refusal(status: int, detail: str, headers: dict[str, str] | None = None) -> Response:
+    return JSONResponse({"detail": detail}, status, headers)
+
+
+def _too_large(headers: Headers, size: int) -> str | None:
+    is_upload = headers.get("content-type", "").lower().startswith("multipart/")
+    what, limit = ("upload", MAX_UPLOAD_BYTES) if is_upload else ("body", MAX_JSON_BYTES)
+    return f"The {what} is larger than the limit of {limit // 2**20} MiB." if size > limit else None
+
+
+def _cookie(request: HTTPConnection) -> str:
     """A browser keeps one set of cookies for all ports."""
-    return f"rcdh-token-{(scope.get('server') or ['', ''])[1]}"
+    return f"rcdh-token-{(request.scope.get('server') or ['', ''])[1]}"
 
 
 def _is_from_another_site(headers: Headers) -> bool:
     """A browser sends a password with any page's request, but also says whose page that is."""
     if site := headers.get("sec-fetch-site"):
         return site not in ("same-origin", "none")
+    origin = headers.get("origin")
+    is_foreign = origin is not None and origin.partition("://")[2] != headers.get("host")
     # Behind a proxy, Host may not be the page's. Another site's page cannot send this header,
     # since we allow no preflight.
-    return _origin_is_not_host(headers) and "x-requested-with" not in headers
-
-
-def _origin_is_not_host(headers: Headers) -> bool:
-    origin = headers.get("origin")
-    return origin is not None and origin.partition("://")[2] != headers.get("host")
-
-
-def _is_remote(scope: Scope, headers: Headers) -> bool:
-    # An older nginx adds no header by itself, but speaks HTTP/1.0, as no usual client does.
-    if scope.get("http_version") == "1.0" or _origin_is_not_host(headers):
-        return True
-    if any(name in _OF_PROXIES or name.startswith("x-forwarded-") for name in headers):
-        return True
-    try:
-        return not ipaddress.ip_address((scope.get("client") or [""])[0]).is_loopback
-    except ValueError:  # Not over a network.
-        return False
+    return is_foreign and "x-requested-with" not in headers
 
 
 def _offered(headers: Headers) -> bytes:
@@ -151,3 +152,8 @@ def _offered(headers: Headers) -> bytes:
         except ValueError:
             return b""
     return value.encode("latin-1") if kind.lower() == "bearer" else b""
+
+
+def _without_port(host: str) -> str:
+    name, colon, port = host.lower().rpartition(":")
+    return name if colon and port.isdecimal() else host.lower()

@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 from fastapi import Depends, Query
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 MAX_K = 1000
 K = Annotated[int, Query(ge=1, le=MAX_K, description="How many photos to return.")]
@@ -115,15 +115,31 @@ class Info(BaseModel):
     indexing: Progress | None = None
 
 
-class NewLabels(BaseModel, extra="forbid"):
-    labels: list[str]
+# A report of each wrong item would take a thousand times the request's size.
+LabelList = Annotated[list[str], Field(max_length=1000, fail_fast=True)]
 
 
-class Edit(BaseModel, extra="forbid"):
+class _Request(BaseModel, extra="forbid"):
+    @model_validator(mode="before")
+    @classmethod
+    def _has_few_fields(cls, given: Any) -> Any:
+        if isinstance(given, dict) and len(given) > 10:
+            raise ValueError(f"the fields are {', '.join(cls.model_fields)}")
+        return given
+
+
+class NewLabels(_Request):
+    labels: LabelList
+
+
+class Edit(_Request):
     id: str | int
-    add: Annotated[list[str], Field(max_length=1000)] = []
-    remove: Annotated[list[str], Field(max_length=1000)] = []
-    forget: Annotated[list[str], Field(max_length=1000)] = []
+    add: LabelList = []
+    remove: LabelList = []
+    forget: LabelList = []
+
+
+Edits = Annotated[list[Edit], Field(max_length=10_000, fail_fast=True)]
 
 
 class Edited(BaseModel):

@@ -2,19 +2,19 @@
 
 import ipaddress
 import os
-import secrets
 import socket
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import uvicorn
 
-from rcdh_keras.app import accounts
 from rcdh_keras.app.api import create_app
-from rcdh_keras.app.hosts import HostCheck
+from rcdh_keras.app.tokens import kept_token, token_file
 from rcdh_keras.errors import InputError
+from rcdh_keras.library.homes import home_of
 from rcdh_keras.search.address import open_index
+
+_LOOPBACK_NAMES = ("localhost", "127.0.0.1", "[::1]")
 
 
 def serve(
@@ -25,13 +25,33 @@ def serve(
     writable: bool = False,
     images: Path | None = None,
     hosts: Sequence[str] = (),
+    public: bool = False,
 ) -> None:
-    """Serve until interrupted. `RCDH_TOKEN`, if set, guards every route but /health.
+    """Serve until interrupted. The token is `RCDH_TOKEN`, or else one that is made and kept.
 
     Args:
-        hosts: Without a token, the names to answer to beside those of loopback.
+        hosts: If it is `public`, the names to answer to beside those of loopback.
+        public: Reading needs no token.
     """
-    token, opened = os.environ.get("RCDH_TOKEN") or None, open_index(index)
+    opened, own_token = open_index(index), os.environ.get("RCDH_TOKEN")
+    file = token_file([str(home_of(one)) for one in ([index] if isinstance(index, str) else index)])
+    with _listener(host, port) as listener:
+        token, (address, port) = own_token or kept_token(file), listener.getsockname()[:2]
+        name, ip = f"[{host}]" if ":" in host else host, ipaddress.ip_address(address)
+        if ip.is_unspecified:  # No browser can open that.
+            name = "127.0.0.1" if ip.version == 4 else "[::1]"
+        names = [name, *_LOOPBACK_NAMES, *hosts] if ip.is_loopback or hosts else ["*"]
+        app = create_app(opened, encoder, token, writable, images, names if public else ())
+        page = f"http://{name}:{port}/"
+        login = page if own_token else f"{page}?token={token}"  # The user's own stays out of logs.
+        print(f"Serving {len(opened):,} photos at {page if public else login} (API: /docs)")
+        if public:
+            print("Anyone who can reach it may look.", *[f"To edit, open {login}"] * writable)
+        print(f"The token is in {'RCDH_TOKEN' if own_token else file}", flush=True)
+        uvicorn.Server(uvicorn.Config(app, log_level="warning")).run([listener])
+
+
+def _listener(host: str, port: int) -> socket.socket:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family, backlog=512)
@@ -40,39 +60,6 @@ def serve(
         raise InputError(
             f"Cannot listen on {host}:{port} ({cause}). Give another --port or --host."
         ) from None
-    with listener:
-        # Accepted connections inherit this; without it each answer waits 40 ms for an ACK.
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        address, port = listener.getsockname()[:2]
-        name = f"[{host}]" if ":" in host else host
-        if writable and not token and not ipaddress.ip_address(address).is_loopback:
-            raise InputError(f"Anyone who can reach {name} could delete photos. Set RCDH_TOKEN.")
-        made = secrets.token_urlsafe(24) if writable and not token else None
-        app = create_app(opened, encoder, token, writable, images, made)
-        if trusted := trusted_hosts(address, name, token, hosts):
-            app.add_middleware(HostCheck, hosts=trusted)
-        if made and not accounts.can_tell():
-            warnings.warn(
-                "Every program on this machine can change the library, and so can anyone behind a "
-                "proxy or tunnel that does not show itself. Set RCDH_TOKEN before you put one in "
-                "front.",
-                stacklevel=2,
-            )
-        page = f"http://{name}:{port}/"
-        editing = f"\nTo edit, open {page}?token={made}" if made else ""
-        print(f"Serving {len(opened):,} photos at {page} (API: /docs){editing}", flush=True)
-        uvicorn.Server(uvicorn.Config(app, log_level="warning")).run([listener])
-
-
-def trusted_hosts(
-    address: str, name: str, token: str | None, hosts: Sequence[str] = ()
-) -> list[str] | None:
-    """The Host headers to accept, or None for all. Warns if the service is open to a network."""
-    if token:
-        return None
-    if not (is_local := ipaddress.ip_address(address).is_loopback):
-        warnings.warn(
-            f"Anyone who can reach {name} can see the indexed photos. Set RCDH_TOKEN.", stacklevel=2
-        )
-    own = ([name] if is_local else []) + ["localhost", "127.0.0.1", "[::1]"]
-    return [*own, *hosts] if is_local or hosts else None
+    # Accepted connections inherit this; without it each answer waits 40 ms for an ACK.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

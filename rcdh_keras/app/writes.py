@@ -4,13 +4,22 @@ from typing import Annotated, Any
 
 from fastapi import Body, FastAPI, Header, Query, UploadFile
 
-from rcdh_keras.app.schemas import Edit, Edited, Id, NewLabels, NewPhoto, Photo, Undone, Written
+from rcdh_keras.app.schemas import (
+    Edited,
+    Edits,
+    Id,
+    LabelList,
+    NewLabels,
+    NewPhoto,
+    Photo,
+    Undone,
+    Written,
+)
 from rcdh_keras.app.service import SearchService
 from rcdh_keras.catalogue import editing
 from rcdh_keras.library.entries import NotIndexedError
 from rcdh_keras.library.lookup import described, find_entry
 
-_MOST_EDITS = 10_000
 _LEAN: dict[str, Any] = {"response_model_exclude_none": True}
 _OwnLabels = Annotated[tuple[str, ...], Query(max_length=1000, description="The photo's labels.")]
 _Key = Annotated[
@@ -46,7 +55,7 @@ def add_writes(app: FastAPI, service: SearchService) -> None:
             return photo(id) | {"same_as": copy, "change": service.made_by(key)}
 
     @app.patch("/photos/labels", response_model=Edited, **_LEAN)
-    def edit(edits: Annotated[list[Edit], Body(max_length=_MOST_EDITS)], key: _Key = None) -> Any:
+    def edit(edits: Annotated[Edits, Body()], key: _Key = None) -> Any:
         """Add and take off labels of many photos at once. To undo it, send the answer's `undo`."""
         with service.watching():
             undo = library.edit([editing.Edit(**one.model_dump()) for one in edits], key=key)
@@ -55,7 +64,7 @@ def add_writes(app: FastAPI, service: SearchService) -> None:
         return {"photos": list(map(described, photos)), "undo": back, "change": change}
 
     @app.put("/photo/labels", response_model=Photo, **_LEAN)
-    def relabel(id: Id, body: Annotated[NewLabels | list[str], Body()]) -> Any:
+    def relabel(id: Id, body: Annotated[NewLabels | LabelList, Body()]) -> Any:
         """Replace a photo's labels."""
         stored_id = library.entry(id).id
         with service.watching():

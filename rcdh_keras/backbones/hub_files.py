@@ -80,8 +80,11 @@ class Source:
         return f"hf download {self.repository}{revision} --local-dir FOLDER"
 
     def _published_checksum(self, file: Path) -> str:
-        """The hub's cache names a large file by it."""
-        name = file.resolve().name
+        """The hub's cache links a large file to a blob of that name.
+
+        The blob may be a link in turn, into a store whose names are another kind of hash.
+        """
+        name = file.readlink().name if file.is_symlink() else ""
         return name if not self.copy and re.fullmatch("[0-9a-f]{64}", name) else ""
 
     def _downloaded(self, name: str) -> Path:

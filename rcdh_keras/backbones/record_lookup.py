@@ -10,6 +10,7 @@ from typing import Any
 from rcdh_keras.backbones import records
 from rcdh_keras.backbones.hub_files import Source, is_hub_copy
 from rcdh_keras.backbones.records import DINOV2_SMALL, SIGLIP2_BASE, Record, Tokenizing, Tower
+from rcdh_keras.data.decoding.decoders import BILINEAR, DECODER_VERSION
 from rcdh_keras.errors import InputError
 
 CONFIG_FILE, PROCESSOR_FILE = "config.json", "preprocessor_config.json"
@@ -18,8 +19,10 @@ _TOKENIZER_FILE = "tokenizer_config.json"
 _FAMILIES = {"dinov2": DINOV2_SMALL, "siglip": SIGLIP2_BASE, "siglip_vision_model": SIGLIP2_BASE}
 _TOKENIZERS = {
     "GemmaTokenizer": SIGLIP2_BASE.tokenizing,
+    "Siglip2Tokenizer": SIGLIP2_BASE.tokenizing,
     "SiglipTokenizer": Tokenizing("spiece.model", 64, end_id=1, pad_id=1, strips_punctuation=True),
 }
+_DECODERS = {2: BILINEAR, 3: DECODER_VERSION}  # By `resample`, which is one of Pillow's numbers.
 _HUB_NAME = re.compile(r"(\w[\w.-]*/[\w.-]+)(?:@(\S+))?", re.ASCII)
 _DINOV2_PATCHES = DINOV2_SMALL.image_size // DINOV2_SMALL.patch
 _SIZES = (
@@ -91,6 +94,7 @@ def _read(source: Source) -> Record:
     vision = _with_sizes(config.get("vision_config", config), where)
     patch = vision.get("patch_size", usual.patch)
     size = _DINOV2_PATCHES * patch if usual.class_token else vision.get("image_size", 224)
+    processor = _optional(source, PROCESSOR_FILE)
     return dataclasses.replace(
         usual,
         name=re.sub(r"[^\w.-]", "_", os.path.basename(where), flags=re.ASCII).lstrip("_.-") or kind,
@@ -98,7 +102,8 @@ def _read(source: Source) -> Record:
         image_size=size,
         patch=patch,
         tower=_tower(vision, usual, where),
-        **_scaling(_optional(source, PROCESSOR_FILE)),
+        decoder_version=_decoder(processor, usual, where),
+        **_scaling(processor),
         **_text(source, config, usual),
     )
 
@@ -135,6 +140,17 @@ def _tower(config: dict[str, Any], usual: Record, where: str) -> Tower:
     )
 
 
+def _decoder(processor: dict[str, Any], usual: Record, where: str) -> int:
+    if (resample := processor.get("resample")) is None:
+        return usual.decoder_version
+    if resample not in list(_DECODERS):
+        raise InputError(
+            f"{where} resizes photos with resample={resample!r}, and only 2 (bilinear) and 3 "
+            "(bicubic) are supported. Compute its embeddings yourself, and give --vectors."
+        )
+    return _DECODERS[resample]
+
+
 def _scaling(processor: dict[str, Any]) -> dict[str, Any]:
     mean, deviation = processor.get("image_mean"), processor.get("image_std")
     if not processor.get("do_normalize", True):
@@ -147,9 +163,15 @@ def _scaling(processor: dict[str, Any]) -> dict[str, Any]:
 def _text(source: Source, config: dict[str, Any], usual: Record) -> dict[str, Any]:
     text = _with_sizes(config.get("text_config", {}), source.copy or source.repository)
     tokenizer = _optional(source, _TOKENIZER_FILE) if config["model_type"] == "siglip" else {}
-    tokenizing = _TOKENIZERS.get(str(tokenizer.get("tokenizer_class")).removesuffix("Fast"))
-    if tokenizing is None:
+    if not tokenizer:
         return {"text_tower": None, "tokenizing": None}
+    kind = str(tokenizer.get("tokenizer_class"))
+    if (tokenizing := _TOKENIZERS.get(kind.removesuffix("Fast"))) is None:
+        raise InputError(
+            f"{source.copy or source.repository} has the tokenizer {kind}, and only "
+            f"{', '.join(_TOKENIZERS)} are supported. To use it without its text tower, give a "
+            f"copy of its folder without {_TOKENIZER_FILE}."
+        )
     return {
         "text_tower": _tower(text, usual, source.copy or source.repository),
         "tokenizing": dataclasses.replace(

@@ -7,6 +7,7 @@ import os
 from typing import NamedTuple
 
 from rcdh_keras import storage
+from rcdh_keras.catalogue.links import LEADS_TO
 from rcdh_keras.catalogue.looks import looks_of
 from rcdh_keras.catalogue.metadata import metadata_of
 from rcdh_keras.catalogue.pictures import picture_hash
@@ -60,6 +61,8 @@ class Disk:
         stamp, seen = storage.file_stamps(path)
         for sidecar in self.sidecars(path) if stamp else ():
             seen += " " + " ".join(storage.file_stamps(sidecar))
+        if stamp and os.path.islink(path):
+            seen += f"{LEADS_TO}{os.path.realpath(path)}"
         return stamp, seen
 
     def sidecars(self, path: str) -> list[str]:

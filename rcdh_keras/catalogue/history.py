@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import xxhash
+
 from rcdh_keras.catalogue import editing
 from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue, Shown
 from rcdh_keras.catalogue.editing import Edit
@@ -60,15 +62,28 @@ class Undo:
         return number
 
 
-def once(catalogue: Catalogue, key: str | None, make: Callable[[], T]) -> T:
-    """A request with a key is carried out only the first time. Later it gets the same result."""
+def once(catalogue: Catalogue, key: str | None, request: Any, make: Callable[[], T]) -> T:
+    """A request with a key is carried out only the first time. Later it gets the same result.
+
+    Args:
+        request: All that it asks for, in a form that JSON holds.
+    """
     if key is None:
         return make()
+    digest = xxhash.xxh3_128_hexdigest(json.dumps(request, default=str).encode())
     if is_done(catalogue, key):
-        return cast(T, json.loads(catalogue.fact(f"{_REQUEST}{key}"))[1])
+        _, result, *earlier = json.loads(catalogue.fact(f"{_REQUEST}{key}"))
+        if earlier and earlier != [digest]:  # Catalogues were begun without digests.
+            raise InputError(
+                f"The key {key[:200]!r} was used for another request, so this one was not carried "
+                "out. Give each write a key of its own."
+            )
+        return cast(T, result)
     number, result = catalogue.next_number(Change), make()
     is_logged = catalogue.next_number(Change) > number
-    catalogue.put(Fact(f"{_REQUEST}{key}", json.dumps([number if is_logged else 0, result])))
+    catalogue.put(
+        Fact(f"{_REQUEST}{key}", json.dumps([number if is_logged else 0, result, digest]))
+    )
     return result
 
 

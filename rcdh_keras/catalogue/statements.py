@@ -40,7 +40,7 @@ class Statements:
     """
 
     def __init__(self, labels: Collection, photos: int, is_named: bool, wins: bool) -> None:
-        self._labels, self._is_named, self._wins = labels, is_named, wins
+        self._labels, self.is_named, self._wins = labels, is_named, wins
         self.of_keywords = labels.reading.startswith("Read as keywords")
         self._asks_for_one = is_named and photos == 1 and not labels.num_labels
         self._ids: dict[str, dict[str, None]] = collections.defaultdict(dict)
@@ -81,7 +81,7 @@ class Statements:
     def stays_out(self, place: Place) -> bool:
         if place.state != REMOVED or self._wins or self._asks_for_one:
             return False
-        if self._is_named:
+        if self.is_named:
             self._ids["removed"][str(place.id)] = None
         return True
 
@@ -148,7 +148,7 @@ class Statements:
         return place._replace(said="[]", unsure=False)
 
     def _is_stated(self, place: Place, file: Listed) -> bool:
-        if not self._is_named and place.source not in (0, self.source):
+        if not self.is_named and place.source not in (0, self.source):
             return False
         return bool(self.spellings) and file.is_stated
 
@@ -157,5 +157,5 @@ class Statements:
         return said != "[]" and not file.is_stated
 
     def _note_kept(self, place: Place, file: Listed) -> None:
-        if self._is_named and self.spellings and place.said != "[]":
+        if self.is_named and self.spellings and place.said != "[]":
             self._ids["kept"][file.id] = None

@@ -3,6 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from rcdh_keras.cli.options import Overwrite
 from rcdh_keras.training.run_folder import RunFolder
 
 _SHOWN = 5
@@ -17,12 +18,13 @@ def run(
     vectors: Annotated[
         Path | None, Option(metavar="FILE", help="Where the run's vectors are, if they have moved.")
     ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """List the tags that are probably wrong or missing, surest first. No label is changed."""
     from rcdh_keras.training.audit import audit
 
     out = out or folder / "doubts.csv"
-    photos, doubts = audit(folder, out, vectors)
+    photos, doubts = audit(folder, out, vectors, overwrite)
     for kind in ("wrong", "missing"):
         found = [doubt for doubt in doubts if doubt.kind == kind]
         print(f"Probably {kind}: {len(found):,} tags.")

@@ -3,7 +3,7 @@ from typing import Annotated
 
 from typer import Option
 
-from rcdh_keras.cli.options import Data, DataFlags
+from rcdh_keras.cli.options import Data, DataFlags, Overwrite
 from rcdh_keras.cli.train_flags import SplitFlags, TrainFlags
 from rcdh_keras.experiments import protocols
 from rcdh_keras.experiments.benchmark import plan, run_benchmark
@@ -33,6 +33,7 @@ def run(
     protocol: Annotated[
         str | None, Option(help=f"Split and score as papers do: {', '.join(protocols.NAMES)}.")
     ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Compare methods on one split. Run it again to go on where it stopped."""
     rules = protocols.named(protocol) if protocol else None
@@ -48,4 +49,4 @@ def run(
     split = splitting.split(data, reading, seed=0, cut=rules.split if rules else Split.of)
     if split.train.vectors is None:
         settings = training.with_backbone(settings, folders(out))
-    print(run_benchmark(split, out, cells, settings, protocol))
+    print(run_benchmark(split, out, cells, settings, protocol, overwrite))

@@ -7,6 +7,8 @@ from typing import Annotated
 
 from typer import Option
 
+from rcdh_keras.cli.options import Overwrite
+
 
 def run(
     out: Annotated[Path, Option(metavar="DIR", help="Where to put everything.")] = Path(
@@ -15,15 +17,18 @@ def run(
     text: Annotated[
         bool, Option(help="Also search by sentences, which downloads SigLIP 2 (1.5 GB) once.")
     ] = True,
+    overwrite: Overwrite = False,
 ) -> None:
     """Search emoji pictures by sentences; then train, export, index and search by their labels."""
+    from rcdh_keras.demo.emoji import demo_folder
     from rcdh_keras.demo.sentences import search_by_sentences
 
-    if text:  # Before TensorFlow takes its memory.
-        search_by_sentences(out)
-    from rcdh_keras.demo.walkthrough import run_demo
+    with demo_folder(out, overwrite):
+        if text:  # Before TensorFlow takes its memory.
+            search_by_sentences(out)
+        from rcdh_keras.demo.walkthrough import run_demo
 
-    demo = run_demo(out)
+        demo = run_demo(out)
     columns = {
         "untrained": demo.untrained,
         "c-rcdh": demo.trained,

@@ -26,9 +26,8 @@ def run(
         Option(min=0, max=1, help="Rank as `search --look` does. [default: by Hamming distance]"),
     ] = None,
     exclude_self: Annotated[
-        bool | None,
-        Option("--exclude-self", help="A query that is in the gallery does not search itself."),
-    ] = None,
+        bool, Option(help="A query that is in the gallery does not search itself.")
+    ] = True,
 ) -> None:
     """Score an encoder: how many labels do its results share with the queries?"""
     from rcdh_keras.training.rescoring import score_encoder

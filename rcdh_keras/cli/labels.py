@@ -3,8 +3,10 @@ from typing import Annotated
 
 from typer import Option
 
-from rcdh_keras.cli.options import DryRun, IndexAddress, OtherEncoder, existing_library
+from rcdh_keras.cli.options import DryRun, IndexAddress, OtherEncoder, Overwrite, existing_library
+from rcdh_keras.data.spreadsheets import require_csv_name
 from rcdh_keras.errors import InputError
+from rcdh_keras.outputs import Outputs
 
 
 def run(
@@ -20,7 +22,7 @@ def run(
         bool, Option("--restore", help="Restore the labels that a label file overwrote.")
     ] = False,
     encoder: OtherEncoder = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace the file of --out.")] = False,
+    overwrite: Overwrite = False,
     xmp: Annotated[bool, Option("--xmp", help="Write them to the photos' sidecars.")] = False,
     suggested: Annotated[
         bool, Option("--suggested", help="With --xmp, write suggested tags too.")
@@ -30,15 +32,19 @@ def run(
     """Count an index's labels, write them out, or rename one."""
     if (suggested and not xmp) or (dry_run and (not xmp or restore or rename or out)):
         raise InputError("--suggested needs --xmp, and --dry-run works with --xmp alone.")
-    if out and out.is_file() and not overwrite and not _is_saved_by_us(out):
-        raise InputError(f"{out} holds something else. Choose another file, or give --overwrite.")
+    outputs = Outputs("labels", overwrite)
+    if out:
+        require_csv_name(out)
+        outputs.require_replaceable([out])
     library = existing_library(index, encoder)
     if restore:
         print(f"Restored the labels of {library.restore_labels():,} photos.")
     if rename:
         print(f"Renamed {rename[0]} to {rename[1]} on {library.rename_label(*rename):,} photos.")
     if out:
-        (photos := library.photos()).save(out, relative=True)
+        photos = library.photos()
+        with outputs.writing(out):
+            photos.save(out, relative=True)
         print(f"Wrote the labels of {len(photos):,} photos to {out}.")
     if xmp:
         files = library.write_xmp(suggested, dry_run)
@@ -50,8 +56,3 @@ def run(
         for name, count in counts.items():
             print(f"{count:>8,}  {name}")
         print(f"{untagged:,} of {total:,} photos have no label.")
-
-
-def _is_saved_by_us(file: Path) -> bool:
-    with file.open("rb") as stream:
-        return stream.read(13) in (b"", b"path,labels\r\n")

@@ -42,6 +42,10 @@ TAGS_HELP = (
 )
 Tags = Annotated[str, Option(metavar="all|some|ignore", help=TAGS_HELP)]
 DryRun = Annotated[bool, Option("--dry-run", help="Only say what would change.")]
+Overwrite = Annotated[
+    bool,
+    Option("--overwrite", help="Also replace files that it did not write, or that have changed."),
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 _NO_OPTIONS = ("images", "strict")
 

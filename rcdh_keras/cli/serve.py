@@ -16,7 +16,7 @@ def run(
         ),
     ],
     port: Annotated[int, Option(min=0, max=65535, help="0 picks a free one.")] = 8000,
-    host: Annotated[str, Option(help="Beyond loopback, set RCDH_TOKEN.")] = "127.0.0.1",
+    host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
     encoder: OtherEncoder = None,
     writable: Annotated[
         bool, Option("--writable", help="Let clients upload, relabel and delete photos.")
@@ -29,10 +29,13 @@ def run(
         Option(
             metavar="NAME",
             envvar="RCDH_HOSTS",
-            help="Without a token, answer to this name and to loopback only. May be repeated.",
+            help="With --public, answer to this name and to loopback only. May be repeated.",
         ),
     ] = None,
+    public: Annotated[
+        bool, Option("--public", help="Let anyone who can reach it look without the token.")
+    ] = False,
 ) -> None:
-    """Serve a search page and an HTTP API."""
+    """Serve a search page and an HTTP API. Both need a token: RCDH_TOKEN, or the one it prints."""
     server = import_extra("rcdh_keras.app.server", "serve")
-    server.serve(index, encoder, host, port, writable, images, allow_host or ())
+    server.serve(index, encoder, host, port, writable, images, allow_host or (), public)

@@ -6,10 +6,19 @@ from typing import Annotated
 from typer import Option
 
 import rcdh_keras as rk
-from rcdh_keras.cli.options import NO_WORKERS, DataFlags, DataOrVectors, EncoderAddress, WorkerFlags
+from rcdh_keras.cli.options import (
+    NO_WORKERS,
+    DataFlags,
+    DataOrVectors,
+    EncoderAddress,
+    Overwrite,
+    WorkerFlags,
+)
 from rcdh_keras.data.readers.text import read_names
+from rcdh_keras.data.spreadsheets import require_csv_name
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.tags import THRESHOLD
+from rcdh_keras.outputs import Outputs
 
 
 def run(
@@ -32,26 +41,30 @@ def run(
             "need no examples. [default: those that ENCODER was trained on]",
         ),
     ] = None,
+    overwrite: Overwrite = False,
     sharing: WorkerFlags = NO_WORKERS,
 ) -> None:
-    """Suggest tags, as a label file that every command reads."""
+    """Suggest tags, as a label file. A command takes them for tags only if you name that file."""
     if draw and names:
         raise InputError("--draw shows the labels that ENCODER was trained on. Leave out --names.")
     if data and out.exists() and Path(data).exists() and out.samefile(data):
         raise InputError(f"--out would replace the labels in {data}. Choose another file.")
+    require_csv_name(out)
+    (outputs := Outputs("tag", overwrite)).require_replaceable([out])
     photos = reading.load(data)
     out.parent.mkdir(parents=True, exist_ok=True)
     with sharing.in_use():
         if draw:
             from rcdh_keras.evaluation.reports.label_maps import tag_and_draw
 
-            tagged = tag_and_draw(rk.open_encoder(encoder), photos, threshold, draw)
+            tagged = tag_and_draw(rk.open_encoder(encoder), photos, threshold, draw, outputs)
             print(f"Drew {len(tagged):,} pictures in {draw}.")
         else:
             tagged = rk.open_encoder(encoder).suggest_tags(
                 photos, threshold, names and _listed(names)
             )
-    tagged.save(out, relative=True)
+    with outputs.writing(out):
+        tagged.save(out, relative=True)
     print(
         f"Wrote {tagged.sparse_labels.nnz:,} suggested tags for {len(tagged):,} photos to {out}; "
         f"skipped {len(photos) - len(tagged):,}."

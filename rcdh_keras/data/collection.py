@@ -6,7 +6,7 @@ import itertools
 import json
 import os
 import warnings
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +18,7 @@ from rcdh_keras.data.decoding import checking, photo_files
 from rcdh_keras.data.decoding.image_size import Size, checked_size
 from rcdh_keras.data.labelling.labels import Sparse, dense, from_pairs, multi_hot
 from rcdh_keras.data.labelling.states import NOBODY, UNKNOWN, LabelStates, Said, Shares, said_in
+from rcdh_keras.data.readers.account import Account
 from rcdh_keras.data.vector_files import as_vectors
 from rcdh_keras.data.vectors import Vectors, require_width
 from rcdh_keras.errors import InputError, require_integer
@@ -37,6 +38,11 @@ class Origin(NamedTuple):
     options: dict[str, Any]  # Those that were given, with absolute paths.
     time: int = 0  # When the reading began, in nanoseconds since 1970.
     folders_read: frozenset[str] = frozenset()  # Those of all label files.
+    choices: Mapping[str, str] = {}  # What the readers decided by themselves.
+
+    def read_by(self, account: Account) -> Self:
+        folders = frozenset(map(os.path.dirname, account.files))
+        return self._replace(folders_read=folders, choices=account.choices)
 
 
 class _DenseOnDemand:
@@ -73,6 +79,7 @@ class Collection:
         carried: From an index, the way to its edits and removals, which go on into the next one.
         label_paths: For each label that has parents, its levels from the top down.
         said: By id, the labels that were rejected or left open, and where its tags are from.
+        suggested_by: The id of the encoder, if the labels are its guesses.
 
     Attributes:
         origin: How `rk.data.load` read exactly these photos, so that a library can do so again.
@@ -90,6 +97,7 @@ class Collection:
     carried: Any = None
     label_paths: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     said: dict[str, Said] = dataclasses.field(default_factory=dict)
+    suggested_by: str = ""
     origin: Origin | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -189,9 +197,11 @@ class Collection:
         """The photos whose path is not among `paths`."""
         return self.subset(np.array([path not in paths for path in self.paths], bool))
 
-    def with_suggested(self, tags: Any, names: list[str]) -> Self:
+    def with_suggested(self, tags: Any, names: list[str], encoder_id: str) -> Self:
         """With these labels in place of their own, less any that people have rejected."""
-        return dataclasses.replace(self, labels=tags, label_names=names, said={}).without_rejected()
+        return dataclasses.replace(
+            self, labels=tags, label_names=names, said={}, suggested_by=encoder_id
+        ).without_rejected()
 
     def without_rejected(self) -> Self:
         """For photos from an index: without the labels that people have rejected there."""
@@ -218,10 +228,12 @@ class Collection:
     def with_labels(self, names: Sequence[str]) -> Self:
         """The same photos with exactly these label columns, matched by name.
 
-        Columns without names are matched by position, and must be as many.
+        Its own columns are matched by position if they have no names, and must be as many.
         """
         names = list(names)
-        if self.num_labels and (is_positional(self.label_names) or is_positional(names)):
+        if self.num_labels and is_positional(names) and not is_positional(self.label_names):
+            raise _only_one_has_names()
+        if is_positional(self.label_names):
             if len(names) != self.num_labels:
                 raise InputError(
                     f"One file has {self.num_labels} label columns and the other {len(names)}, "
@@ -299,14 +311,19 @@ class Collection:
     def save(self, path: str | os.PathLike[str], relative: bool = False) -> None:
         """Write a CSV file of absolute paths and label lists that `rk.data.load` reads.
 
+        Suggested tags get a third column, so that they never pass for their folder's labels.
+
         Args:
             relative: Shorten the paths that lie under the file's own folder.
         """
         start = os.path.join(os.path.dirname(os.path.abspath(path)), "") if relative else ""
         paths = (os.path.abspath(photo).removeprefix(start) for photo in self.paths)
         labels = (json.dumps(self.labels_of(row), ensure_ascii=False) for row in range(len(self)))
-        rows = itertools.chain([("path", "labels")], zip(paths, labels, strict=True))
-        spreadsheets.write(Path(path), rows)
+        columns: dict[str, Iterable[str]] = {"path": paths, "labels": labels}
+        if self.suggested_by:
+            columns[spreadsheets.SUGGESTED_BY] = [f"encoder {self.suggested_by[:12]}"] * len(self)
+        rows = zip(*columns.values(), strict=True)
+        spreadsheets.write(Path(path), itertools.chain([list(columns)], rows))
 
 
 def states_of(photos: Collection, shares: Shares | None = None) -> LabelStates:
@@ -329,8 +346,10 @@ def match_labels(queries: Collection, gallery: Collection) -> tuple[Collection, 
                 stacklevel=2,
             )
     queries, gallery = queries.without_unknown(), gallery.without_unknown()
+    if is_positional(queries.label_names) != is_positional(gallery.label_names):
+        raise _only_one_has_names()
     matched = queries.with_labels(gallery.label_names)
-    if is_positional(queries.label_names) or is_positional(gallery.label_names):
+    if is_positional(gallery.label_names):
         return matched, gallery
     known = set(gallery.label_names)
     own = [name for name in queries.label_names if name not in known]
@@ -339,6 +358,13 @@ def match_labels(queries: Collection, gallery: Collection) -> tuple[Collection, 
     warnings.warn(f"The gallery lacks {len(own)} of the queries' labels: {own[:10]}", stacklevel=2)
     names = gallery.label_names + own
     return queries.with_labels(names), gallery.with_labels(names)
+
+
+def _only_one_has_names() -> InputError:
+    return InputError(
+        "One file names its labels and the other does not, so they cannot be matched. Put a "
+        "label_names.txt beside the list, with one name a line."
+    )
 
 
 def require_inputs(photos: Collection, width: int, taker: str) -> None:

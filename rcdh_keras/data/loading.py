@@ -4,7 +4,7 @@ import itertools
 import os
 import time
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from rcdh_keras.data.labelling.labels import from_pairs
 from rcdh_keras.data.passed_over import IDLE, in_words, passed_over
 from rcdh_keras.data.paths import PathFinder
 from rcdh_keras.data.readers import flags, formats, index, tfds
-from rcdh_keras.data.readers.account import EXCLUDED
+from rcdh_keras.data.readers.account import EXCLUDED, Account
 from rcdh_keras.data.readers.formats import FORMATS as FORMATS
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.data.summary import untagged_in_words
@@ -130,7 +130,7 @@ def load(
     photos = photos if vectors is None else photos.with_vectors(as_vectors(vectors).named(listed))
     if not carried:
         address = name if name.startswith("tfds:") else os.path.abspath(request.path)
-        photos.origin = origin_of(address, options, began, request.account.files)
+        photos.origin = origin_of(address, options, began, request.account)
     return photos
 
 
@@ -141,7 +141,7 @@ def load_again(origin: Origin) -> Collection:
 
 
 def origin_of(
-    source: str, options: dict[str, Any], began: int, files: Iterable[str] = ()
+    source: str, options: dict[str, Any], began: int, account: Account | None = None
 ) -> Origin | None:
     """None if the vectors came from no file."""
     if not isinstance(options["vectors"], str | os.PathLike | None):
@@ -152,7 +152,7 @@ def origin_of(
             given[name] = os.path.abspath(os.path.expanduser(value))
         elif value is not None and value is not False and np.size(value):
             given[name] = np.asarray(value).tolist()
-    return Origin(source, given, began, frozenset(map(os.path.dirname, files)))
+    return Origin(source, given, began).read_by(account or Account())
 
 
 def photos_of(source: Index, images: Path | None = None) -> Collection:

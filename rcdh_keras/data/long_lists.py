@@ -48,20 +48,20 @@ class Manner:
     """How some pieces were read.
 
     Attributes:
-        separators: By column, where the cells left a choice.
+        choices: As in an `Account`.
         warnings: By the line of code that gave each.
     """
 
     reading: str
     label_names: list[str]
     label_paths: dict[str, tuple[str, ...]]
-    separators: dict[str, str]
+    choices: dict[str, str]
     warnings: dict[tuple[str, int], str]
 
     def include(self, other: "Manner") -> None:
         if other.reading != self.reading:
             raise UnevenListError("its parts differ in their form; --label-column may help")
-        if any(self.separators.setdefault(key, m) != m for key, m in other.separators.items()):
+        if any(self.choices.setdefault(key, one) != one for key, one in other.choices.items()):
             raise UnevenListError("its parts suggest different separators; give --separator")
         for name in {*self.label_names} & {*other.label_names}:
             if self.label_paths.get(name) != other.label_paths.get(name):
@@ -104,9 +104,7 @@ class LongList:
             raise UnevenListError
         self.passed_over = passed_over(source, (), ())
         self.samples = photos.subset(slice(None, None, len(photos) // 3 + 1))
-        self.origin = origin._replace(
-            folders_read=frozenset(map(os.path.dirname, source.account.files))
-        )
+        self.origin = origin.read_by(source.account)
 
     def spans(self) -> Iterator[Span]:
         """Each ends with a line, outside any quotes."""
@@ -127,7 +125,7 @@ class LongList:
         with warnings.catch_warnings(record=True, action="always") as caught:
             photos = self._photos(source := self._source(span))
         said = {(w.filename, w.lineno): str(w.message) for w in caught if w.category is UserWarning}
-        facts = photos.reading, photos.label_names, photos.label_paths, source.account.separators
+        facts = photos.reading, photos.label_names, photos.label_paths, source.account.choices
         return Piece(photos, Manner(*facts, said))
 
     def require_unchanged(self) -> None:

@@ -19,7 +19,8 @@ _CLUTTER = re.compile(
     r"thumbs\.db|desktop\.ini|__macosx|@eadir|@__thumb|@transcode|@tmp|lost\+found|.*\.lrdata"
     r"|system volume information|network trash folder|temporary items"
     r"|[#@$]recycle(\.bin)?|@sharebin|(?-i:RECYCLE[RD])"  # Recycle bins.
-    r"|[#@~]snapshots?|~snapsht|@recently-snapshot|@sharesnap|@gmt-[\d.-]+",
+    r"|[#@~]snapshots?|~snapsht|@recently-snapshot|@sharesnap|@gmt-[\d.-]+"
+    r"|.*\.seen\.jpg",  # The pictures of `rcdh tag --draw`.
     re.IGNORECASE,
 )
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
@@ -201,5 +202,7 @@ class PathFinder:
             photos.sort(key=lambda key: not key.lower().endswith(raw.SUFFIXES))  # The last counts.
             stems = {os.path.splitext(key)[0]: names[key] for key in photos}
             loose = {key.casefold(): name for key, name in (stems | names).items()}
+            # A label file's reader makes a line feed of every line break.
+            loose |= {re.sub("\r\n?", "\n", key): names[key] for key in names if "\r" in key}
             self._listings[folder] = loose | stems | names
         return self._listings[folder]

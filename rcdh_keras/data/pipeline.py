@@ -52,17 +52,17 @@ class Form(NamedTuple):
 
 class _Content(NamedTuple):
     rows: np.ndarray  # Of the photos.
-    marked: bool  # Whether it has any -1.
+    states: LabelStates | None  # If it has any -1.
 
     def is_like(self, other: "_Content") -> bool:
-        return self.marked == other.marked and np.array_equal(self.rows, other.rows)
+        return self.states is other.states and np.array_equal(self.rows, other.rows)
 
 
 class _Origin(NamedTuple):
     """Of a dataset that `dataset_of` made."""
 
     content: _Content
-    best: tuple[_Content, _Content]  # For a method that cannot take -1, and for one that can.
+    best: tuple[_Content, _Content]  # For a method that masks -1, and for one that learns from it.
     batches: Callable[[_Content, bool], tf.data.Dataset]  # Shuffled or not.
     training: bool
     label_names: list[str]
@@ -82,7 +82,7 @@ def dataset_of(
     """
 
     def batches(content: _Content, shuffle: bool) -> tf.data.Dataset:
-        rows, labels = content.rows, states if content.marked else states.tags
+        rows, labels = content.rows, content.states or states.tags
         order = repeatable_order(len(rows), form.batch_size, shuffle, form.seed)
         if len(rows) < len(photos):
             order = order.map(lambda some, seed: (tf.gather(rows, some), seed))
@@ -90,13 +90,19 @@ def dataset_of(
             return feature_batches(photos.vectors, labels, order)
         return photo_batches(photos, order, form.image_size, form.augment, labels=labels)
 
-    def content(kept: np.ndarray, marks: bool) -> _Content:
+    def content(kept: np.ndarray, marks: LabelStates | None) -> _Content:
         # A plain folder trains a model of the user's own.
         rows = np.flatnonzero(kept) if kept.any() else np.arange(len(kept))
-        return _Content(rows, marks and bool(states.any_unknown()[kept].any()))
+        return _Content(rows, marks if states.any_unknown()[kept].any() else None)
 
-    best = content(photos.known(), False), content(states.any_known() | whole, True)
-    own = best[marked] if training else content(np.ones(len(photos), bool), marked)
+    best = (
+        content(photos.known(), states.for_masking()),
+        content(states.any_known() | whole, states),
+    )
+    if training:
+        own = best[True] if marked else content(photos.known(), None)
+    else:
+        own = content(np.ones(len(photos), bool), states if marked else None)
     if left_out := len(photos) - len(own.rows):
         warnings.warn(
             f"Left out {left_out:,} photos without tags. If they show none of the labels, load "
@@ -126,7 +132,7 @@ def to_sample(dataset: tf.data.Dataset) -> tf.data.Dataset:
 
 def has_unknown(dataset: tf.data.Dataset) -> bool:
     """As far as `dataset_of` knew."""
-    return dataset in _ORIGINS and _ORIGINS[dataset].best[True].marked
+    return dataset in _ORIGINS and _ORIGINS[dataset].best[True].states is not None
 
 
 def label_names_of(dataset: tf.data.Dataset) -> list[str]:

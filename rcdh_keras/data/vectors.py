@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -13,7 +12,7 @@ from rcdh_keras.data.paths import photo_id
 from rcdh_keras.errors import InputError
 
 _ROWS_A_CHUNK = 2048
-_LENGTH_MARGIN = 1.5
+_MARGIN_OF_MOST, _MARGIN_OF_ANY = 1.5, 4
 _SAVE_IDS = "Save the ids too: numpy.savez(FILE, ids=ids, vectors=vectors)."
 
 
@@ -137,18 +136,28 @@ def require_finite(vectors: np.ndarray, name: str, ids: Sequence[str | int]) -> 
         raise InputError(f"{name}: {which} has {fault}. Compute it again, or leave it out.")
 
 
-def warn_if_unlike(vectors: Vectors, trained: Sequence[float] | None) -> None:
+def require_like_training(vectors: Vectors, trained: Sequence[float] | None) -> None:
     """`trained` are the least and the greatest length among the training vectors."""
-    sample = vectors(slice(None, None, max(len(vectors) // _ROWS_A_CHUNK, 1)))
-    if trained and len(sample):
-        usual = np.median(np.linalg.norm(sample, axis=1))
-        if not trained[0] / _LENGTH_MARGIN <= usual <= trained[1] * _LENGTH_MARGIN:
-            warnings.warn(
-                f"The vectors in {vectors.name} have a length of about {usual:.3g}, and the "
-                f"encoder was trained on {trained[0]:.3g} to {trained[1]:.3g}, so their codes will "
-                "be poor. Make them with the same network, and normalise both alike.",
-                stacklevel=3,
-            )
+    if not trained or not len(vectors):
+        return
+    lengths = np.concatenate([np.linalg.norm(chunk, axis=1) for _, chunk in vectors.chunks()])
+    if not np.isfinite(lengths).all():  # `require_finite` names those.
+        return
+
+    def is_unlike(length: Any, margin: float) -> Any:
+        return (length < trained[0] / margin) | (length > trained[1] * margin)
+
+    usual, odd = np.median(lengths), lengths[is_unlike(lengths, _MARGIN_OF_ANY) & (lengths > 0)]
+    if is_unlike(usual, _MARGIN_OF_MOST):
+        found = f"The vectors in {vectors.name} have a length of about {usual:.3g}"
+    elif len(odd):
+        found = f"{len(odd):,} of the vectors in {vectors.name} have a length like {odd[0]:.3g}"
+    else:
+        return
+    raise InputError(
+        f"{found}, and the encoder was trained on {trained[0]:.3g} to {trained[1]:.3g}, so their "
+        "codes would be poor. Make them with the same network, and normalise both alike."
+    )
 
 
 def _some(ids: Sequence[str]) -> str:

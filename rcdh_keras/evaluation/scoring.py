@@ -56,7 +56,7 @@ def score(
     scores |= {"tags": tags, "tag_completeness": encoder.tag_completeness}
     scores["gallery"] = len(gallery.code)
     scores["random"] = _in_random_order(queries, gallery, k, own_rows)
-    if own_rows is not None:
+    if own_rows is not None and own_rows.max() >= 0:
         scores["own_rows_left_out"] = int((own_rows >= 0).sum())
     sides = {"queries": queries, "gallery": untagged}
     new = {"queries": np.ones(len(queries.code), bool)}

@@ -48,13 +48,6 @@ def of_collections(queries: Collection, gallery: Collection) -> np.ndarray:
     return own_rows(asked, stored)
 
 
-def to_leave_out(rows: np.ndarray, exclude_self: bool | None, flag: str) -> np.ndarray | None:
-    """`rows` if that was asked for. If nothing was said, a warning where there are any."""
-    if exclude_self is None and (found := int((rows >= 0).sum())):
-        _warn(f"{found:,} of the {len(rows):,} queries are", flag)
-    return rows if exclude_self else None
-
-
 def of_codes(asked: Any, stored: Any, exclude_self: Any) -> np.ndarray | None:
     """For `rk.evaluate`, whose sides hold only `codes` and `labels`."""
     if exclude_self is not None and not isinstance(exclude_self, bool | np.bool_):
@@ -63,9 +56,7 @@ def of_codes(asked: Any, stored: Any, exclude_self: Any) -> np.ndarray | None:
         return None
     queries, gallery = _keys(asked), _keys(stored)
     if exclude_self is None:
-        if len(queries) > 1 and (np.array_equal(queries, gallery) or _too_alike(queries, gallery)):
-            _warn("By their codes and labels, some or all of the queries are", "exclude_self=True")
-        return None
+        return _evident(queries, gallery)
     if len(queries) == len(gallery) and not (Sparse(asked.labels) != Sparse(stored.labels)).nnz:
         return np.arange(len(queries))
     if ((rows := own_rows(queries.tolist(), gallery.tolist())) < 0).any():
@@ -74,6 +65,23 @@ def of_codes(asked: Any, stored: Any, exclude_self: Any) -> np.ndarray | None:
             "`exclude_self` each query's row in the gallery, with -1 for those that have none."
         )
     return rows
+
+
+def _evident(queries: np.ndarray, gallery: np.ndarray) -> np.ndarray | None:
+    """Own rows, if the keys leave no doubt that all queries are in the gallery."""
+    if len(queries) > 1 and np.array_equal(queries, gallery):
+        return np.arange(len(queries))
+    if len(queries) == 1 or not _too_alike(queries, gallery):
+        return None
+    if (rows := own_rows(queries.tolist(), gallery.tolist())).min() >= 0:
+        return rows
+    warnings.warn(
+        "By their codes and labels, some of the queries seem to be also in the gallery, but not "
+        "which. Give `exclude_self` each query's row in the gallery, with -1 for those that have "
+        "none, or the scores are too high.",
+        stacklevel=5,
+    )
+    return None
 
 
 def _given(rows: np.ndarray, queries: int, photos: int) -> np.ndarray:
@@ -111,14 +119,6 @@ def _too_alike(queries: np.ndarray, gallery: np.ndarray) -> bool:
     pairs = (counts == 2).sum()
     chance = min(2 * (pairs + 3 * pairs**0.5 + 1) / len(gallery), 1)  # With room for its noise.
     return bool(twins and special.bdtrc(twins - 1, len(queries), chance) < _BY_CHANCE)
-
-
-def _warn(who: str, flag: str) -> None:
-    warnings.warn(
-        f"{who} also in the gallery. Each finds itself, so the scores are too high. Take other "
-        f"queries, or give {flag} to leave each query's own row out.",
-        stacklevel=4,
-    )
 
 
 def _size(path: str) -> int:

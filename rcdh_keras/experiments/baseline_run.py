@@ -12,6 +12,7 @@ from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.encoded import all_scores, rank
 from rcdh_keras.evaluation.reports.examples import examples
+from rcdh_keras.evaluation.self_matches import of_collections
 from rcdh_keras.experiments.baselines import Baseline
 from rcdh_keras.models.features import features_of
 from rcdh_keras.training.resolving import spelled_out
@@ -59,6 +60,6 @@ def _scores(split: Split, baseline: Baseline, settings: TrainSettings) -> dict[s
         return Encoded(usable, codes, codes)
 
     queries, gallery = encode(split.queries), encode(split.gallery)
-    ranking = rank(queries, gallery)
+    ranking = rank(queries, gallery, own_rows=of_collections(queries.photos, gallery.photos))
     shown = examples(ranking, queries.photos, gallery.photos)
     return all_scores(ranking) | {"tags": "ignore", "examples": shown}

@@ -6,12 +6,15 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import filelock
+
 from rcdh_keras import storage
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.experiments import baselines
 from rcdh_keras.experiments.cells import Cell, is_baseline
 from rcdh_keras.experiments.rows import LENGTHS, rows_of
 from rcdh_keras.experiments.tables import tables_of
+from rcdh_keras.outputs import Outputs
 from rcdh_keras.training.run_folder import RunBusyError
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
@@ -57,6 +60,7 @@ def run_benchmark(
     cells: Sequence[Cell],
     shared: TrainSettings,
     protocol: str | None = None,
+    overwrite: bool = False,
 ) -> str:
     """Train the cells that are not finished, and write `tables.md` and plots of all runs in `out`.
 
@@ -64,6 +68,7 @@ def run_benchmark(
 
     Args:
         protocol: The one that `split` follows. The tables then have its metrics and figures.
+        overwrite: Also replace tables and plots that somebody has changed.
     """
     from rcdh_keras.experiments.baseline_run import run_baseline
     from rcdh_keras.experiments.plots import draw_plots
@@ -74,6 +79,11 @@ def run_benchmark(
     # A mistake shows before the first run.
     planned = [(cell.folder(out), cell.baseline(), cell.settings(shared)) for cell in cells]
     _warn_of_unread(cells, shared)
+    outputs, page = Outputs("benchmark", overwrite), out / "tables.md"
+    out.mkdir(parents=True, exist_ok=True)
+    one_at_a_time = filelock.FileLock(out / ".tables.lock")
+    with one_at_a_time:
+        outputs.require_replaceable([page])
     for number, (folder, baseline, settings) in enumerate(planned, 1):
         print(f"Run {number} of {len(cells)}: {folder}", file=sys.stderr)
         try:
@@ -83,8 +93,10 @@ def run_benchmark(
                 train(split, folder, settings, resume=True)
         except RunBusyError:
             continue
-        storage.write_text(out / "tables.md", tables_of(out, protocol))
-    tables = tables_of(out, protocol)
-    pictures = [f"\n### {title}\n\n![{title}]({name})\n" for name, title in draw_plots(out).items()]
-    storage.write_text(out / "tables.md", "".join([tables, *pictures]))
+        with one_at_a_time, outputs.writing(page):
+            storage.write_text(page, tables_of(out, protocol))
+    with one_at_a_time, outputs.writing(page):
+        tables, drawn = tables_of(out, protocol), draw_plots(out, outputs)
+        pictures = [f"\n### {title}\n\n![{title}]({name})\n" for name, title in drawn.items()]
+        storage.write_text(page, "".join([tables, *pictures]))
     return tables

@@ -16,6 +16,7 @@ from rcdh_keras.evaluation.reports.titles import TITLES
 from rcdh_keras.experiments.cells import Cell, finished
 from rcdh_keras.experiments.rows import swept
 from rcdh_keras.methods import registry
+from rcdh_keras.outputs import Outputs
 
 _METRICS = ("ndcg", "acg")
 _MOST_METHODS_SHOWN = 40  # A JPEG's height has a limit.
@@ -23,7 +24,7 @@ Runs = dict[Cell, dict[str, Any]]
 Curves = dict[str, dict[float, list[dict[str, Any]]]]  # A name -> x -> the scores of each seed.
 
 
-def draw_plots(out: Path) -> dict[str, str]:
+def draw_plots(out: Path, outputs: Outputs) -> dict[str, str]:
     """Draw those that the runs allow. Returns the files' names, with their titles."""
     runs, drawn = finished(out), {}
     others = {cell: scores for cell, scores in runs.items() if not _is_swept(cell)}
@@ -33,13 +34,14 @@ def draw_plots(out: Path) -> dict[str, str]:
     }
     for name, (title, figure) in figures.items():
         if figure:
-            with storage.replacing(out / name) as partial:
+            with outputs.writing(out / name), storage.replacing(out / name) as partial:
                 figure.savefig(partial, dpi=110)
             drawn[name] = title
     for bits in sorted({cell.bits for cell in others}):
         shown = {c.row: s for c, s in others.items() if (c.bits, c.seed) == (bits, 0)}
         if lines := _result_lines(shown):
-            with storage.replacing(out / (name := f"results-{bits}-bits.jpg")) as partial:
+            name = f"results-{bits}-bits.jpg"
+            with outputs.writing(out / name), storage.replacing(out / name) as partial:
                 grid.grid(lines).save(partial, quality=88)
             drawn[name] = f"The same queries at {bits} bits"
     return drawn

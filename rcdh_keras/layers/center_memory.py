@@ -4,6 +4,7 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import InputError, require_integer, require_number
+from rcdh_keras.losses.label_checks import NO_LABELS, are_labels, checked
 from rcdh_keras.losses.labels import are_classes, multi_hot, tags_of
 
 
@@ -46,7 +47,9 @@ class CenterMemory(keras.layers.Layer):
         )
 
     def call(self, u: tf.Tensor, labels: tf.Tensor, training: bool = False) -> tf.Tensor:
+        labels = tf.cast(labels, tf.float32)
         if are_classes(labels, self.num_labels):
+            labels = checked(labels, are_labels(labels, self.num_labels), NO_LABELS)
             labels = multi_hot(labels, self.num_labels, "centers")
         if labels.shape[-1] != self.num_labels:
             raise InputError(
@@ -54,7 +57,7 @@ class CenterMemory(keras.layers.Layer):
             )
         centers = tf.stop_gradient(self.centers)
         if training and self.trainable:
-            self._move(centers, tf.stop_gradient(u), tags_of(tf.cast(labels, tf.float32)))
+            self._move(centers, tf.stop_gradient(u), tags_of(labels))
         squares = tf.reduce_sum(u**2, 1, keepdims=True) + tf.reduce_sum(centers**2, 1)
         return tf.maximum(squares - 2 * tf.matmul(u, centers, transpose_b=True), 0.0)
 

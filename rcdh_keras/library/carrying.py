@@ -9,7 +9,7 @@ from rcdh_keras.catalogue.catalogue import Catalogue
 from rcdh_keras.catalogue.disk import Disk
 from rcdh_keras.catalogue.history import concerned
 from rcdh_keras.catalogue.records import EARLIER, IN, PRUNED, REMOVED, Label, Place, Source
-from rcdh_keras.data.collection import Collection, require_inputs
+from rcdh_keras.data.collection import Collection, Origin, require_inputs
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.following import Coding
@@ -37,7 +37,7 @@ def carry(
         photos = store.change(lambda _, index: store.uploads.adopt(photos, index))
     with Store(Current(photos.carried.home, None, None)).reading() as old:
         handed, rows = _handed(old, photos), old.all(Label)
-        known = old.all(Source) if len(photos) == len(photos.carried.tagging.ids) else []
+        known = sources.origins(old) if len(photos) == len(photos.carried.tagging.ids) else {}
     receiver = _Receiver(handed, rows, known, photos.vectors is not None, wins)
     tally.paths["removed"] += store.change(receiver.receive, Coding(encoder))
     tally.paths["relabelled"] += receiver.relabelled
@@ -45,7 +45,9 @@ def carry(
     return dataclasses.replace(photos.with_columns([]), label_paths={})
 
 
-def receive_names(catalogue: Catalogue, labels: list[Label], known: list[Source]) -> dict[int, int]:
+def receive_names(
+    catalogue: Catalogue, labels: list[Label], known: dict[Source, Origin]
+) -> dict[int, int]:
     """Another library's labels and sources. Returns our numbers for those of its sources."""
     own = {row.spelling: row for row in catalogue.each(Label)}
     mine = [(row, own[row.spelling]) for row in labels if row.spelling in own]
@@ -60,8 +62,8 @@ def receive_names(catalogue: Catalogue, labels: list[Label], known: list[Source]
     catalogue.labels.put([row._replace(name=catalogue.labels.name(row.name)) for row in new])
     catalogue.make_due(place.id for place in concerned(catalogue, [r.spelling for r in changed]))
     return {
-        one.number: sources.remember(catalogue, sources.origin_of(one), one.tags)[0].number
-        for one in known
+        one.number: sources.remember(catalogue, origin, one.tags)[0].number
+        for one, origin in known.items()
     }
 
 
@@ -92,7 +94,7 @@ class _Receiver:
 
     handed: list[_Handed]
     labels: list[Label]
-    sources: list[Source]
+    sources: dict[Source, Origin]
     of_vectors: bool
     wins: bool
     relabelled: list[str] = dataclasses.field(default_factory=list)

@@ -4,6 +4,8 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+import xxhash
+
 from rcdh_keras.catalogue import editing, history, renaming
 from rcdh_keras.catalogue.catalogue import IS_WAITING, Catalogue
 from rcdh_keras.catalogue.disk import Disk, sighting
@@ -24,6 +26,7 @@ from rcdh_keras.search.interface import Id, Index, PhotoFile
 def edit(store: Store, edits: Sequence[Edit], key: str | None) -> list[Edit]:
     def make(catalogue: Catalogue, index: Index) -> list[Edit]:
         places = dict(zip(ids, entries.places(catalogue, ids), strict=True))
+        entries.require_room(index, edits)
         undo, back = history.Undo(), []
         tried: set[str] = set()
         for id, *lists in edits:
@@ -35,7 +38,8 @@ def edit(store: Store, edits: Sequence[Edit], key: str | None) -> list[Edit]:
         return back[::-1]
 
     ids = list(dict.fromkeys(str(one.id) for one in edits))
-    return list(map(Edit._make, store.change(_once(key, make), ids=ids)))
+    request = "edit", [[str(id), *map(list, lists)] for id, *lists in edits]
+    return list(map(Edit._make, store.change(_once(key, request, make), ids=ids)))
 
 
 def relabel(store: Store, id: Id, labels: Sequence[str]) -> list[str]:
@@ -61,7 +65,7 @@ def remove(store: Store, ids: Sequence[Id], key: str | None) -> int:
         history.remove(catalogue, places := entries.places(catalogue, ids))
         return len(places)
 
-    return store.change(_once(key, make), ids=ids)
+    return store.change(_once(key, ("remove", list(map(str, ids))), make), ids=ids)
 
 
 def undo(store: Store, number: int | None, key: str | None) -> dict[str, Any]:
@@ -73,7 +77,7 @@ def undo(store: Store, number: int | None, key: str | None) -> dict[str, Any]:
     def make(catalogue: Catalogue, _index: Index) -> dict[str, Any]:
         return history.undo(catalogue, history.chosen(catalogue, number))
 
-    change = store.change(_once(key, make), ids=store.change(ids, ids=()) or None)
+    change = store.change(_once(key, ("undo", number), make), ids=store.change(ids, ids=()) or None)
     encode_others(store, Tally(), f"{IS_WAITING} AND id IN (SELECT id FROM due)", [])
     return change
 
@@ -105,16 +109,19 @@ def upload(
         coding.fresh[id] = new_entry(id, [], file, outputs, 0, encoder.usual_tags)
         return id
 
+    request = "upload", xxhash.xxh3_128_hexdigest(data), labels, name
     try:
-        return store.change(_once(key, make), coding, ids=())
+        return store.change(_once(key, request, make), coding, ids=())
     except Exception:
         for id, _ in stored:
             store.uploads.discard(id)
         raise
 
 
-def _once(key: str | None, make: Make[T]) -> Make[T]:
-    return lambda catalogue, index: history.once(catalogue, key, lambda: make(catalogue, index))
+def _once(key: str | None, request: Any, make: Make[T]) -> Make[T]:
+    return lambda catalogue, index: history.once(
+        catalogue, key, request, lambda: make(catalogue, index)
+    )
 
 
 def _respell(catalogue: Catalogue, names: list[str]) -> None:

@@ -2,12 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from rcdh_keras.catalogue.catalogue import Catalogue
+from rcdh_keras.catalogue.editing import Edit
 from rcdh_keras.catalogue.records import Place
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding.limits import MAX_LABELS
@@ -51,9 +52,21 @@ def checked_labels(index: Index, labels: Sequence[str]) -> list[str]:
                 f"Received: {name!r:.80}"
             )
     labels = list(dict.fromkeys(name if name in known else names.label(name) for name in labels))
+    _require_room(known, labels)
+    return labels
+
+
+def require_room(index: Index, edits: Sequence[Edit]) -> None:
+    """For the labels of all these edits together."""
+    named = (
+        name for _, *lists in edits for own in lists if not isinstance(own, str) for name in own
+    )
+    _require_room(set(index.label_names), map(str, named))
+
+
+def _require_room(known: set[str], labels: Iterable[str]) -> None:
     if len(known.union(labels)) > max(MAX_LABELS, len(known)):
         raise InputError(f"An index takes up to {MAX_LABELS:,} labels. Use those that it has.")
-    return labels
 
 
 def file_name(path: str) -> str:

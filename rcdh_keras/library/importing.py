@@ -84,13 +84,14 @@ class Import:
         if self._is_large:
             release_memory()
             store.compact()
-        problems = self._coder.problems
+        problems = self._coder.problems | plan.refused
         self._tally.displaced |= self._matcher.displaced
         self._tally.paths["skipped"] += problems
         self.statements.report()
         report_skipped(problems, count)
-        if origin and folder and not problems and (snapshot or choice.has_workers()):
-            read = self.statements.source, folder, snapshot
+        # A list's folder holds all of its files, so it must not grow to hold a refused link's.
+        if origin and folder and not plan.refused:
+            read = self.statements.source, folder, "" if problems else snapshot
             store.change(lambda catalogue, _: sources.note_as_read(catalogue, *read), ids=())
         if is_new and folder:
             store.copy(at_once=True)

@@ -3,6 +3,7 @@
 import os
 
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.labelling.vocabulary import require_matching_names
 from rcdh_keras.data.long_lists import LongList
 from rcdh_keras.errors import InputError
 from rcdh_keras.library import carrying, pruning, taking_in, text_coding
@@ -50,6 +51,8 @@ def add(
         text_coding.take_coder(store, encoder, text_coder)
     if text_bytes is not None:
         text_coding.choose_size(store, encoder, text_bytes)
+    if tags in ("all", "some") and isinstance(photos, Collection):
+        require_matching_names(photos, encoder.predicted_labels)
     is_named = True
     if isinstance(photos, Collection) and photos.carried:
         if not (isinstance(index, Index) and len(index)):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rcdh_keras.catalogue import history
+from rcdh_keras.catalogue import history, links
 from rcdh_keras.catalogue.editing import Edit
 from rcdh_keras.catalogue.filters import Day, Filter
 from rcdh_keras.data.batches import Arrays
@@ -30,7 +30,7 @@ from rcdh_keras.library.browsing import Gallery
 from rcdh_keras.library.changes import Changes
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.entries import NotIndexedError
-from rcdh_keras.library.lookup import as_result, find_entry, results_for, stored_query
+from rcdh_keras.library.lookup import as_result, find_entry, matched, results_for, stored_query
 from rcdh_keras.library.narrowing import narrowed
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.wording.reading import understand
@@ -93,7 +93,7 @@ class Library:
         bits = opened.bits if opened else None
         held = index if isinstance(index, Index) else homes.opened(index, bits)
         if opened and isinstance(held, Index):
-            held.require_encoder(opened.id)
+            opened = matched(held, opened)
         self._current = Current(held, opened, address)
         self._store = Store(self._current, self._images)
 
@@ -397,6 +397,8 @@ class Library:
                 "This photo's file is not where it was indexed. If the photos have moved, give "
                 "their folder with --images, or run `rcdh index` on it."
             )
+        if self._store.leads_out(self.entry(id), path):
+            raise NotIndexedError(f"This photo is not read, since {links.LEADS_OUT}.")
         try:
             return photo_files.read_photo(path)
         except PhotoError as error:

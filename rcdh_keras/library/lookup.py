@@ -29,7 +29,11 @@ def encoder_for(index: Index, address: str | None = None) -> Encoder:
         if index.encoder is None:
             raise InputError("The index does not say which encoder made it. Give --encoder.")
         address = encoder_place(index, index.encoder)
-    encoder = open_encoder(address)
+    return matched(index, open_encoder(address))
+
+
+def matched(index: Index, encoder: Encoder) -> Encoder:
+    encoder = encoder.as_recorded(index.encoder.id) if index.encoder else encoder
     index.require_encoder(encoder.id)
     return encoder
 

@@ -5,9 +5,10 @@ import functools
 import os
 from collections.abc import Iterator, Sequence
 
+from rcdh_keras.catalogue import sources
 from rcdh_keras.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
 from rcdh_keras.catalogue.merger import Handed, Merger
-from rcdh_keras.catalogue.records import IN, Label, Place, Source
+from rcdh_keras.catalogue.records import IN, Label, Place
 from rcdh_keras.catalogue.tables import in_steps
 from rcdh_keras.errors import InputError
 from rcdh_keras.library import carrying, homes
@@ -88,7 +89,7 @@ def _take(store: Store, shard: Index) -> Iterator[int]:
         shard, merger = theirs.current.index(), Merger(old, name_of(shard))
         if store.read(lambda catalogue, _: merger.is_merged(catalogue)):
             return
-        names = old.all(Label), old.all(Source)
+        names = old.all(Label), sources.origins(old)
         store.change(lambda own, _: merger.begin(own, carrying.receive_names(own, *names)))
         for step in _steps(old, shard):
             step = [_with_upload(store, theirs.uploads, *one) for one in step]

@@ -7,7 +7,8 @@ import warnings
 from collections.abc import Container, Iterator
 from typing import NamedTuple
 
-from rcdh_keras.catalogue.catalogue import Catalogue
+from rcdh_keras.catalogue import links
+from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.catalogue.disk import Sighting
 from rcdh_keras.catalogue.listing import Listed, Listing, Page, pages_of
 from rcdh_keras.catalogue.records import EARLIER, IN, PRUNED, Place
@@ -127,6 +128,7 @@ class Plan:
     Attributes:
         stages: Before that coder is fitted, and after.
         unchanged: How many files need no work.
+        refused: Path -> cause, for those that are left as they were.
     """
 
     def __init__(
@@ -134,12 +136,15 @@ class Plan:
     ) -> None:
         self._listing, self._statements, self._sample = listing, statements, sample
         self.stages, self.unchanged, self._has_changed_files = (Stage(), Stage()), 0, False
+        self.refused: dict[str, str] = {}
         self._unlisted = store.read(lambda catalogue, _: catalogue.count("1"))
         if not self._unlisted and not sample:
             self.stages[1].new = listing.files
             return
         start = 0
         for files in listing.files.chunks():
+            if not statements.is_named:
+                self.refused |= store.read(functools.partial(_linked_out, files=files))
             self._sort(files, store.read(functools.partial(self._places_at, files=files)), start)
             start += len(files)
 
@@ -164,6 +169,8 @@ class Plan:
         known: tuple[list[Listed], ...] = [], []
         new: tuple[list[Listed], ...] = [], []
         for position, file in zip(itertools.count(start), files):
+            if file.path in self.refused:
+                continue
             places, is_later = there.get(getattr(file, key), ()), position not in self._sample
             if places and (
                 len(places) > 1 or places[0].id != file.id or places[0].state == EARLIER
@@ -189,3 +196,16 @@ class Plan:
             self.unchanged += place.state == IN
             return None
         return file._replace(sighting=Sighting(*(getattr(place, n) for n in Sighting._fields)))
+
+
+def _linked_out(catalogue: Catalogue, _index: Index, files: list[Listed]) -> dict[str, str]:
+    linked = {f.id: f.path for f in files if f.path != f.real or links.LEADS_TO in f.seen}
+    paths = set(linked.values())
+    # The id of a second folder's file has that folder's name in front.
+    places = catalogue.among(Place, "id", linked, IS_IN)
+    places += catalogue.among(Place, "real", paths, IS_IN)
+    return {
+        place.path: links.LEADS_OUT
+        for place in places
+        if place.path in paths and links.leads_out(catalogue, place, place.path)
+    }

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -10,7 +11,8 @@ from typing import TypeVar
 
 import filelock
 
-from rcdh_keras.catalogue import copies
+from rcdh_keras import storage
+from rcdh_keras.catalogue import copies, links
 from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.catalogue.database import DamagedCatalogueError, Database
 from rcdh_keras.errors import InputError
@@ -24,7 +26,7 @@ from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.in_folder.index import salvaged
 from rcdh_keras.search.in_folder.shards import Shards
 from rcdh_keras.search.in_milvus.index import MilvusIndex
-from rcdh_keras.search.interface import FOLLOWS, EncoderRecord, Index
+from rcdh_keras.search.interface import FOLLOWS, EncoderRecord, Entry, Index
 
 T = TypeVar("T")
 Make = Callable[[Catalogue, Index], T]
@@ -75,6 +77,21 @@ class Store:
             if with_photos:
                 taking_in.keep_up(Catalogue(connection), self.current.latest())
             yield Catalogue(connection)
+
+    def leads_out(self, entry: Entry, path: str) -> bool:
+        """Whether a link has come between the entry and the file that was indexed."""
+        target = Path(os.path.realpath(path))
+        if target == Path(path) or (self.images and target.is_relative_to(self.images)):
+            return False
+        if links.is_planted(Path(path)):
+            return True
+        if entry.file and storage.file_stamp(path) == entry.file.stamp:
+            return False
+        for part in self.parts():
+            with part.reading(with_photos=False) as catalogue:
+                if place := catalogue.place(entry.id):
+                    return links.leads_out(catalogue, place, path)
+        return True
 
     def parts(self) -> "list[Store]":
         """Those that have a catalogue each: itself, or its shards'."""
@@ -211,12 +228,10 @@ class Store:
         except OSError as error:
             if not isinstance(self.current.held, MilvusIndex):
                 raise
-            warnings.warn(
-                f"No catalogue can be kept in {self.home} ({error.strerror}). Edits are stored "
-                "in Milvus, but their log ends with this process. Set RCDH_CATALOGUES.",
-                stacklevel=1,
-            )
-            self.home, self._database = None, Database(None)
+            raise InputError(
+                f"No catalogue can be kept in {self.home} ({error.strerror}), so nothing was "
+                "changed. Set RCDH_CATALOGUES to a folder that you may write to."
+            ) from None
         return self.home
 
 

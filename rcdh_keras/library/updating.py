@@ -9,9 +9,11 @@ from rcdh_keras.catalogue import snapshots, sources
 from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.catalogue.records import Place, Source
 from rcdh_keras.catalogue.spools import TextSet
-from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.collection import Collection, Origin
 from rcdh_keras.data.decoding.photo_files import SUFFIXES
 from rcdh_keras.data.long_lists import load_again
+from rcdh_keras.data.readers import memory
+from rcdh_keras.data.readers.account import FORMAT
 from rcdh_keras.errors import InputError
 from rcdh_keras.library import pruning, text_coding
 from rcdh_keras.library.changes import Changes, Tally
@@ -25,7 +27,7 @@ from rcdh_keras.search.photo_places import photo_place
 
 def update(store: Store, prune: bool) -> Changes:
     store.verify()
-    known, tally = store.read(lambda catalogue, _: catalogue.all(Source)), Tally()
+    known, tally = store.read(lambda catalogue, _: sources.origins(catalogue)), Tally()
     if not known:
         warnings.warn(
             "This library knows no source yet, so it cannot find new photos. Run `rcdh index` "
@@ -34,11 +36,11 @@ def update(store: Store, prune: bool) -> Changes:
         )
     read, unchanged = [], []
     must_read = prune or WAITING in store.current.index().notes
-    for source in known:
+    for source, origin in known.items():
         if files := None if must_read else snapshots.files_if_unchanged(source.snapshot):
-            if "vectors" not in sources.origin_of(source).options:
+            if "vectors" not in origin.options:
                 unchanged.append(Scope(source.folder, source.number, files))
-        elif scope := _follow(store, source, tally):
+        elif scope := _follow(store, source, origin, tally):
             read.append(scope)
     pruning.prune(store, read + unchanged, tally, is_named=False, only_gone=not prune)
     encode_others(store, tally, f"(source = 0 OR waiting) AND {IS_IN}", read)
@@ -75,14 +77,18 @@ def encode_others(store: Store, tally: Tally, where: str, done: list[Scope]) -> 
             warnings.warn(str(error), stacklevel=3)
 
 
-def _follow(store: Store, source: Source, tally: Tally) -> Scope | None:
+def _follow(store: Store, source: Source, origin: Origin, tally: Tally) -> Scope | None:
     is_gone = source.address.lower().endswith(SUFFIXES) and not os.path.lexists(source.address)
     if is_gone and os.path.isdir(os.path.dirname(source.address)):
         return Scope(None, source.number, TextSet())
     encoder = store.current.both()[1]
+    earlier = origin.choices or _remembered(origin)
     try:
-        photos = load_again(sources.origin_of(source))
+        photos = load_again(origin)
+        sources.require_read_alike(earlier, photos.origin or origin)
         (run := Import(store, encoder, photos, tally, is_named=False)).run()
+    except sources.ReadOtherwiseError:
+        raise
     except (InputError, FileNotFoundError, PermissionError) as error:
         if not store.change(lambda catalogue, _: sources.forget_if_empty(catalogue, source)):
             warnings.warn(
@@ -92,3 +98,9 @@ def _follow(store: Store, source: Source, tally: Tally) -> Scope | None:
             )
         return None
     return pruning.scope_of(run)
+
+
+def _remembered(origin: Origin) -> dict[str, str]:
+    """Catalogues were begun without the choices, but a folder's last format is known even then."""
+    format = (known := memory.in_use()) and known.formats.get(origin.source)
+    return {FORMAT: format} if format else {}

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 import uuid
-import warnings
 from pathlib import Path
 
 from rcdh_keras import storage
@@ -45,10 +44,9 @@ class Uploads:
         """`photos`, with copies in place of another library's uploads."""
         paths = list(photos.paths)
         if self._folder is None and photos.carried and any(map(is_upload, photos.ids)):
-            warnings.warn(
-                "The uploads stay in the old library's folder, since this index has none. Keep "
-                "that folder, or give --images DIR.",
-                stacklevel=3,
+            raise InputError(
+                "This index has no folder for the library's uploads, which would be lost with the "
+                "old one. Give --images DIR."
             )
         for row, id in enumerate(photos.ids):
             paths[row] = (is_upload(id) and self.copy_in(id, paths[row], index)) or paths[row]

@@ -4,8 +4,8 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import require_choice, require_number
-from rcdh_keras.losses.labels import common_labels
-from rcdh_keras.losses.pairs import not_self, products
+from rcdh_keras.losses.labels import common_labels, known_others
+from rcdh_keras.losses.pairs import products
 from rcdh_keras.losses.photo_loss import PhotoLoss
 
 _JACCARD_SCALE = 6
@@ -33,6 +33,8 @@ class ListwiseLoss(PhotoLoss):
         0.693
     """
 
+    masks_unknown = True
+
     def __init__(
         self, temperature: float = 8, relevance: str = "overlap", focus: float = 3, **kwargs: Any
     ) -> None:
@@ -43,7 +45,7 @@ class ListwiseLoss(PhotoLoss):
 
     def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
         query, stored = (u[:, 0], u[:, 1]) if len(u.shape) == 3 else (u, u)
-        common, others = common_labels(labels), not_self(labels)
+        common, others = common_labels(labels), known_others(labels)
         relevance = common * others
         if self.relevance == "jaccard":
             sizes = tf.linalg.diag_part(common)

@@ -1,7 +1,7 @@
 import keras
 import tensorflow as tf
 
-from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.losses.labels import multi_hot, tags_of
 from rcdh_keras.losses.pairs import weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 
@@ -21,6 +21,11 @@ class MultiLabelClusteringLoss(PhotoLoss):
     Search", 2021.
     """
 
+    masks_unknown = True
+
+    def classes(self, predictions: tf.Tensor) -> int | None:
+        return predictions.shape[-1]
+
     def call(self, labels: tf.Tensor, squared_distances: tf.Tensor) -> tf.Tensor:
         labels = multi_hot(labels, squared_distances.shape[-1], "squared_distances")
-        return weighted_mean(squared_distances, labels) / 2
+        return weighted_mean(squared_distances, tags_of(labels)) / 2

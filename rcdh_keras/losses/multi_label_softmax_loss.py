@@ -3,7 +3,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.losses.labels import (
+    any_known,
+    known_logits,
+    multi_hot,
+    tags_of,
+)
 from rcdh_keras.losses.photo_loss import PhotoLoss
 
 
@@ -25,13 +30,19 @@ class MultiLabelSoftmaxLoss(PhotoLoss):
     Search", 2021.
     """
 
+    masks_unknown = True
+
     def __init__(self, bounded: bool = True, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.bounded = bounded
 
+    def classes(self, predictions: tf.Tensor) -> int | None:
+        return predictions.shape[-1]
+
     def call(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
-        labels = multi_hot(labels, logits.shape[-1], "logits")
-        count = tf.reduce_sum(labels, 1) if self.bounded else 1
+        states = multi_hot(labels, logits.shape[-1], "logits")
+        labels, logits = tags_of(states), known_logits(logits, states)
+        count = tf.reduce_sum(labels, 1) if self.bounded else any_known(states)
         return count * tf.reduce_logsumexp(logits, 1) - tf.reduce_sum(labels * logits, 1)
 
     def get_config(self) -> dict[str, Any]:

@@ -4,19 +4,35 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from rcdh_keras.losses.labels import tags_of
+from rcdh_keras.losses import running_fit
+from rcdh_keras.losses.label_checks import NO_LABELS, are_labels, checked
+from rcdh_keras.losses.labels import any_known
 from rcdh_keras.losses.weights import by_column, one_a_photo, photo_weights
+
+_tensor = keras.ops.convert_to_tensor
+_NOT_FINITE = (
+    "The model's outputs are NaN or infinite. Check its inputs for such values; if there are none, "
+    "lower the learning rate."
+)
+CANNOT_MASK = (
+    "Some labels are unknown (-1), and {} would take them for absent. Use label-first or one of "
+    "rk.losses, which leave them out. If they are absent, give 0 for them (--uncertain absent)."
+)
 
 
 class PhotoLoss(keras.losses.Loss):
     """The base of the losses of `(labels, predictions)` that have one value for each photo.
 
-    A label of -1, which is unknown, counts as absent.
+    Labels are multi-hot or class numbers, and anything else is refused. A label of -1 is unknown,
+    and is left out, as is each pair of photos whose common labels it leaves open. A subclass whose
+    `call` does that sets `masks_unknown`; otherwise -1 is refused.
 
     Args:
         label_weights: One weight for each label, or a dict from some columns to theirs. A photo's
             loss is multiplied by the largest weight among its labels, so rare ones can count more.
     """
+
+    masks_unknown = False
 
     def __init__(
         self,
@@ -28,12 +44,46 @@ class PhotoLoss(keras.losses.Loss):
         self.label_weights = by_column(label_weights, "label_weights")
 
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
-        y_true = tags_of(keras.ops.convert_to_tensor(y_true))
-        weights = None if sample_weight is None else one_a_photo(sample_weight)
+        labels, y_pred = (tf.cast(x, self.dtype) for x in map(_tensor, (y_true, y_pred)))
+        weights = tf.ones([tf.shape(labels)[0]])
+        weights *= 1 if sample_weight is None else one_a_photo(sample_weight)
+        faults = self._faults(labels, y_pred)
+        for is_sound, message in faults.values():
+            y_pred = checked(y_pred, is_sound, message)
         if self.label_weights:
-            of_labels = photo_weights(y_true, self.label_weights)
-            weights = of_labels if weights is None else weights * of_labels
-        return super().__call__(y_true, y_pred, weights)
+            weights *= photo_weights(labels, self.label_weights)
+        loss = super().__call__(labels, y_pred, weights * self._photo_mask(labels))
+        if (model := running_fit.running_model()) and model.jit_compile:
+            running_fit.raise_after_each_pass(model, {mark: faults[mark][1] for mark in faults})
+        for mark, (is_sound, _) in faults.items():
+            loss = tf.where(is_sound, loss, tf.constant(float(mark), loss.dtype))
+        return loss
+
+    def classes(self, predictions: tf.Tensor) -> int | None:
+        """How many labels there are, if the predictions show that."""
+        return None
+
+    def _faults(self, labels: tf.Tensor, y_pred: tf.Tensor) -> dict[str, tuple[tf.Tensor, str]]:
+        """By the loss that marks each: whether the batch is free of it, and its message."""
+        is_sound, message = are_labels(labels, self.classes(y_pred)), NO_LABELS
+        if not self.masks_unknown:
+            is_sound &= tf.reduce_all(labels >= 0)
+            message = f"{CANNOT_MASK.format(self.name)} {message}"
+        faults = {"-inf": (is_sound, message)}
+        if labels.shape[1:] not in ([], [1]) and running_fit.has_class_weight():
+            # Keras is right for one-hot labels.
+            one_each = tf.reduce_all(tf.math.count_nonzero(labels > 0, 1) == 1)
+            faults["inf"] = one_each, running_fit.WRONG_WEIGHTS
+        optimizer = getattr(running_fit.running_model(), "optimizer", None)
+        if not isinstance(optimizer, keras.optimizers.LossScaleOptimizer):  # That skips the step.
+            faults["nan"] = tf.reduce_all(tf.math.is_finite(y_pred)), _NOT_FINITE
+        return faults
+
+    def _photo_mask(self, labels: tf.Tensor) -> tf.Tensor:
+        """Such that a mean is that of the photos with any known label."""
+        mask = tf.cast(any_known(labels), tf.float32)
+        is_mean = self.reduction in ("sum_over_batch_size", "mean")
+        return tf.math.divide_no_nan(mask, tf.reduce_mean(mask)) if is_mean else mask
 
     def get_config(self) -> dict[str, Any]:
         if not (weights := self.label_weights):

@@ -15,5 +15,13 @@ class QuantizationLoss(PhotoLoss):
         0.25
     """
 
+    masks_unknown = True
+
+    def _faults(self, labels: tf.Tensor, y_pred: tf.Tensor) -> dict[str, tuple[tf.Tensor, str]]:
+        return super()._faults(tf.zeros([1]), y_pred)
+
+    def _photo_mask(self, labels: tf.Tensor) -> tf.Tensor:
+        return tf.ones([])
+
     def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum((2 * tf.cast(u > 0, u.dtype) - 1 - u) ** 2, -1)

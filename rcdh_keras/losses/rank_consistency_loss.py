@@ -4,7 +4,7 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import require_choice, require_integer, require_number
-from rcdh_keras.losses.labels import common_labels
+from rcdh_keras.losses.labels import common_labels, known_pairs
 from rcdh_keras.losses.pairs import products, weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 
@@ -35,6 +35,8 @@ class RankConsistencyLoss(PhotoLoss):
     Search", 2021.
     """
 
+    masks_unknown = True
+
     def __init__(
         self,
         gamma: float = 16,
@@ -61,7 +63,9 @@ class RankConsistencyLoss(PhotoLoss):
             list_u, list_labels, kept = tf.split(u, [-1, width, 1], axis=1)
             u = list_u[: tf.shape(labels)[0]]
         common = tf.stop_gradient(common_labels(labels, list_labels))
-        kept = self._cut(common, tf.stop_gradient(tf.transpose(kept)) * tf.ones_like(common))
+        kept = self._cut(
+            common, tf.stop_gradient(tf.transpose(kept)) * known_pairs(labels, list_labels)
+        )
         bits = tf.cast(tf.shape(u)[1], u.dtype)
         lower, upper = self._bounds(common, kept)
         distance = (1 - products(u, list_u) / bits) / 2  # As a share of the code length.

@@ -52,7 +52,9 @@ def photo_weights(labels: tf.Tensor, weights: LabelWeights) -> tf.Tensor:
     labels, listed = tf.cast(labels, tf.float32), max(weights) + 1
     if labels.shape[1:] == [] or (labels.shape[1:] == [1] and listed > 1):
         each = [weights.get(column, 1.0) for column in range(listed + 1)]
-        return tf.gather(each, tf.minimum(tf.cast(tf.reshape(labels, [-1]), tf.int32), listed))
+        return tf.gather(
+            each, tf.clip_by_value(tf.cast(tf.reshape(labels, [-1]), tf.int32), 0, listed)
+        )
     if listed > labels.shape[1]:
         raise InputError(f"There are weights for {listed} labels, and {labels.shape[1]} labels.")
     each = [weights.get(column, 1.0) for column in range(labels.shape[1])]

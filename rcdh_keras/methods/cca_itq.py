@@ -1,5 +1,6 @@
 import numpy as np
 
+from rcdh_keras.data.labelling.states import UNKNOWN
 from rcdh_keras.methods.parts.closed_form_method import ClosedFormMethod
 from rcdh_keras.methods.parts.projections import (
     require_enough_features,
@@ -18,12 +19,15 @@ class CCAITQ(ClosedFormMethod):
     """
 
     main = "cca-itq"
+    masks_unknown = True
 
     def projection(
         self, centred: np.ndarray, labels: np.ndarray, random: np.random.Generator
     ) -> np.ndarray:
         require_enough_features(centred, self.bits, self.name)
-        kernel = _canonical_directions(centred, labels - labels.mean(axis=0), self.bits)
+        known = np.ma.masked_equal(labels, UNKNOWN)
+        deviations = np.ma.filled(known - known.mean(axis=0), 0).astype(labels.dtype)
+        kernel = _canonical_directions(centred, deviations, self.bits)
         return rotated_by_itq(kernel, centred, random)
 
 

@@ -2,11 +2,13 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.layers.label_targets import hash_centers
+from rcdh_keras.losses.labels import (
+    any_known,
+    tags_of,
+)
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
-
-_ONE_HOT_NEEDED = "CSQLoss has a centre for each column, so give it classes as one-hot labels."
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -21,15 +23,19 @@ class CSQLoss(PhotoLoss):
     Retrieval", 2020.
     """
 
+    masks_unknown = True
+
+    def classes(self, predictions: tf.Tensor) -> int | None:
+        """It has a centre for each column, so class numbers must be given as one-hot labels."""
+        return 1
+
     def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-        if labels.shape[1:] in ([], [1]):
-            labels = tf.reshape(labels, [-1, 1])
-            tf.debugging.assert_less_equal(labels, tf.ones_like(labels), _ONE_HOT_NEEDED)
+        labels = labels[:, None] if len(labels.shape) == 1 else labels
         centers, tie_break = (
             tf.constant(x, u.dtype) for x in hash_centers(labels.shape[1], u.shape[1])
         )
-        targets = tf.cast(tf.matmul(labels, centers) + tie_break / 2 > 0, u.dtype)
-        return keras.losses.binary_crossentropy(targets, (u + 1) / 2)
+        targets = tf.cast(tf.matmul(tags_of(labels), centers) + tie_break / 2 > 0, u.dtype)
+        return keras.losses.binary_crossentropy(targets, (u + 1) / 2) * any_known(labels)
 
 
 @register("csq", tables=["baselines", "standard:stages=4"])

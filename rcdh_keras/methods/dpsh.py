@@ -4,8 +4,8 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import require_number
-from rcdh_keras.losses.labels import common_labels
-from rcdh_keras.losses.pairs import not_self, products, weighted_mean
+from rcdh_keras.losses.labels import common_labels, known_others
+from rcdh_keras.losses.pairs import products, weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
@@ -22,6 +22,8 @@ class DPSHLoss(PhotoLoss):
     Labels", 2016.
     """
 
+    masks_unknown = True
+
     def __init__(self, temperature: float = 8, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.temperature = require_number("temperature", temperature, 1e-6)
@@ -29,7 +31,7 @@ class DPSHLoss(PhotoLoss):
     def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
         similar = tf.cast(common_labels(labels) > 0, u.dtype)
         logits = self.temperature / u.shape[1] * products(u)
-        return weighted_mean(tf.nn.softplus(logits) - similar * logits, not_self(u))
+        return weighted_mean(tf.nn.softplus(logits) - similar * logits, known_others(labels))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"temperature": self.temperature}

@@ -4,8 +4,8 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import require_number
-from rcdh_keras.losses.labels import common_labels
-from rcdh_keras.losses.pairs import not_self, products, rivals, weighted_mean
+from rcdh_keras.losses.labels import common_labels, known_others
+from rcdh_keras.losses.pairs import products, rivals, weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
@@ -28,13 +28,15 @@ class DSPHLoss(PhotoLoss):
     code layer, which makes each bit from a part of the features, is not used.
     """
 
+    masks_unknown = True
+
     def __init__(self, margin: float = 0.1, orthogonality: float = 0.25, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.margin = require_number("margin", margin, 0)
         self.orthogonality = require_number("orthogonality", orthogonality, 0)
 
     def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-        similar, others = tf.cast(common_labels(labels) > 0, u.dtype), not_self(u)
+        similar, others = tf.cast(common_labels(labels) > 0, u.dtype), known_others(labels)
         triplets = (similar * others)[:, None] * rivals((1 - similar) * others)
         distances = (1 - products(u) / u.shape[1]) / 2
         hinge = tf.nn.relu(distances[:, None] - rivals(distances) + self.margin)

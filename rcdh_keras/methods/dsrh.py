@@ -4,8 +4,8 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import require_number
-from rcdh_keras.losses.labels import common_labels
-from rcdh_keras.losses.pairs import not_self, products, rivals, weighted_mean
+from rcdh_keras.losses.labels import common_labels, known_others
+from rcdh_keras.losses.pairs import products, rivals, weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
@@ -25,12 +25,14 @@ class DSRHLoss(PhotoLoss):
     Image Retrieval", 2015.
     """
 
+    masks_unknown = True
+
     def __init__(self, margin: float = 0.125, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.margin = require_number("margin", margin, 0)
 
     def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-        common, others = common_labels(labels), not_self(u)
+        common, others = common_labels(labels), known_others(labels)
         gains = 2 ** (common - tf.reduce_max(common, 1, keepdims=True))
         weights = tf.nn.relu(gains[:, None] - rivals(gains)) * others[:, None] * rivals(others)
         distances = (u.shape[1] - products(u)) / 2

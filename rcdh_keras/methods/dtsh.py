@@ -4,8 +4,8 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import require_number
-from rcdh_keras.losses.labels import common_labels
-from rcdh_keras.losses.pairs import not_self, products, rivals, weighted_mean
+from rcdh_keras.losses.labels import common_labels, known_others
+from rcdh_keras.losses.pairs import products, rivals, weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
@@ -23,12 +23,14 @@ class DTSHLoss(PhotoLoss):
     Reference: Wang, Shi and Kitani, "Deep Supervised Hashing with Triplet Labels", 2016.
     """
 
+    masks_unknown = True
+
     def __init__(self, margin: float = 0.5, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.margin = require_number("margin", margin, 0)
 
     def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-        similar, others = tf.cast(common_labels(labels) > 0, u.dtype), not_self(u)
+        similar, others = tf.cast(common_labels(labels) > 0, u.dtype), known_others(labels)
         triplets = (similar * others)[:, None] * rivals((1 - similar) * others)
         halves = products(u) / 2
         shortfall = self.margin * u.shape[1] - (halves[:, None] - rivals(halves))

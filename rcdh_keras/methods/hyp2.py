@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from rcdh_keras.errors import require_integer, require_number
 from rcdh_keras.layers import LabelProxies
-from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.losses.labels import known, known_pairs, multi_hot, tags_of
 from rcdh_keras.losses.pairs import cosines, products
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
@@ -36,6 +36,7 @@ class HyP2Loss(PhotoLoss):
     Retrieval", 2022. Written from its authors' code; the paper was not read.
     """
 
+    masks_unknown = True
     takes = "the output of LabelProxies"
 
     def __init__(
@@ -46,14 +47,19 @@ class HyP2Loss(PhotoLoss):
         self.margin = require_number("margin", margin, -1, 1)
         self.beta = require_number("beta", beta, 0)
 
+    def classes(self, predictions: tf.Tensor) -> int | None:
+        return self.num_labels
+
     def call(self, labels: tf.Tensor, predictions: tf.Tensor) -> tf.Tensor:
-        labels = multi_hot(labels, self.num_labels, "proxies")
+        states = multi_hot(labels, self.num_labels, "proxies")
+        labels = tags_of(states)
         to_proxies, u = tf.split(predictions, [self.num_labels, -1], axis=1)
         several = tf.cast(tf.reduce_sum(labels, 1, keepdims=True) > 1, u.dtype)
         unrelated = products(several) * tf.cast(products(labels) == 0, u.dtype)
+        unrelated *= known_pairs(states)
         return (
             _share(1 - to_proxies, labels)
-            + _share(tf.nn.relu(to_proxies - self.margin), 1 - labels)
+            + _share(tf.nn.relu(to_proxies - self.margin), known(states) - labels)
             + self.beta * _share(tf.nn.relu(cosines(u, u) - self.margin), unrelated)
         )
 

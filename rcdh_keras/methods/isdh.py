@@ -4,8 +4,8 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import require_number
-from rcdh_keras.losses.labels import common_labels
-from rcdh_keras.losses.pairs import not_self, products, weighted_mean
+from rcdh_keras.losses.labels import common_labels, known_others
+from rcdh_keras.losses.pairs import products, weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.parts.settings import by_bits
@@ -29,6 +29,8 @@ class ISDHLoss(PhotoLoss):
     Image Retrieval", 2018.
     """
 
+    masks_unknown = True
+
     def __init__(self, temperature: float = 5, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.temperature = require_number("temperature", temperature, 1e-6)
@@ -44,7 +46,7 @@ class ISDHLoss(PhotoLoss):
             (cosine - tf.sigmoid(logits)) ** 2,
         )
         quantization = tf.reduce_mean(tf.abs(tf.abs(u) - 1), 1)
-        return weighted_mean(pairs, not_self(u)) + _QUANTIZATION_WEIGHT * quantization
+        return weighted_mean(pairs, known_others(labels)) + _QUANTIZATION_WEIGHT * quantization
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"temperature": self.temperature}

@@ -1,4 +1,3 @@
-import warnings
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar
@@ -7,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from rcdh_keras.errors import require_choice, require_number
+from rcdh_keras.errors import InputError, require_choice, require_number
 from rcdh_keras.layers import LabelClassifier, LabelHash, PatchScorer, RankMemory
 from rcdh_keras.layers.label_start import LabelStart
 from rcdh_keras.methods.parts.code_training import CodeTraining
@@ -163,10 +162,9 @@ class LabelFirst(Method):
 
     def check_trained(self) -> None:
         if not self._query.code_norm.weight.numpy():
-            warnings.warn(
-                "The networks that hash the label scores are untrained, so the codes are chance. "
-                "They train at the end of each epoch of fit(), not in train_on_batch.",
-                stacklevel=3,
+            raise InputError(
+                "The networks that hash the label scores are untrained, so the codes would be "
+                "chance. They train at the end of each epoch of fit(), not in train_on_batch."
             )
 
     def callback(self) -> keras.callbacks.Callback:

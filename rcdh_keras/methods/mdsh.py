@@ -1,7 +1,7 @@
 import keras
 import tensorflow as tf
 
-from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.losses.labels import known_logits, multi_hot, tags_of
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
@@ -23,14 +23,19 @@ class MDSHLoss(PhotoLoss):
     Astudillo, "From Softmax to Sparsemax", 2016, which it cites.
     """
 
+    masks_unknown = True
     takes = "the logits of a classifier on u"
 
+    def classes(self, predictions: tf.Tensor) -> int | None:
+        return predictions.shape[-1]
+
     def call(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
-        labels = multi_hot(labels, logits.shape[-1], "logits")
+        states = multi_hot(labels, logits.shape[-1], "logits")
+        labels = tags_of(states)
         count = tf.reduce_sum(labels, 1)
         q = tf.math.divide_no_nan(labels, count[:, None])
         # `p` maximises the expression, so nothing flows through it.
-        p = tf.stop_gradient(_sparsemax(logits))
+        p = tf.stop_gradient(_sparsemax(known_logits(logits, states)))
         return tf.minimum(count, 1) * tf.reduce_sum((p - q) * logits + (q**2 - p**2) / 2, 1)
 
 

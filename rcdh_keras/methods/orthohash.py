@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from rcdh_keras.errors import require_number
 from rcdh_keras.layers import LabelTargets
-from rcdh_keras.losses.labels import multi_hot
+from rcdh_keras.losses.labels import known_logits, multi_hot, tags_of
 from rcdh_keras.losses.pairs import weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
@@ -30,6 +30,7 @@ class OrthoHashLoss(PhotoLoss):
     Learning Objective", 2021. Written from its authors' code; the paper was not read.
     """
 
+    masks_unknown = True
     takes = "the output of LabelTargets"
 
     def __init__(self, scale: float = 8, margin: float = 0.2, **kwargs: Any) -> None:
@@ -37,10 +38,13 @@ class OrthoHashLoss(PhotoLoss):
         self.scale = require_number("scale", scale, 1e-6)
         self.margin = require_number("margin", margin, 0)
 
+    def classes(self, predictions: tf.Tensor) -> int | None:
+        return predictions.shape[-1]
+
     def call(self, labels: tf.Tensor, cosines: tf.Tensor) -> tf.Tensor:
         labels = multi_hot(labels, cosines.shape[-1], "cosines")
-        logits = self.scale * (cosines - self.margin * labels)
-        return weighted_mean(-tf.nn.log_softmax(logits), labels)
+        logits = known_logits(self.scale * (cosines - self.margin * labels), labels)
+        return weighted_mean(-tf.nn.log_softmax(logits), tags_of(labels))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"scale": self.scale, "margin": self.margin}

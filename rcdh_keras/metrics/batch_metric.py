@@ -1,4 +1,5 @@
 import abc
+import math
 from typing import Any
 
 import keras
@@ -6,8 +7,9 @@ import tensorflow as tf
 
 from rcdh_keras.errors import InputError, require_integer
 from rcdh_keras.layers.global_batch import global_batch
-from rcdh_keras.losses.labels import common_labels
-from rcdh_keras.losses.pairs import not_self, products
+from rcdh_keras.losses.label_checks import NO_LABELS, are_labels, checked
+from rcdh_keras.losses.labels import common_labels, known_others
+from rcdh_keras.losses.pairs import products
 from rcdh_keras.losses.weights import one_a_photo
 
 
@@ -39,25 +41,28 @@ class BatchMetric(keras.metrics.Metric, abc.ABC):
         weights = tf.ones([tf.shape(u)[0]])
         weights *= 1 if sample_weight is None else one_a_photo(sample_weight)
         labels, u, weights = map(global_batch, (labels, u, weights))
-        common = common_labels(labels) * not_self(labels)
+        labels = checked(labels, is_sound := are_labels(labels), NO_LABELS)
+        common = common_labels(labels) * (others := known_others(labels))
         k = tf.clip_by_value(tf.shape(u)[0] - 1, 1, self.k)
-        found = tf.gather(common, _nearest(u, k), batch_dims=1)
+        found = tf.gather(common, _nearest(u, others, k), batch_dims=1)
         best = tf.math.top_k(common, k).values
         weights *= tf.cast(best[:, 0] > 0, tf.float32)
         self.total.assign_add(tf.reduce_sum(weights * self.score(found, best)))
-        self.count.assign_add(tf.reduce_sum(weights))
+        self.count.assign_add(tf.where(is_sound, tf.reduce_sum(weights), -math.inf))
 
     def result(self) -> tf.Tensor:
+        if tf.executing_eagerly() and self.count == -math.inf:  # XLA could not raise it.
+            raise InputError(NO_LABELS)
         return keras.ops.divide_no_nan(self.total, self.count)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"k": self.k}
 
 
-def _nearest(u: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
-    """Ties rank in the batch's order, and a photo itself comes last."""
+def _nearest(u: tf.Tensor, others: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
+    """Ties rank in the batch's order, and those that are not among `others` come last."""
     signs, size = tf.where(u > 0, 1.0, -1.0), tf.shape(u)[0]
     query, stored = (signs[:, 0], signs[:, 1]) if len(u.shape) == 3 else (signs, signs)
     agreement = tf.cast(products(query, stored), tf.int32)
-    agreement -= (2 * tf.shape(u)[-1] + 1) * tf.eye(size, dtype=tf.int32)
+    agreement -= (2 * tf.shape(u)[-1] + 1) * tf.cast(1 - others, tf.int32)
     return tf.math.top_k(agreement * size - tf.range(size), k).indices

@@ -17,7 +17,8 @@ class NDCG(BatchMetric):
     and it changes with the batch size.
 
     Called as `metric(labels, u)`. `labels` are multi-hot or class numbers. `u` is `[batch, bits]`,
-    or `[batch, 2, bits]` for a query code and a stored code that differ.
+    or `[batch, 2, bits]` for a query code and a stored code that differ. A result is skipped if
+    unknown labels (-1) leave its relevance open.
 
     Args:
         k: How many results are scored. Keep it well below the batch size.

@@ -63,7 +63,8 @@ class _Fed(keras.Metric):
         if self._compares_labels and hasattr(self._metric, "thresholds"):  # It counts each label.
             of_photos = 1 if sample_weight is None else tf.reshape(sample_weight, [-1, 1])
             sample_weight = tf.cast(labels > -1, tf.float32) * of_photos
-        self._metric.update_state(tf.maximum(labels, 0), predictions, sample_weight=sample_weight)
+        labels = labels if isinstance(self._metric, BatchMetric) else tf.maximum(labels, 0)
+        self._metric.update_state(labels, predictions, sample_weight=sample_weight)
 
     def _require_scores(self) -> None:
         if not self._scheme.predicts_labels:

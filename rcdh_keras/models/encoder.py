@@ -16,7 +16,7 @@ from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.data.labelling.names import distinct
 from rcdh_keras.data.labelling.vocabulary import known_tags, nearest_names, word_scores
-from rcdh_keras.data.vectors import Vectors, require_finite, require_width, warn_if_unlike
+from rcdh_keras.data.vectors import Vectors, require_finite, require_like_training, require_width
 from rcdh_keras.errors import InputError, PhotoError, require_choice, require_number
 from rcdh_keras.models import usual_texts
 from rcdh_keras.models.label_scorer import LabelScorer
@@ -75,6 +75,10 @@ class Encoder(abc.ABC):
     def usual_tags(self) -> str:
         """The use of tags that an index takes by default: "all", or "some" if they lack much."""
         return "all" if self.tag_completeness == 1 else "some"
+
+    def as_recorded(self, id: str) -> "Encoder":
+        """Itself, unless an index that has recorded this id needs it to work in an earlier way."""
+        return self
 
     @abc.abstractmethod
     def run(self, files: list[bytes]) -> Arrays:
@@ -211,7 +215,7 @@ class Encoder(abc.ABC):
         if not len(photos):
             raise InputError("The collection is empty, so there is nothing to tag.")
         rows, outputs, _ = gathered(self.outputs(photos, tags))
-        return photos.subset(rows).with_suggested(outputs["tags"], names)
+        return photos.subset(rows).with_suggested(outputs["tags"], names, self.id)
 
     def hash_labels(self, scores: Any) -> Arrays:
         """`code`, `query_code` and `embedding` of label scores `[n, num_labels]`, from 0 to 1."""
@@ -269,7 +273,7 @@ class Encoder(abc.ABC):
 
     def _vector_batches(self, vectors: Vectors) -> Iterator[Batch]:
         require_width(vectors.width, vectors.name, self.vector_width, "The encoder")
-        warn_if_unlike(vectors, self._vector_lengths)
+        require_like_training(vectors, self._vector_lengths)
         for rows, chunk in vectors.chunks():
             require_finite(chunk, vectors.name, rows)
             yield Batch(list(rows), self._run_vectors(chunk), {})

@@ -17,6 +17,7 @@ from rcdh_keras.data.decoding.decoders import DECODER_VERSION
 from rcdh_keras.data.decoding.image_size import Size, checked_size, sides
 from rcdh_keras.data.decoding.images import resize, resize_for_xla
 from rcdh_keras.data.labelling.labels import multi_hot
+from rcdh_keras.data.vectors import require_finite
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers import LookHash
 from rcdh_keras.methods.choice import choose
@@ -24,7 +25,7 @@ from rcdh_keras.methods.parts.plugin_checks import require_outputs
 from rcdh_keras.models import inference, look_code, missing_tags, model_config
 from rcdh_keras.models.batch_parts import only
 from rcdh_keras.models.identity import Identity, MethodIdentity
-from rcdh_keras.models.input_watch import InputWatch, warn_of_unknown
+from rcdh_keras.models.input_watch import InputWatch
 from rcdh_keras.models.training_steps import TrainingSteps
 
 
@@ -35,8 +36,8 @@ class HashingModel(TrainingSteps):
     It trains on `(images, labels)` batches and predicts `u`, float32 `[batch, bits]`; a bit of the
     stored code is 1 where `u > 0`. Images run from 0 to 255, in RGB or grey, and are resized to
     the backbone's input. Feature vectors may take their place, and then skip the backbone. The
-    method's losses are built in, and each term is logged. A label of -1 is unknown: `label-first`
-    learns nothing false from it, and other methods take it for absent, with a warning.
+    method's losses are built in, and each term is logged. A label of -1 is unknown, and no
+    method learns anything false from it.
 
     Args:
         backbone: Any Keras model from pixels to features (maps and tokens are averaged; see
@@ -248,13 +249,14 @@ class HashingModel(TrainingSteps):
             if self.scheme.needs_labels:
                 raise InputError(f"{self.method} needs labels. pca-itq does not.")
             labels = np.zeros((len(features), 0))
+        require_finite(np.asarray(features), "`features`", range(len(features)))
         self.build(features.shape)
         if self.vector_width:
             self.inputs_seen.see_vectors(features)
         (labels,) = multi_hot(labels, width=self.num_labels)
         if (labels < 0).any():
-            warn_of_unknown(self.method)
-        self.scheme.solve(features, np.maximum(labels, 0).astype(np.float32), seed)
+            self.scheme.require_masking()
+        self.scheme.solve(features, labels.astype(np.float32), seed)
 
     def export(self, *args: Any, **kwargs: Any) -> Any:
         """Stock `export`, of what `predict` gives. `rk.export` writes a whole encoder."""

@@ -10,7 +10,7 @@ from rcdh_keras.backbones.freezing import in_float32
 from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.vectors import require_finite, require_width
+from rcdh_keras.data.vectors import Vectors, require_finite, require_like_training, require_width
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.batch_parts import only, unpacked
 from rcdh_keras.models.features import features_of
@@ -31,6 +31,8 @@ def encode(model: Hashing, inputs: Any) -> Arrays:
             if model.vector_width:
                 require_width(batch.shape[-1], "`inputs`", model.vector_width, "The model")
                 require_finite(batch.numpy(), "`inputs`", range(done, done + len(batch)))
+                vectors = Vectors(batch.numpy(), file="`inputs`")
+                require_like_training(vectors, model.inputs_seen.vector_lengths)
                 done += len(batch)
             parts.append(as_arrays(relaxed(batch)))
     model.scheme.check_trained()

@@ -19,9 +19,9 @@ Range = tuple[float, float]
 GREY_LEVELS: Range = (0, 255)
 STATE_IT = (
     "State the values of black and white that it was trained on, such as (0, 1), (-1, 1) or "
-    "(0, 255): give rk.export or rk.open_encoder pixel_range=(0, 1), or rcdh export "
-    "--pixel-range 0 1. For any other scaling, put it into the model (keras.layers.Rescaling, "
-    "Normalization)."
+    "(0, 255): give rk.export, rk.open_encoder or RetrievalCallback pixel_range=(0, 1), or rcdh "
+    "export --pixel-range 0 1. For any other scaling, put it into the model "
+    "(keras.layers.Rescaling, Normalization)."
 )
 # Scaled or standardised images stay under the first, and mean-subtracted ones go below the second.
 LEAST_BRIGHTEST, LEAST_DARKEST = 8, -64

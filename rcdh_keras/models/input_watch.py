@@ -22,8 +22,8 @@ class InputWatch:
     """
 
     def __init__(self, num_labels: int) -> None:
-        self._num_labels = num_labels
-        self._labels, self._classes, self._pixels, self._lengths = (
+        self._num_labels, self._saw_unknown = num_labels, False
+        self._labels, self._classes, self._pixels, self._lengths, self._counts = (
             keras.Variable(
                 np.zeros(2),
                 trainable=False,
@@ -31,7 +31,7 @@ class InputWatch:
                 autocast=False,
                 aggregation="only_first_replica",
             )
-            for _ in range(4)
+            for _ in range(5)
         )
 
     def see_labels(self, labels: tf.Tensor | None) -> tf.Tensor:
@@ -42,13 +42,30 @@ class InputWatch:
                 f"Labels must be multi-hot, [batch, {width}], as `num_labels` says, or class "
                 f"numbers, [batch]. Received: {None if labels is None else labels.shape}"
             )
-        labels = global_batch(tf.cast(labels, tf.float32))
+        labels = global_batch(self.finite(tf.cast(labels, tf.float32)))
         if are_classes(labels, width):
             hot = one_hot(labels, width)
             _widen(self._classes, tf.reshape(labels, [-1]) * (1 - tf.reduce_sum(hot, 1)))
             return hot
         _widen(self._labels, labels)
+        self._count(absent=tf.reduce_any((labels > -1) & (labels <= 0)))
         return tf.clip_by_value(tf.reshape(labels, [-1, width]), -1, 1)
+
+    def finite(self, values: tf.Tensor, may_overflow: bool = False) -> tf.Tensor:
+        """With 0 for each NaN or infinity, so that the weights stay sound until it is refused.
+
+        Args:
+            may_overflow: Leave infinities to loss scaling, which skips their step.
+        """
+        if not (values := tf.convert_to_tensor(values)).dtype.is_floating:
+            return values
+        is_finite = ~tf.math.is_nan(values) if may_overflow else tf.math.is_finite(values)
+        self._count(not_finite=~tf.reduce_all(is_finite))
+        return tf.where(is_finite, values, tf.zeros([], values.dtype))
+
+    def _count(self, not_finite: Any = False, absent: Any = False) -> None:
+        found = global_batch(tf.cast([[not_finite, absent]], tf.float32))
+        self._counts.assign(self._counts + tf.reduce_sum(found, 0))
 
     def see_vectors(self, vectors: tf.Tensor) -> None:
         lengths = tf.norm(global_batch(tf.cast(vectors, tf.float32)), axis=1)
@@ -81,17 +98,40 @@ class InputWatch:
     def pixel_range(self, extremes: list[float]) -> None:
         self._pixels.assign(extremes)
 
-    def check_labels(self) -> bool:
-        """Whether any were unknown."""
+    def forget(self) -> None:
+        """Before a new `fit`."""
+        self._saw_unknown = False
+        for variable in (self._labels, self._classes, self._counts):
+            variable.assign([0, 0])
+
+    def check(self, needs_absent: bool) -> bool:
+        """Refuse what the steps have seen since the last call. Says whether a label was unknown.
+
+        Args:
+            needs_absent: Also refuse if no label of the whole `fit` was absent.
+        """
         (lowest, highest), classes = self._labels.numpy(), self._classes.numpy()
+        not_finite, absent = self._counts.numpy()
         self._labels.assign([0, 0])
         self._classes.assign([0, 0])
+        self._counts.assign([0, absent])
+        self._saw_unknown |= bool(lowest < 0)
+        if not_finite:
+            raise InputError(
+                "The inputs, labels or sample weights hold a NaN or an infinite value. Find its "
+                "row with numpy.isfinite, and mend it or leave it out. An unknown label is -1."
+            )
         if classes.any():
             raise InputError(class_fault(classes[0] or classes[1], self._num_labels))
         if not -1 <= lowest <= highest <= 1:
             raise InputError(
                 f"Labels must be 0 or 1, or -1 for unknown, and these run from {lowest:g} to "
                 f"{highest:g}. If the positive ones are those that are present, give `labels > 0`."
+            )
+        if needs_absent and self._saw_unknown and not absent:
+            raise InputError(
+                "No label is 0, and -1 is unknown, so nothing tells the photos apart. If -1 stands "
+                "for absent, give `labels > 0`."
             )
         return bool(lowest < 0)
 
@@ -119,33 +159,26 @@ class InputWatch:
 class InputCheck(keras.callbacks.Callback):
     """Looks at an `InputWatch` after the first step, and after each epoch."""
 
-    def __init__(self, watch: InputWatch, check_labels: Callable[[], None]) -> None:
+    def __init__(self, watch: InputWatch, check: Callable[[bool], None]) -> None:
         super().__init__()
-        self._watch, self._check_labels = watch, check_labels
+        self._watch, self._check = watch, check
 
     def on_train_begin(self, logs: Any = None) -> None:
         self._earlier, self._watch.pixel_range = self._watch.pixel_range, [0, 0]
+        self._watch.forget()
         self._warned = False
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         if batch == 0:
-            self._check_labels()
+            self._check(False)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        self._check_labels()
+        self._check(True)
         if not any(self._watch.pixel_range):  # This fit is on features.
             self._watch.pixel_range = self._earlier
         elif not self._warned and (fault := self._watch.pixel_fault()):
             self._warned = True
             warnings.warn(f"{fault} Otherwise it cannot be exported.", stacklevel=2)
-
-
-def warn_of_unknown(method: str) -> None:
-    warnings.warn(
-        f"Some labels are unknown, and {method} takes them for absent. The method label-first "
-        "tells the two apart.",
-        stacklevel=3,
-    )
 
 
 def refuse_loss_weights(model: keras.Model) -> None:

@@ -149,7 +149,7 @@ def _of_own_model(own: OwnModel, stated: Range | None, size: Size | None) -> Net
     spec = tf.TensorSpec([None, *sides(size), 3] if size else shape)
     bits, asymmetric = _checked_codes(own, step, spec)
     if size:
-        _check_scale(own, size, stated)
+        require_scale(own, size, stated)
     return Network(
         model=own.model,
         trunk=own.model,
@@ -218,7 +218,7 @@ def _last_operation(tensor: tf.Tensor) -> tf.Operation:
     return tensor.op
 
 
-def _check_scale(own: OwnModel, size: Size, stated: Range | None) -> None:
+def require_scale(own: OwnModel, size: Size, stated: Range | None) -> None:
     if stated == GREY_LEVELS:
         return
     if stated and not own.spec.dtype.is_floating:
@@ -227,8 +227,8 @@ def _check_scale(own: OwnModel, size: Size, stated: Range | None) -> None:
     if doubt and not stated:
         raise InputError(f"{doubt} {input_scale.STATE_IT}")
     if stated and not doubt:
-        warnings.warn(
-            f"{own.model.name} scales its images from 0 to 255 itself, and they will now be scaled "
-            "twice. Leave out `pixel_range`, unless it was trained so.",
-            stacklevel=5,
+        raise InputError(
+            f"{own.model.name} scales its images from 0 to 255 itself, so they would be scaled "
+            "twice. Leave out `pixel_range`. If it was trained so, put your pipeline's scaling "
+            "before it as a Rescaling layer, and give pixel_range=(0, 255)."
         )

@@ -19,7 +19,6 @@ from rcdh_keras.models.input_watch import (
     InputCheck,
     InputWatch,
     refuse_loss_weights,
-    warn_of_unknown,
 )
 
 _METRICS = ("metrics", "weighted_metrics")
@@ -32,7 +31,7 @@ class TrainingSteps(replicas.DistributableModel):
     inputs_seen: InputWatch
     label_names: list[str] | None = None
     _label_weights: tuple[float, ...] = ()
-    _has_metrics = _has_warned_of_unknown = False
+    _has_metrics = False
     # Set by a run, which looks at all tags itself, where `fit` has only a sample.
     is_prepared = False
     roles: Any = None  # `Roles`, if a run has noted which photos it trained on.
@@ -77,7 +76,7 @@ class TrainingSteps(replicas.DistributableModel):
         heaviest label, times any `sample_weight`.
         """
         arguments = _by_name(keras.Model.fit, args, kwargs)
-        ours = [InputCheck(self.inputs_seen, self._check_labels), self.scheme.callback()]
+        ours = [InputCheck(self.inputs_seen, self._check_inputs), self.scheme.callback()]
         refuse_loss_weights(self)
         arguments["callbacks"] = ours + keras.tree.flatten(arguments.get("callbacks") or [])
         for name in ("x", "validation_data"):
@@ -92,7 +91,7 @@ class TrainingSteps(replicas.DistributableModel):
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         scores = super().evaluate(self._known(x), *args, **kwargs)
-        self._check_labels()
+        self._check_inputs()
         return scores
 
     def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
@@ -102,23 +101,15 @@ class TrainingSteps(replicas.DistributableModel):
         arguments = _by_name(keras.Model.train_on_batch, args, kwargs)
         self._weigh_labels(arguments.pop("class_weight", None))
         logs, self.roles = super().train_on_batch(**arguments), None
-        self._check_labels()
+        self._check_inputs()
         return logs
 
     def _known(self, data: Any) -> Any:
-        data = pipeline.with_known_labels(_batches(data), self.scheme.takes_unknown)
-        if isinstance(data, tf.data.Dataset) and pipeline.has_unknown(data):
-            self._note_unknown()
-        return data
+        return pipeline.with_known_labels(_batches(data), self.scheme.takes_unknown)
 
-    def _check_labels(self) -> None:
-        if self.inputs_seen.check_labels():
-            self._note_unknown()
-
-    def _note_unknown(self) -> None:
-        if not (self.scheme.takes_unknown or self._has_warned_of_unknown):
-            self._has_warned_of_unknown = True
-            warn_of_unknown(self.scheme.name)
+    def _check_inputs(self, is_whole_epoch: bool = False) -> None:
+        if self.inputs_seen.check(needs_absent=is_whole_epoch and not self.scheme.takes_unknown):
+            self.scheme.require_masking()
 
     def _weigh_labels(self, class_weight: Any) -> None:
         """Keras itself would weigh a photo by its first label alone."""
@@ -158,9 +149,13 @@ class TrainingSteps(replicas.DistributableModel):
         inputs, labels, weights = unpacked(data)
         # The head is cheap, so every replica runs it on the global batch and all state agrees.
         labels = tf.maximum(states := self.inputs_seen.see_labels(labels), 0)
+        scales_loss = isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer)
+        inputs = self.inputs_seen.finite(inputs, may_overflow=scales_loss)
         own = replicas.never_empty(lambda rows: self.features(rows, training), inputs)
         features = global_batch(own)
-        weights = None if weights is None else global_batch(one_a_photo(weights))
+        weights = (
+            None if weights is None else global_batch(self.inputs_seen.finite(one_a_photo(weights)))
+        )
         if training and self._label_weights:
             of_labels = photo_weights(labels, dict(enumerate(self._label_weights)))
             weights = of_labels if weights is None else weights * of_labels
@@ -168,9 +163,8 @@ class TrainingSteps(replicas.DistributableModel):
             self.inputs_seen.see_images(inputs)
         elif training and self.vector_width:
             self.inputs_seen.see_vectors(inputs)
-        terms, u = self.scheme.terms(
-            features, states if self.scheme.takes_unknown else labels, training
-        )
+        knows_unknown = self.scheme.takes_unknown or self.scheme.masks_unknown
+        terms, u = self.scheme.terms(features, states if knows_unknown else labels, training)
         require_all_trained(self.scheme, terms, self.variables)
         means = {name: _mean(values, weights, name) for name, values in terms.items()}
         total = sum(weight * means[name] for name, weight in self.scheme.term_weights.items())

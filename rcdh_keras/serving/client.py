@@ -1,7 +1,9 @@
 """TF Serving as an encoder."""
 
+import collections
 import contextlib
 import json
+import random
 import re
 import time
 import zlib
@@ -12,15 +14,26 @@ import numpy as np
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.decoding import photo_files
-from rcdh_keras.errors import InputError, PhotoError, UnavailableError
+from rcdh_keras.data.decoding.decoders import DECODER_VERSION
+from rcdh_keras.errors import InputError, UnavailableError
 from rcdh_keras.models.encoder import ARRAYS
 from rcdh_keras.serving.export_encoder import ExportEncoder
-from rcdh_keras.serving.transports import GrpcTransport, RestTransport, Rows, Target
+from rcdh_keras.serving.transports import (
+    GrpcTransport,
+    RefusedError,
+    RestTransport,
+    Rows,
+    Target,
+    TooSlowError,
+)
 
 MAX_BATCH_SIZE = 32  # The batching file that `rcdh export` writes allows this many.
 # Under the 4 MB that gRPC proxies allow by default, also after base64. A larger photo goes alone.
 _BYTES_A_REQUEST = 3_000_000
 _PAUSES = (0.2, 0.8, 2.0)
+_REFUSALS_TO_SPLIT, _REFUSALS_TO_GIVE_UP, _SECONDS_AFTER_A_REFUSAL = 3, 25, 0.02
+# How TF Serving says that a request does not fit the model at all.
+_MISFIT = re.compile("signature|named input|input size|alias", re.IGNORECASE)
 _ADDRESS = re.compile(r"(grpc|http)(s?)://([^/]+)/(?:v1/models/)?([^/:]+)(?:/versions/(\d+))?/?")
 
 
@@ -29,7 +42,7 @@ class EncoderChangedError(InputError):
 
 
 class ServingEncoder(ExportEncoder):
-    """Sends photos or vectors to TF Serving. A failed request is tried again up to three times.
+    """Sends photos or vectors to TF Serving, in requests that take a quarter of the `timeout`.
 
     Args:
         address: As `rk.open_encoder` describes.
@@ -45,20 +58,23 @@ class ServingEncoder(ExportEncoder):
             )
         target = Target(parts[3], parts[4], int(parts[5]) if parts[5] else None, bool(parts[2]))
         self._transport = (GrpcTransport if parts[1] == "grpc" else RestTransport)(target, timeout)
-        self.location = address
+        self.location, self._timeout = address, timeout
+        self._most_rows: dict[str, int] = collections.defaultdict(lambda: MAX_BATCH_SIZE)
         try:
-            outputs = self._predict([photo_files.blank_photo()])
-        except PhotoError as error:
-            with contextlib.suppress(PhotoError, UnavailableError):
+            (outputs,) = self._answers([photo_files.blank_photo()], "serving_default")
+        except (RefusedError, UnavailableError) as error:
+            with contextlib.suppress(RefusedError, UnavailableError):
                 self._describe(json.loads(self._transport.predict([b"?"], "info")["info"][0]))
             if self.vector_width:
                 return
+            if isinstance(error, UnavailableError):
+                raise
             raise InputError(f"{address} is not an rcdh-keras export: {error}") from None
         if not all(name in outputs for name in ARRAYS):
             raise InputError(f"{address} is not an rcdh-keras export. Check the model's name.")
         self.id, self.bits = str(outputs["encoder_id"][0]), outputs["embedding"].shape[1]
         if "label_scores" in outputs or "image_vector" in outputs:
-            self._describe(json.loads(self._ours([self._predict([b"?"], "info")])["info"][0]))
+            self._describe(json.loads(self._predict([b"?"], "info")["info"][0]))
 
     def run(self, files: list[bytes]) -> Arrays:
         self.require_photos()
@@ -72,31 +88,26 @@ class ServingEncoder(ExportEncoder):
     def _of_photos(self, files: list[bytes], signature: str) -> Arrays:
         for file in files:  # One bad photo would fail every request that the server merges with it.
             photo_files.check(file)
-        return self._ours([self._predict(part, signature) for part in _requests(files)])
+        return self._predict(files, signature)
 
     def _run_vectors(self, vectors: np.ndarray) -> Arrays:
-        return self._in_parts(vectors, "serving_default")
+        return self._predict(vectors, "serving_default")
 
     def _hash_labels(self, scores: np.ndarray) -> Arrays:
-        return self._in_parts(scores, "labels")
+        return self._predict(scores, "labels")
 
     def _open_text_tower(self) -> TextEncoder:
-        about = self._ours([self._predict([b"?"], "tokenizer")])
+        about = self._predict([b"?"], "tokenizer")
         return TextEncoder(
             self._tokenizing,
             zlib.decompress(about["tokenizer_bytes"][0]),
-            lambda ids: self._in_parts(ids, "text")["text_vector"],
+            lambda ids: self._predict(ids, "text")["text_vector"],
             about["logit"][0],
         )
 
-    def _in_parts(self, rows: np.ndarray, signature: str) -> Arrays:
-        starts = range(0, len(rows), MAX_BATCH_SIZE)
-        return self._ours(
-            [self._predict(rows[at : at + MAX_BATCH_SIZE], signature) for at in starts]
-        )
-
-    def _ours(self, answers: list[Arrays]) -> Arrays:
-        """The answers as one, if this encoder gave them all."""
+    def _predict(self, rows: Rows, signature: str) -> Arrays:
+        """All answers as one, if this encoder gave them all."""
+        answers = list(self._answers(rows, signature))
         ids = {id for answer in answers for id in answer.pop("encoder_id").tolist()}
         if changed := ids - {self.id}:
             raise EncoderChangedError(
@@ -107,31 +118,76 @@ class ServingEncoder(ExportEncoder):
             )
         return joined(answers)
 
-    def _predict(self, rows: Rows, signature: str = "serving_default") -> Arrays:
-        pauses = list(_PAUSES)
+    def _answers(self, rows: Rows, signature: str) -> Iterator[Arrays]:
+        """A request that takes too long, or is refused again and again, is cut in half."""
+        most = MAX_BATCH_SIZE
+        while len(rows):
+            part = _first_request(rows[: min(most, self._most_rows[signature])])
+            try:
+                answer = self._answer(part, signature)
+            except (RefusedError, TooSlowError):
+                if len(part) == 1:
+                    raise
+                most = len(part) // 2
+                continue
+            yield answer
+            rows = rows[len(part) :]
+
+    def _answer(self, rows: Rows, signature: str) -> Arrays:
+        pauses, refusals = list(_PAUSES), 0
         while True:
             try:
-                return self._transport.predict(rows, signature)
-            except PhotoError:
-                if len(pauses) < len(_PAUSES):
+                return self._timed(rows, signature)
+            except RefusedError as error:
+                refusals += 1
+                if _MISFIT.search(str(error)) or (len(rows) > 1 and refusals == _REFUSALS_TO_SPLIT):
                     raise
-                pauses.pop(0)  # Once more: the bad photo may have been another client's.
-            except UnavailableError as error:
-                if not pauses:
+                if refusals == _REFUSALS_TO_SPLIT and isinstance(rows[0], bytes):
+                    self._require_decodable(rows[0], signature)
+                if refusals == _REFUSALS_TO_GIVE_UP:
                     raise UnavailableError(
-                        f"TF Serving at {self.location} does not answer ({error}). Check that it "
-                        "runs and has this model and version."
+                        f"TF Serving at {self.location} refused a sound request {refusals} times "
+                        f"({error}). Another client may be sending corrupt inputs, which fail all "
+                        "that the server batches with them; or the server lacks this photo format."
+                    ) from error
+                time.sleep(random.uniform(0, refusals * _SECONDS_AFTER_A_REFUSAL))
+            except UnavailableError as error:
+                is_slow = isinstance(error, TooSlowError)
+                if is_slow and len(rows) > 1:
+                    raise
+                if not pauses:
+                    cause = f"no answer within {self._timeout:g} seconds" if is_slow else error
+                    raise UnavailableError(
+                        f"TF Serving at {self.location} does not answer ({cause}). Check its load, "
+                        "and that it runs and has this model and version."
                     ) from error
                 time.sleep(pauses.pop(0))
 
+    def _timed(self, rows: Rows, signature: str) -> Arrays:
+        began = time.perf_counter()
+        try:
+            answer = self._transport.predict(rows, signature)
+        except TooSlowError:
+            self._most_rows[signature] = max(len(rows) // 4, 1)
+            raise
+        fitting = len(rows) * self._timeout / 4 / (time.perf_counter() - began)
+        self._most_rows[signature] = int(np.clip(fitting, 1, MAX_BATCH_SIZE))
+        return answer
 
-def _requests(files: list[bytes]) -> Iterator[list[bytes]]:
-    part: list[bytes] = []
-    for file in files:
-        if part and (
-            len(part) == MAX_BATCH_SIZE or sum(map(len, part)) + len(file) > _BYTES_A_REQUEST
-        ):
-            yield part
-            part = []
-        part.append(file)
-    yield part
+    @staticmethod
+    def _require_decodable(file: bytes, signature: str) -> None:
+        """The server's word is no proof that a photo is bad, so its decoder is asked here."""
+        if signature in ("serving_default", "label_maps"):
+            import tensorflow as tf
+
+            from rcdh_keras.data.decoding import images
+
+            with images.photo_errors():
+                images.decode_batch(tf.constant([file]), 32, DECODER_VERSION)
+
+
+def _first_request(rows: Rows) -> Rows:
+    if isinstance(rows, np.ndarray):
+        return rows
+    sizes = np.cumsum(list(map(len, rows)))
+    return rows[: max(int((sizes <= _BYTES_A_REQUEST).sum()), 1)]

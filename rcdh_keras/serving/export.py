@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import json
 import os
 import tempfile
@@ -30,6 +31,8 @@ from rcdh_keras.models.network import Network, network_of
 from rcdh_keras.serving import checking, graph, lite_export, versions
 from rcdh_keras.serving.local import LocalEncoder
 from rcdh_keras.serving.text_export import TextExport
+
+_WARM_UP_ROWS = 1, checking.PROBES
 
 
 def export(
@@ -76,8 +79,10 @@ def export(
             release_memory()
         _write_info(staged, lite_export.write(staged, network, info, agrees, calibration))
         release_memory()
-        _save(staged, graph.signatures(network) | (text.signatures(network.id) if text else {}))
-        _write_warm_up(staged, probes)
+        signatures = graph.signatures(network) | (text.signatures(network.id) if text else {})
+        _save(staged, signatures)
+        _write_warm_up(staged, signatures, probes, network)
+        del signatures
         release_memory()
         _load_and_check(staged, agrees, text)
         for file in staged.rglob("*"):
@@ -138,14 +143,20 @@ def _write_info(version: Path, info: dict[str, Any]) -> None:
     storage.write_text(version / versions.INFO_FILE, json.dumps(info, indent=1))
 
 
-def _write_warm_up(version: Path, probes: dict[str, Any]) -> None:
+def _write_warm_up(
+    version: Path, signatures: dict[str, Any], probes: dict[str, Any], network: Network
+) -> None:
+    def rows(name: str, spec: tf.TensorSpec) -> Any:
+        shape = network.spec.shape[1:] if name == "pixels" else spec.shape[1:]
+        return probes[name] if name in probes else tf.zeros([checking.PROBES, *shape], spec.dtype)
+
     with tf.io.TFRecordWriter(str(version / "assets.extra/tf_serving_warmup_requests")) as writer:
-        for count in (1, checking.PROBES):
+        for (signature, function), count in itertools.product(signatures.items(), _WARM_UP_ROWS):
             log = prediction_log_pb2.PredictionLog()
             request = log.predict_log.request
-            request.model_spec.signature_name = "serving_default"
-            for name, rows in probes.items():
-                request.inputs[name].CopyFrom(tf.make_tensor_proto(rows[:count]))
+            request.model_spec.signature_name = signature
+            (spec,) = tf.nest.flatten(function.structured_input_signature)
+            request.inputs[spec.name].CopyFrom(tf.make_tensor_proto(rows(spec.name, spec)[:count]))
             writer.write(log.SerializeToString())
 
 

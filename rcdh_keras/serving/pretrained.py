@@ -1,5 +1,7 @@
 """A pretrained model with a text tower as an encoder, without any training."""
 
+import copy
+import dataclasses
 import functools
 import os
 import threading
@@ -11,6 +13,7 @@ from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.backbones.record_lookup import family_in, is_hub_name, record_of
 from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays
+from rcdh_keras.data.decoding.decoders import BILINEAR
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.encoder import Encoder
 
@@ -49,6 +52,14 @@ class PretrainedEncoder(Encoder):
         source = record.source
         on_the_hub = f"{source.repository}@{source.revision}"
         self.location = record.name if record in records.RECORDS else source.copy or on_the_hub
+
+    def as_recorded(self, id: str) -> Encoder:
+        """Earlier releases always resized bilinearly, and their indexes go on so."""
+        earlier = copy.copy(self)
+        earlier._record = dataclasses.replace(self._record, decoder_version=BILINEAR)
+        earlier.id = converted_towers.fingerprint(earlier._record)
+        vars(earlier).pop("_image_tower", None)
+        return earlier if earlier.id == id != self.id else self
 
     def run(self, files: list[bytes]) -> Arrays:
         with self._loading:

@@ -1,5 +1,6 @@
 """The configuration files that TF Serving reads."""
 
+import itertools
 import os
 import shutil
 import warnings
@@ -11,6 +12,7 @@ from tensorflow_serving.config import model_server_config_pb2
 
 from rcdh_keras import storage
 from rcdh_keras.errors import InputError
+from rcdh_keras.outputs import Outputs
 from rcdh_keras.serving import versions
 from rcdh_keras.serving.client import MAX_BATCH_SIZE
 
@@ -35,8 +37,7 @@ def register(base: Path) -> Path:
     config = _read(file)
     before, models = text_format.MessageToString(config), config.model_config_list.config
     if changes := _mend_paths(models, folder, base.name):
-        shutil.copyfile(file, backup := folder / "models.config.bak")
-        warnings.warn(f"{file}: {'; '.join(changes)}. It was saved as {backup.name}.", stacklevel=2)
+        _back_up(file, "; ".join(changes))
     own = next((model for model in models if model.name == base.name), None) or models.add(
         name=base.name, base_path=str(folder / base.name), model_platform="tensorflow"
     )
@@ -44,10 +45,21 @@ def register(base: Path) -> Path:
         own.model_version_policy.all.SetInParent()  # Or a new version unloads the pinned one.
     if (text := text_format.MessageToString(config)) != before:
         storage.write_text(file, text)
-    storage.write_text(folder / "models.compose.config", _for_compose(config, folder))
+    compose, text = folder / "models.compose.config", _for_compose(config, folder)
+    if (outputs := Outputs("export")).foreign([compose]) and compose.read_bytes() != text.encode():
+        _back_up(compose, "it is made from models.config, so make your changes there")
+    storage.write_text(compose, text)
+    outputs.note_written(compose)
     if not batching.exists():
         storage.write_text(batching, _BATCHING)
     return file
+
+
+def _back_up(file: Path, cause: str) -> None:
+    names = (f"{file.name}.{number}.bak".replace(".0.", ".") for number in itertools.count())
+    backup = next(one for one in map(file.with_name, names) if not one.exists())
+    shutil.copyfile(file, backup)
+    warnings.warn(f"{file}: {cause}. It was saved as {backup.name}.", stacklevel=3)
 
 
 def _read(file: Path) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 import requests
 
 from rcdh_keras.data.batches import Arrays
-from rcdh_keras.errors import InputError, PhotoError, UnavailableError
+from rcdh_keras.errors import InputError, UnavailableError
 
 _INPUTS = {
     "serving_default": "image_bytes",
@@ -25,6 +25,14 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys(("encoder_id", "info"), str),
 }
 Rows = list[bytes] | np.ndarray
+
+
+class RefusedError(InputError):
+    """The server calls a request invalid. That may be the fault of one that it merged with it."""
+
+
+class TooSlowError(UnavailableError):
+    """The server took a request, and its time ran out."""
 
 
 class Target(NamedTuple):
@@ -52,6 +60,8 @@ class RestTransport:
         }
         try:
             reply = self._session.post(self._url, json=body, timeout=self._timeout)
+        except requests.ReadTimeout as error:
+            raise TooSlowError from error
         except requests.RequestException as error:
             raise UnavailableError(type(error).__name__) from error
         try:
@@ -62,6 +72,8 @@ class RestTransport:
             if reply.ok:
                 raise _not_ours() from None
             cause = f"HTTP {reply.status_code}"
+        if reply.status_code in (408, 504):  # The server's own limit, or a proxy's.
+            raise TooSlowError
         raise _failure(cause, reply.status_code in (400, 413))
 
 
@@ -96,6 +108,8 @@ class GrpcTransport:
         try:
             outputs = self._stub.Predict(request, timeout=self._timeout).outputs
         except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
+                raise TooSlowError from error
             refused = error.code() == grpc.StatusCode.INVALID_ARGUMENT
             raise _failure(str(error.details()), refused) from error
         return _typed({name: tf.make_ndarray(tensor) for name, tensor in outputs.items()})
@@ -118,7 +132,7 @@ def _typed(outputs: dict[str, Any]) -> Arrays:
 
 def _failure(cause: str, refused: bool) -> Exception:
     cause = " ".join(cause.split())[:200]
-    return PhotoError(f"the server refused it ({cause})") if refused else UnavailableError(cause)
+    return RefusedError(cause) if refused else UnavailableError(cause)
 
 
 def _not_ours() -> InputError:

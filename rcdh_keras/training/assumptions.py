@@ -1,6 +1,7 @@
 """Says what a run takes its tags to mean."""
 
 import itertools
+import warnings
 
 import numpy as np
 
@@ -38,3 +39,16 @@ def in_words(scheme: Method, photos: Collection) -> list[str]:
             f"{is_named.sum():,} of {len(is_named):,} labels start from their names.{rest}"
         )
     return lines
+
+
+def require_known_enough(scheme: Method, photos: Collection) -> None:
+    """For a method that does not estimate what unknown labels are."""
+    states = states_of(photos).for_masking()
+    if states.has_unknown():
+        scheme.require_masking()
+    if names := list(itertools.compress(photos.label_names, states.assumed)):
+        warnings.warn(
+            f"Too few photos are known to lack {some(names)}, so {scheme.name} takes a missing tag "
+            "of theirs for a no. The method label-first estimates how many are missing.",
+            stacklevel=2,
+        )

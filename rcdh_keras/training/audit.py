@@ -6,10 +6,12 @@ from pathlib import Path
 from scipy import sparse
 
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.data.spreadsheets import require_csv_name
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.reports import doubts
 from rcdh_keras.methods.parts.completeness import estimate
 from rcdh_keras.models.features import features_of
+from rcdh_keras.outputs import Outputs
 from rcdh_keras.serving.saved import load_model
 from rcdh_keras.training.run import new_model
 from rcdh_keras.training.run_folder import RunFolder
@@ -17,7 +19,7 @@ from rcdh_keras.training.split import Split
 
 
 def audit(
-    folder: str | os.PathLike[str], out: Path, vectors: Path | None = None
+    folder: str | os.PathLike[str], out: Path, vectors: Path | None = None, overwrite: bool = False
 ) -> tuple[Collection, list[doubts.Doubt]]:
     """Write the doubtful tags to the CSV file `out`, and their pictures into the run's report.
 
@@ -27,7 +29,8 @@ def audit(
     run = RunFolder(Path(folder))
     if not run.record.is_file():
         raise InputError(f"{folder} is not a run folder. Give the --out of `rcdh train`.")
-    _require_replaceable(out)
+    require_csv_name(out)
+    (outputs := Outputs("audit", overwrite)).require_replaceable([out])
     photos, model = _known_photos(run, vectors), load_model(run.path)
     completeness = model.scheme.completeness
     if (settings := run.settings()).fine_tune:  # Its own features have learnt the tags by heart.
@@ -36,17 +39,11 @@ def audit(
     if completeness.source == "assumed":
         completeness = estimate(features, photos.sparse_labels)
     found = doubts.find_doubts(photos, features, completeness)
-    doubts.write_csv(out, photos, found)
+    with outputs.writing(out):
+        doubts.write_csv(out, photos, found)
     with run.locked():
         doubts.add_to_report(run.report, photos, found)
     return photos, found
-
-
-def _require_replaceable(out: Path) -> None:
-    if out.is_file() and out.stat().st_size:
-        with out.open("rb") as file:
-            if not file.read(99).startswith(b"id,label,doubt,"):
-                raise InputError(f"{out} exists and is not an audit. Choose another --out.")
 
 
 def _known_photos(run: RunFolder, vectors: Path | None) -> Collection:

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from rcdh_keras.data import pipeline
 from rcdh_keras.data.collection import Collection, states_of
-from rcdh_keras.data.labelling.labels import Sparse
+from rcdh_keras.data.labelling.labels import Sparse, dense
 from rcdh_keras.data.labelling.states import LabelStates
 from rcdh_keras.models.features import inputs_of
 from rcdh_keras.models.hashing_model import HashingModel
@@ -42,9 +42,10 @@ def tunes_blocks_first(model: HashingModel, settings: TrainSettings) -> bool:
 def labels_of(model: HashingModel, photos: Collection) -> LabelStates | Sparse:
     """As its method takes them."""
     scheme = model.scheme
-    return (
-        states_of(photos, scheme.unknowns.shares) if scheme.takes_unknown else photos.sparse_labels
-    )
+    if scheme.takes_unknown:
+        return states_of(photos, scheme.unknowns.shares)
+    states = states_of(photos).for_masking()
+    return states if scheme.needs_labels and states.has_unknown() else photos.sparse_labels
 
 
 def fit_phases(
@@ -57,13 +58,13 @@ def fit_phases(
     """Train from wherever `checkpoint` stands, and leave the best weights in `model`."""
     method = model.settings
     photos, features = inputs_of(model, split.train)
+    labels = labels_of(model, photos)
     if model.scheme.closed_form:
-        tags = photos.sparse_labels[:, : None if model.scheme.needs_labels else 0]
+        tags = labels if model.scheme.needs_labels else photos.sparse_labels[:, :0]
         count = min(_PHOTOS_FOR_CLOSED_FORM, _MOST_LABEL_CELLS // max(tags.shape[1], 1))
         rows = np.random.default_rng(settings.seed).permutation(len(photos))[:count]
-        model.solve(features(rows), tags[rows].toarray(), settings.seed)
+        model.solve(features(rows), dense(tags[rows]), settings.seed)
         return
-    labels = labels_of(model, photos)
     fit = functools.partial(fit_phase, model, settings, checkpoint, callbacks)
     if checkpoint.phase == 0:
         batches = functools.partial(pipeline.feature_batches, features, labels)

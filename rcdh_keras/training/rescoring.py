@@ -21,7 +21,7 @@ def score_encoder(
     k: int = 100,
     tags: str = "ignore",
     look: float | None = None,
-    exclude_self: bool | None = None,
+    exclude_self: bool = True,
 ) -> dict[str, Any]:
     """What `rcdh evaluate` prints. `address` is as for `open_encoder`, and the rest as `score`."""
     queries, gallery = match_labels(queries, gallery)
@@ -32,6 +32,5 @@ def score_encoder(
     has_list = (run.split / "train.csv").is_file()
     seen = trained_on(run.part("train").without_unknown()) if has_list else None
     asked, stored = encoder.encode(queries), encoder.encode(gallery)
-    rows = self_matches.of_collections(asked.photos, stored.photos)
-    own_rows = self_matches.to_leave_out(rows, exclude_self, "--exclude-self")
+    own_rows = self_matches.of_collections(asked.photos, stored.photos) if exclude_self else None
     return score(encoder, asked, stored, k, tags, look, seen, own_rows).scores

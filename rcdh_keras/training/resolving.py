@@ -109,8 +109,7 @@ def _usual_backbone(weights: str | None) -> str:
     except UnreachableHubError as error:
         if not efficientnet_lite.is_packaged(LITE0.name):
             raise
-        warnings.warn(
-            f"{error} This run takes {LITE0.name} instead, which finds less.", stacklevel=3
-        )
-        return LITE0.name
+        raise UnreachableHubError(
+            f"{error} Or give --backbone {LITE0.name}, which is installed but finds less."
+        ) from None
     return DINOV2_SMALL.name

@@ -22,11 +22,10 @@ from rcdh_keras.models import replicas
 from rcdh_keras.models.feature_parts import Part
 from rcdh_keras.models.features import FeatureCache, features_of, usual_parts
 from rcdh_keras.models.hashing_model import HashingModel
-from rcdh_keras.models.input_watch import warn_of_unknown
 from rcdh_keras.models.missing_tags import look_at_tags
 from rcdh_keras.models.roles import Roles
 from rcdh_keras.training import block_tuning, devices, validation
-from rcdh_keras.training.assumptions import in_words
+from rcdh_keras.training.assumptions import in_words, require_known_enough
 from rcdh_keras.training.checkpoint import MONITOR, NOISE, RunCheckpoint
 from rcdh_keras.training.epoch_log import EpochLog
 from rcdh_keras.training.phases import fit_phases, tunes_blocks_first
@@ -110,8 +109,8 @@ def _look_at_tags(
         photos, features = features_of(model, split.train)
         names = [] if settings.fine_tune else photos.label_names
         look_at_tags(model, features, functools.partial(states_of, photos), names)
-        if not scheme.takes_unknown and states_of(photos).any_unknown().any():
-            warn_of_unknown(model.method)
+        if not scheme.takes_unknown:
+            require_known_enough(scheme, photos)
         if chief and scheme.corrects_for_missing_tags:
             print(*in_words(scheme, photos), sep="\n", file=sys.stderr)
 

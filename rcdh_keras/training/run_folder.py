@@ -5,7 +5,6 @@ import dataclasses
 import json
 import os
 import shutil
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -170,10 +169,9 @@ class RunFolder:
             )
         plugin = settings.choice.kind.plugin
         if plugin and (record.get("plugin") or {}).get("checksum") != plugin.checksum:
-            warnings.warn(
-                f"{plugin.name} has changed since {self.path} began, and what was trained there is "
-                "kept. To train with the new code, delete that folder.",
-                stacklevel=3,
+            raise InputError(
+                f"{plugin.name} has changed since {self.path} began, so its scores would not be "
+                "those of this code. Restore the file, or delete that folder to train anew."
             )
 
     def save_model(self, model: Any) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from rcdh_keras.codes import Encoded
 from rcdh_keras.data.decoding.alterations import ALTERATIONS
+from rcdh_keras.evaluation import self_matches
 from rcdh_keras.evaluation.reports.examples import examples
 from rcdh_keras.evaluation.reports.report import write_report
 from rcdh_keras.evaluation.scores.look_scores import found_first
@@ -36,6 +37,8 @@ def score_run(
         for number, change in enumerate(ALTERATIONS[: len(copied)] if model.image_size else ())
     ]
 
+    own_rows = self_matches.of_collections(queries.photos, gallery.photos)
+
     def scored(tags: str) -> Scored:
         found = score(
             encode,
@@ -43,6 +46,7 @@ def score_run(
             gallery,
             tags=tags,
             trained_on=trained_on(split.train.without_unknown()),
+            own_rows=own_rows,
         )
         found.scores["finds_itself"] = found_first([own], found.gallery, model.bits)
         if copies:

@@ -9,6 +9,7 @@ import distributed
 
 from rcdh_keras import cores
 from rcdh_keras.errors import InputError, UnavailableError
+from rcdh_keras.workers.link import require_private
 
 _LOOPBACK = "127.0.0.1"
 _SETTINGS = {
@@ -18,6 +19,8 @@ _SETTINGS = {
     # Dask would set these for the driver too, and leave it one thread.
     "distributed.nanny.pre-spawn-environ": {},
     "distributed.worker.profile.enabled": False,
+    # After that time Dask gives up a worker that is starting again, and never starts another.
+    "distributed.deploy.lost-worker-timeout": "1000h",
 }
 
 
@@ -45,7 +48,10 @@ def on_this_machine(workers: int) -> Iterator[distributed.Client]:
 def at(address: str) -> Iterator[distributed.Client]:
     """For `tls://`, Dask's own settings name the certificates."""
     try:
+        require_private(address)
         client = distributed.Client(address, set_as_default=False)
+    except InputError:
+        raise
     except OSError as error:
         raise UnavailableError(
             f"No Dask scheduler answers at {address} ({error.__cause__ or error}). Start one with "
@@ -53,8 +59,8 @@ def at(address: str) -> Iterator[distributed.Client]:
         ) from None
     except (ValueError, TypeError) as error:
         raise InputError(
-            f"Cannot connect to {address} ({error}). Write tcp://HOST:8786, or tls://HOST:8786 "
-            "with certificates as the manual's page on many machines says."
+            f"Cannot connect to {address} ({error}). Write tls://HOST:8786, with certificates as "
+            "the manual's page on many machines says."
         ) from None
     try:
         yield client

@@ -1,6 +1,9 @@
 """All that a crew needs of a Dask client."""
 
 import asyncio
+import contextlib
+import ipaddress
+import os
 import pickle
 import uuid
 from collections.abc import Callable
@@ -12,9 +15,27 @@ import distributed
 
 from rcdh_keras.errors import InputError, UnavailableError
 
+_TRUST = "RCDH_TRUST_NETWORK"
+
 
 class WorkerLostError(Exception):
     """Or the way to it, which the scheduler is a part of."""
+
+
+def require_private(address: str) -> None:
+    """Whoever reaches a scheduler without TLS can run code on its workers, and so on the driver."""
+    scheme, place = distributed.comm.parse_address(address)
+    if scheme in ("tls", "wss", "gateway", "inproc") or os.environ.get(_TRUST) == "1":
+        return
+    host, _ = distributed.comm.parse_host_port(place, default_port=0)
+    with contextlib.suppress(ValueError):
+        if host == "localhost" or ipaddress.ip_address(host).is_loopback:
+            return
+    raise InputError(
+        f"{address} has no TLS, so anybody who can reach it could run code on this machine. Use "
+        "tls://, as the manual's page on many machines says. If you trust everyone on that "
+        f"network, set {_TRUST}=1."
+    )
 
 
 class Link:
@@ -25,6 +46,15 @@ class Link:
             )
         self._client: Any = client
         self.address = client.scheduler.address if client.scheduler else "its address"
+        if client.scheduler:
+            require_private(self.address)
+
+    def can_get_workers(self) -> bool:
+        """A cluster on this machine gets no more once all of its nannies have given up."""
+        if not isinstance(cluster := self._client.cluster, distributed.LocalCluster):
+            return True
+        states = {nanny.status.name for nanny in list(cluster.workers.values())}
+        return not states or bool(states - {"closed", "failed"})
 
     def threads(self) -> dict[str, int]:
         """Of each worker, by its address."""

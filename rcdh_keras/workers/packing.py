@@ -55,7 +55,7 @@ def _opener(encoder: Encoder) -> Callable[[], Encoder]:
 
 
 def _proven(opener: Callable[[], Encoder], id: str) -> Encoder:
-    if (encoder := opener()).id != id:
+    if (encoder := opener().as_recorded(id)).id != id:
         raise InputError(
             f"it finds encoder {encoder.id[:12]} at {encoder.location}, and the driver {id[:12]}"
         )

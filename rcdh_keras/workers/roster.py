@@ -61,6 +61,11 @@ class Roster:
         elif self._unfit.keys() == self._present.keys() and self._unfit and not self._losses:
             lines = [f"  {address}: {cause}" for address, cause in self._unfit.items()]
             raise InputError("\n".join([f"No worker can take part. {_MEND}", *lines[:_MOST_NAMED]]))
+        elif not self._link.can_get_workers():
+            raise UnavailableError(
+                "All workers have ended, and none could start again. They may lack memory: start "
+                "fewer, and run this again."
+            )
         elif time.monotonic() - self._last_manned > _SECONDS_OF_SILENCE:
             announce(f"Waiting for a worker to join {self._link.address}.")
             self._last_manned = float("inf")

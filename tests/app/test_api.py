@@ -13,7 +13,7 @@ from PIL import Image
 import rcdh_keras as rk
 from rcdh_keras.app import guard
 from rcdh_keras.app.api import create_app
-from rcdh_keras.app.server import serve, trusted_hosts
+from rcdh_keras.app.server import serve
 from rcdh_keras.library import current
 from rcdh_keras.library.indexing import update_index
 from rcdh_keras.serving import client as serving_client
@@ -184,33 +184,6 @@ def test_metrics_and_docs(client, photo):
         "/search" in client.get("/openapi.json").json()["paths"]
         and "https://" not in client.get("/docs").text
     )
-
-
-def test_the_token_guards_every_route_but_health(index):
-    app = create_app(index, token="sésame")
-    client = TestClient(app)
-    for path in {route.path for route in app.routes} - {"/health"} | {"/page/search.js"}:
-        assert (
-            client.get(path).status_code
-            == client.get(path, auth=("me", "wrong")).status_code
-            == 401
-        )
-    assert (
-        client.get("/health").status_code
-        == client.get("/", auth=("me", "sésame")).status_code
-        == 200
-    )
-    assert (
-        client.get("/info", headers={"Authorization": "Bearer sésame".encode()}).status_code == 200
-    )
-
-
-def test_an_open_network_address_warns():
-    with pytest.warns(UserWarning, match="RCDH_TOKEN"):
-        assert trusted_hosts("0.0.0.0", "0.0.0.0", None) is None
-    assert "localhost" in trusted_hosts("127.0.0.1", "127.0.0.1", None)
-    with pytest.warns(UserWarning, match="RCDH_TOKEN"):  # As in the container.
-        assert "0.0.0.0" not in trusted_hosts("0.0.0.0", "0.0.0.0", None, ["localhost"])
 
 
 @pytest.mark.parametrize("protocol", ["grpc", "rest"])

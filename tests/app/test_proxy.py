@@ -1,7 +1,6 @@
 """A real `rcdh serve` behind a real nginx, both on loopback."""
 
 import contextlib
-import os
 import re
 import shutil
 import subprocess
@@ -65,24 +64,13 @@ def relabel(url, **headers):
     return requests.put(f"{url}/photo/labels?id=003.jpg", json=["new"], headers=headers)
 
 
-def test_without_a_token_only_direct_writes_pass(index, tmp_path, monkeypatch):
+def test_no_proxy_reads_or_writes_without_the_token(index, tmp_path, monkeypatch):
     monkeypatch.delenv("RCDH_TOKEN", raising=False)
-    monkeypatch.setenv("RCDH_HOSTS", "allowed.test")
     with behind_nginx(tmp_path, index.place, "--writable") as (url, port):
-        # Only root's nginx gives its workers an account of their own.
-        for place in ("bare", "stock", "photos", *([] if os.geteuid() else ["silent"])):
-            reply = relabel(f"http://127.0.0.1:{port}/{place}")
-            assert reply.status_code == 403 and "RCDH_TOKEN" in reply.json()["detail"]
-        assert rk.Library(index.place).entry("003.jpg").labels != ["new"]
-        assert relabel(url).ok
-        stock = f"http://127.0.0.1:{port}/stock/info"
-        reply = requests.get(stock, headers={"Host": "photos.test"})
-        assert (
-            reply.status_code == 400
-            and "'photos.test'" in reply.text
-            and "--allow-host" in reply.text
-        )
-        assert requests.get(stock, headers={"Host": "allowed.test"}).ok
+        proxies = [f"http://127.0.0.1:{port}/{at}" for at in ("bare", "stock", "photos", "silent")]
+        for place in (url, *proxies):
+            assert relabel(place).status_code == requests.get(f"{place}/info").status_code == 401
+    assert rk.Library(index.place).entry("003.jpg").labels != ["new"]
 
 
 @pytest.mark.browser
@@ -94,8 +82,8 @@ def test_the_printed_address_lets_anyone_edit(index, tmp_path, monkeypatch):
         behind_nginx(tmp_path, index.place, "--writable", printed=printed) as (_, port),
         sync_playwright() as driver,
     ):
-        token, proxy = printed[1].strip().rpartition("?token=")[2], f"http://127.0.0.1:{port}/bare"
-        assert relabel(proxy, Authorization="Bearer wrong").status_code == 403
+        token, proxy = re.search(r"\?token=(\S+)", printed[0])[1], f"http://127.0.0.1:{port}/bare"
+        assert relabel(proxy, Authorization="Bearer wrong").status_code == 401
         assert relabel(proxy, Authorization=f"Bearer {token}").ok
         page = driver.chromium.launch(executable_path=CHROMIUM).new_page()
         page.goto(f"{proxy}/?token={token}")

@@ -1,13 +1,8 @@
 """What the service does before it says that it is ready."""
 
-import os
-import socket
-from unittest import mock
-
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.app import accounts, server
 from tests import samples
 
 NO_NEW_KERNELS = """if True:
@@ -37,26 +32,3 @@ NO_NEW_KERNELS = """if True:
 def test_no_request_waits_for_a_kernel(label_encoder, photos, tmp_path):
     rk.Library(tmp_path, label_encoder).add(photos)
     assert samples.python("-c", NO_NEW_KERNELS, tmp_path).stdout == "True set()\n"
-
-
-def test_the_system_names_the_owner_of_an_open_connection(monkeypatch):
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        if not accounts.can_tell():
-            pytest.skip("This system lists no sockets")
-        client = socket.create_connection(there := listener.getsockname())
-        with listener.accept()[0], monkeypatch.context() as patch:
-            assert accounts.is_our_own(here := client.getsockname(), there)
-            patch.setattr(os, "geteuid", lambda: os.getuid() + 1)
-            assert not accounts.is_our_own(here, there)
-            patch.undo()
-            client.close()
-            assert not accounts.is_our_own(here, there)
-
-
-def test_where_the_system_cannot_tell_it_warns(index, monkeypatch, capsys):
-    monkeypatch.delenv("RCDH_TOKEN", raising=False)
-    monkeypatch.setattr(accounts, "_TABLES", ())
-    monkeypatch.setattr(server, "uvicorn", mock.Mock())
-    with pytest.warns(UserWarning, match="proxy or tunnel that does not show itself"):
-        server.serve(str(index.place), None, "127.0.0.1", 0, writable=True)
-    assert "/?token=" in capsys.readouterr().out

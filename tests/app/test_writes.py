@@ -1,5 +1,7 @@
 import errno
+import json
 import shutil
+import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -8,7 +10,6 @@ from fastapi.testclient import TestClient
 import rcdh_keras as rk
 from benchmarks.soak import soak
 from rcdh_keras.app.api import create_app
-from rcdh_keras.app.server import serve
 from rcdh_keras.search.in_folder import index_folder
 
 WRITES = [("POST", "/photos"), ("PUT", "/photo/labels?id=003.jpg"), ("DELETE", "/photo?id=003.jpg")]
@@ -79,14 +80,11 @@ def test_a_write_that_fails_is_not_kept_for_later(client, tmp_path, monkeypatch)
 
 
 def test_who_may_write(index, client, tmp_path):
-    remote = TestClient(client.app, client=("192.0.2.1", 1))
     for asking, headers, reason in [
         (TestClient(create_app(index)), {}, "--writable"),
         (client, {"Origin": "https://other.example"}, "other sites"),
         (client, {"Origin": "null"}, "other sites"),
         (client, {"Sec-Fetch-Site": "same-site"}, "other sites"),
-        (client, {"X-Forwarded-For": "192.0.2.1"}, "RCDH_TOKEN"),
-        (remote, {}, "RCDH_TOKEN"),
     ]:
         for method, route in WRITES:
             reply = asking.request(method, route, headers=headers)
@@ -98,13 +96,6 @@ def test_who_may_write(index, client, tmp_path):
     assert stored(tmp_path, "003.jpg")
     own_page = {"auth": ("", "t"), "headers": {"Origin": "http://testserver"}}
     assert guarded.request(*WRITES[2], **own_page).status_code == 200
-
-
-def test_a_writable_service_does_not_start_on_a_network_without_a_token(index, monkeypatch):
-    monkeypatch.delenv("RCDH_TOKEN", raising=False)
-    monkeypatch.setattr("ipaddress.IPv4Address.is_loopback", False)
-    with pytest.raises(rk.InputError, match="RCDH_TOKEN"):
-        serve(str(index.place), None, "127.0.0.1", 0, writable=True)
 
 
 @pytest.mark.slow
@@ -148,3 +139,57 @@ def test_a_cursor_goes_through_all_photos(most_in_order, index, monkeypatch):
     )
     for cursor in ("x", "[]", '{"at": -1}', '{"after": []}'):
         assert client.get("/photos", params={"cursor": cursor}).status_code == 422
+
+
+def test_a_key_that_comes_with_another_request_is_refused(client, photo, photos, tmp_path):
+    other = Path(photos.paths[4]).read_bytes()
+    writes = [
+        ("PATCH", "/photos/labels", {"json": [{"id": "003.jpg", "add": ["ant"]}]}),
+        ("PATCH", "/photos/labels", {"json": [{"id": "003.jpg", "remove": ["ant"]}]}),
+        ("POST", "/photos", {"files": {"image": photo}}),
+        ("POST", "/photos", {"files": {"image": other}}),
+        ("POST", "/photos?label=bee", {"files": {"image": photo}}),
+        ("DELETE", "/photo?id=005.jpg", {}),
+        ("DELETE", "/photo?id=006.jpg", {}),
+        ("POST", "/undo", {}),
+    ]
+
+    def send(write, key):
+        return client.request(*write[:2], headers={"Idempotency-Key": str(key)}, **write[2])
+
+    for key, first in enumerate(writes):
+        assert send(first, key).is_success
+        log = client.get("/changes").json()
+        for write in writes:
+            reply = send(write, key)
+            assert reply.is_success if write is first else "another request" in reply.text
+            assert reply.status_code < 500
+        assert client.get("/changes").json() == log
+    assert len([*tmp_path.glob("index/uploads/*")]) == 3
+
+
+MANY = range(100_000)
+
+
+@pytest.mark.parametrize(
+    ("method", "body"),
+    [
+        ("PUT", [f"{number}" for number in range(1001)]),
+        ("PUT", {"labels": ["a" for _ in MANY]}),
+        ("PUT", [0 for _ in MANY]),
+        ("PUT", {"labels": [], **dict.fromkeys(MANY, 0)}),
+        ("PATCH", [0 for _ in MANY]),
+        ("PATCH", [{"id": "003.jpg", "add": [0] * 1000}] * 300),
+        ("PATCH", [{"id": "003.jpg", **dict.fromkeys(MANY, 0)}]),
+        ("PATCH", [{"id": "003.jpg", "add": [f"{a} {b}" for b in range(999)]} for a in range(30)]),
+        ("PUT", ["a" * 5 * 2**20]),
+    ],
+)
+def test_a_long_body_costs_little_and_gets_a_short_answer(client, method, body):
+    route = "/photo/labels?id=003.jpg" if method == "PUT" else "/photos/labels"
+    text, headers = json.dumps(body), {"Content-Type": "application/json"}
+    tracemalloc.start()
+    reply = client.request(method, route, content=text, headers=headers)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert reply.status_code in (413, 422) and len(reply.content) < 1000 and peak < 40e6

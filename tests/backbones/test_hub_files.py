@@ -3,6 +3,7 @@
 import dataclasses
 import errno
 import hashlib
+import json
 import re
 import shutil
 
@@ -12,7 +13,9 @@ import pytest
 import rcdh_keras as rk
 from rcdh_keras.backbones import records
 from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, UnreachableHubError
-from rcdh_keras.backbones.record_lookup import record_of
+from rcdh_keras.backbones.record_lookup import PROCESSOR_FILE, record_of
+from rcdh_keras.data.decoding.decoders import BILINEAR, DECODER_VERSION
+from rcdh_keras.search.interface import EncoderRecord
 from rcdh_keras.training.resolving import with_usual_backbone
 from rcdh_keras.training.settings import TrainSettings
 
@@ -93,7 +96,7 @@ def test_a_full_disk_is_not_blamed_on_the_hub(error, monkeypatch):
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", fail)
     with pytest.raises(rk.InputError, match=r"Could not store.*HF_HOME"):
-        with_usual_backbone(TrainSettings(), (), None)  # It would fall back if the hub were down.
+        with_usual_backbone(TrainSettings(), (), None)
 
 
 @pytest.mark.parametrize("variable", ["HF_HUB_OFFLINE", "TRANSFORMERS_OFFLINE"])
@@ -102,3 +105,59 @@ def test_the_variable_that_is_set_is_named(variable, monkeypatch):
     monkeypatch.setenv(variable, "1")
     with pytest.raises(UnreachableHubError, match=f": {variable} is set"):
         rk.backbone("siglip2_base")
+
+
+def test_a_download_by_xet_is_checked_by_its_own_checksum(hub_cache, small_dinov2, tmp_path):
+    store = pytest.importorskip("huggingface_hub.utils._shared_blobs")
+    blob = hub_cache("someone/dinov2-tiny", small_dinov2)
+    size = blob.stat().st_size
+    assert store.publish_blob_to_shared_store(
+        blob_path=str(blob), xet_hash="ab" * 32, cache_dir=tmp_path, expected_size=size
+    )
+    assert blob.resolve().name == "ab" * 32
+    assert rk.backbone("someone/dinov2-tiny").record.pinned().source.sha256 == {
+        WEIGHTS_FILE: blob.name
+    }
+    blob.resolve().chmod(0o644)
+    blob.write_bytes(blob.read_bytes()[:-4] + bytes(4))
+    with pytest.raises(rk.InputError, match="is damaged"):
+        rk.backbone("someone/dinov2-tiny")
+
+
+def with_config(folder, tmp_path, name, **values):
+    copy = shutil.copytree(folder, tmp_path / "copy", dirs_exist_ok=True)
+    file = copy / name
+    file.write_text(json.dumps((json.loads(file.read_text()) if file.exists() else {}) | values))
+    return str(copy)
+
+
+def test_siglip_2s_own_tokenizer_keeps_its_text_tower(small_siglip, tmp_path):
+    def read(kind):
+        name = "tokenizer_config.json"
+        return record_of(with_config(small_siglip, tmp_path, name, tokenizer_class=kind))
+
+    assert read("Siglip2Tokenizer").tokenizing == record_of(str(small_siglip)).tokenizing
+    assert read("Siglip2Tokenizer").text_tower
+    with pytest.raises(rk.InputError, match="tokenizer BertTokenizer"):
+        read("BertTokenizer")
+
+
+def test_photos_are_resized_as_the_checkpoint_says(small_siglip, small_dinov2, tmp_path):
+    def decoder(folder, resample):
+        copy = with_config(folder, tmp_path / folder.name, PROCESSOR_FILE, resample=resample)
+        return record_of(copy).decoder_version
+
+    for folder in (small_siglip, small_dinov2):
+        assert (decoder(folder, 2), decoder(folder, 3)) == (BILINEAR, DECODER_VERSION)
+    with pytest.raises(rk.InputError, match="resample=0"):
+        decoder(small_siglip, 0)
+
+
+def test_an_index_that_ignored_that_keeps_its_encoder(small_siglip, tmp_path):
+    earlier = rk.open_encoder(small_siglip).id
+    copy = with_config(small_siglip, tmp_path, PROCESSOR_FILE, resample=3)
+    index = rk.open_index(tmp_path / "index", rk.open_encoder(copy).bits)
+    index.encoder = EncoderRecord(earlier, copy, False)
+    index.commit()
+    assert rk.open_encoder(copy).id != earlier
+    assert rk.Library(index.place).encoder.id == rk.Library(index.place, copy).encoder.id == earlier

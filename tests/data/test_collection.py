@@ -30,8 +30,12 @@ def test_labels_are_matched_by_name():
     assert (queries.labels.tolist(), gallery.labels.tolist()) == ([[1, 0, 1]], [[1, 0, 0]])
     with pytest.raises(ValueError, match="share no name"):
         match_labels(collection(["Hund"], [1]), gallery)
+    unnamed = collection(["column_0", "column_1", "column_2"], [1, 0, 0])
     with pytest.raises(ValueError, match="1 label columns and the other 3"):
-        match_labels(collection(["column_0"], [1]), gallery)
+        match_labels(collection(["column_0"], [1]), unnamed)
+    for sides in ((unnamed, gallery), (gallery, unnamed)):
+        with pytest.raises(ValueError, match="One file names its labels"):
+            match_labels(*sides)
 
 
 def test_a_saved_collection_reads_back(tmp_path):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import rcdh_keras as rk
 from rcdh_keras.codes import pack
+from rcdh_keras.evaluation.watching.sides import SideEncoder
 from tests import samples
 
 X, Y = samples.feature_set(200)
@@ -42,13 +43,13 @@ def test_leaving_a_row_out_is_searching_a_gallery_without_it(seed, size, k, floa
 def test_evaluate_sees_them_by_codes_and_labels(codes):
     rows = np.random.default_rng(0).permutation(200)[:30]
     sides = codes[rows], codes, Y[rows], Y
-    with pytest.warns(UserWarning, match="also in the gallery.*exclude_self=True"):
-        assert rk.evaluate(*sides, k=1)["ndcg"] == 1
     with pytest.warns(UserWarning, match="also in the gallery"):
         rk.evaluate(codes[:60], codes[45:], Y[:60], Y[45:])
     with warnings.catch_warnings(action="error"):
         honest = rk.evaluate(*sides, k=1, exclude_self=True)
         assert honest == rk.evaluate(*sides, k=1, exclude_self=rows) and honest["ndcg"] < 0.5
+        assert rk.evaluate(*sides, k=1) == honest
+        assert rk.evaluate(codes, codes, Y, Y, k=1)["ndcg"] < 0.5
         assert rk.evaluate(*sides, k=1, exclude_self=False)["ndcg"] == 1
     with pytest.raises(rk.InputError, match="each query's row"):
         rk.evaluate(codes[:60], codes[45:], Y[:60], Y[45:], exclude_self=True)
@@ -93,28 +94,26 @@ def with_vectors(x, y):
 def test_the_callback_sees_them_in_any_form(queries, gallery):
     model = keras.Sequential([keras.Input((24,)), keras.layers.Identity()])
     sides, codes = (queries(NOISE[:60], Y[:60]), gallery(NOISE[20:], Y[20:])), pack(NOISE)
-    with pytest.warns(UserWarning, match="40 of the 60 queries are also in the gallery"):
-        flattered = score(model, *sides)
     own = np.maximum(np.arange(60) - 20, -1)
     expected = rk.evaluate(codes[:60], codes[20:], Y[:60], Y[20:], 1, exclude_self=own)["ndcg"]
     with warnings.catch_warnings(action="error"):
-        assert score(model, *sides, exclude_self=True) == pytest.approx(expected)
-        assert score(model, *sides, exclude_self=False) == pytest.approx(flattered)
-    assert flattered > expected + 0.3
+        assert score(model, *sides) == pytest.approx(expected)
+        assert score(model, *sides, exclude_self=False) > expected + 0.3
 
 
 @pytest.mark.slow
 def test_photos_are_known_as_arrays_and_as_copies(trained, exported, photos, tmp_path):
     ((images, labels),) = photos.subset(slice(9)).to_dataset(image_size=(20, 24))
-    with pytest.warns(UserWarning, match="9 of the 9 queries"):
-        score(trained, (images.numpy().astype("uint8"), labels), photos)
+    sides = SideEncoder(trained, None)
+    sides((images.numpy().astype("uint8"), labels.numpy()), photos)
+    assert sides.own_rows().tolist() == [*range(9)]
     copies = [shutil.copy(path, tmp_path) for path in photos.paths[:20]]
     rk.data.Collection(copies, copies, photos.labels[:20], photos.label_names).save(
         tmp_path / "q.csv"
     )
     photos.subset(slice(15, None)).save(tmp_path / "g.csv")
     command = "evaluate", exported, "--queries", tmp_path / "q.csv", "--gallery", tmp_path / "g.csv"
-    assert "5 of the 20 queries are also" in samples.rcdh(*command).err
-    done = samples.rcdh(*command, "--exclude-self", "--json", "-k", 500)
-    assert not done.err and json.loads(done.out)["k"] == 104
-    assert "5 queries are also in the gallery" in samples.rcdh(*command, "--exclude-self").out
+    for flags, k in (([], 104), (["--no-exclude-self"], 105)):
+        done = samples.rcdh(*command, *flags, "--json", "-k", 500)
+        assert not done.err and json.loads(done.out)["k"] == k
+    assert "5 queries are also in the gallery" in samples.rcdh(*command).out

@@ -10,6 +10,7 @@ from rcdh_keras.experiments.benchmark import plan
 from rcdh_keras.experiments.cells import Cell, finished
 from rcdh_keras.experiments.rows import LENGTHS
 from rcdh_keras.experiments.tables import tables_of
+from rcdh_keras.outputs import Outputs
 from rcdh_keras.training.settings import TrainSettings
 from tests import samples
 
@@ -104,4 +105,4 @@ def test_the_sweep_plots_each_weight_through_the_default(tmp_path):
     write_scores(tmp_path, "c-rcdh:clustering_weight=2,gamma=8", 64)
     curves = [axes.lines[0].get_xydata().tolist() for axes in plots._sweep(finished(tmp_path)).axes]
     assert curves[:3] == [[[20, 0.5]], [[20, 0.5], [200, 0.2]], [[50, 0.5]]]
-    assert list(plots.draw_plots(tmp_path)) == ["sweep.png"]
+    assert list(plots.draw_plots(tmp_path, Outputs("benchmark"))) == ["sweep.png"]

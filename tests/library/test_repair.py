@@ -188,11 +188,12 @@ def test_machines_with_catalogues_of_their_own_share_a_collection(
     with serving(tmp_path / "index.db") as gate:
         address = f"{gate.host}/photos"
         (first := machine("first")).add(top)
-        second = machine("upload.jpg/cannot be made")
         (tmp_path / "upload.jpg").touch()
+        with pytest.raises(rk.InputError, match="Set RCDH_CATALOGUES"):
+            machine("upload.jpg/cannot be made").edit([rk.Edit("0.jpg", ["lost"])])
+        second = machine("second")
         first.edit([rk.Edit("0.jpg", ["a"])])
-        with pytest.warns(UserWarning, match="Set RCDH_CATALOGUES"):
-            second.edit([rk.Edit("0.jpg", ["b"])])
+        second.edit([rk.Edit("0.jpg", ["b"])])
         first.edit([rk.Edit("0.jpg", ["c"])])
         second.remove("1.jpg")
         with pytest.raises(rk.InputError, match="no photo"):

@@ -94,12 +94,13 @@ def test_batches_of_one_and_photos_without_labels():
     )
 
 
-def test_codes_that_fit_has_not_trained_get_a_warning():
+def test_codes_that_fit_has_not_trained_are_refused():
     model = rk.HashingModel(None, 16, 6, "label-first", hidden_units=8)
     model.compile("adam")
     model.train_on_batch(X, Y)
-    with pytest.warns(UserWarning, match="train_on_batch"):
-        model.encode(X)
+    for use in (lambda: model.encode(X), lambda: rk.open_encoder(model)):
+        with pytest.raises(rk.InputError, match="train_on_batch"):
+            use()
 
 
 @pytest.mark.slow

@@ -110,8 +110,8 @@ def test_a_loss_that_could_not_be_followed_is_refused(method, loss, message):
         rk.HashingModel(None, 16, 6, method).compile("adam", loss)
 
 
-def test_weights_inside_a_loss_are_pointed_out():
+def test_weights_inside_a_loss_are_refused():
     loss = Pairs()
     loss.proxies = keras.Variable(np.ones((6, 16)))
-    with pytest.warns(UserWarning, match="`proxies`.*label_layer"):
+    with pytest.raises(rk.InputError, match="`proxies`"):
         logs(compiled("dpsh", loss))

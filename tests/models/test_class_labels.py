@@ -3,7 +3,6 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
 from rcdh_keras.losses import baselines
@@ -64,7 +63,7 @@ def test_each_loss(loss, classes):
 
 
 def test_what_cannot_take_class_numbers_says_so():
-    with pytest.raises(tf.errors.InvalidArgumentError, match="one-hot"):
+    with pytest.raises(rk.InputError, match="multi-hot"):
         baselines.CSQLoss()(CLASSES[:, None], X)
-    with pytest.raises(tf.errors.InvalidArgumentError, match="from 0 to 2"):
+    with pytest.raises(rk.InputError, match="under the number of classes"):
         rk.losses.MultiLabelSoftmaxLoss()(CLASSES, X[:, :3])

@@ -1,5 +1,7 @@
 """Milvus's refusals, from a server that stands before milvus-lite and fails where it is told to."""
 
+from unittest import mock
+
 import grpc
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
+from rcdh_keras.search.in_milvus import connection
 from tests import samples
 from tests.search.milvus_gate import serving
 
@@ -65,3 +68,29 @@ def test_more_labels_than_one_query_returns_reopen_with_the_look_codes(database)
     rk.open_index(address, 8).add(codes, range(17), labels, look_codes=codes)
     again = rk.open_index(address)
     assert again.label_names == sorted(names) and again.look_bits == 8
+
+
+def test_each_spelling_of_an_address_has_the_same_catalogue(gate):
+    rk.Library(f"{gate.host}/photos").relabel("001.jpg", ["mine"])
+    other = rk.Library(f"{gate.host.replace('127.0.0.1', 'LocalHost')}/default/photos")
+    assert other.undo()["photos"] == ["001.jpg"]
+
+
+def test_a_catalogue_under_an_earlier_spelling_is_found(tmp_path, monkeypatch):
+    monkeypatch.setenv("RCDH_CATALOGUES", str(tmp_path))
+    (earlier := tmp_path / "localhost%3A19530%2Fphotos").mkdir()
+    assert connection.home_of("milvus://127.0.0.1/photos") == earlier
+    assert connection.home_of("milvus://127.0.0.1:19531/photos") != earlier
+
+
+def test_loading_gets_more_time_than_a_search(tmp_path):
+    (link := connection.Connection(f"milvus-lite:{tmp_path}/a.db", True)).client = mock.Mock()
+    link.load("photos")
+    assert link.client.load_collection.call_args.kwargs["timeout"] >= 600
+
+
+def test_milvus_lite_may_be_slow_to_start(tmp_path, monkeypatch):
+    server = pytest.importorskip("milvus_lite.server").Server
+    slowly, command = ["sh", "-c", 'sleep 2; exec "$@"', "sh"], server.args.fget
+    monkeypatch.setattr(server, "args", property(lambda self: [*slowly, *command(self)]))
+    assert len(rk.open_index(f"milvus-lite:{tmp_path}/slow.db", 8)) == 0

@@ -88,6 +88,7 @@ class StandIn(Server, prediction_service_pb2_grpc.PredictionServiceServicer):
     def __init__(self, folder):
         super().__init__(folder)
         self.loaded, self.batch_sizes, self.delay = {}, [], 0
+        self.asked, self.seconds_a_row, self.spoil = [], 0, lambda: False
         self.open_batches, self.arrivals = {}, threading.Condition()
 
     def start(self):
@@ -118,6 +119,8 @@ class StandIn(Server, prediction_service_pb2_grpc.PredictionServiceServicer):
         if set(inputs) != set(model.meta.signature_def[signature].inputs):
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "inputs do not match the signature")
         (rows,) = {len(value) for value in inputs.values()}
+        self.asked.append(rows)
+        time.sleep(rows * self.seconds_a_row)
         if rows > self.max_batch_size:
             raise Refusal(
                 grpc.StatusCode.INVALID_ARGUMENT, "task size is larger than the maximum batch size"
@@ -149,6 +152,8 @@ class StandIn(Server, prediction_service_pb2_grpc.PredictionServiceServicer):
         if any(len(set(map(np.shape, rows))) > 1 for rows in merged.values()):
             raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, "dimensions of the tasks differ")
         self.batch_sizes.append(_rows(batch))
+        if "image_bytes" in merged and self.spoil():  # Another client's photo joins it.
+            merged["image_bytes"].append(b"\xff\xd8\xff corrupt")
         try:
             outputs = model.run(merged, signature)
         except tf.errors.InvalidArgumentError as error:

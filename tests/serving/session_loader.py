@@ -20,10 +20,12 @@ class SessionModel:
         warm_up = tf.data.TFRecordDataset(
             str(Path(version, "assets.extra/tf_serving_warmup_requests"))
         )
-        self.warm_ups = 0
+        self.warmed_up = set()
         for record in warm_up.as_numpy_iterator():
-            self.answer(prediction_log_pb2.PredictionLog.FromString(record).predict_log.request)
-            self.warm_ups += 1
+            request = prediction_log_pb2.PredictionLog.FromString(record).predict_log.request
+            self.answer(request)
+            self.warmed_up.add(request.model_spec.signature_name)
+        assert self.warmed_up == self.meta.signature_def.keys() - {"__saved_model_init_op"}
 
     def answer(self, request):
         inputs = {name: tf.make_ndarray(tensor) for name, tensor in request.inputs.items()}
@@ -41,4 +43,4 @@ if __name__ == "__main__":
     alone = np.concatenate([model.run({"image_bytes": [file]})["code"] for file in files])
     together["encoder_id"] = together["encoder_id"].astype(str)
     assert not any(name.startswith("rcdh") for name in sys.modules)
-    np.savez(sys.argv[2], alone=alone, warm_ups=model.warm_ups, **together)
+    np.savez(sys.argv[2], alone=alone, warm_ups=len(model.warmed_up), **together)

@@ -1,4 +1,5 @@
 import base64
+import itertools
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -25,6 +26,7 @@ stand_in_only = pytest.mark.parametrize("server", [StandIn], indirect=True)
 @pytest.fixture(params=[StandIn, pytest.param(RealServer, marks=INSTALLED)])
 def server(request, exported, tmp_path, monkeypatch):
     monkeypatch.setattr(client, "_PAUSES", (0.01, 0.01, 0.01))
+    monkeypatch.setattr(client, "_SECONDS_AFTER_A_REFUSAL", 0)
     shutil.copytree(exported, tmp_path / "colours/1")
     register(tmp_path / "colours")
     server = request.param(tmp_path)
@@ -133,3 +135,33 @@ def test_commands_take_an_address(server, labels_file, photos, tmp_path):
         "NDCG"
         in samples.rcdh("evaluate", address, "--queries", labels_file, "--gallery", labels_file).out
     )
+
+
+@stand_in_only
+@protocols
+def test_a_slow_server_gets_requests_that_it_can_answer(server, protocol, encoder, photos):
+    remote = client.ServingEncoder(server.address(protocol, "colours"), timeout=1)
+    server.seconds_a_row, few = 0.04, photos.subset(slice(32))
+    np.testing.assert_array_equal(remote.encode(few).code, encoder.encode(few).code)
+    assert server.asked.count(32) <= 1
+
+
+@stand_in_only
+@protocols
+def test_another_clients_corrupt_photo_costs_none_of_ours(server, protocol, encoder, photos):
+    server.spoil = itertools.cycle([True] * 7 + [False]).__next__
+    remote, few = rk.open_encoder(server.address(protocol, "colours")), photos.subset(slice(5))
+    np.testing.assert_array_equal(remote.encode(few).code, encoder.encode(few).code)
+    server.spoil = lambda: True
+    with pytest.raises(rk.UnavailableError, match="Another client"):
+        remote.encode(few)
+    with pytest.raises(rk.UnavailableError, match="Another client"):
+        rk.open_encoder(server.address(protocol, "colours"))
+
+
+@stand_in_only
+def test_a_photo_that_only_the_server_cannot_decode_is_skipped(server, photos, monkeypatch):
+    monkeypatch.setattr(client.photo_files, "check", lambda file: None)
+    remote = rk.open_encoder(server.address("grpc", "colours"))
+    with pytest.raises(PhotoError):
+        remote.run([b"\xff\xd8\xff corrupt"])

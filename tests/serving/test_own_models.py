@@ -115,7 +115,7 @@ def test_it_has_one_id_and_the_same_codes_everywhere(kind, photos, tmp_path):
     ((pixels, _),) = photos.subset(slice(24)).to_dataset(24, image_size=(12, 20))
     served = session.run({"pixels": pixels.numpy().astype(np.uint8)}, "pixels")
     np.testing.assert_allclose(served["embedding"], model(images), atol=0.01)
-    assert session.warm_ups == 2
+    assert "serving_default" in session.warmed_up
 
 
 def test_a_library_takes_a_model_of_vectors_and_later_its_export(photos, tmp_path):
@@ -211,8 +211,25 @@ def test_scaling_twice_is_noticed(photos):
     with pytest.raises(rk.InputError, match="probably scaled twice"):
         rk.open_encoder(model)
     assert network_of(model, (0, 1)).id != network_of(model, (0, 255)).id
-    with pytest.warns(UserWarning, match="will now be scaled twice"):
-        network_of(convnet(scale()), (0, 1))
+    with pytest.raises(rk.InputError, match="would be scaled twice"):
+        rk.open_encoder(convnet(scale()), pixel_range=(0, 1))
+
+
+def test_the_callback_scales_a_collection_as_stated_or_refuses(photos):
+    def score(queries, gallery, **options):
+        callback = rk.RetrievalCallback(queries, gallery, k=10, **options)
+        return model.fit(*arrays, callbacks=[callback], verbose=0).history["val_ndcg@10"]
+
+    ((images, labels),) = photos.to_dataset(len(photos), image_size=convnet().input_shape[1:3])
+    arrays = images / 255, labels
+    (model := convnet()).compile(keras.optimizers.SGD(0.0), rk.losses.ListwiseLoss())
+    with pytest.raises(rk.InputError, match="pixel_range"):
+        score(photos, photos)
+    assert not model.optimizer.iterations.numpy()
+    score(arrays, arrays)
+    model.trainable = False
+    model.compile("sgd", rk.losses.ListwiseLoss())
+    assert score(photos, photos, pixel_range=(0, 1)) == pytest.approx(score(arrays, arrays), 0.01)
 
 
 def two_inputs():

@@ -58,3 +58,13 @@ def test_the_compose_file_finds_the_models_under_a_link(tmp_path):
     assert outside(flags["--batching_parameters_file"]).is_file()
     base = paths(outside(flags["--model_config_file"]))["photos"]
     assert (outside(base) / "1/saved_model.pb").is_file()
+
+
+def test_what_somebody_has_changed_is_kept_in_a_copy_of_its_own(exported, tmp_path):
+    shutil.copytree(exported, tmp_path / "colours/1")
+    register(tmp_path / "colours")
+    for text in ("# first", "# second"):
+        (tmp_path / "models.compose.config").write_text(text)
+        with pytest.warns(UserWarning, match="It was saved as"):
+            register(tmp_path / "colours")
+    assert {file.read_text() for file in tmp_path.glob("*.bak")} == {"# first", "# second"}

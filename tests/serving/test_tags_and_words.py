@@ -122,10 +122,8 @@ def test_labels_that_the_encoder_lacks_are_named_and_passed_over(label_encoder, 
     np.testing.assert_array_equal(codes[1:], label_encoder.hash_labels([[0, 0, 1, 0]])["code"])
     with pytest.warns(UserWarning, match="For 'Red': The nearest names: red"):
         assert not known_tags(relabelled(few, [[1], [1]], ["Red"]), photos.label_names).labels.any()
-    with pytest.warns(UserWarning, match="by their order"):
-        assert known_tags(odd, ["column_0", "column_1"]).labels.tolist() == [[1, 0], [1, 1]]
     with pytest.raises(ValueError, match="label_names"):
-        known_tags(odd, ["column_0"])
+        known_tags(odd, ["column_0", "column_1"])
     # An index lists only the columns that are in use.
     stored = relabelled(few, [[1], [0]], ["column_1"])
     assert known_tags(stored, ["column_0", "column_1"]).labels.tolist() == [[0, 1], [0, 0]]
@@ -281,3 +279,13 @@ def test_over_http(index, label_encoder, photos):
         (client.post("/search?look=2", files=upload), "look: "),
     ]:
         assert reply.status_code == 422 and message in reply.json()["detail"]
+
+
+def test_named_tags_shape_no_code_of_an_encoder_without_names(label_run, photos, tmp_path):
+    (model := keras.saving.load_model(label_run / "model.keras")).label_names = None
+    encoder, few = rk.open_encoder(model), photos.subset(slice(9))
+    with pytest.warns(UserWarning, match="shape no code"):
+        (library := rk.Library(tmp_path, encoder)).add(few)
+    np.testing.assert_equal([library.entry(id).code for id in few.ids], encoder.encode(few).code)
+    with pytest.raises(rk.InputError, match="without label names"):
+        library.add(few, tags="all")

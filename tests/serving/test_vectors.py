@@ -124,10 +124,13 @@ def test_only_changed_vectors_are_encoded_again(folder, address):  # noqa: F811
     np.testing.assert_equal(stored, encoder.encode_vectors(changed[4:7])["query_code"])
 
 
-def test_vectors_of_another_scale_get_a_warning(folder):
-    with pytest.warns(UserWarning, match="length of about 0.01, .*normalise both alike"):
-        unit = X / np.linalg.norm(X, axis=1, keepdims=True)
-        rk.open_encoder(folder / "label-first").encode_vectors(unit / 100)
+def test_vectors_of_another_scale_are_refused(folder):
+    encoder, some_longer = rk.open_encoder(folder / "label-first"), X.copy()
+    with pytest.raises(rk.InputError, match=r"length of about 0.01, .*normalise both alike"):
+        encoder.encode_vectors(X / np.linalg.norm(X, axis=1, keepdims=True) / 100)
+    some_longer[:3] *= 100
+    with pytest.raises(rk.InputError, match="3 of the vectors"):
+        encoder.encode_vectors(some_longer)
 
 
 def test_a_benchmark_with_a_closed_form(folder, tmp_path):

@@ -194,9 +194,9 @@ def test_int8_that_changes_many_bits_is_refused(trained, photos, tmp_path, monke
     assert info["int8"]["kind"] == "dynamic range"
 
 
-def test_without_the_hub_the_default_falls_back_only_to_a_package(monkeypatch):
-    with pytest.warns(UserWarning, match="HF_HUB_OFFLINE.*takes efficientnet_lite0 instead"):
-        assert resolving.with_usual_backbone(TrainSettings(), (), None) == TrainSettings()
+def test_without_the_hub_no_other_backbone_is_taken(monkeypatch):
+    with pytest.raises(rk.InputError, match=r"HF_HUB_OFFLINE.*--backbone efficientnet_lite0"):
+        resolving.with_usual_backbone(TrainSettings(), (), None)
     monkeypatch.setattr(efficientnet_lite, "is_packaged", lambda name: False)
     with pytest.raises(rk.InputError, match="--weights FOLDER"):
         resolving.with_usual_backbone(TrainSettings(), (), None)

@@ -11,6 +11,7 @@ from rcdh_keras.data.labelling.states import LabelStates, Said, Tagger
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.methods.parts.tag_loss import tag_loss
 from rcdh_keras.methods.parts.unknowns import Unknowns, judge, lone_tags
+from rcdh_keras.training.phases import labels_of
 from rcdh_keras.training.split import Split
 from tests import samples
 
@@ -99,15 +100,37 @@ def test_only_whole_photos_are_scored_and_label_first_gets_the_others():
         assert max(int(id) for part in split[1:] for id in part.ids) < 600
 
 
-@pytest.mark.parametrize("loss", [rk.losses.RankConsistencyLoss(), rk.losses.ListwiseLoss()])
-def test_two_unknown_labels_are_not_a_common_one(loss):
-    marked, u = np.where((Y == 0) & (RANDOM < 0.5), -1, Y)[:16], np.tanh(X[:16])
-    assert float(loss(marked, u)) == float(loss(Y[:16], u))
-    assert float(rk.metrics.ACG(3)(marked, u)) == float(rk.metrics.ACG(3)(Y[:16], u))
+def test_a_label_without_noes_is_assumed_absent_and_others_are_masked():
+    labels = np.where(FIRST, Y, 2 * ONE - 1)
+    labels[:, 0] = 2 * Y[:, 0] - 1
+    ids = list(map(str, range(len(Y))))
+    photos = rk.data.Collection(ids, ids, labels, list("abcdefghijkl"))
+    masked = labels_of(rk.HashingModel(None, 8, 12), photos)[:]
+    assert (masked[:, 0] == Y[:, 0]).all() and (masked[:, 1:] == labels[:, 1:]).all()
+
+
+@pytest.mark.parametrize("method", ["c-rcdh", "listwise-dual", "hyp2"])
+def test_other_methods_learn_nothing_of_a_label_that_is_unknown(method):
+    def loss(last):
+        labels = np.concatenate([Y[:64, :-1], np.full((64, 1), last)], 1)
+        labels[0, -1] = 1
+        return model.evaluate(X[:64], labels, 64, verbose=0, return_dict=True)["loss"]
+
+    (model := rk.HashingModel(None, 8, 12, method, hidden_units=8)).compile("adam")
+    assert np.isfinite(loss(-1)) and loss(-1) != loss(0)
+
+
+def test_what_cannot_leave_out_unknown_labels_refuses_them():
+    (model := rk.HashingModel(None, 8, 12, hidden_units=8)).compile("adam")
+    with pytest.raises(rk.InputError, match="If -1 stands for absent"):
+        model.fit(X[:64], 2 * Y[:64] - 1, verbose=0)
+    model.compile("adam", lambda labels, u: tf.reduce_mean(u, 1) * labels[:, 0])
+    with pytest.raises(rk.InputError, match="would take them for absent"):
+        model.fit(X[:64], np.where(RANDOM < 0.2, -1, Y)[:64], verbose=0)
 
 
 @pytest.mark.slow
-def test_fit_learns_from_a_fifth_of_the_labels_and_other_methods_say_what_they_assume():
+def test_fit_learns_from_a_fifth_of_the_labels():
     marked = np.where(RANDOM < 0.2, Y, -1)
     keras.utils.set_random_seed(0)
     model = rk.HashingModel(None, 8, 12, "label-first", hidden_units=64, code_steps=1)
@@ -115,8 +138,3 @@ def test_fit_learns_from_a_fifth_of_the_labels_and_other_methods_say_what_they_a
     model.fit(X, marked, 64, 15, verbose=0)
     assert ((model.encode(X)["label_scores"] > 0.5) == Y).mean() > 0.93
     assert model.evaluate(X, marked, verbose=0, return_dict=True)["precision"] > 0.9
-    other = rk.HashingModel(None, 8, 12, hidden_units=8)
-    other.compile("adam")
-    with pytest.warns(UserWarning, match="c-rcdh takes them for absent") as caught:
-        other.fit(X[:64], marked[:64], epochs=2, verbose=0)
-    assert len(caught) == 1

@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -272,7 +273,9 @@ def test_local_workers_are_private_and_a_photo_that_kills_them_is_skipped(album,
     poison = album / "1/150.jpg"
     library = rk.Library(tmp_path / "index", Telling(tmp_path / "told", 0, poison.read_bytes()))
     earlier = listening()
-    with rk.use_workers(2):
+    # As on a machine so busy that no worker is back in time.
+    impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})
+    with impatient, rk.use_workers(2):
         with pytest.warns(UserWarning, match="150.jpg: it ended the worker"):
             changes = library.add(album)
         assert len(ends := listening() - earlier) > 4 and {end.ip for end in ends} == {"127.0.0.1"}
@@ -297,3 +300,12 @@ def test_tls_as_the_manual_describes_it(exported, labels_file, tmp_path):
         )
         refused = samples.rcdh(*command)
     assert refused.status == 2 and "certificates" in refused.err
+
+
+def test_local_workers_that_cannot_come_back_are_an_error(album, slow, tmp_path):
+    with rk.use_workers(1):
+        client = rk.workers.choice._LINK.get()()._client
+        for nanny in client.cluster.workers.values():
+            client.sync(nanny.close)
+        with pytest.raises(rk.UnavailableError, match="none could start again"):
+            rk.Library(tmp_path / "index", slow).add(album)

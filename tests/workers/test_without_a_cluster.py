@@ -1,5 +1,6 @@
 import os
 import sys
+from unittest import mock
 
 import pytest
 
@@ -111,4 +112,26 @@ def test_the_setting_reaches_the_search():
 
 def test_a_client_must_be_one():
     with pytest.raises(rk.InputError, match="must be a distributed"), rk.use_workers(object()):
+        pass
+
+
+@pytest.mark.parametrize(
+    "address", ["tcp://192.0.2.1:8786", "head.invalid:8786", "ws://[fd00::1]:1"]
+)
+def test_a_scheduler_on_a_network_needs_tls(address, monkeypatch):
+    connect = mock.Mock(side_effect=OSError("as the test asked"))
+    monkeypatch.setattr("distributed.Client", connect)
+    with pytest.raises(rk.InputError, match="has no TLS"), rk.use_workers(address):
+        pass
+    assert not connect.called
+    monkeypatch.setenv("RCDH_TRUST_NETWORK", "1")
+    with pytest.raises(rk.UnavailableError, match="as the test asked"), rk.use_workers(address):
+        pass
+
+
+def test_so_does_the_scheduler_of_a_client():
+    distributed = pytest.importorskip("distributed")
+    client = mock.Mock(distributed.Client, asynchronous=False)
+    client.scheduler = mock.Mock(address="tcp://192.0.2.1:8786")
+    with pytest.raises(rk.InputError, match="has no TLS"), rk.use_workers(client):
         pass

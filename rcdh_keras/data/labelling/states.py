@@ -1,6 +1,7 @@
 """Whether each photo shows each label: yes, no or unknown."""
 
 import collections
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from rcdh_keras.data.labelling.labels import Sparse, from_pairs
 
 UNKNOWN = -1
 SHARE_OF_A_QUICK_TAGGER = 0.3  # Of a photo's true labels, from somebody who names only some.
+
+_PHOTOS_COUNTED = 20_000
 
 
 class Tagger(NamedTuple):
@@ -63,6 +66,7 @@ class LabelStates:
         taggers: Each different one.
         tagger_of: Each photo's place among those.
         shares: `[taggers, labels]`.
+        assumed: For each label, whether it counts as absent where it is unknown.
     """
 
     def __init__(
@@ -80,6 +84,7 @@ class LabelStates:
         columns = {name: column for column, name in enumerate(names)}
         self.absent = self._matrix([one.absent for one in said], columns)
         self._unknown = self._matrix([one.unknown for one in said], columns)
+        self.assumed = np.zeros(len(names), bool)
 
     @classmethod
     def of_array(cls, labels: np.ndarray) -> "LabelStates":
@@ -93,7 +98,28 @@ class LabelStates:
         for matrix, state in ((self._unknown, UNKNOWN), (self.absent, 0), (self.tags, 1)):
             if matrix.nnz:
                 states[matrix[rows].nonzero()] = state
+        if self.assumed.any():
+            states[(states < 0) & self.assumed] = 0
         return np.asarray(states)
+
+    def for_masking(self) -> "LabelStates":
+        """For a method that leaves out what is unknown.
+
+        People mostly say yes. A label that then has too few noes to learn from is `assumed`.
+        """
+        counts = np.zeros((3, self.shape[1]))
+        if self.any_unknown().any():
+            rows = np.random.default_rng(0).permutation(self.shape[0])[:_PHOTOS_COUNTED]
+            for states in map(self.__getitem__, np.array_split(rows, len(rows) // 512 + 1)):
+                counts += [(np.sign(states) == state).sum(axis=0) for state in (1, 0, UNKNOWN)]
+        masking, (yeses, noes, unknown) = copy.copy(self), counts
+        masking.assumed = noes < np.minimum(yeses, unknown)
+        return masking
+
+    def has_unknown(self) -> bool:
+        """Whether any label that is not `assumed` is unknown for some photo."""
+        gaps = (self.shares == 0).any(axis=0) | (self._unknown.sum(axis=0) > 0)
+        return bool((gaps & ~self.assumed).any())
 
     def has_tagger(self) -> np.ndarray:
         """For each photo, whether a missing tag says anything."""

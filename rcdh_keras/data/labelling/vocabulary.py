@@ -26,8 +26,18 @@ def word_scores(words: Sequence[str], names: Sequence[str]) -> np.ndarray:
     return scores
 
 
+def require_matching_names(photos: Collection, names: Sequence[str]) -> None:
+    has_named_tags = photos.labelled().any() and not is_positional(photos.label_names)
+    if has_named_tags and is_positional(list(names)) and not {*photos.label_names} <= {*names}:
+        raise InputError(
+            "The encoder was trained without label names, so named tags cannot be matched to its "
+            "labels. Set model.label_names before you export, or give --tags ignore."
+        )
+
+
 def known_tags(photos: Collection, names: Sequence[str]) -> Collection:
     """`photos` over exactly the encoder's label columns. A warning names what is passed over."""
+    require_matching_names(photos, names)
     names, columns = list(names), tag_columns(photos, names)
     renamed = [names[columns[own]] if own in columns else own for own in photos.label_names]
     return photos.with_names(renamed).with_columns(names)
@@ -39,9 +49,6 @@ def tag_columns(photos: Collection, names: Sequence[str]) -> dict[str, int]:
     used = [photos.label_names[at] for at in np.unique(photos.sparse_labels.indices)]
     unknown = [name for name in used if name not in known]
     if used and is_positional(photos.label_names):
-        return _by_order(photos, names)
-    if unknown and is_positional(names):
-        _warn_of_order(photos, names)
         return _by_order(photos, names)
     if unknown:
         more = ", ..." if len(unknown) > 10 else ""
@@ -57,16 +64,6 @@ def tag_columns(photos: Collection, names: Sequence[str]) -> dict[str, int]:
 def _by_order(photos: Collection, names: list[str]) -> dict[str, int]:
     photos.with_labels(names)  # Refuses another number of columns.
     return {name: column for column, name in enumerate(photos.label_names)}
-
-
-def _warn_of_order(photos: Collection, names: list[str]) -> None:
-    cause = "The encoder was trained without label names"
-    mend = "Set model.label_names before you export, or give --tags ignore."
-    if photos.num_labels != len(names):
-        raise InputError(f"{cause}, and on {len(names)} labels, not {photos.num_labels}. {mend}")
-    warnings.warn(
-        f"{cause}, so tags are matched to its labels by their order. {mend}", stacklevel=3
-    )
 
 
 def nearest_names(word: str, names: Sequence[str]) -> str:

@@ -9,6 +9,7 @@ from rcdh_keras.data import paths
 
 PassedOver = dict[str, list[str]]  # What they are -> their names.
 UNREADABLE = "folders and links that cannot be read"
+FORMAT, SEPARATOR = "the format", "the separator in"
 EXCLUDED = "excluded by --exclude"
 
 
@@ -17,9 +18,9 @@ class Account:
     files: set[str] = dataclasses.field(default_factory=set)  # Read, or reported already.
     flags: set[str] = dataclasses.field(default_factory=set)  # The hints that had a say.
     passed_over: PassedOver = dataclasses.field(default_factory=dict)
-    separators: dict[str, str] = dataclasses.field(
-        default_factory=dict
-    )  # By column, if it mattered.
+    # What the readers decided by themselves. A later reading of the source should decide alike.
+    choices: dict[str, str] = dataclasses.field(default_factory=dict)
+    holds_guesses: bool = False
 
     def use(self, *files: os.PathLike[str]) -> None:
         self.files.update(map(os.path.abspath, files))
@@ -31,6 +32,7 @@ class Account:
     def include(self, other: "Account") -> None:
         self.files |= other.files
         self.flags |= other.flags
+        self.choices |= other.choices
         for what, names in other.passed_over.items():
             self.pass_over(what, names)
 

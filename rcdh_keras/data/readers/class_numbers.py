@@ -25,6 +25,7 @@ def with_names(source: Source, tagging: Tagging) -> Tagging:
     """If all labels are class numbers, and the files beside it name them all in one way."""
     if not tagging.label_names or not all(map(_NUMBER.fullmatch, tagging.label_names)):
         return tagging
+    source.account.choices["the classes' names"] = "their numbers"
     used, files = list(map(_number, tagging.label_names)), _files_of_names(source)
     tables = {file: _by_number(source.on_trial(file), used) for file in files}
     found = {file: tuple(table.get(n, "") for n in used) for file, table in tables.items()}
@@ -40,6 +41,7 @@ def with_names(source: Source, tagging: Tagging) -> Tagging:
         return tagging
     file, names = next(iter(fitting.items()))
     source.account.use(*fitting)
+    source.account.choices["the classes' names"] = file.name
     named = Tagging.from_pairs(tagging.root, tagging.ids, names, tagging.rows, tagging.columns)
     reading = f"{tagging.reading}, named by {file.name}".removeprefix(", ")
     return tagging._replace(label_names=named.label_names, columns=named.columns, reading=reading)

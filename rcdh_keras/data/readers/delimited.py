@@ -3,11 +3,13 @@
 import collections
 import csv
 import itertools
+import os
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 from rcdh_keras.data import spreadsheets
-from rcdh_keras.data.paths import looks_like_photo
+from rcdh_keras.data.paths import PathFinder, looks_like_photo
 from rcdh_keras.data.readers import table
 from rcdh_keras.data.readers.source import Source, Tagging
 
@@ -33,7 +35,9 @@ def _rows(source: Source, delimiter: str) -> Iterator[table.Row]:
     try:
         for cells in reader:
             # A quote that is never closed swallows the photos below it.
-            if reader.line_num > line and any(_swallows_a_photo(cell, delimiter) for cell in cells):
+            if reader.line_num > line and any(
+                _swallows_a_photo(cell, delimiter, source.path.parent) for cell in cells
+            ):
                 raise csv.Error("a quote is not closed")
             yield line, list(map(spreadsheets.as_given, cells)) if has_quoted else cells
             line = reader.line_num + 1
@@ -41,9 +45,11 @@ def _rows(source: Source, delimiter: str) -> Iterator[table.Row]:
         raise source.error(f"{error}. Check the quotes on this line.", line) from None
 
 
-def _swallows_a_photo(cell: str, delimiter: str) -> bool:
-    below = cell.split("\n")[1:]
-    return any(looks_like_photo(part) for line in below for part in line.split(delimiter))
+def _swallows_a_photo(cell: str, delimiter: str, folder: Path) -> bool:
+    """A file's own name may have line breaks too."""
+    first, *below = (any(map(looks_like_photo, line.split(delimiter))) for line in cell.split("\n"))
+    is_one_name = looks_like_photo(cell) and not (first or any(below[:-1]))
+    return any(below) and not (is_one_name or os.path.exists(PathFinder(folder).find(cell)))
 
 
 def _fit(source: Source, delimiter: str) -> tuple[bool, int, int]:

@@ -24,6 +24,7 @@ from rcdh_keras.data.readers import (
     xlsx,
     yolo,
 )
+from rcdh_keras.data.readers.account import FORMAT
 from rcdh_keras.data.readers.last_resort import OF_EACH_PHOTO, format_of
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import require_choice
@@ -61,6 +62,7 @@ FORMATS = tuple(_READERS)
 def read(source: Source, format: str | None = None) -> Tagging:
     format = format or _recognised(source)
     if format is None and (inside := inner_files.read(source, read)):
+        source.account.choices[FORMAT] = "its label files"
         return inside.read_as(f"a folder, by {inside.reading}")
     guessed, format = format is None, format or format_of(source)
     require_choice("format", format, FORMATS)
@@ -76,6 +78,8 @@ def read(source: Source, format: str | None = None) -> Tagging:
         tagging = class_numbers.with_names(source, tagging)
     if format in ("folders", "photos", *OF_EACH_PHOTO):
         tagging = tagging._replace(silent=tagging.untagged())
+    has_no_labels = format == "folders" and not tagging.label_names
+    source.account.choices[FORMAT] = "photos" if has_no_labels else format
     if guessed:
         stated = () if format == "folders" else (tagging.ids[row] for row in tagging.rows)
         tagging = tagging._replace(unstated=frozenset(tagging.ids).difference(stated))

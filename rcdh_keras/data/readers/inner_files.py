@@ -16,6 +16,7 @@ from rcdh_keras.errors import InputError, some
 _SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".parquet", ".xlsx", ".xml", ".gz")
 _HOMES = ("annotations", "labels", "metadata", "meta")
 NOT_LABELS = re.compile("readme|licen[cs]e|submission|predict|caption|^~", re.IGNORECASE)
+_GUESSES = "a model's guesses, which count only as DATA themselves"
 _MOST_FILES = 40
 ReadFile = Callable[[Source], Tagging]
 
@@ -31,6 +32,7 @@ def read(source: Source, read_file: ReadFile) -> Tagging | None:
 
 def _joined(source: Source, parts: dict[Path, Tagging]) -> Tagging:
     files = some(map(source.id_of, parts))
+    source.account.choices["the label file"] = ", ".join(sorted({file.name for file in parts}))
     splits = {names.split_in(source.id_of(file)) for file in parts}
     paths = [path for part in parts.values() for path in part.paths or ()]
     widths = {len(p.label_names) * is_positional(p.label_names) for p in parts.values()}
@@ -98,10 +100,15 @@ def _tried(source: Source, file: Path, read_file: ReadFile) -> Tagging | None:
         try:
             part = read_file(inner)
         except InputError as error:
-            if mentions_photos(source, inner):
+            if mentions_photos(source, inner) and not inner.account.holds_guesses:
                 raise InputError(
                     f"{error} To pass over this file, give --format folders."
                 ) from None
+            part = None
+        if inner.account.holds_guesses:
+            source.account.use(file)
+            source.account.pass_over(_GUESSES, [source.id_of(file)])
+        if part is None or inner.account.holds_guesses:
             return None
         homes = (part.root, source.path) if file.parent.name.lower() in _HOMES else (part.root,)
         found = [PathFinder(home).find_all(part.paths or part.ids) for home in homes]

@@ -12,6 +12,7 @@ import numpy as np
 
 from rcdh_keras.data.labelling import names
 from rcdh_keras.data.readers import flags, hierarchy, label_studio
+from rcdh_keras.data.readers.account import SEPARATOR
 from rcdh_keras.data.readers.source import Source
 from rcdh_keras.data.readers.table_columns import Column, Table
 
@@ -49,7 +50,7 @@ def split_cells(
     plain = {text: first_line[cell] for cell, text in texts.items() if text and not _is_list(text)}
     separator = source.separator or usual or _separator(source, plain, header, one_a_row)
     if separator != "none" or any(" " in text for text in plain):
-        source.account.separators[header] = separator
+        source.account.choices[f"{SEPARATOR} {header}".strip()] = separator
     parsed: dict[str, list[str]] = {cell: [] for cell in first_line}
     for cell, text in texts.items():
         if _is_list(text):

@@ -18,6 +18,7 @@ from rcdh_keras.data.readers.table_header import Row as Row
 from rcdh_keras.data.readers.table_header import is_header as is_header
 from rcdh_keras.data.readers.table_header import split_header
 from rcdh_keras.data.readers.table_reading import Reading, repeats, work_out
+from rcdh_keras.data.spreadsheets import DOUBT, SUGGESTED_BY
 from rcdh_keras.errors import some
 
 
@@ -26,7 +27,12 @@ def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = No
     table = Table(source, *(split_header(source, rows) if header is None else (header, rows)))
     if exiftool.recognises(table):
         return exiftool.read(table)
+    if {column.name for column in table.columns} & {SUGGESTED_BY, DOUBT}:
+        source.account.holds_guesses = True
     reading = work_out(table)
+    if reading.lists or reading.flags:
+        lists = ", ".join(sorted(column.key for column in reading.lists))
+        source.account.choices["the label column"] = lists or "one for each label"
     photos = reading.photos.cells()
     if "" in photos:
         raise source.error("the photo's name is missing.", table.lines[photos.index("")])

@@ -79,7 +79,7 @@ def write_csv(path: Path, photos: Collection, doubts: list[Doubt]) -> None:
         (photos.ids[row], label, kind, f"{probability:.4g}", os.path.abspath(photos.paths[row]))
         for row, label, kind, probability in doubts
     ]
-    spreadsheets.write(path, [("id", "label", "doubt", "probability", "path"), *rows])
+    spreadsheets.write(path, [("id", "label", spreadsheets.DOUBT, "probability", "path"), *rows])
 
 
 def add_to_report(path: Path, photos: Collection, doubts: list[Doubt]) -> None:

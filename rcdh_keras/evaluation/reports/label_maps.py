@@ -15,6 +15,7 @@ from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.errors import InputError, require_number
 from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import suggested
+from rcdh_keras.outputs import Outputs
 
 _SUFFIX = ".seen.jpg"
 _SIDE, _GAP, _CAPTION, _COLUMNS, _MOST_LABELS = 224, 8, 24, 4, 11
@@ -22,7 +23,7 @@ _GLOW, _STRONGEST = np.array([255, 140, 0]), 0.75
 
 
 def tag_and_draw(
-    encoder: Encoder, photos: Collection, threshold: float, folder: Path
+    encoder: Encoder, photos: Collection, threshold: float, folder: Path, outputs: Outputs
 ) -> Collection:
     """As `encoder.suggest_tags`. Each photo also gets a picture in `folder`, in the same pass."""
     names = encoder.require_label_maps()
@@ -33,6 +34,7 @@ def tag_and_draw(
         raise InputError(f"{folder} holds other files. Give --draw a new or empty folder.")
     if not len(photos):
         raise InputError("The collection is empty, so there is nothing to tag.")
+    outputs.require_replaceable(ours)
     for file in ours:  # They would pass for pictures of these tags.
         file.unlink()
 
@@ -48,10 +50,11 @@ def tag_and_draw(
             name = f"{row + 1:0{len(str(len(photos)))}}-{stem}{_SUFFIX}"
             with storage.replacing(folder / name) as partial:
                 picture(photos.paths[row], seen).save(partial, "JPEG", quality=88)
+            outputs.note_written(folder / name)
         return batch._replace(outputs={"tags": Sparse(tags)})
 
-    rows, outputs, _ = gathered(map(drawn, share_photos(encoder.locate, photos.paths, "Tagging")))
-    return photos.subset(rows).with_suggested(outputs["tags"], names)
+    rows, found, _ = gathered(map(drawn, share_photos(encoder.locate, photos.paths, "Tagging")))
+    return photos.subset(rows).with_suggested(found["tags"], names, encoder.id)
 
 
 def picture(path: str, maps: dict[str, np.ndarray]) -> Image.Image:

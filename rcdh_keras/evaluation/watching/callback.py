@@ -10,7 +10,6 @@ import numpy as np
 from rcdh_keras.data.collection import Collection, is_positional, match_labels
 from rcdh_keras.data.labelling.label_check import warn_if_all_alike
 from rcdh_keras.errors import InputError, require_integer
-from rcdh_keras.evaluation import self_matches
 from rcdh_keras.evaluation.encoded import Encoded, rank
 from rcdh_keras.evaluation.scores import label_scores
 from rcdh_keras.evaluation.scores.ranking import Ranking
@@ -19,8 +18,10 @@ from rcdh_keras.evaluation.watching.projector import write_projector
 from rcdh_keras.evaluation.watching.side_data import Side, checked, names_of
 from rcdh_keras.evaluation.watching.sides import SideEncoder
 from rcdh_keras.evaluation.watching.thumbnails import Thumbnails
+from rcdh_keras.losses import running_fit
 from rcdh_keras.models import replicas
 from rcdh_keras.models.hashing_model import HashingModel
+from rcdh_keras.models.input_scale import checked_range
 
 _METRICS = ("ndcg", "acg", "map", "jaccard", "coverage")
 _STUCK = 0.99  # A bit is stuck if this share of photos agrees on it.
@@ -52,9 +53,10 @@ class RetrievalCallback(keras.callbacks.Callback):
             By default the code is its output `"code"`, that of its one head, or its only output.
         every: Search only after every so many epochs, and after the last. The other epochs' logs
             lack the scores, as with `validation_freq`.
-        exclude_self: What to do with queries that are also in the gallery. True leaves each one's
-            own row out of its search, and False counts it. By default it counts, with a warning.
+        exclude_self: A query that is also in the gallery does not search its own row. False
+            counts it, as some papers do.
         label_names: One for each label, where arrays or datasets bring none.
+        pixel_range: As for `rk.export`, if your own model is to get a collection's photos.
 
     Attributes:
         settings: What TensorBoard's HParams shows beside the model's own settings. Add your own.
@@ -71,8 +73,9 @@ class RetrievalCallback(keras.callbacks.Callback):
         encoder: keras.Model | None = None,
         *,
         every: int = 1,
-        exclude_self: bool | None = None,
+        exclude_self: bool = True,
         label_names: Sequence[str] | None = None,
+        pixel_range: tuple[float, float] | None = None,
     ) -> None:
         super().__init__()
         self.queries, self.gallery = checked(queries, "queries"), checked(gallery, "gallery")
@@ -81,7 +84,8 @@ class RetrievalCallback(keras.callbacks.Callback):
             self.gallery = self.queries
         elif isinstance(queries, Collection) and isinstance(gallery, Collection):
             self.queries, self.gallery = match_labels(queries, gallery)
-        self._network, self._exclude_self = encoder, exclude_self
+        self._network, self._exclude_self = encoder, exclude_self is not False
+        self._pixel_range = None if pixel_range is None else checked_range(pixel_range)
         depths = list(np.ravel(np.array(k, object))) or [k]
         self._depths = sorted({require_integer("k", one, 1) for one in depths})
         self.k, self.every = k, require_integer("every", every, 1)
@@ -94,7 +98,11 @@ class RetrievalCallback(keras.callbacks.Callback):
         writes = self.log_dir and replicas.is_chief(self.model.distribute_strategy)
         self._board = Board(self.log_dir) if self.log_dir and writes else None
         self._thumbnails = Thumbnails() if writes else None
-        self._encoder = SideEncoder(self.model, self._network, self._names(), self._thumbnails)
+        self._encoder = SideEncoder(
+            self.model, self._network, self._names(), self._thumbnails, self._pixel_range
+        )
+        self._encoder.check(self.gallery)
+        self._has_class_weight = running_fit.has_class_weight()
         self._encoded: Encoded | None = None
         self._warned = False
 
@@ -131,10 +139,7 @@ class RetrievalCallback(keras.callbacks.Callback):
 
     def _scores(self, queries: Encoded, gallery: Encoded) -> tuple[dict[str, float], Any]:
         """The logs; and the ranking to draw, with its queries and gallery."""
-        own_rows, choice = None, self._exclude_self
-        if choice or (choice is None and self._encoded is None):
-            rows = self._encoder.own_rows()
-            own_rows = self_matches.to_leave_out(rows, choice, "exclude_self=True")
+        own_rows = self._encoder.own_rows() if self._exclude_self else None
         ranking = rank(queries, gallery, self._depths[-1], own_rows)
         return self._logs(ranking), (ranking, queries, gallery)
 
@@ -171,6 +176,8 @@ class RetrievalCallback(keras.callbacks.Callback):
 
     def _check_labels(self, gallery: Collection) -> None:
         warn_if_all_alike(gallery.sparse_labels)
+        if self._has_class_weight and gallery.sparse_labels.sum(axis=1).max() > 1:
+            raise InputError(running_fit.WRONG_WEIGHTS)
         if self._given_names and len(self._given_names) != gallery.num_labels:
             raise InputError(
                 f"`label_names` must hold {gallery.num_labels} names, one for each label. "

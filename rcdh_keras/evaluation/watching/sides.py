@@ -1,7 +1,6 @@
 """Encodes the queries and the gallery of a `RetrievalCallback`, for any model and form of data."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -22,8 +21,9 @@ from rcdh_keras.evaluation.watching.thumbnails import Thumbnails
 from rcdh_keras.models.batch_parts import only
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.inference import as_arrays
-from rcdh_keras.models.input_scale import doubt_about_scale
+from rcdh_keras.models.input_scale import GREY_LEVELS, Range, scaled
 from rcdh_keras.models.model_encoder import ModelEncoder
+from rcdh_keras.models.network import require_scale
 from rcdh_keras.models.own_model import OwnModel
 
 _MOST_PATCH_VALUES = 2**28
@@ -49,6 +49,7 @@ class SideEncoder:
         network: From inputs to relaxed codes; by default found in `model`.
         label_names: For labels that come without names.
         thumbnails: Gets the images of arrays and datasets, which then have paths.
+        pixel_range: What a user's own model is to get of a collection's photos.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class SideEncoder:
         network: keras.Model | None,
         label_names: Sequence[str] = (),
         thumbnails: Thumbnails | None = None,
+        pixel_range: Range | None = None,
     ) -> None:
         network = network or model
         self._names, self._thumbnails = list(label_names), thumbnails
@@ -65,7 +67,11 @@ class SideEncoder:
         if not self._hashing:
             self._own.check_outputs()  # So that a mistake does not cost an epoch.
         self._relaxed = tf.function((self._hashing or self._own).relaxed, reduce_retracing=True)
-        self._from_pixels = tf.function(self._own.from_pixels, reduce_retracing=True)
+        self._pixel_range = pixel_range
+        self._from_pixels = tf.function(
+            lambda images: self._own.from_pixels(scaled(images, pixel_range or GREY_LEVELS)),
+            reduce_retracing=True,
+        )
         self._of_collections: ModelEncoder | None = None
         self._features: dict[int, list[_Batch]] = {}
         self._datasets: dict[int, tuple[Collection, tf.data.Dataset]] = {}
@@ -91,6 +97,12 @@ class SideEncoder:
             for part, tags in zip(parts, multi_hot(*labels, width=width), strict=True)
         )
         return first, second
+
+    def check(self, side: Side) -> None:
+        """Refuse now what would be refused after an epoch, as far as that is known."""
+        is_open = not (self._hashing or self._pixel_range) and self._own.model.built
+        if is_open and isinstance(side, Collection):
+            self._size_for(side)
 
     def own_rows(self) -> np.ndarray:
         """Each query's row in the gallery, or -1, as the last call ordered them."""
@@ -159,12 +171,7 @@ class SideEncoder:
         if len(shape := self._own.spec.shape) != 4:
             raise InputError(f"The model takes {shape}, not photos. Call photos.with_vectors.")
         size = checked_size([side or 224 for side in shape[1:3]])
-        if not self._datasets and (doubt := doubt_about_scale(self._own, size)):
-            warnings.warn(
-                f"{doubt} A Collection's photos reach it from 0 to 255. If it trains on another "
-                "scale, these scores are wrong: give the callback datasets from your pipeline.",
-                stacklevel=2,
-            )
+        require_scale(self._own, size, self._pixel_range)
         return size
 
     def _inputs(self, side: Side) -> Iterator[_Batch]:

@@ -90,6 +90,7 @@ class HeadMethod(Method):
     def __init__(self, settings: Any, bits: int, num_labels: int, dtype: Any) -> None:
         super().__init__(settings, bits, num_labels, dtype)
         self.asymmetric, self.term_weights = len(self.heads) > 1, self.objective.term_weights
+        self.masks_unknown = self.objective.masks_unknown
         if not self.term_weights:
             raise InputError("All loss weights are zero, so there is nothing to train.")
 
@@ -140,6 +141,7 @@ class HeadMethod(Method):
             return super().replace_main_loss(loss)
         self.objective.replace_main_loss(loss)
         self.term_weights = self.objective.term_weights
+        self.masks_unknown = self.objective.masks_unknown
         return None
 
     def _run(self, head: keras.Layer, features: tf.Tensor, training: bool) -> HeadOutput:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from rcdh_keras.errors import InputError
 from rcdh_keras.losses import PhotoLoss
 from rcdh_keras.losses.weights import photo_weights
-from rcdh_keras.methods.parts.plugin_checks import warn_of_weights
+from rcdh_keras.methods.parts.plugin_checks import require_no_weights
 
 PerSample = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 
@@ -29,7 +29,7 @@ def per_sample(loss: Any) -> PerSample:
             found = tf.cast(loss.call(labels, u) if stock else loss(labels, u), tf.float32)
         if stock and loss.reduction == "sum":
             found *= tf.cast(tf.size(found), tf.float32)
-        warn_of_weights(loss)  # Only now are any layers in it built.
+        require_no_weights(loss)  # Only now are any layers in it built.
         others = list(range(1, found.shape.rank or 0))
         found = tf.reduce_mean(found, others) if others else found
         weights = loss.label_weights if stock and isinstance(loss, PhotoLoss) else None

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.errors import InputError
+from rcdh_keras.losses.photo_loss import CANNOT_MASK
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.methods.parts.plugin import Plugin
 from rcdh_keras.methods.parts.settings import Settings as BaseSettings
@@ -38,7 +39,9 @@ class Method(abc.ABC):
         corrects_for_missing_tags: Whether `terms` reads `completeness`, which `fit` then estimates
             first, unless a setting of that name gives it.
         takes_unknown: Whether `terms` gets labels below 0, which `tag_loss` reads with `unknowns`.
-            Otherwise an unknown label counts as absent, and a warning says so.
+            It then gets untagged photos too.
+        masks_unknown: Whether `terms` or `solve` leaves out each label of -1. A method that does
+            neither refuses unknown labels.
         completeness: How complete the training tags are: `overall`, and `by_label`.
         written_from: What stood in for its paper, if that was not at hand. Tables print it.
     """
@@ -58,6 +61,7 @@ class Method(abc.ABC):
     corrects_for_missing_tags: ClassVar[bool] = False
     takes_unknown: ClassVar[bool] = False
     written_from: ClassVar[str] = ""
+    masks_unknown = False
     completeness, unknowns = Completeness(), Unknowns()
     label_start: Any = None  # A `LabelStart`, if `take_names` made one.
     asymmetric: bool = False
@@ -136,6 +140,11 @@ class Method(abc.ABC):
     def solve(self, features: np.ndarray, labels: np.ndarray, seed: int) -> None:
         """Set the heads' weights in one go, for a method with `closed_form`."""
         raise InputError("This method has no closed form. Train it with fit().")
+
+    def require_masking(self) -> None:
+        """For labels of which some are unknown."""
+        if self.needs_labels and not (self.takes_unknown or self.masks_unknown):
+            raise InputError(CANNOT_MASK.format(f"the loss of {self.name}"))
 
     def check_trained(self) -> None:  # noqa: B027
         """Warn if the codes are not ready for use, where the logged losses would not show it."""

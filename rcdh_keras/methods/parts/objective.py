@@ -8,6 +8,7 @@ import tensorflow as tf
 from rcdh_keras import losses
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers import CenterMemory
+from rcdh_keras.losses.labels import known, tags_of
 from rcdh_keras.methods.parts.main_loss import input_of, per_sample
 
 TERMS = ("classification", "clustering", "quantization", "label")
@@ -46,6 +47,10 @@ class Objective(keras.layers.Layer):
     @property
     def term_weights(self) -> dict[str, float]:
         return ({self._main.name: 1.0} if self._main else {}) | dict(self._other_weights)
+
+    @property
+    def masks_unknown(self) -> bool:
+        return not self._main or self._main.masks_unknown
 
     def replace_main_loss(self, loss: Any) -> None:
         """One of the same kind as the method's own gets the same input, and any other gets `u`."""
@@ -86,7 +91,7 @@ class Objective(keras.layers.Layer):
             terms["quantization"] = quantization(labels, tf.concat(codes, axis=1))
         if self.label_classifiers:
             terms["label"] = sum(
-                keras.losses.binary_crossentropy(labels, classify(output.hidden), from_logits=True)
+                _known_cross_entropy(labels, classify(output.hidden))
                 for classify, output in zip(self.label_classifiers, outputs, strict=True)
             )
         return terms
@@ -114,6 +119,12 @@ class _Main:
     def __init__(self, name: str, loss: Any, is_methods_own: bool) -> None:
         self.name, self.values, self.is_methods_own = name, per_sample(loss), is_methods_own
         self.kind, self.input = type(loss), input_of(loss)
+        self.masks_unknown = bool(getattr(loss, "masks_unknown", False))
+
+
+def _known_cross_entropy(labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+    each = keras.ops.binary_crossentropy(tags_of(labels), logits, from_logits=True)
+    return tf.reduce_mean(each * known(labels), -1)
 
 
 def _dense(inputs: int, outputs: int) -> keras.layers.Dense:

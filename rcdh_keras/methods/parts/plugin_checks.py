@@ -1,6 +1,5 @@
 """Catches the mistakes in a user's method or loss that would otherwise train without an error."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -37,12 +36,12 @@ def require_all_trained(method: Method, terms: Tensors, tracked: Sequence[keras.
             )
 
 
-def warn_of_weights(loss: Any) -> None:
-    for name in dict(_trainable_in(loss)):
-        warnings.warn(
+def require_no_weights(loss: Any) -> None:
+    for name, _ in _trainable_in(loss):
+        raise InputError(
             f"The loss holds `{name}`, and Keras neither trains nor saves the weights of a loss. "
-            "To train them, write a method whose label_layer() holds them.",
-            stacklevel=2,
+            "To train them, write a method whose label_layer() holds them. If they are meant to "
+            "stay as they are, set trainable=False."
         )
 
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import parse_qsl, quote, urlencode
+from urllib.parse import parse_qsl, quote, unquote, urlencode
 
 import platformdirs
 
@@ -18,8 +18,9 @@ from rcdh_keras.errors import (
     require_choice,
     require_integer,
 )
+from rcdh_keras.search.in_folder.index_folder import CATALOGUE
 
-_TIMEOUT_SECONDS = 30
+_TIMEOUT_SECONDS, _SECONDS_TO_START, _SECONDS_TO_LOAD = 30, 120, 3600
 _SERVER = re.compile(r"milvus(\+https)?://([^/]+)/(?:([A-Za-z_]\w*)/)?([A-Za-z_]\w*)", re.ASCII)
 _LITE = re.compile(r"milvus-lite:(.+\.db)(?:/([A-Za-z_]\w*))?", re.ASCII)
 _KINDS_OF_LITE = ["BIN_FLAT"]
@@ -44,7 +45,24 @@ def home_of(address: str) -> Path:
     if lite := _LITE.fullmatch(address):
         return Path(f"{Path(lite[1]).resolve()}.catalogues", lite[2] or "photos")
     top = os.environ.get("RCDH_CATALOGUES") or platformdirs.user_data_path("rcdh-keras") / "milvus"
-    return Path(top, quote(address.partition("://")[2], safe=""))
+    name = _plain_name(address.partition("://")[2])
+    # Earlier releases named the folder as the address was spelled.
+    known = [one for one in Path(top).glob("*") if _plain_name(unquote(one.name)) == name]
+    return min(known, key=_age, default=Path(top, quote(name, safe="")))
+
+
+def _plain_name(place: str) -> str:
+    """One spelling for HOST:PORT/DATABASE/COLLECTION."""
+    server, _, collection = place.partition("/")
+    host = re.sub(r"^(localhost|\[::1\]|0\.0\.0\.0)(?=:|$)", "127.0.0.1", server.lower())
+    port = "" if re.search(r":\d+$", host) else ":19530"
+    return f"{host}{port}/{collection.removeprefix('default/')}"
+
+
+def _age(home: Path) -> float:
+    """Of its catalogue. Where a collection has two, the one that was last written goes on."""
+    file = home / CATALOGUE
+    return -file.stat().st_mtime if file.exists() else 0
 
 
 class Connection:
@@ -75,10 +93,26 @@ class Connection:
         with self._errors(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "pkg_resources is deprecated")
             token = os.environ.get("MILVUS_TOKEN", "")
-            wait = _TIMEOUT_SECONDS if self.file else 10  # milvus-lite must start first.
+            if self.file:
+                self._start_lite(uri)
             self.client = self.pymilvus.MilvusClient(
-                uri, token=token, db_name=database, timeout=wait, grpc_options=options
+                uri, token=token, db_name=database, timeout=10, grpc_options=options
             )
+
+    def _start_lite(self, file: str) -> None:
+        """pymilvus would start it too, but gives up if it does not listen in half a second."""
+        manager = import_extra("milvus_lite.server_manager", "milvus-lite").server_manager_instance
+        # Where it cannot start, pymilvus names the cause.
+        if Path(file).parent.is_dir() and (socket := manager.start_and_get_uri(file)):
+            grpc = import_extra("grpc", "milvus")
+            retries = [("grpc.initial_reconnect_backoff_ms", 100)]
+            with grpc.insecure_channel(socket, retries) as channel:
+                try:
+                    grpc.channel_ready_future(channel).result(_SECONDS_TO_START)
+                except grpc.FutureTimeoutError:
+                    raise UnavailableError(
+                        f"milvus-lite did not start for {file} within {_SECONDS_TO_START} seconds."
+                    ) from None
 
     @property
     def ivf(self) -> Ivf | None:
@@ -107,8 +141,10 @@ class Connection:
             )
 
     def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        loads = method in ("load_collection", "create_collection")
         with self._errors():
-            return getattr(self.client, method)(*args, timeout=_TIMEOUT_SECONDS, **kwargs)
+            timeout = _SECONDS_TO_LOAD if loads else _TIMEOUT_SECONDS
+            return getattr(self.client, method)(*args, timeout=timeout, **kwargs)
 
     def load(self, collection: str) -> None:
         """A read-only account may not load, even what is loaded already."""
