@@ -16,15 +16,13 @@ import numpy as np
 from PIL import Image
 
 import rcdh_keras as rk
-from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.encoding.encoder import Runtime
 
 RELEASE, ROUNDS, REPEATS = "fcd7d9a", 3, 60
 
 
-class StandIn(Encoder):
-    id, bits, location = "stand-in", 64, ""
-
-    def run(self, files):
+class RandomCodes(Runtime):
+    def run(self, signature, files):
         codes = np.frombuffer(os.urandom(8 * len(files)), np.uint8).reshape(-1, 8)
         return {"code": codes, "query_code": codes}
 
@@ -55,7 +53,7 @@ def count_labels(index):
 
 
 def measure(index, source):
-    library = rk.Library(index, StandIn())
+    library = rk.Library(index, rk.Encoder(runtime=RandomCodes(), id="stand-in", bits=64))
     if not len(library):
         return {"Indexing them all, s": seconds(library.add, source)}
     ids = library.index.browse(0, REPEATS)

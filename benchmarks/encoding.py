@@ -18,7 +18,7 @@ from PIL import Image
 import rcdh_keras as rk
 from benchmarks.measuring import side_by_side
 from rcdh_keras.data.decoding.images import decode_batch
-from rcdh_keras.serving.local import LocalEncoder
+from rcdh_keras.encoding.runtimes import saved_model
 
 COUNT, BATCH = 256, 16
 # Many short turns, so that a change in the machine's speed falls on all alike.
@@ -64,7 +64,7 @@ def ways(model: keras.Model, photos: rk.data.Collection, folder: str) -> dict[st
     return {
         # The stock export has no decoder, so it borrows ours.
         "stock": lambda batch: stock.serve(decode_batch(tf.constant(batch), size)),
-        "SavedModel": LocalEncoder.from_export(ours).run,
+        "SavedModel": saved_model.of_export(ours).run,
         "LiteRT": rk.open_encoder(ours).run,
         "int8": rk.open_encoder(rk.export(model, f"{folder}/int8", int8=photos)).run,
     }

@@ -21,9 +21,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score
 
 import rcdh_keras as rk
+from rcdh_keras.encoding.opening import open_with_cache
 from rcdh_keras.library.retraining import Retraining
 from rcdh_keras.models.features import features_of
-from rcdh_keras.serving.address import open_with_cache
 from rcdh_keras.training.run import new_model, train
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split

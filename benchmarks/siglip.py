@@ -13,7 +13,7 @@ import numpy as np
 
 import rcdh_keras as rk
 from benchmarks.measuring import side_by_side
-from rcdh_keras.serving.pretrained import PretrainedEncoder
+from rcdh_keras.encoding.runtimes import pretrained as as_it_is
 
 COMPARED, TIMED, ROUNDS = 48, 8, 3
 TEXTS = [
@@ -57,7 +57,7 @@ def main(python, data, model="google/siglip2-base-patch16-224"):
         due, cosines = ask(peer, paths, TEXTS), {"transformers": "|"}
         timed = {"transformers": functools.partial(ask, peer, paths[:TIMED])}
         for form in ("float32", "int8"):
-            encoder = PretrainedEncoder(model, form == "int8")
+            encoder = as_it_is.of_name(model, form == "int8")
             found = image_vectors(encoder, paths), encoder.encode_text(TEXTS)
             cosines[form] = "{:.4f} | {:.4f}".format(*map(lowest_cosine, found, due))
             timed[form] = functools.partial(image_vectors, encoder, paths[:TIMED])

@@ -25,7 +25,8 @@ def steps(photos: rk.data.Collection) -> None:
     batches = photos.subset(slice(40 * BATCH)).to_dataset(BATCH, training=True, augment=True)
     images, labels = next(iter(batches))
     for blocks in (TrainSettings().fine_tune_blocks, None):
-        model = rk.HashingModel(rk.backbone(), 64, photos.num_labels, memory_size=LIST - BATCH)
+        backbone = rk.backbone("efficientnet_lite0")
+        model = rk.HashingModel(backbone, 64, photos.num_labels, memory_size=LIST - BATCH)
         model.unfreeze(blocks)
         model.compile("adam", jit_compile=False)
         model.objective.rank_memory(

@@ -26,43 +26,47 @@ from benchmarks.measuring import peak_megabytes, random_labels, trained_like_cod
 from rcdh_keras.catalogue.disk import Sighting
 from rcdh_keras.data.batches import Batch
 from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.encoding.encoder import Runtime
 from rcdh_keras.library import reading
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.workers import crew
 
 ROUNDS, LABELS = 3, [f"label{number}" for number in range(38)]
 
 
-class Free(Encoder):
-    """It makes up its outputs, and where it is unpickled, the photos are not read either."""
-
-    id, bits, location = "free", 64, ""
+class Free(Runtime):
+    """It makes up its outputs, and where a worker opens it, the photos are not read either."""
 
     def __init__(self, predicts):
-        self.label_names, self.relevance = LABELS, "ndcg" if predicts else None
+        self._relevance = "ndcg" if predicts else None
         self._codes, self._random = trained_like_codes(20_000, 64, 0), np.random.default_rng(0)
         self._projection = self._random.standard_normal((len(LABELS), 64), np.float32)
 
-    def __setstate__(self, state):
-        vars(self).update(state)
+    def encoder(self):
+        facts = {"label_names": LABELS, "relevance": self._relevance}
+        return rk.Encoder(runtime=self, id="free", bits=64, **facts)
+
+    def opener(self):
+        return self._on_a_worker
+
+    def _on_a_worker(self):
         photo_files.read_file = str.encode
         reading.sighting = lambda data, *_: Sighting(xxhash.xxh3_128_hexdigest(data), 1, "A" * 192)
+        return self.encoder()
 
-    def run(self, files):
-        count, random = len(files), self._random
+    def run(self, signature, rows):
+        if signature == "labels":
+            return {"code": np.packbits(rows @ self._projection > 0, axis=1)}
+        count, random = len(rows), self._random
         codes = self._codes[random.integers(0, len(self._codes), count)]
         outputs = {"code": codes, "query_code": codes}
         outputs["look_code"] = random.integers(0, 256, (count, 16), np.uint8)
-        if self.relevance:  # About 16 of them are high enough to be kept, as with real photos.
+        if self._relevance:  # About 16 of them are high enough to be kept, as with real photos.
             scores = random.random((count, len(LABELS)), np.float32)
             outputs["label_scores"] = scores * (scores < 0.42)
         return outputs
 
-    def batches(self, paths):
-        yield Batch(list(range(len(paths))), self.run(paths), {})
-
-    def _hash_labels(self, scores):
-        return {"code": np.packbits(scores @ self._projection > 0, axis=1)}
+    def batches(self, photos, kept):
+        yield Batch(list(range(len(photos))), kept(self.run("", photos.paths)), {})
 
 
 @contextlib.contextmanager
@@ -125,7 +129,7 @@ def write_list(folder, start, stop):
 def drive(address, source, index, kind):
     if kind == "tasks":  # As small as those of a real encoder.
         crew.Pace.learn = lambda *_: None
-    library = rk.Library(index, Free(kind == "predicts"))
+    library = rk.Library(index, Free(kind == "predicts").encoder())
     began, busy = time.perf_counter(), time.process_time()
     with rk.use_workers(address):
         count = library.add(source).encoded

@@ -7,7 +7,8 @@ import rcdh_keras as rk
 gallery = rk.data.load(f"tfds:{sys.argv[1]}@train")
 queries = rk.data.load(f"tfds:{sys.argv[1]}@test")
 
-model = rk.HashingModel(rk.backbone(image_size=128), 32, gallery.num_labels, method="listwise")
+backbone = rk.backbone("efficientnet_lite0", image_size=128)
+model = rk.HashingModel(backbone, 32, gallery.num_labels, method="listwise")
 model.compile(optimizer="adam")
 model.fit(
     gallery.to_dataset(batch_size=128, training=True, image_size=128),

@@ -11,8 +11,6 @@ from typing import Any
 
 import wrapt
 
-from rcdh_keras import _moved
-
 CLASSES = {
     "backbones.transformer": ("Transformer",),
     "layers": (
@@ -44,7 +42,17 @@ CLASSES = {
         "QuantizationLoss",
         "RankConsistencyLoss",
     ),
-    "losses.baselines": _moved.names_in("losses.baselines"),
+    "losses.baselines": (
+        "CSQLoss",
+        "DPSHLoss",
+        "DSPHLoss",
+        "DSRHLoss",
+        "DTSHLoss",
+        "HyP2Loss",
+        "ISDHLoss",
+        "MDSHLoss",
+        "OrthoHashLoss",
+    ),
     "metrics": ("ACG", "NDCG"),
     "models.hashing_model": ("HashingModel",),
 }

@@ -1,9 +1,10 @@
 """Packed codes: uint8 `[n, ceil(bits / 8)]` in `numpy.packbits` order, 1 where `u > 0`."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from rcdh_keras.outputs import require_suffix
 MAX_BITS = 1024
 # `label-first` hashes only what a score has above this, so an index need keep no lower ones.
 SCORE_FLOOR = 0.005
+_ARRAYS = "code", "query_code", "look_code", "label_scores"
 
 
 def pack(u: Any) -> np.ndarray:
@@ -40,31 +42,22 @@ def require_npz_name(path: Path) -> None:
     require_suffix(path, "NumPy arrays in a zip archive", (".npz",))
 
 
-class _EncodedTuple(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Encoded:
+    """Photos with their codes. The last two are None unless the encoder gives them."""
+
     photos: Any  # A `Collection` of those that could be read, one for each row of the codes.
     code: np.ndarray
     query_code: np.ndarray
-
-
-class Encoded(_EncodedTuple):
-    """Photos with their codes. It unpacks as `photos, code, query_code`.
-
-    `look_code` and `label_scores` are None unless the encoder gives them.
-    """
-
     look_code: np.ndarray | None = None
     label_scores: np.ndarray | None = None
 
     @classmethod
     def of(cls, photos: Any, outputs: dict[str, np.ndarray]) -> Self:
-        encoded = cls(photos, outputs["code"], outputs["query_code"])
-        encoded.look_code = outputs.get("look_code")
-        encoded.label_scores = outputs.get("label_scores")
-        return encoded
+        return cls(photos, **{name: outputs[name] for name in _ARRAYS if name in outputs})
 
     def arrays(self) -> dict[str, np.ndarray]:
-        names = ("code", "query_code", "look_code", "label_scores")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
 
     def save(self, path: str | os.PathLike[str], label_names: list[str] | None = None) -> None:
         """Write an .npz file of `ids` and the arrays; `label_names` names the scores' columns."""

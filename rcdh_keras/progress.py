@@ -1,6 +1,5 @@
 """Progress on standard error: a bar in a terminal, and elsewhere a line now and then."""
 
-import collections
 import contextlib
 import contextvars
 import sys
@@ -28,21 +27,33 @@ def progress_bar(
     from rich import progress  # Most commands show no bar, and start sooner without it.
     from rich.console import Console
 
-    console, speed = Console(stderr=True), _Speed(total, unit)
-    if not console.is_terminal:  # Before rich 14, a disabled bar still prints a line.
-        yield _Lines(description, speed)
-        return
-    with progress.Progress(
+    bar = progress.Progress(
         progress.TextColumn(description),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TextColumn("{task.fields[speed]}"),
-        console=console,
+        console=Console(stderr=True),
         transient=True,
         redirect_stdout=False,
-    ) as bar:
-        task = bar.add_task(description, total=total, speed="")
-        yield lambda count: bar.update(task, advance=count, speed=speed.after(count))
+        speed_estimate_period=_SECONDS_OF_A_RATE,  # Workers come and go.
+        get_time=time.monotonic,
+    )
+    bar.advance(bar.add_task(description, total=total, speed=""), 0)
+    (task,), said = bar.tasks, time.monotonic()
+
+    def advance(count: int) -> None:
+        nonlocal said
+        bar.advance(task.id, count)
+        is_due = time.monotonic() - said >= _SECONDS_BETWEEN_LINES
+        if (bar.console.is_terminal or is_due) and not task.finished and (rate := task.speed):
+            speed = _in_words(rate, unit, (total - task.completed) / rate)
+            bar.update(task.id, speed=speed)
+            if not bar.console.is_terminal:
+                said = time.monotonic()
+                announce(f"{description}: {task.completed:,} of {total:,}, {speed}")
+
+    with bar if bar.console.is_terminal else contextlib.nullcontext():
+        yield advance
 
 
 @contextlib.contextmanager
@@ -61,34 +72,6 @@ def without_bars() -> Iterator[None]:
         _INSIDE_ANOTHER.reset(token)
 
 
-class _Speed:
-    """Over the last minute, since workers come and go."""
-
-    def __init__(self, total: int, unit: str) -> None:
-        self.total, self.done, self._unit = total, 0, unit
-        self._marks = collections.deque([(time.monotonic(), 0)])
-
-    def after(self, count: int) -> str:
-        """The rate and the time left, in words."""
-        self.done, now = self.done + count, time.monotonic()
-        self._marks.append((now, self.done))
-        while now - self._marks[1][0] > _SECONDS_OF_A_RATE:
-            self._marks.popleft()
-        since, then = self._marks[0]
-        if not (rate := (self.done - then) / (now - since + 1e-6)):
-            return ""
-        left = (self.total - self.done) / rate
-        size, name = next(one for one in _UNITS if left >= 2 * one[0] or one[0] == 1)
-        return f"{rate:,.{rate < 10:d}f} {self._unit} a second, {left / size:,.0f} {name} left"
-
-
-class _Lines:
-    def __init__(self, description: str, speed: _Speed) -> None:
-        self._description, self._speed, self._said = description, speed, time.monotonic()
-
-    def __call__(self, count: int) -> None:
-        speed, now = self._speed, time.monotonic()
-        words = speed.after(count)
-        if now - self._said >= _SECONDS_BETWEEN_LINES and words and speed.done < speed.total:
-            self._said = now
-            announce(f"{self._description}: {speed.done:,} of {speed.total:,}, {words}")
+def _in_words(rate: float, unit: str, seconds_left: float) -> str:
+    size, name = next(one for one in _UNITS if seconds_left >= 2 * one[0] or one[0] == 1)
+    return f"{rate:,.{rate < 10:d}f} {unit} a second, {seconds_left / size:,.0f} {name} left"

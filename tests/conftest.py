@@ -151,6 +151,18 @@ def pretrained_siglip(request, monkeypatch):
     return _download("SIGLIP2_BASE", ["model.safetensors", "tokenizer.model"], request, monkeypatch)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _lite0_in_the_hubs_cache():
+    from tests.backbones import hub_copies
+
+    model = Path(_NO_HUB["HF_HUB_CACHE"], "models--timm--tf_efficientnet_lite0.in1k")
+    commit = "0" * 40
+    for folder in (model / "refs", model / "snapshots" / commit):
+        folder.mkdir(parents=True)
+    (model / "refs/main").write_text(commit)
+    hub_copies.write_timm_lite0(model / "snapshots" / commit)
+
+
 @pytest.fixture(scope="session")
 def small_dinov2(tmp_path_factory):
     """The folder of a tiny DINOv2 with random weights."""

@@ -11,7 +11,7 @@ from tests import samples
 
 PACKAGE = Path(rk.__file__).parent
 FLOORS = [
-    "__main__ cli app demo _compat",
+    "__main__ cli app demo",
     "library",
     "workers",
     "experiments",
@@ -23,7 +23,7 @@ FLOORS = [
     "layers losses metrics",
     "catalogue",
     "data search",
-    "cache codes cores errors memory outputs storage progress quiet _version _moved _registration",
+    "cache codes cores errors memory outputs storage progress quiet _version _registration",
 ]
 DEPTH = {room: depth for depth, floor in enumerate(FLOORS) for room in floor.split()}
 FILES = {

@@ -8,8 +8,8 @@ from concurrent.futures import Future
 from typing import NamedTuple
 
 from rcdh_keras.data.batches import Arrays
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import PhotoError
-from rcdh_keras.models.encoder import Encoder
 
 _PHOTOS_A_BATCH = 16
 

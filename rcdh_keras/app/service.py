@@ -19,6 +19,8 @@ from rcdh_keras.catalogue.records import Change
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.decoding.sidecar_turn import stated_turn
+from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.runtimes.tf_serving import EncoderChangedError
 from rcdh_keras.errors import UnavailableError
 from rcdh_keras.library import entries
 from rcdh_keras.library.browsing import Gallery
@@ -26,10 +28,8 @@ from rcdh_keras.library.entries import NotIndexedError as NotIndexedError
 from rcdh_keras.library.library import Library
 from rcdh_keras.library.lookup import described
 from rcdh_keras.library.wording.understood import Understood
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Entry, Index
 from rcdh_keras.search.warming import warm_up
-from rcdh_keras.serving.client import EncoderChangedError
 
 MAX_UPLOAD_PIXELS = 64_000_000
 THUMBNAIL_SIZE = 320

@@ -31,12 +31,12 @@ _FAMILIES: dict[str, Callable[[Record, str | None, int], keras.Model]] = {
 
 
 def backbone(
-    name: str | os.PathLike[str] | keras.Model = "efficientnet_lite0",
+    name: str | os.PathLike[str] | keras.Model = "dinov2_small",
     weights: str | os.PathLike[str] | None = "imagenet",
     image_size: int | None = None,
     *,
     output: str | int | None = None,
-    tokens: str | None = None,
+    tokens: str | None = "auto",
     **options: Any,
 ) -> keras.Model:
     """A frozen, pretrained network from `[batch, image_size, image_size, 3]` to features.
@@ -58,7 +58,7 @@ def backbone(
             SigLIP's own embedding), `"mean"` averages all, and
             `"both"` joins the class token and the mean of the patches, which
             `label-first` can then score one by one. `"auto"` is `"both"` for a preset with a class
-            token. By default a preset's own embedding, or else the mean.
+            token, and otherwise as None, which is a preset's own embedding or else the mean.
         options: Passed on to the `keras.applications` model, such as `alpha=0.25`.
     """
     weights = None if weights is None else os.fspath(weights)
@@ -75,7 +75,7 @@ def backbone(
         if options or weights not in (None, "imagenet"):
             given = ", ".join(options) or "--weights FILE"
             raise InputError(f"A preset brings its own weights and settings. Leave out {given}.")
-        pooled, auto = tokens in (None, "auto"), tokens == "auto"
+        pooled, auto = tokens in (None, "auto"), tokens == "auto" and output is None
         model = hub.hub_backbone(name, weights is not None, image_size and size, pooled, auto)
     else:
         model = _by_name(name, record, weights, size, options)
@@ -102,7 +102,7 @@ def is_preset(name: str) -> bool:
     has_keras_hub = importlib.util.find_spec("keras_hub") is not None
     if hub.is_address(name) and not name.endswith(".keras"):
         ours = None if "://" in name else family_in(name)
-        # Programs rely on KerasHub's DINOv2 for such a folder. Give it as `weights` to get ours.
+        # Stored runs name such a folder for KerasHub's DINOv2. As `weights`, it gives ours.
         return not ours or (ours.family == "dinov2" and has_keras_hub)
     if name.endswith(".keras") or records.named(name) or _title(name) or is_hub_name(name):
         return False

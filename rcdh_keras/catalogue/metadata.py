@@ -12,6 +12,7 @@ from PIL import ExifTags, Image
 
 from rcdh_keras.data.decoding import photo_files, raw
 from rcdh_keras.data.readers import xml_files
+from rcdh_keras.data.readers.embedded import packets_in
 from rcdh_keras.data.readers.source import Source
 from rcdh_keras.errors import InputError
 
@@ -22,7 +23,6 @@ _TAKEN = (
     "{http://ns.adobe.com/xap/1.0/}CreateDate",
 )
 _TIME = re.compile(r"(\d{4})[:-](\d\d)[:-](\d\d)(?:[ T](\d\d):(\d\d)(?::(\d\d))?)?")
-_PACKET = re.compile(rb"<x:xmpmeta\b.{0,4000000}?</x:xmpmeta>", re.DOTALL)
 _EXIF_RATING, _RAW_HEADER_BYTES = 0x4746, 2**18
 
 
@@ -50,7 +50,7 @@ def metadata_of(data: bytes, sidecars: Sequence[str]) -> Metadata:
 
 def _embedded(data: bytes) -> tuple[dict[int, Any], bytes | str]:
     tags: dict[int, Any] = {}
-    packet = match[0] if b"<x:xmpmeta" in data and (match := _PACKET.search(data)) else b""
+    packet = next(packets_in(data), b"") if b"<rdf:RDF" in data else b""
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
         exif = Image.Exif()
         if not raw.is_raw(data):

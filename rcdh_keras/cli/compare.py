@@ -14,9 +14,9 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Say which of two encoders is better, on the photos of DATA that neither was trained on."""
+    from rcdh_keras.encoding.opening import open_with_cache
     from rcdh_keras.evaluation.comparison import compare
     from rcdh_keras.evaluation.reports.verdict import label_table, verdict
-    from rcdh_keras.serving.address import open_with_cache
     from rcdh_keras.training.held_out import with_roles
 
     photos = reading.load(data)

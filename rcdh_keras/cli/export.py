@@ -6,9 +6,9 @@ from typer import Argument, Option
 
 import rcdh_keras as rk
 from rcdh_keras.data.decoding.image_size import sides
+from rcdh_keras.encoding import exports
 from rcdh_keras.errors import InputError
 from rcdh_keras.progress import announce
-from rcdh_keras.serving import versions
 from rcdh_keras.training.run_folder import RunFolder
 
 
@@ -46,7 +46,7 @@ def run(
         photos = RunFolder(run).part("train")
     version = rk.export(model, to, photos, pixel_range=pixel_range, image_size=image_size)
     print(version, flush=True)  # Alone on standard output, for scripts.
-    info = versions.read_info(version)
+    info = exports.read_info(version)
     announce(_described(info))
     if chosen := info.get("int8"):
         announce(

@@ -1,8 +1,7 @@
 """Runs a function over photo files in batches, skipping the photos that fail."""
 
 import collections
-import contextlib
-import contextvars
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -19,6 +18,8 @@ from rcdh_keras.data.decoding.photo_files import (
 )
 from rcdh_keras.errors import PhotoError
 from rcdh_keras.progress import progress_bar
+from rcdh_keras.workers import choice
+from rcdh_keras.workers.crew import KILLED, Ask, Pace
 
 Arrays = dict[str, np.ndarray]
 _PHOTOS_A_BATCH = 32
@@ -33,31 +34,34 @@ class Batch(NamedTuple):
 
 
 PhotoFunction = Callable[[list[bytes]], Arrays]
-Sharer = Callable[[PhotoFunction, Sequence[str]], Iterator[Batch]]
-_SHARER: contextvars.ContextVar[Sharer | None] = contextvars.ContextVar("sharer", default=None)
-
-
-@contextlib.contextmanager
-def shared_by(sharer: Sharer | None) -> Iterator[None]:
-    """In the block, it does the work of `share_photos`."""
-    token = _SHARER.set(sharer)
-    try:
-        yield
-    finally:
-        _SHARER.reset(token)
 
 
 def share_photos(
     function: PhotoFunction, paths: Sequence[str], description: str
 ) -> Iterator[Batch]:
     """`map_photos`, on workers if there are any. `function` must then be fit to travel."""
-    if (sharer := _SHARER.get()) is None:
+    if not choice.has_workers():
         yield from map_photos(function, paths, description)
         return
+
+    def ask(row: int) -> Ask:
+        return (os.path.abspath(paths[row]),)
+
+    rows = range(len(paths))
+    files = [ask(row)[0] for row in rows[:: len(rows) // choice.FILES_TRIED + 1]]
     with progress_bar(description, len(paths)) as advance:
-        for batch in sharer(function, paths):
-            advance(len(batch.rows) + len(batch.problems))
-            yield batch
+        for own, batch in choice.crew(function, files).map(_on_a_worker, rows, ask, Pace()):
+            advance(len(own))
+            if batch is None:
+                yield Batch([], {}, {paths[own[0]]: KILLED})
+                continue
+            causes = {paths[row]: batch.problems.get(ask(row)[0]) for row in own if batch.problems}
+            problems = {path: cause for path, cause in causes.items() if cause}
+            yield Batch([own[at] for at in batch.rows], batch.outputs, problems)
+
+
+def _on_a_worker(function: PhotoFunction, asks: list[Ask]) -> Batch:
+    return as_one(map_photos(function, [path for (path,) in asks], ""))
 
 
 def map_photos(function: PhotoFunction, paths: Sequence[str], description: str) -> Iterator[Batch]:

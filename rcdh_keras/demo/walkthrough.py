@@ -10,13 +10,12 @@ import numpy as np
 import rcdh_keras as rk
 from rcdh_keras.data import Collection
 from rcdh_keras.demo.emoji import write_emoji
+from rcdh_keras.encoding.runtimes import live_model
 from rcdh_keras.evaluation.encoded import rank
 from rcdh_keras.evaluation.reports import grid
 from rcdh_keras.evaluation.scoring import score
-from rcdh_keras.library.indexing import update_index
 from rcdh_keras.library.lookup import results_for
 from rcdh_keras.memory import release_memory
-from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.progress import announce
 from rcdh_keras.search.in_folder.index_folder import holds_an_index
 from rcdh_keras.serving.saved import load_model
@@ -56,19 +55,20 @@ def run_demo(out: Path) -> Demo:
         metrics[method] = train(split, out / folder, settings, overwrite=True)
         release_memory()
     model = load_model(out / "run")
-    fresh = ModelEncoder(rk.HashingModel(model.backbone, model.bits, model.num_labels, stages=4))
-    untrained = rank(fresh(split.queries), fresh(split.gallery)).scores()
+    fresh = live_model.of_model(
+        rk.HashingModel(model.backbone, model.bits, model.num_labels, stages=4)
+    )
+    untrained = rank(fresh.encode(split.queries), fresh.encode(split.gallery)).scores()
 
     announce("Exporting and indexing.")
     encoder = rk.open_encoder(rk.export(model, out / "savedmodels" / "emoji"))
     if holds_an_index(out / "index"):
         shutil.rmtree(out / "index")  # An earlier demo's, of another encoder.
-    index = rk.open_index(out / "index", model.bits)
-    update_index(index, encoder, split.gallery)
+    (library := rk.Library(out / "index", encoder)).add(split.gallery)
 
     held_out, shown = encoder.encode(split.queries), _varied_rows(split.queries, 4)
     ranking = score(
-        encoder, held_out, ModelEncoder(model)(split.gallery), tags="all", look=0
+        encoder, held_out, live_model.of_model(model).encode(split.gallery), tags="all", look=0
     ).ranking
     lines = [grid.photo_line(ranking, split.queries, split.gallery, row) for row in shown]
     untagged = rk.HammingIndex(model.bits)
@@ -77,7 +77,7 @@ def run_demo(out: Path) -> Demo:
     lines += [_word_line(*search, split.queries) for search in zip(_WORDS, by_word, strict=True)]
     grid.grid(lines).save(out / "results.png")
     query = out / split.queries.ids[shown[1]]
-    results = results_for(index, encoder.encode_photo(query), k=5)
+    results = library.search(query, k=5)
     return Demo(
         untrained,
         metrics["c-rcdh"],

@@ -9,9 +9,9 @@ import numpy as np
 from rcdh_keras.data.batches import Arrays, gathered
 from rcdh_keras.data.collection import Collection, is_positional, states_of
 from rcdh_keras.data.labelling.labels import dense
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.scores.ranking import Ranking
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.roles import keys_of
 from rcdh_keras.models.tags import suggested
 

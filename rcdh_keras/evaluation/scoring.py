@@ -8,13 +8,13 @@ from rcdh_keras.codes import Encoded
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.data.labelling.vocabulary import known_tags
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.encoded import all_scores, rank
 from rcdh_keras.evaluation.scores import label_scores
 from rcdh_keras.evaluation.scores.look_scores import results_with_look
 from rcdh_keras.evaluation.scores.ranking import Ranking
 from rcdh_keras.evaluation.seen import TrainedOn
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import with_tags
 
 

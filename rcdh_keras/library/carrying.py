@@ -10,11 +10,11 @@ from rcdh_keras.catalogue.disk import Disk
 from rcdh_keras.catalogue.history import concerned
 from rcdh_keras.catalogue.records import EARLIER, IN, PRUNED, REMOVED, Label, Place, Source
 from rcdh_keras.data.collection import Collection, Origin, require_inputs
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.following import Coding
 from rcdh_keras.library.store import Rehearsal, Store
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Entry, Index
 from rcdh_keras.search.photo_places import is_upload
 

@@ -1,14 +1,19 @@
 """How likely an entry is to show each of the encoder's labels, after all that people have said."""
 
 import collections
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.models.label_scorer import LabelScorer
 from rcdh_keras.models.tags import scores_with_tags
 from rcdh_keras.search import notes
 from rcdh_keras.search.interface import Entry, Index
 from rcdh_keras.search.prediction import Prediction, scores_of
+
+MOST_BY_NAME = 200
 
 
 class Chances:
@@ -56,6 +61,14 @@ class Chances:
         scores[0, self.columns_of(entry.absent_labels)] = 0
         use = "some" if _are_partial(entry) else "all"
         return scores_with_tags(scores, self.tags([entry.labels], scores), use)[0]
+
+
+def label_scorer(index: Index, encoder: Encoder, names: Sequence[str]) -> LabelScorer:
+    """Of a library's labels. Search, suggestions and questions all use it, and so agree."""
+    learnt = Chances(index, encoder.predicted_labels).names
+    among = min(max(len({*index.label_names} - {*learnt}), 1), MOST_BY_NAME)
+    by_name = functools.partial(encoder.name_scores, among=among)
+    return LabelScorer(names, learnt, by_name if encoder.text_width and index.text_width else None)
 
 
 def use_of(entry: Entry) -> str:

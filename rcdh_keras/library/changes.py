@@ -1,42 +1,30 @@
 """What indexing did."""
 
 import collections
+import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple, Self
 
 KINDS = ("encoded", "unchanged", "relabelled", "moved", "skipped", "removed")
 _MOST_NAMED = 100_000
 
 
-class _Counts(NamedTuple):
-    encoded: int
-    unchanged: int
-    relabelled: int
-    skipped: int
-    removed: int
-
-
-class Changes(_Counts):
-    """How many photos were `encoded`, `unchanged`, `relabelled`, `skipped` and `removed`.
-
-    A new rating or date counts as `relabelled`. It unpacks as those five.
+@dataclasses.dataclass(frozen=True)
+class Changes:
+    """How many photos each thing happened to. A new rating or date counts as `relabelled`.
 
     Attributes:
-        moved: How many were found under another name or in another folder.
+        moved: Found under another name or in another folder.
         paths: For each kind but `unchanged`, the photos' files. Of those that were encoded,
             relabelled or moved, it has the first 100,000.
     """
 
+    encoded: int = 0
+    unchanged: int = 0
+    relabelled: int = 0
+    skipped: int = 0
+    removed: int = 0
     moved: int = 0
-    paths: Mapping[str, list[str]] = {}
-
-    @classmethod
-    def of(cls, paths: Mapping[str, list[str]], unnamed: Mapping[str, int]) -> Self:
-        counts = {kind: len(paths.get(kind, ())) + unnamed.get(kind, 0) for kind in KINDS}
-        changes = cls(*(counts[kind] for kind in cls._fields))
-        changes.moved = counts["moved"]
-        changes.paths = {kind: paths[kind] for kind in KINDS if paths.get(kind)}
-        return changes
+    paths: Mapping[str, list[str]] = dataclasses.field(default_factory=dict, compare=False)
 
     def counts(self) -> dict[str, int]:
         """All six, by name."""
@@ -58,4 +46,6 @@ class Tally:
         self.unnamed[kind] += len(paths[room:])
 
     def changes(self) -> Changes:
-        return Changes.of(self.paths, {**self.unnamed, "unchanged": self.unchanged})
+        counts = {kind: len(self.paths[kind]) + self.unnamed[kind] for kind in KINDS}
+        paths = {kind: self.paths[kind] for kind in KINDS if self.paths[kind]}
+        return Changes(**counts | {"unchanged": self.unchanged}, paths=paths)

@@ -13,15 +13,14 @@ from rcdh_keras.catalogue.listing import Listed
 from rcdh_keras.catalogue.matching import HAS_PICTURE
 from rcdh_keras.catalogue.records import Place
 from rcdh_keras.catalogue.spools import Spool
-from rcdh_keras.data import batches
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import PhotoError
 from rcdh_keras.library import reading
 from rcdh_keras.library.following import stored_for
 from rcdh_keras.library.reading import Read, Tools
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.writer import new_entries
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Entry, Index, PhotoFile
 from rcdh_keras.workers import choice
 from rcdh_keras.workers.crew import KILLED, Ask, Pace, Step, ThisProcess
@@ -181,7 +180,7 @@ class Coder:
         """Whether a file may be the photo of a place whose picture was never read."""
         (old,), new = stored_for(index, [place]), one.codes
         if new is None:
-            with contextlib.suppress(PhotoError), batches.shared_by(None):
+            with contextlib.suppress(PhotoError), choice.without_workers():
                 read = reading.encode(Tools(self._encoder, None), [(file.path,)])
                 new = self._with_codes([one[:2]], read)[0].codes if read.rows else None
         if old is None or new is None:

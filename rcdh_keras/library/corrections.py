@@ -13,13 +13,13 @@ from rcdh_keras.catalogue.editing import Edit
 from rcdh_keras.catalogue.records import REMOVED, YES
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.labelling.names import distinct
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.library import entries
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.following import Coding
 from rcdh_keras.library.store import Make, Store, T
 from rcdh_keras.library.updating import encode_others
 from rcdh_keras.library.writer import new_entry
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Id, Index, PhotoFile
 
 

@@ -9,10 +9,10 @@ from rcdh_keras.catalogue.catalogue import IS_IN, IS_OUT, IS_WAITING, Catalogue
 from rcdh_keras.catalogue.records import EARLIER, REMOVED, Due, Photo, Place
 from rcdh_keras.catalogue.tables import in_steps
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.library import entries, marks
 from rcdh_keras.library.uploads import Uploads
 from rcdh_keras.library.writer import Writer, record_of
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search import notes
 from rcdh_keras.search.interface import LAST_WRITER, WAITING, Entry, Id, Index
 

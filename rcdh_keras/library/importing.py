@@ -15,6 +15,7 @@ from rcdh_keras.catalogue.statements import Statements
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding.photo_files import report_skipped
 from rcdh_keras.data.long_lists import LongList
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.library import text_coding
 from rcdh_keras.library.changes import Tally
 from rcdh_keras.library.coding import Coded, Coder, Done
@@ -25,7 +26,6 @@ from rcdh_keras.library.settling import Settling
 from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.taking_in import Wanted
 from rcdh_keras.memory import release_memory, seldom_collecting
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.progress import only_bar
 from rcdh_keras.search.interface import Index, PhotoFile
 from rcdh_keras.workers import choice

@@ -5,32 +5,14 @@ import os
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.labelling.vocabulary import require_matching_names
 from rcdh_keras.data.long_lists import LongList
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
 from rcdh_keras.library import carrying, pruning, taking_in, text_coding
 from rcdh_keras.library.changes import Changes as Changes
 from rcdh_keras.library.changes import Tally
-from rcdh_keras.library.current import Current
 from rcdh_keras.library.importing import Import
 from rcdh_keras.library.store import Store
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.interface import Index
-
-
-def update_index(
-    index: Index,
-    encoder: Encoder,
-    photos: Collection,
-    prune: bool = False,
-    tags: str | None = None,
-    source_wins: bool = False,
-) -> Changes:
-    """`Library.add`, for an index that is open."""
-    index.require_encoder(encoder.id)
-    store = Store(Current(index, encoder, None))
-    changes = add(store, encoder, photos, prune, tags, source_wins)
-    if store.current.held is not index:
-        index.commit()  # It then has what was stored.
-    return changes
 
 
 def add(

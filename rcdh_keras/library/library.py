@@ -15,6 +15,8 @@ from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.long_lists import LongList, load
+from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.opening import open_encoder
 from rcdh_keras.errors import InputError, PhotoError, require_integer
 from rcdh_keras.library import (
     contents,
@@ -36,14 +38,12 @@ from rcdh_keras.library.store import Rehearsal, Store
 from rcdh_keras.library.wording.reading import understand
 from rcdh_keras.library.wording.understood import Understood
 from rcdh_keras.library.wording.word_search import Ranking, WordSearch
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import THRESHOLD
 from rcdh_keras.search import notes
 from rcdh_keras.search.address import Address
 from rcdh_keras.search.in_folder.shards import Shards
 from rcdh_keras.search.interface import Entry, Id, Index
 from rcdh_keras.search.photo_places import photo_place
-from rcdh_keras.serving.address import open_encoder
 from rcdh_keras.workers.choice import use_workers
 
 if TYPE_CHECKING:

@@ -10,15 +10,15 @@ from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.paths import photo_id
 from rcdh_keras.data.vector_files import open_vectors
 from rcdh_keras.data.vectors import Vectors
+from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.opening import open_encoder
 from rcdh_keras.errors import InputError
 from rcdh_keras.library.chances import Chances
 from rcdh_keras.library.places import encoder_place
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.entry import forms_of
 from rcdh_keras.search.interface import Entry, Index
 from rcdh_keras.search.look import look_distance
 from rcdh_keras.search.relevance import log_gains
-from rcdh_keras.serving.address import open_encoder
 
 _FEWEST_RANKED_BY_LABELS = 400
 

@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
+from rcdh_keras.encoding import exports
+from rcdh_keras.encoding.runtimes.pretrained import is_pretrained
 from rcdh_keras.errors import InputError
 from rcdh_keras.search.interface import EncoderRecord, Index
 from rcdh_keras.search.photo_places import folders_around, moved
-from rcdh_keras.serving import versions
-from rcdh_keras.serving.pretrained import is_pretrained
 
 
 def encoder_place(index: Index, record: EncoderRecord) -> str:
@@ -30,9 +30,9 @@ def encoder_place(index: Index, record: EncoderRecord) -> str:
 
 def _may_be(place: Path, encoder_id: str) -> bool:
     """Only an export tells its id without being loaded."""
-    if not os.path.isfile(place / versions.INFO_FILE):
+    if not os.path.isfile(place / exports.INFO_FILE):
         return os.path.isfile(place if place.suffix == ".keras" else place / "model.keras")
     try:
-        return bool(versions.read_info(place)["encoder_id"] == encoder_id)
+        return bool(exports.read_info(place)["encoder_id"] == encoder_id)
     except InputError:
         return False

@@ -1,6 +1,6 @@
 """What to put before a library's owner: the likely tags, and those that are least sure."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -9,10 +9,11 @@ import scipy
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.labelling.names import folded
 from rcdh_keras.data.labelling.vocabulary import nearest_names
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
-from rcdh_keras.library.chances import Chances
+from rcdh_keras.library.chances import MOST_BY_NAME, Chances, label_scorer
 from rcdh_keras.library.wording.answers import LIKELY
-from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.models.label_scorer import LabelScorer
 from rcdh_keras.models.name_scores import is_word
 from rcdh_keras.models.tags import suggested
 from rcdh_keras.search import notes
@@ -20,7 +21,7 @@ from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.in_folder.survey import Survey
 from rcdh_keras.search.interface import Index
 
-_MOST_FROM_A_SERVER, _MOST_BY_NAME = 16_000, 200
+_MOST_FROM_A_SERVER = 16_000
 _CHANCE = 0.25  # Some, or a burst of like photos would fill the list.
 
 
@@ -29,17 +30,10 @@ def suggestions(
 ) -> dict[str, float]:
     """For one photo's outputs: each suggested label's score, the likeliest first."""
     chances = Chances(index, encoder.predicted_labels)
-    named = _labels_by_name(index, encoder, chances)
-    names, scores = [*chances.names, *named], [*outputs["label_scores"][0]] if chances.names else []
-    if named:
-        scores += [
-            *scipy.special.expit(encoder.name_scores(named).odds(outputs["image_vector"][0]))
-        ]
-    tags: dict[str, float] = {}
-    likely = np.flatnonzero(suggested(np.array(scores), threshold))
-    for at in sorted(likely, key=lambda at: -scores[at]):
-        tags.setdefault(names[at], float(scores[at]))
-    return tags
+    names = [*chances.columns, *_labels_by_name(index, encoder, chances)]
+    (scores,) = label_scorer(index, encoder, names)(outputs)
+    likely = np.flatnonzero(suggested(scores, threshold))
+    return {names[at]: float(scores[at]) for at in sorted(likely, key=lambda at: -scores[at])}
 
 
 def _labels_by_name(index: Index, encoder: Encoder, chances: Chances) -> list[str]:
@@ -50,7 +44,7 @@ def _labels_by_name(index: Index, encoder: Encoder, chances: Chances) -> list[st
     names = [
         name for name in counts if counts[name] and name not in chances.columns and is_word(name)
     ]
-    return sorted(sorted(names, key=lambda name: -counts[name])[:_MOST_BY_NAME])
+    return sorted(sorted(names, key=lambda name: -counts[name])[:MOST_BY_NAME])
 
 
 def chosen(
@@ -58,25 +52,23 @@ def chosen(
 ) -> list[dict[str, Any]]:
     """As `Library.questions`."""
     chances = Chances(index, encoder.predicted_labels)
-    named = _labels_by_name(index, encoder, chances)
     spellings = {folded(name): name for name in (*index.label_names, *chances.columns)}
     renames = notes.renames(index.notes)
     known = {*index.label_names, *chances.columns}
     asked = [name if name in known else spellings.get(folded(name), name) for name in labels]
     asked = list(dict.fromkeys(renames.get(name, name) for name in asked))
-    asked = asked or [*chances.columns, *named]
-    _require_judged(asked, index, encoder, chances)
+    asked = asked or [*chances.columns, *_labels_by_name(index, encoder, chances)]
+    scorer = _scorer_of_all(asked, index, encoder, chances)
     if not isinstance(index, HammingIndex):
         index = index.among(index.untagged(0, _MOST_FROM_A_SERVER))
     survey = Survey(cast(HammingIndex, index))
-    named = sorted({*named, *asked} - {*chances.columns})
     is_open = survey.passing([])
     # Their source has named all that they show, of the labels that the encoder has learnt.
     is_whole = survey.tagged(chances.columns) & ~survey.partly_tagged()
     best, which = np.full(survey.size, -np.inf), np.zeros(survey.size, int)
     scores = np.zeros(survey.size)
-    for at, odds in enumerate(_odds(survey, encoder, chances, asked, named)):
-        family = [label := asked[at], *notes.below(index.notes, label)]
+    for at, label in enumerate(asked):
+        odds, family = scorer.odds(label, survey), [label, *notes.below(index.notes, label)]
         is_answered = survey.tagged(family) | survey.rejected(label)
         is_answered |= is_whole & (label in chances.columns)
         noise = np.random.default_rng(list(label.encode(errors="replace"))).gumbel(size=len(odds))
@@ -94,28 +86,15 @@ def chosen(
     ]
 
 
-def _require_judged(asked: list[str], index: Index, encoder: Encoder, chances: Chances) -> None:
-    reads = encoder.text_width and index.text_width
-    if not reads:
+def _scorer_of_all(
+    asked: list[str], index: Index, encoder: Encoder, chances: Chances
+) -> LabelScorer:
+    if not (encoder.text_width and index.text_width):
         encoder.require_labels("Choosing questions")
     if not asked:
         raise InputError("The library has no labels yet. Name some to be asked about.")
-    for name in asked:
-        if name not in chances.columns and not (reads and is_word(name)):
-            nearest = f" {nearest_names(name, chances.names)}" if chances.names else ""
-            raise InputError(f"The encoder cannot judge the label {name[:200]!r}.{nearest}")
-
-
-def _odds(
-    survey: Survey, encoder: Encoder, chances: Chances, asked: list[str], named: list[str]
-) -> Iterator[np.ndarray]:
-    if {*asked} - {*chances.columns}:
-        scores = encoder.name_scores(named)
-        common = survey.cosines(scores.centre)
-        common[~np.isfinite(common)] = 0
-    for label in asked:
-        if label in chances.columns:
-            yield np.maximum.reduce(list(map(survey.label_odds, chances.columns[label])))
-        else:
-            own = survey.cosines(scores.vectors[named.index(label)])
-            yield (own - common) * scores.scale + scores.bias
+    scorer = label_scorer(index, encoder, asked)
+    for name in scorer.unjudged:
+        nearest = f" {nearest_names(name, chances.names)}" if chances.names else ""
+        raise InputError(f"The encoder cannot judge the label {name[:200]!r}.{nearest}")
+    return scorer

@@ -10,8 +10,8 @@ from rcdh_keras.catalogue.disk import sighting
 from rcdh_keras.data.batches import Arrays, as_one
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import PhotoError
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.text_codes.coder import TextCoder
 from rcdh_keras.workers.crew import Ask
 

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from rcdh_keras.data.collection import Collection
+from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.opening import open_with_cache
 from rcdh_keras.errors import InputError, UnavailableError
 from rcdh_keras.evaluation.comparison import compare
 from rcdh_keras.evaluation.reports.verdict import verdict
@@ -12,10 +14,8 @@ from rcdh_keras.library.contents import with_taggers
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.places import encoder_place
 from rcdh_keras.library.store import Store
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.progress import announce
 from rcdh_keras.search.interface import Index
-from rcdh_keras.serving.address import open_with_cache
 from rcdh_keras.training.held_out import fixed_split, with_roles
 from rcdh_keras.training.split import Split
 

@@ -6,10 +6,10 @@ import warnings
 import numpy as np
 
 from rcdh_keras.catalogue.catalogue import Catalogue
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
 from rcdh_keras.library.following import Coding
 from rcdh_keras.library.store import Rehearsal, Store
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.address import open_index
 from rcdh_keras.search.in_folder import segment_texts
 from rcdh_keras.search.in_folder.index import HammingIndex

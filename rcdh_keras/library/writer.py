@@ -1,20 +1,22 @@
 """Stores entries, each with the code that its tags give."""
 
 import functools
+import itertools
 from collections.abc import Container
-from typing import Any
 
 import numpy as np
 
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.labelling.vocabulary import tag_columns
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.library.chances import Chances, use_of
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import batches_of, codes_from_tags
 from rcdh_keras.search import notes
 from rcdh_keras.search.interface import EncoderRecord, Entry, Id, Index, PhotoFile
 from rcdh_keras.search.prediction import Prediction
+
+_OTHER_CODES = "look_code", "query_code", "image_vector"
 
 
 def new_entry(
@@ -29,16 +31,11 @@ def new_entries(
     ids: list[Id], labels: list[list[str]], files: list[PhotoFile], outputs: Arrays, tags: str
 ) -> list[Entry]:
     """As `new_entry`, for all rows."""
-    rows = zip(ids, outputs["code"], labels, files, strict=True)
-    entries: list[Entry] = list(map(functools.partial(tuple.__new__, Entry), rows))
-    parts: dict[str, Any] = {name: outputs.get(name) for name in ("query_code", "look_code")}
-    parts["text_code"] = outputs.get("image_vector")
-    if "label_scores" in outputs:
-        parts["prediction"] = Prediction.of_rows(tags, outputs["label_scores"])
-    for name, values in parts.items():
-        for entry, value in zip(entries, () if values is None else values, strict=False):
-            setattr(entry, name, value)
-    return entries
+    none, scores = itertools.repeat(None), outputs.get("label_scores")
+    predictions = none if scores is None else Prediction.of_rows(tags, scores)
+    looks, queries, vectors = (outputs.get(name, none) for name in _OTHER_CODES)
+    parts = ids, outputs["code"], labels, files, looks, predictions, queries, none, vectors
+    return list(map(Entry, *parts))
 
 
 def record_of(index: Index, encoder: Encoder, entries: list[Entry]) -> EncoderRecord:
@@ -70,7 +67,7 @@ class Writer:
         """
         due = [entry for entry in entries if entry.prediction and entry.id not in final]
         codes = dict(zip((entry.id for entry in due), self._codes_from_tags(due), strict=True))
-        stored = [one.with_code(codes[one.id]) if one.id in codes else one for one in entries]
+        stored = [one.changed(code=codes[one.id]) if one.id in codes else one for one in entries]
         is_single = self._index.encoder and not self._index.encoder.dual
         for entry in stored:
             # Label scores give the query code again, and one head's is the stored code.

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods import registry
-from rcdh_keras.methods.parts import shared_settings
 from rcdh_keras.methods.parts.settings import Settings
 
 if TYPE_CHECKING:
@@ -30,26 +29,28 @@ class Choice(NamedTuple):
 
 def choose(name: str, bits: int, given: Mapping[str, Any]) -> Choice:
     """A setting that no method has is refused, since it is likely to be misspelled."""
-    kind = shared_settings.with_main(registry.find(name), given)
-    for key in sorted(given.keys() - {*kind.Settings.names(), *shared_settings.SHARED}):
+    kind = registry.find(name)
+    for key in sorted(given.keys() - kind.Settings.names()):
         if not any(key in registry.find(other).Settings.names() for other in registry.names()):
             raise InputError(
                 f"{key!r} is not a setting of {kind.name}. Its settings: "
                 f"{', '.join(kind.Settings.names())}"
             )
     settings = kind.Settings.of(bits, given)
-    read = list(settings.in_use())
-    if shared_settings.had_them(kind):
-        read.append("main")
-    if not kind.plugin:
-        shared_settings.add_attributes(settings, kind, given)
-    return Choice(kind, settings, tuple(key for key in given if key not in read))
+    return Choice(kind, settings, tuple(key for key in given if key not in settings.in_use()))
 
 
-def stored_settings(name: str, bits: int, stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that the method reads, of a file from a release that wrote down all 31."""
-    in_use = choose(name, bits, stored).settings.in_use()
-    return {key: value for key, value in stored.items() if key in in_use}
+def as_stored(name: str, bits: int, stored: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The method and the settings that a stored model or run stands for.
+
+    Version 1 wrote down the settings of all methods. Up to version 4, the setting `main` could give
+    a method the loss of another, which is then that other method with these settings.
+    """
+    kind = registry.find(name)
+    if (main := stored.get("main", kind.main)) != kind.main:
+        kind = next(one for one in map(registry.find, registry.BUILT_IN) if one.main == main)
+    in_use = kind.Settings.of(bits, stored).in_use()
+    return kind.name, {key: value for key, value in stored.items() if key in in_use}
 
 
 def require_method(name: str, plugin: str | None) -> None:

@@ -194,11 +194,6 @@ class HashingModel(TrainingSteps):
         looks = {"look_code": self.look(self.pooled(features))} if self.has_look else {}
         return self.scheme.outputs(features) | looks
 
-    def embed(self, inputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The relaxed `(stored, query)` codes of a batch. With two heads, they differ."""
-        outputs = self.relaxed(inputs)
-        return outputs["code"], outputs["query_code"]
-
     def encode(self, inputs: Any) -> dict[str, np.ndarray]:
         """What an export gives: `code` to store, `query_code` to search with, and so on.
 

@@ -70,7 +70,7 @@ def model_of(make: Callable[..., Model], config: dict[str, Any], custom_objects:
     choice.require_method(config["method"], config["plugin"])
     settings = {name: value for name, value in config.items() if name not in _NOT_SETTINGS}
     if not config["plugin"]:
-        settings = choice.stored_settings(config["method"], config["bits"], settings)
+        config["method"], settings = choice.as_stored(config["method"], config["bits"], settings)
     if backbone := later_keras.deserialize(config["backbone"], custom_objects):
         blocks.restore_trainable(backbone, config["backbone_trainable"])
     arguments = {name: config[name] for name in _ARGUMENTS if name in config}

@@ -43,7 +43,8 @@ class NameScores(NamedTuple):
     is_named: np.ndarray
 
     @classmethod
-    def of(cls, names: Sequence[str], tower: TextEncoder, encoder_id: str) -> Self:
+    def of(cls, names: Sequence[str], tower: TextEncoder, encoder_id: str, among: int = 0) -> Self:
+        """With `among`, each is one of so many labels, and the other names do not affect it."""
         usual_words, found = usual_texts.vectors(encoder_id, lambda: tower, only_words=True), {}
         with progress_bar("Reading the labels' names", len(names), "names") as advance:
             for at, name in enumerate(names):
@@ -51,10 +52,10 @@ class NameScores(NamedTuple):
                 advance(1)
         usual = usual_words.mean(axis=0)
         named = {at: _nearer(usual, one) for at, one in found.items() if one is not None}
-        own = min(len(named) / (len(named) + _USUAL_LABELS), 0.5)
+        own = 0 if among else min(len(named) / (len(named) + _USUAL_LABELS), 0.5)
         centre = (1 - own) * usual + own * sum(named.values()) / (len(named) or 1)
         # The more labels there are, the rarer each is.
-        rarity = max(math.log((len(named) or 1) / _USUAL_LABELS), 0)
+        rarity = max(math.log((among or len(named) or 1) / _USUAL_LABELS), 0)
         return cls(
             np.stack([named.get(at, centre) for at in found]),
             centre,

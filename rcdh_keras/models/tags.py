@@ -1,5 +1,6 @@
 """How a photo's known tags shape its stored code, and the tags that scores suggest."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -53,7 +54,7 @@ def with_tags(encoded: Encoded, labels: Any, tags: str, hash_labels: HashLabels)
                 scores = dense(encoded.label_scores[rows])[tagged]
                 uses = [tags] * len(scores)
                 code[rows][tagged] = codes_from_tags(scores, known[tagged], uses, hash_labels)
-    return Encoded.of(encoded.photos, encoded.arrays() | {"code": code})
+    return dataclasses.replace(encoded, code=code)
 
 
 def suggested(scores: np.ndarray, threshold: float = THRESHOLD) -> np.ndarray:

@@ -1,8 +1,10 @@
 """What an index holds about a photo, and about its encoder."""
 
+import dataclasses
+import operator
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,15 +56,9 @@ def marks_of(files: Iterable[tuple[str, str]]) -> Iterator[str]:
         yield f"{stamp} {os.path.basename(path) if os.altsep else path.rpartition(os.sep)[2]}"
 
 
-class _EntryTuple(NamedTuple):
-    id: Id
-    code: np.ndarray
-    labels: list[str]
-    file: PhotoFile | None
-
-
-class Entry(_EntryTuple):
-    """All that an index holds about one photo. It unpacks as `id, code, labels, file`.
+@dataclasses.dataclass(slots=True, eq=False)
+class Entry:
+    """All that an index holds about one photo.
 
     Attributes:
         id: A string or an integer.
@@ -77,6 +73,10 @@ class Entry(_EntryTuple):
             coder; or None.
     """
 
+    id: Id
+    code: np.ndarray
+    labels: list[str]
+    file: PhotoFile | None
     look_code: np.ndarray | None = None
     prediction: Prediction | None = None
     query_code: np.ndarray | None = None
@@ -98,26 +98,16 @@ class Entry(_EntryTuple):
         """Those that a person has taken off or rejected."""
         return list(self.history.absent) if self.history else []
 
-    def changed(self, **parts: Any) -> Self:
-        """A copy with other values for these attributes."""
-        entry = self._replace(**{name: parts.pop(name) for name in self._fields if name in parts})
-        vars(entry).update(vars(self) | parts)
+    def changed(self, **parts: Any) -> "Entry":
+        """A copy with other values for these attributes. `dataclasses.replace` is slower."""
+        entry = Entry(*_PARTS(self))
+        for name, value in parts.items():
+            setattr(entry, name, value)
         return entry
 
-    def with_code(self, code: np.ndarray) -> Self:
-        """As `changed`, and several times as fast."""
-        entry = tuple.__new__(type(self), (self.id, code, self.labels, self.file))
-        vars(entry).update(vars(self))
-        return entry
 
-    def having(
-        self,
-        look_code: np.ndarray | None,
-        prediction: Prediction | None,
-        query_hex: str,
-        history: str = "",
-    ) -> Self:
-        self.look_code, self.prediction = look_code, prediction
-        self.history = History.of(history)
-        self.query_code = np.frombuffer(bytes.fromhex(query_hex), np.uint8) if query_hex else None
-        return self
+_PARTS = operator.attrgetter(*Entry.__slots__)
+
+
+def from_hex(code: str) -> np.ndarray | None:
+    return np.frombuffer(bytes.fromhex(code), np.uint8) if code else None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcdh_keras.search.entry import Entry, Id, PhotoFile
+from rcdh_keras.search.entry import Entry, Id, PhotoFile, from_hex
 from rcdh_keras.search.history import History
 from rcdh_keras.search.interface import WAITING
 from rcdh_keras.search.prediction import Prediction
@@ -72,10 +72,11 @@ def _removal(text: str) -> Removal:
     id, labels, file, history, by_a_person, *kept = json.loads(text)
     code, look, query, prediction, *text_code = kept or ("", "", "", None)
     entry = Entry(id, _unpacked(code), labels, file and PhotoFile(*file))
-    entry.having(_unpacked(look) if look else None, prediction and Prediction(*prediction), query)
+    entry.look_code, entry.query_code = from_hex(look), from_hex(query)
+    entry.prediction, entry.history = prediction and Prediction(*prediction), History.of(history)
     if text_code:
         entry.text_code = _unpacked(text_code[0]).view(text_code[1])
-    return Removal(entry.changed(history=History.of(history)), by_a_person)
+    return Removal(entry, by_a_person)
 
 
 def _unpacked(code: str) -> np.ndarray:

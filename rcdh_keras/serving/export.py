@@ -24,12 +24,13 @@ from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import images
 from rcdh_keras.data.decoding.image_size import Size
+from rcdh_keras.encoding import exports
+from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.runtimes import saved_model
 from rcdh_keras.errors import InputError
 from rcdh_keras.memory import release_memory
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.network import Network, network_of
-from rcdh_keras.serving import checking, graph, lite_export, versions
-from rcdh_keras.serving.local import LocalEncoder
+from rcdh_keras.serving import checking, graph, lite_export
 from rcdh_keras.serving.text_export import TextExport
 
 _WARM_UP_ROWS = 1, checking.PROBES
@@ -72,7 +73,7 @@ def export(
         staged = Path(scratch, "version")
         (staged / "assets.extra").mkdir(parents=True)
         if network.roles:
-            storage.write_text(staged / versions.ROLES_FILE, json.dumps(network.roles.config()))
+            storage.write_text(staged / exports.ROLES_FILE, json.dumps(network.roles.config()))
         # LiteRT comes first, since TensorFlow never gives back the memory of a SavedModel.
         if text:
             info["text"]["files"] = text.write(staged / "assets.extra")
@@ -112,13 +113,13 @@ def _with_text(network: Network) -> tuple[Network, TextExport | None]:
 def _load_and_check(
     version: Path, agrees: Callable[[Encoder], bool], text: TextExport | None
 ) -> None:
-    if not agrees(loaded := LocalEncoder.from_export(version)):
+    if not agrees(loaded := saved_model.of_export(version)):
         raise InputError(
             "The export's codes differ from the model's, so it was not published. Check that "
             "the model gives one result for one photo when it is not training."
         )
     if text:
-        text.check(loaded.text_signature)
+        text.check(loaded.runtime)
 
 
 def _save(version: Path, signatures: dict[str, Any]) -> None:
@@ -131,7 +132,7 @@ def _save(version: Path, signatures: dict[str, Any]) -> None:
 
 def _publish(staged: Path, base: Path) -> Path:
     while True:
-        target = base / str(max(versions.numbers(base), default=0) + 1)
+        target = base / str(max(exports.numbers(base), default=0) + 1)
         try:
             return staged.rename(target)  # Fails if another export took the number meanwhile.
         except OSError:
@@ -140,7 +141,7 @@ def _publish(staged: Path, base: Path) -> Path:
 
 
 def _write_info(version: Path, info: dict[str, Any]) -> None:
-    storage.write_text(version / versions.INFO_FILE, json.dumps(info, indent=1))
+    storage.write_text(version / exports.INFO_FILE, json.dumps(info, indent=1))
 
 
 def _write_warm_up(

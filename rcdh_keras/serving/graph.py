@@ -13,9 +13,9 @@ from rcdh_keras.backbones.freezing import WEIGHTS_SCOPE, freeze, is_better_apart
 from rcdh_keras.codes import packed
 from rcdh_keras.data.decoding import images
 from rcdh_keras.data.decoding.image_size import Size, sides
+from rcdh_keras.encoding import exports
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.network import Network, Step, network_of
-from rcdh_keras.serving import versions
 
 _PYTHON_OPS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 _STATE_OPS = {"VarHandleOp", "ReadVariableOp", "AssignVariableOp", "RandomUniform", "XlaCallModule"}
@@ -25,7 +25,7 @@ def info(model: keras.Model | Network) -> dict[str, Any]:
     """What an export says about itself."""
     network = network_of(model)
     return {
-        "format_version": versions.FORMAT_VERSION,
+        "format_version": exports.FORMAT_VERSION,
         "written_by": f"rcdh-keras {__version__}",
         "encoder_id": network.id,
         "bits": network.bits,

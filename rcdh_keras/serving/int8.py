@@ -14,8 +14,8 @@ from rcdh_keras.backbones.litert.lite_network import LEAST_INT8_SPEED_UP
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files, pixels
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError, PhotoError
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.network import Network
 from rcdh_keras.serving import lite_parts
 

@@ -10,12 +10,12 @@ import keras
 import xxhash
 
 from rcdh_keras.backbones.litert.lite_conversion import NotConvertibleError
+from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.runtimes import litert
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.network import Network, network_of
 from rcdh_keras.serving import int8, lite_parts
 from rcdh_keras.serving.int8 import calibration_photos as calibration_photos
-from rcdh_keras.serving.lite import LiteEncoder, file_of
 
 
 def write(
@@ -28,14 +28,14 @@ def write(
     """Returns `info` as it then is. With `calibration`, the backbone is in int8."""
     try:
         models = lite_parts.all_parts(network := network_of(model))
-        if not agrees(in_float := LiteEncoder(models, info, version)):
+        if not agrees(in_float := litert.of_models(models, info, version)):
             raise NotConvertibleError("its codes differ from the model's")
         if calibration:
             chosen = int8.best_kind(
                 network,
                 calibration,
                 in_float,
-                lambda backbone: LiteEncoder(models | {"backbone": backbone}, info, version),
+                lambda backbone: litert.of_models(models | {"backbone": backbone}, info, version),
             )
             models["backbone"], info = chosen.backbone, info | {"int8": chosen.record()}
     except (NotConvertibleError, RuntimeError) as error:
@@ -45,7 +45,7 @@ def write(
         warnings.warn(f"{cause}, so local commands will start TensorFlow for it.", stacklevel=3)
         return info
     for name, content in models.items():
-        file_of(version, name).write_bytes(content)
+        (version / "assets.extra" / f"{name}.tflite").write_bytes(content)
     info = info | {"lite": {name: xxhash.xxh3_64_hexdigest(models[name]) for name in models}}
     if not calibration:
         return info

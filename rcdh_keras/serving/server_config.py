@@ -11,10 +11,10 @@ from google.protobuf import text_format
 from tensorflow_serving.config import model_server_config_pb2
 
 from rcdh_keras import storage
+from rcdh_keras.encoding import exports
+from rcdh_keras.encoding.runtimes.tf_serving import MAX_BATCH_SIZE
 from rcdh_keras.errors import InputError
 from rcdh_keras.outputs import Outputs
-from rcdh_keras.serving import versions
-from rcdh_keras.serving.client import MAX_BATCH_SIZE
 
 # Text, since tensorflow-serving-api does not ship the class for BatchingParameters.
 _BATCHING = f"""\
@@ -79,7 +79,7 @@ def _mend_paths(models: Any, folder: Path, exported: str) -> list[str]:
         holds = old.resolve() == new.resolve() if model.name == exported else os.path.isdir(old)
         if "://" in model.base_path or (old.is_absolute() and holds):
             continue
-        if model.name == exported or versions.find(new):
+        if model.name == exported or exports.find(new):
             changes.append(f"{model.name} now lies at {new}, not at {model.base_path}")
             model.base_path = str(new)
         else:

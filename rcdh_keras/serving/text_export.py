@@ -12,6 +12,7 @@ from rcdh_keras import storage
 from rcdh_keras.backbones.litert.text_encoder import LOGIT, TABLE, TOKENIZER, TextEncoder
 from rcdh_keras.backbones.litert.tower_conversion import traced_text_tower
 from rcdh_keras.backbones.records import Record
+from rcdh_keras.encoding.encoder import Runtime
 from rcdh_keras.errors import InputError
 
 _PROBES = ("a red bus in the rain", "two dogs")
@@ -57,11 +58,11 @@ class TextExport:
         self._on_litert = TextEncoder.on_litert(self._tokenizing, copies)(_PROBES)
         return {name: storage.checksum(file) for name, file in copies.items()}
 
-    def check(self, signature: Any) -> None:
+    def check(self, runtime: Runtime) -> None:
         """That the `text` signature gives what the written files give."""
 
         def network(ids: np.ndarray) -> np.ndarray:
-            return np.asarray(signature(token_ids=tf.constant(ids))["text_vector"])
+            return runtime.run("text", ids)["text_vector"]
 
         tokenizer, logit = self._files[TOKENIZER].read_bytes(), np.load(self._files[LOGIT])
         served = TextEncoder(self._tokenizing, tokenizer, network, logit)

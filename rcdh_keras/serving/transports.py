@@ -4,9 +4,9 @@ import base64
 from typing import Any, NamedTuple
 
 import numpy as np
-import requests
 
 from rcdh_keras.data.batches import Arrays
+from rcdh_keras.encoding.encoder import Rows
 from rcdh_keras.errors import InputError, UnavailableError
 
 _INPUTS = {
@@ -24,7 +24,6 @@ _TYPES: dict[str, Any] = {
     "tokenizer_bytes": object,
     **dict.fromkeys(("encoder_id", "info"), str),
 }
-Rows = list[bytes] | np.ndarray
 
 
 class RefusedError(InputError):
@@ -44,12 +43,16 @@ class Target(NamedTuple):
 
 class RestTransport:
     def __init__(self, target: Target, timeout: float) -> None:
+        import requests  # Every command tries this runtime first, and most do not need it.
+
         pinned = "" if target.version is None else f"/versions/{target.version}"
         protocol = "https" if target.secure else "http"
         self._url = f"{protocol}://{target.host}/v1/models/{target.model}{pinned}:predict"
         self._timeout, self._session = timeout, requests.Session()
 
     def predict(self, rows: Rows, signature: str = "serving_default") -> Arrays:
+        import requests
+
         if isinstance(rows, np.ndarray):
             values = rows.tolist()
         else:

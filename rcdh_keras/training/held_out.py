@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from rcdh_keras.data.collection import Collection, states_of
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.roles import Roles, keys_of
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.split import (

@@ -1,7 +1,6 @@
 """Fills in all that a run's settings leave open. Nothing else changes them.
 
-The commands take `with_usual_backbone` first. `TrainSettings` and `rk.backbone` themselves keep the
-defaults that programs were written against. Every run then takes `spelled_out`, which is what its
+A command takes `with_usual_backbone` first. Its run then takes `spelled_out`, which is what its
 folder records, and its model takes `method_settings`.
 """
 
@@ -13,12 +12,12 @@ from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
-from rcdh_keras.backbones import efficientnet_lite
-from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, UnreachableHubError, is_hub_copy
+from rcdh_keras.backbones.hub_files import is_hub_copy
 from rcdh_keras.backbones.loading import is_preset, own_record
 from rcdh_keras.backbones.record_lookup import family_in
-from rcdh_keras.backbones.records import DINOV2_SMALL, LITE0, USUAL_SIZE
+from rcdh_keras.backbones.records import DINOV2_SMALL, USUAL_SIZE
 from rcdh_keras.backbones.tokens import token_reader
+from rcdh_keras.errors import InputError
 from rcdh_keras.models.feature_parts import largest_grid
 from rcdh_keras.training.run_folder import PRESET_OF_DINOV2, RunFolder
 from rcdh_keras.training.settings import TrainSettings
@@ -102,14 +101,6 @@ def method_settings(settings: TrainSettings, split: Split, backbone: Any) -> dic
 def _usual_backbone(weights: str | None) -> str:
     if is_hub_copy(weights):
         return (family_in(str(weights)) or DINOV2_SMALL).name
-    if weights != "imagenet":  # Programs rely on a Keras weights file alone being one for Lite0.
-        return DINOV2_SMALL.name if weights is None else LITE0.name
-    try:
-        DINOV2_SMALL.source.path(WEIGHTS_FILE)
-    except UnreachableHubError as error:
-        if not efficientnet_lite.is_packaged(LITE0.name):
-            raise
-        raise UnreachableHubError(
-            f"{error} Or give --backbone {LITE0.name}, which is installed but finds less."
-        ) from None
+    if weights not in (None, "imagenet"):
+        raise InputError(f"--weights: {weights} does not say what it is for. Give --backbone.")
     return DINOV2_SMALL.name

@@ -147,8 +147,8 @@ class RunFolder:
     def settings(self) -> TrainSettings:
         stored, plugin = self.stored_settings(), self.read_record().get("plugin")
         choice.require_method(stored["method"], plugin and plugin["name"])
-        read = choice.stored_settings(stored["method"], stored["bits"], stored["overrides"])
-        stored["overrides"] = read
+        read = choice.as_stored(stored["method"], stored["bits"], stored["overrides"])
+        stored["method"], stored["overrides"] = read
         return TrainSettings(**stored)
 
     def require_same(self, settings: TrainSettings, split: Split) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from rcdh_keras.codes import Encoded
 from rcdh_keras.data.decoding.alterations import ALTERATIONS
+from rcdh_keras.encoding.runtimes import live_model
 from rcdh_keras.evaluation import self_matches
 from rcdh_keras.evaluation.reports.examples import examples
 from rcdh_keras.evaluation.reports.report import write_report
@@ -13,7 +14,6 @@ from rcdh_keras.evaluation.scores.look_scores import found_first
 from rcdh_keras.evaluation.scoring import Scored, score
 from rcdh_keras.evaluation.seen import trained_on
 from rcdh_keras.models.hashing_model import HashingModel
-from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.split import Split
 
@@ -26,14 +26,16 @@ def score_run(
     """The scores without the gallery's tags; `"with_tags"` has the others. Writes the report."""
     if not len(split.queries):
         return {}
-    encode = ModelEncoder(model)
-    queries, gallery = encode(split.queries), encode(split.gallery)
+    encoder = live_model.of_model(model)
+    queries, gallery = encoder.encode(split.queries), encoder.encode(split.gallery)
     order = np.random.default_rng(0).permutation(len(gallery.photos))
     rows = order[:_MOST_SELF_QUERIES]
     own = Encoded.of(gallery.photos.subset(rows), {n: a[rows] for n, a in gallery.arrays().items()})
     copied = order[: min(_MOST_COPIES, max(len(order) // 10, 90))]
     copies = [
-        encode(gallery.photos.subset(copied[number :: len(ALTERATIONS)]), change)
+        live_model.of_edited_copies(encoder, change).encode(
+            gallery.photos.subset(copied[number :: len(ALTERATIONS)])
+        )
         for number, change in enumerate(ALTERATIONS[: len(copied)] if model.image_size else ())
     ]
 
@@ -41,7 +43,7 @@ def score_run(
 
     def scored(tags: str) -> Scored:
         found = score(
-            encode,
+            encoder,
             queries,
             gallery,
             tags=tags,
@@ -54,8 +56,8 @@ def score_run(
         return found
 
     scores, ranking, _ = scored("ignore")
-    if encode.predicted_labels:
-        scores["with_tags"] = scored(encode.usual_tags).scores
+    if encoder.predicted_labels:
+        scores["with_tags"] = scored(encoder.usual_tags).scores
     title = f"{model.method}, {model.bits} bits"
     write_report(run.report, title, scores, history, ranking, queries.photos, gallery.photos)
     return scores | {"examples": examples(ranking, queries.photos, gallery.photos)}

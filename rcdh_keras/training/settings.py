@@ -18,7 +18,7 @@ class TrainSettings:
     method: str = "c-rcdh"
     bits: int = 64
     overrides: dict[str, Any] = dataclasses.field(default_factory=dict)  # Of the method's settings.
-    backbone: str = "efficientnet_lite0"  # The commands' own default is in resolving.py.
+    backbone: str = "dinov2_small"
     weights: str | None = "imagenet"
     image_size: int | None = None  # By default the backbone's usual one.
     seed: int = 0

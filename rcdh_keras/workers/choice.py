@@ -3,14 +3,11 @@
 import contextlib
 import contextvars
 import functools
-import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from rcdh_keras.data import batches
-from rcdh_keras.data.batches import Batch, PhotoFunction
 from rcdh_keras.errors import import_extra, require_integer
-from rcdh_keras.workers.crew import KILLED, Ask, Crew, Pace, ThisProcess
+from rcdh_keras.workers.crew import Crew, ThisProcess
 
 if TYPE_CHECKING:
     import distributed
@@ -56,8 +53,16 @@ def use_workers(workers: "distributed.Client | str | int | None") -> Iterator[No
             )
             link = functools.cache(lambda: made)
         stack.callback(_LINK.reset, _LINK.set(link))
-        stack.enter_context(batches.shared_by(_shared))
         yield
+
+
+@contextlib.contextmanager
+def without_workers() -> Iterator[None]:
+    token = _LINK.set(None)
+    try:
+        yield
+    finally:
+        _LINK.reset(token)
 
 
 def has_workers() -> bool:
@@ -71,22 +76,3 @@ def crew(tool: Any, files: Sequence[str]) -> Crew:
     from rcdh_keras.workers.dispatch import Cluster
 
     return Cluster(link, tool, files)
-
-
-def _shared(function: PhotoFunction, paths: Sequence[str]) -> Iterator[Batch]:
-    def ask(row: int) -> Ask:
-        return (os.path.abspath(paths[row]),)
-
-    rows = range(len(paths))
-    files = [ask(row)[0] for row in rows[:: len(rows) // FILES_TRIED + 1]]
-    for own, batch in crew(function, files).map(_batch, rows, ask, Pace()):
-        if batch is None:
-            yield Batch([], {}, {paths[own[0]]: KILLED})
-            continue
-        causes = {paths[row]: batch.problems.get(ask(row)[0]) for row in own if batch.problems}
-        problems = {path: cause for path, cause in causes.items() if cause}
-        yield Batch([own[at] for at in batch.rows], batch.outputs, problems)
-
-
-def _batch(function: PhotoFunction, asks: list[Ask]) -> Batch:
-    return batches.as_one(batches.map_photos(function, [path for (path,) in asks], ""))

@@ -3,7 +3,6 @@ import shutil
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.library.indexing import update_index
 
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -17,7 +16,7 @@ def index(photos, encoder, tmp_path):
         [odd.name, *photos.ids[1:]], [odd, *photos.paths[1:]], photos.labels, names
     )
     index = rk.open_index(tmp_path / "index", encoder.bits)
-    update_index(index, encoder, marked)
+    rk.Library(index, encoder).add(marked)
     return rk.open_index(tmp_path / "index")
 
 

@@ -14,10 +14,8 @@ import rcdh_keras as rk
 from rcdh_keras.app import guard
 from rcdh_keras.app.api import create_app
 from rcdh_keras.app.server import serve
+from rcdh_keras.encoding.runtimes import tf_serving as serving_client
 from rcdh_keras.library import current
-from rcdh_keras.library.indexing import update_index
-from rcdh_keras.serving import client as serving_client
-from rcdh_keras.serving.lite import LiteEncoder
 from rcdh_keras.serving.server_config import register
 from tests import samples
 from tests.data.test_images import claiming_to_be_huge
@@ -58,7 +56,7 @@ def test_search_by_id_uses_the_query_code_of_a_dual_encoder(photos, photo, tmp_p
     encoder = rk.open_encoder(
         rk.export(samples.trained_model(photos, method="listwise-dual"), tmp_path / "dual")
     )
-    update_index(index := rk.open_index(f"milvus-lite:{tmp_path}/dual.db", 20), encoder, photos)
+    rk.Library(index := rk.open_index(f"milvus-lite:{tmp_path}/dual.db", 20), encoder).add(photos)
     client = TestClient(create_app(index))
     assert (
         client.get("/search", params={"id": photos.ids[3]}).json() == search(client, photo).json()
@@ -141,14 +139,14 @@ def test_photos_that_moved_are_explained_and_found(photos, encoder, labels_file,
 
 
 def test_waiting_uploads_share_a_batch_and_a_full_queue_is_refused(client, photo, monkeypatch):
-    run, sizes, go = LiteEncoder.run, [], threading.Event()
+    run, sizes, go = rk.Encoder.run, [], threading.Event()
 
     def held(encoder, files):
         sizes.append(len(files))
         go.wait(30)
         return run(encoder, files)
 
-    monkeypatch.setattr(LiteEncoder, "run", held)
+    monkeypatch.setattr(rk.Encoder, "run", held)
     monkeypatch.setattr(guard, "MAX_WAITING_SEARCHES", 6)
     with ThreadPoolExecutor(7) as pool:
         replies = [pool.submit(search, client, photo) for _ in range(7)]

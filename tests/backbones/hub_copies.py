@@ -7,7 +7,7 @@ import numpy as np
 import sentencepiece
 from safetensors.numpy import save_file
 
-from rcdh_keras.backbones import efficientnet_lite
+from tests.backbones import lite0_package
 
 WIDTH, HEADS, BLOCKS, SIDE = 32, 2, 3, 3
 TEXT_LENGTH, TOKENS = 12, 40
@@ -44,7 +44,7 @@ def write_timm_lite0(folder):
     later = {"_expand_conv": "conv_pw", "_bn0": "bn1", "_depthwise_conv": "conv_dw", "_bn1": "bn2"}
     later |= {"_project_conv": "conv_pwl", "_bn2": "bn3"}
     renamed = {}
-    for name, values in efficientnet_lite.packaged_weights("efficientnet_lite0").items():
+    for name, values in lite0_package.weights().items():
         *block, layer, kind = name.split(".")
         if block:
             stage, at = stages[int(block[1])]

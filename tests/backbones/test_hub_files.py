@@ -96,7 +96,7 @@ def test_a_full_disk_is_not_blamed_on_the_hub(error, monkeypatch):
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", fail)
     with pytest.raises(rk.InputError, match=r"Could not store.*HF_HOME"):
-        with_usual_backbone(TrainSettings(), (), None)
+        rk.backbone()
 
 
 @pytest.mark.parametrize("variable", ["HF_HUB_OFFLINE", "TRANSFORMERS_OFFLINE"])

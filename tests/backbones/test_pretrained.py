@@ -11,7 +11,7 @@ from safetensors.numpy import load_file, save_file
 from scipy import special
 
 import rcdh_keras as rk
-from rcdh_keras.backbones import efficientnet_lite, transformer_weights
+from rcdh_keras.backbones import transformer_weights
 from tests.backbones import hub_copies
 from tests.backbones.hub_copies import BLOCKS, HEADS, WIDTH
 
@@ -114,17 +114,10 @@ def test_a_classifiers_backbone_in_half_precision_is_read(dtype, small_dinov2, t
     np.testing.assert_allclose(found, expected, atol=0.01 if dtype == "float16" else 0.08)
 
 
-def test_lite0_without_its_package_takes_timms_copy(tmp_path, monkeypatch):
-    expected, folder = rk.backbone(image_size=32), hub_copies.write_timm_lite0(tmp_path)
-    asked = []
-    monkeypatch.setattr(efficientnet_lite, "is_packaged", lambda name: False)
-    monkeypatch.setattr(
-        "huggingface_hub.hf_hub_download", lambda *file, **_: asked.append(file) or folder / file[1]
-    )
-    for weights in ("imagenet", folder):
-        found = rk.backbone("efficientnet_lite0", weights, 32)
-        np.testing.assert_equal(found.get_weights(), expected.get_weights())
-    assert asked == [("timm/tf_efficientnet_lite0.in1k", "model.safetensors")]
+def test_lite0_comes_from_the_hub_or_from_a_folder(tmp_path):
+    places = "imagenet", hub_copies.write_timm_lite0(tmp_path)
+    first, second = (rk.backbone("efficientnet_lite0", weights, 32) for weights in places)
+    np.testing.assert_equal(first.get_weights(), second.get_weights())
 
 
 def test_a_file_with_code_of_its_own_is_not_called_damaged(tmp_path):

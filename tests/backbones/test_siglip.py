@@ -21,7 +21,7 @@ from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.backbones.record_lookup import record_of
 from rcdh_keras.data.decoding import pixels
 from rcdh_keras.data.decoding.decoders import BILINEAR
-from rcdh_keras.serving.pretrained import PretrainedEncoder
+from rcdh_keras.encoding.runtimes import pretrained as as_it_is
 from tests import samples
 from tests.backbones.hub_copies import HEADS, TEXT_LENGTH, WIDTH
 
@@ -83,7 +83,7 @@ def unit(vectors):
 
 @pytest.fixture(scope="module")
 def untrained(small_siglip):
-    return PretrainedEncoder(str(small_siglip), int8=False)
+    return as_it_is.of_name(str(small_siglip), int8=False)
 
 
 def test_the_image_tower_gives_the_embedding_and_the_mean_of_the_patches(small_siglip):
@@ -167,7 +167,7 @@ def test_once_converted_it_indexes_without_tensorflow(small_siglip, photos, tmp_
     by_numpy = ByNumpy(small_siglip, "vision")
     due = unit(np.array([by_numpy.image(pixels.decode(file, 24, BILINEAR))[0] for file in files]))
     for int8, tolerance in ((False, 1e-4), (True, 0.05)):
-        found = PretrainedEncoder(str(small_siglip), int8).run(files)["image_vector"]
+        found = as_it_is.of_name(str(small_siglip), int8).run(files)["image_vector"]
         np.testing.assert_allclose(found, due, atol=tolerance)
     rk.open_encoder(small_siglip).run(files)  # That finds the faster form.
     assert not [item for item in cache.items() if "text" in item.about]

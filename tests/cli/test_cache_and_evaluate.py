@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.library.indexing import Changes, update_index
+from rcdh_keras.library.changes import Changes
 from rcdh_keras.models import extraction, features
 from tests.samples import rcdh
 
@@ -22,8 +22,8 @@ def test_a_run_is_scored_on_its_own_split_from_the_cache(label_run, monkeypatch)
 
 def test_a_runs_split_keeps_the_photos_ids(label_run, label_encoder, photos, tmp_path):
     index, gallery = rk.open_index(tmp_path, 20), rk.data.load(label_run / "split/gallery.csv")
-    update_index(index, label_encoder, photos)
-    assert update_index(index, label_encoder, gallery) == Changes(0, 100, 0, 0, 0)
+    rk.Library(index, label_encoder).add(photos)
+    assert rk.Library(index, label_encoder).add(gallery) == Changes(0, 100, 0, 0, 0)
 
 
 def test_the_cache_is_shown_and_cleared(trained, photos, tmp_path, monkeypatch):

@@ -105,5 +105,5 @@ def test_a_model_of_an_unknown_scale_is_not_silently_given_photos(photos):
     )
     model.compile("adam", rk.losses.ListwiseLoss())
     watch = rk.RetrievalCallback(*photos.split(20)[::-1])
-    with pytest.warns(UserWarning, match="these scores are wrong"):
+    with pytest.raises(rk.InputError, match="pixel_range"):
         model.fit(np.ones((4, 6, 8, 1)), np.eye(4), callbacks=[watch], verbose=0)

@@ -44,7 +44,8 @@ def test_images_with_class_numbers_beside_a_collection(photos):
     watch = rk.RetrievalCallback((images[:30], classes[:30, None]), gallery)
     score, codes = last_score(model, watch, images, classes), model.encode(images)["code"]
     hot = np.eye(4)[classes]
-    assert score == pytest.approx(rk.evaluate(codes[:30], codes, hot[:30], hot)["ndcg"], abs=1e-3)
+    expected = rk.evaluate(codes[:30], codes, hot[:30], hot, exclude_self=np.arange(30))
+    assert score == pytest.approx(expected["ndcg"], abs=1e-3)
 
 
 def test_a_functional_model_is_cut_at_its_hash_head():

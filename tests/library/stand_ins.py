@@ -8,6 +8,7 @@ from PIL import Image
 import rcdh_keras as rk
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.codes import packed
+from rcdh_keras.encoding.encoder import Runtime
 from tests import samples
 
 WIDTH, WORDS = 32, ["azure", "lime", "crimson", "lemon"]  # For `samples.COLOURS`.
@@ -29,13 +30,21 @@ class Tower(TextEncoder):
         return unit(np.hstack([said, noise]))
 
 
-class Colours(rk.Encoder):
-    id, bits, location, text_width, is_trained = "colours", 8, "colours", WIDTH, False
+def colours():
+    facts = {"id": "colours", "bits": 8, "location": "colours", "text_width": WIDTH}
+    return rk.Encoder(runtime=_Colours(), is_trained=False, **facts)
 
-    def __init__(self):
-        self.encoded = 0
 
-    def run(self, files):
+class _Colours(Runtime):
+    encoded = 0
+
+    def opener(self):
+        return colours
+
+    def text_tower(self):
+        return Tower()
+
+    def run(self, signature, files):
         self.encoded += len(files)
         images = np.array([Image.open(io.BytesIO(file)).resize((48, 40)) for file in files], "f")
         corners = images[:, [10, 10, 30, 30], [12, 36, 12, 36]]
@@ -47,6 +56,3 @@ class Colours(rk.Encoder):
         return packed(
             {"code": vectors[:, :8], "query_code": vectors[:, :8], "image_vector": vectors}
         )
-
-    def _open_text_tower(self):
-        return Tower()

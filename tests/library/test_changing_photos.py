@@ -85,7 +85,8 @@ def test_a_moved_photo_takes_its_labels_along(library, pics):
     (pics / "trip/1.jpg").rename(pics / "1.jpg")
     shutil.copy2(pics / "trip/2.jpg", pics / "2.jpg")
     changes = library.add(rk.data.load(pics, format="photos"))
-    assert changes == Changes(1, 7, 0, 0, 0) and changes.paths["moved"] == [str(pics / "1.jpg")]
+    assert changes == Changes(1, 7, 0, 0, 0, moved=1)
+    assert changes.paths["moved"] == [str(pics / "1.jpg")]
     now = labels(library)
     assert (now["1.jpg"], now["2.jpg"], len(now)) == (["cat", "n1"], ["cat", "n2"], 9)
 

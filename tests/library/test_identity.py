@@ -12,6 +12,7 @@ from PIL import Image, PngImagePlugin
 import rcdh_keras as rk
 from rcdh_keras.catalogue.pictures import picture_hash
 from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.library.changes import Changes
 from tests.data.test_raw import dng
 from tests.library.albums import labels_by_file, picture, retouch, shoot, xmp
 from tests.samples import encoded, rcdh
@@ -36,7 +37,7 @@ def test_a_photo_is_followed_and_not_encoded_again(tagged, top, encoder, new, ho
         old.unlink()
     with mock.patch.object(encoder, "run", side_effect=AssertionError):
         changes = tagged.add(top, prune=True)
-    assert (changes, changes.moved) == ((0, 3, 0, 0, 0), 1)
+    assert changes == Changes(0, 3, 0, 0, 0, moved=1)
     assert labels_by_file(tagged, top) == but("0.jpg", **{new: {"n0"}})
 
 
@@ -141,7 +142,7 @@ def test_a_copy_of_a_whole_folder_settles(tagged, top, tmp_path):
     assert tagged.add(shutil.copytree(top, tmp_path / "backup")).moved == 4
     for _ in range(2):
         changes = tagged.update(prune=True)
-    assert changes == (0, 8, 0, 0, 0) and not changes.moved
+    assert changes == Changes(0, 8, 0, 0, 0) and not changes.moved
     assert tagged.entry("photos/0.jpg").labels == tagged.entry("0.jpg").labels == ["n0"]
 
 
@@ -153,7 +154,7 @@ def test_an_update_without_a_change_opens_no_photo_and_writes_nothing(encoder, t
         mock.patch.object(Image, "open", side_effect=SystemExit),
         mock.patch.object(photo_files, "read_photo", side_effect=SystemExit),
     ):
-        assert library.update() == (0, 5, 0, 0, 0)
+        assert library.update() == Changes(0, 5, 0, 0, 0)
     assert (tmp_path / "index/index.json").read_bytes() == before
 
 

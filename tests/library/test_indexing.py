@@ -7,7 +7,7 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras.library import importing
-from rcdh_keras.library.indexing import Changes, update_index
+from rcdh_keras.library.changes import Changes
 from rcdh_keras.workers import crew
 from tests import samples
 
@@ -20,7 +20,9 @@ def own(tmp_path, labels_file):
 @pytest.mark.parametrize("address", ["{}/index", "milvus-lite:{}/index.db"])
 def test_only_what_changed_is_encoded(own, encoder, tmp_path, address):
     def update(photos, **options):
-        return update_index(rk.open_index(address.format(tmp_path), 20), encoder, photos, **options)
+        return rk.Library(rk.open_index(address.format(tmp_path), 20), encoder).add(
+            photos, **options
+        )
 
     assert update(own.subset(slice(100))) == Changes(100, 0, 0, 0, 0)
     shutil.copyfile(own.paths[5], own.paths[0])
@@ -37,39 +39,39 @@ def test_only_what_changed_is_encoded(own, encoder, tmp_path, address):
 
 
 def test_an_interrupted_run_goes_on(own, encoder, tmp_path):
-    def two_tasks(paths):
-        if own.paths[64] in paths:
+    def two_tasks(photos, kept):
+        if own.paths[64] in photos.paths:
             raise KeyboardInterrupt
-        return type(encoder).batches(encoder, paths)
+        return
 
     with (
         mock.patch.object(crew.Pace, "learn"),
-        mock.patch.object(encoder, "batches", two_tasks),
+        mock.patch.object(encoder.runtime, "batches", two_tasks),
         pytest.raises(KeyboardInterrupt),
     ):
-        update_index(rk.open_index(tmp_path / "index", 20), encoder, own)
+        rk.Library(rk.open_index(tmp_path / "index", 20), encoder).add(own)
     index = rk.open_index(tmp_path / "index")
     assert (
-        update_index(index, encoder, own) == Changes(56, 64, 0, 0, 0)
+        rk.Library(index, encoder).add(own) == Changes(56, 64, 0, 0, 0)
         and index.browse(0, 200) == own.ids
     )
 
 
 def test_a_moved_folder_is_followed_and_a_second_folder_gets_its_own_ids(own, encoder, tmp_path):
     index = rk.open_index(tmp_path / "index", 20)
-    update_index(index, encoder, own)
+    rk.Library(index, encoder).add(own)
     moved = rk.data.load((tmp_path / "photos").rename(tmp_path / "moved") / "labels.csv")
-    changes = update_index(index, encoder, moved)
-    assert changes == Changes(0, 0, 0, 0, 0) and changes.moved == 120
+    changes = rk.Library(index, encoder).add(moved)
+    assert changes == Changes(moved=120)
     (tmp_path / "other").mkdir()
     shutil.copyfile(moved.paths[9], tmp_path / "other/000.jpg")
-    update_index(index, encoder, rk.data.load(tmp_path / "other"))
+    rk.Library(index, encoder).add(rk.data.load(tmp_path / "other"))
     files = [entry.file.path for entry in index.get(["000.jpg", "other/000.jpg"])]
     assert files == [moved.paths[0], str(tmp_path / "other/000.jpg")]
 
 
 def test_another_encoder_is_refused(photos, labels_file, encoder, tmp_path):
-    update_index(rk.open_index(tmp_path / "index", 20), encoder, photos)
+    rk.Library(rk.open_index(tmp_path / "index", 20), encoder).add(photos)
     samples.trained_model(photos, epochs=1).save(other := tmp_path / "other.keras")
     for command in (
         ["index", other, labels_file, "--out", tmp_path / "index"],
@@ -81,5 +83,5 @@ def test_another_encoder_is_refused(photos, labels_file, encoder, tmp_path):
 
 def test_a_large_run_ends_with_one_segment(photos, encoder, tmp_path, monkeypatch):
     monkeypatch.setattr(importing, "_MOST_A_PART", 64)
-    update_index(index := rk.open_index(tmp_path, 20), encoder, photos.subset(slice(70)))
+    rk.Library(index := rk.open_index(tmp_path, 20), encoder).add(photos.subset(slice(70)))
     assert len(list(tmp_path.glob("*.codes.npy"))) == 1 and index.browse(0, 99) == photos.ids[:70]

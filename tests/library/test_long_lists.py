@@ -12,7 +12,7 @@ from rcdh_keras.catalogue.records import Place
 from rcdh_keras.data import long_lists
 from rcdh_keras.library import changes
 from tests.library.albums import shoot
-from tests.workers.clusters import Telling, contents
+from tests.workers.clusters import contents, telling
 
 TAGS = {
     f"{n:02}.jpg": [["sea"], ["old town", "sky"], [], ["sky", f"n{n // 20}"]][n % 4]
@@ -58,7 +58,7 @@ def both_ways(text, file, tmp_path, monkeypatch):
     file.write_bytes(text.encode("utf-8", "surrogateescape"))
     found = []
     for name in ("whole", "pieces"):
-        (library := rk.Library(tmp_path / name, Telling(tmp_path / "told"))).add(file)
+        (library := rk.Library(tmp_path / name, telling(tmp_path / "told"))).add(file)
         found.append([[*e[:2], {*e[2]}, *e[3:]] for e in contents(library.index)])
         monkeypatch.setattr(long_lists, "_FEWEST_BYTES", 0)
         monkeypatch.setattr(long_lists, "_BYTES_A_PIECE", 150)
@@ -85,15 +85,15 @@ def test_an_error_names_its_line_before_anything_is_written(folder, tmp_path, mo
     monkeypatch.setattr(long_lists, "_BYTES_A_PIECE", 150)
     (file := folder / "wrong.csv").write_text(table("image,labels\n", piped) + ",sky\n")
     with pytest.raises(rk.InputError, match="line 42: the photo's name is missing"):
-        rk.Library(tmp_path / "index", Telling(tmp_path / "told")).add(file)
+        rk.Library(tmp_path / "index", telling(tmp_path / "told")).add(file)
     assert not (tmp_path / "index").exists()
 
 
 def test_counts_stay_exact_when_paths_are_left_out(folder, tmp_path, monkeypatch):
     monkeypatch.setattr(changes, "_MOST_NAMED", 3)
-    done = rk.Library(tmp_path / "index", Telling(tmp_path / "told")).add(folder / "00.jpg")
+    done = rk.Library(tmp_path / "index", telling(tmp_path / "told")).add(folder / "00.jpg")
     assert done.encoded == 1
-    done = rk.Library(tmp_path / "index", Telling(tmp_path / "told")).add(
+    done = rk.Library(tmp_path / "index", telling(tmp_path / "told")).add(
         rk.data.load(folder, format="photos")
     )
     assert (done.encoded, done.unchanged, len(done.paths["encoded"])) == (39, 1, 3)

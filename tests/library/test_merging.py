@@ -11,8 +11,8 @@ from rcdh_keras.catalogue.merger import Merger
 from rcdh_keras.library import merging, text_coding
 from rcdh_keras.search.in_folder import index as folder_index
 from tests import samples
+from tests.library import stand_ins
 from tests.library.albums import shoot
-from tests.library.stand_ins import Colours
 from tests.workers.clusters import contents
 
 
@@ -154,7 +154,7 @@ def test_the_commands_and_the_service_take_several(encoder, labels_file, photos,
 def test_shards_share_a_text_coder(photos, tmp_path, monkeypatch):
     for module in (text_coding, folder_index):
         monkeypatch.setattr(module, "FEWEST_PHOTOS", 50)
-    colours, (a, b, c) = Colours(), (tmp_path / name for name in "abc")
+    colours, (a, b, c) = stand_ins.colours(), (tmp_path / name for name in "abc")
     rk.Library(a, colours).add(photos.subset(slice(60)), text_bytes=12)
     rk.Library(b, colours).add(photos.subset(slice(60, None)), text_coder=a)
     rk.Library(c, colours).add(photos.subset(slice(60, None)), text_bytes=12)

@@ -12,6 +12,7 @@ import rcdh_keras as rk
 from rcdh_keras import storage
 from rcdh_keras.app.api import create_app
 from rcdh_keras.library import taking_in
+from rcdh_keras.library.changes import Changes
 from rcdh_keras.search.in_folder import guards, index_folder
 from tests.library.albums import shoot
 from tests.samples import rcdh
@@ -200,7 +201,10 @@ def test_machines_with_catalogues_of_their_own_share_a_collection(
             first.relabel("1.jpg", ["late"])
         second.rename_label("a", "z")
         first.undo()
-        assert first.update() == (0, 3, 0, 0, 0) and first.entry("0.jpg").labels == ["z", "b"]
+        assert first.update() == Changes(0, 3, 0, 0, 0) and first.entry("0.jpg").labels == [
+            "z",
+            "b",
+        ]
 
 
 def test_a_small_write_to_a_large_index_takes_in_only_what_it_needs(tagged, top, monkeypatch):

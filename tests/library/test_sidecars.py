@@ -5,6 +5,7 @@ import subprocess
 import pytest
 
 import rcdh_keras as rk
+from rcdh_keras.library.changes import Changes
 from tests.data.test_raw import dng
 from tests.library.albums import labels_by_file, shoot, xmp
 from tests.samples import rcdh
@@ -58,7 +59,7 @@ def test_writing_and_then_updating_changes_nothing(tagged, top, tmp_path):
     assert "Would write 6" in rcdh(*command, "--dry-run").out and files(top) == before
     assert "Wrote 6" in rcdh(*command).out and "raw.xmp" in files(top)
     assert before.items() <= files(top).items()
-    assert tagged.update() == (0, 5, 0, 0, 0) and labels_by_file(tagged, top) == due
+    assert tagged.update() == Changes(0, 5, 0, 0, 0) and labels_by_file(tagged, top) == due
     assert not tagged.write_xmp()
     tagged.rename_label("n0", "zero")
     tagged.edit([rk.Edit("1.jpg", forget=["n1"])])

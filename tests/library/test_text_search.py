@@ -13,15 +13,17 @@ import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
 from rcdh_keras.library import text_coding
 from rcdh_keras.library.wording import word_search
+from rcdh_keras.models.tags import THRESHOLD
 from rcdh_keras.search.in_folder import index as folder_index
 from tests import samples
-from tests.library.stand_ins import WIDTH, Colours
+from tests.library import stand_ins
+from tests.library.stand_ins import WIDTH
 
 
 @pytest.fixture(autouse=True)
 def colours(monkeypatch):
     """Smaller numbers, so that 120 photos are a large library."""
-    encoder = Colours()
+    encoder = stand_ins.colours()
     for module in (text_coding, folder_index):
         monkeypatch.setattr(module, "FEWEST_PHOTOS", 50)
     monkeypatch.setattr(text_coding, "SAMPLE", 80)
@@ -79,14 +81,14 @@ def test_texts_photos_labels_and_filters(library, photos):
 
 
 def test_no_edit_move_or_undo_needs_the_photo_again(library, colours):
-    before, count = codes_of(library), colours.encoded
+    before, count = codes_of(library), colours.runtime.encoded
     library.relabel("001.jpg", ["x"])
     library.rename_label("x", "y")
     library.remove("002.jpg")
     assert "002.jpg" not in [one["id"] for one in library.search(text="lime", k=120)]
     library.undo()
     library.update()
-    assert codes_of(library) == before and colours.encoded == count
+    assert codes_of(library) == before and colours.runtime.encoded == count
 
 
 def test_floats_until_the_coder_is_fitted_on_a_random_sample(
@@ -167,3 +169,16 @@ def test_the_commands_and_the_service(plain_folder, tmp_path):
         assert client.get("/search", params={"text": "x" * 501}).status_code == 422
     assert [one | {"path": str(folder / one["id"])} for one in reply.json()] == json.loads(done.out)
     assert json.loads(reply.headers["X-Understood"])["texts"] == ["lime", "a crimson thing"]
+
+
+def test_search_suggestions_and_questions_judge_a_label_alike(colours, plain_folder, tmp_path):
+    (library := rk.Library(tmp_path / "index", colours)).add(plain_folder)
+    first, *others = (entry.id for entry in library.index.entries())
+    library.edit([rk.Edit(first, ["crimson", "lemon"])])
+    found = library.search(words=["crimson"], k=120)
+    likely = {one["id"] for one in found if one["likely"]} - {first}
+    scores = {id: library.suggest_tags(library.entry(id).file.path) for id in others}
+    assert 0 < len(likely) < len(others)
+    assert likely == {id for id in others for tag in scores[id] if tag["label"] == "crimson"}
+    for asked in library.questions(50, ["crimson"]):
+        assert (asked["score"] > THRESHOLD) == (asked["id"] in likely)

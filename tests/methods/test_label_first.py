@@ -132,7 +132,7 @@ def means(model, names):
 
 
 def test_the_stages_of_lite0():
-    backbone = rk.backbone(image_size=64)
+    backbone = rk.backbone("efficientnet_lite0", image_size=64)
     names = ["block5_expand_relu", "block11_expand_relu", "block15_depthwise_relu", "top_relu"]
     found = StageReader(backbone, (64, 64, 3), 4)(PIXELS, training=False)
     np.testing.assert_allclose(found, means(backbone, names), atol=1e-5)

@@ -6,7 +6,6 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras.methods.choice import choose
-from rcdh_keras.methods.parts.shared_settings import SHARED
 from rcdh_keras.methods.registry import BUILT_IN
 from tests import samples
 
@@ -37,11 +36,10 @@ def test_a_setting_that_is_not_read_is_named_and_not_saved(method, settings, unr
 
 
 @pytest.mark.parametrize("method", BUILT_IN)
-def test_a_config_with_all_31_settings_loads_without_a_warning(method):
+def test_a_config_with_other_methods_settings_loads_without_a_warning(method):
     with quietly():
         config = rk.HashingModel(None, 16, 6, method).get_config()
-        shared = {name: getattr(choose(method, 16, {}).settings, name, None) for name in SHARED}
-        former = {name: value for name, value in shared.items() if value is not None}
+        former = {"gamma": 16, "margin": 0.5, "main": rk.methods.find(method).main}
         again = rk.HashingModel.from_config(former | config | {"format_version": 2})
     assert again.get_config() == config
     assert all(choose(method, bits, {}).settings.in_use() for bits in (1, 48, 1024))
@@ -59,20 +57,11 @@ def test_the_command_warns_once_and_records_only_what_is_read(labels_file, tmp_p
     assert done.status == 0 and done.err.count("`gamma`") == 1 and "lsh, sdh." in done.err
 
 
-def test_main_still_gives_a_method_the_loss_of_another():
-    model = rk.HashingModel(None, 16, 6, "c-rcdh", main="dpsh")
-    again = rk.HashingModel.from_config(model.get_config())
-    assert list(again.scheme.term_weights) == [
-        "dpsh",
-        "classification",
-        "clustering",
-        "quantization",
-    ]
-    assert (again.method, again.settings.temperature, again.settings.list_size) == (
-        "c-rcdh",
-        8,
-        10_000,
-    )
+def test_a_stored_model_with_the_loss_of_another_method_opens_as_that():
+    settings = {"clustering_weight": 20, "list_size": 10_000, "temperature": 8}
+    config = rk.HashingModel(None, 16, 6, "dpsh", **settings).get_config()
+    stored = rk.HashingModel.from_config(config | {"method": "c-rcdh", "main": "dpsh"})
+    assert stored.get_config() == config
 
 
 def test_defaults_need_no_types_and_are_inherited_as_written():

@@ -17,7 +17,7 @@ CHANCE = rk.evaluate(
 
 
 def ndcg(model):
-    stored, query = map(pack, model.embed(X))
+    stored, query = (pack(model.relaxed(X)[name]) for name in ("code", "query_code"))
     return rk.evaluate(query[200:], stored[:200], Y[200:], Y[:200], 20)["ndcg"]
 
 
@@ -101,7 +101,8 @@ def test_closed_forms_learn_and_reload(method, tmp_path):
 def test_ablation_rows_are_the_papers(method, terms, intervals, normalize):
     model = rk.HashingModel(None, 16, 6, method)
     assert list(model.objective.term_weights) == terms.split()
-    assert (model.settings.intervals, model.settings.normalize) == (intervals, normalize)
+    assert model.settings.normalize == normalize
+    assert "rank" not in terms or model.settings.intervals == intervals
 
 
 def test_a_switch_is_not_turned_on_by_any_word():

@@ -8,7 +8,7 @@ import tensorflow as tf
 import rcdh_keras as rk
 from rcdh_keras.models import identity
 from rcdh_keras.models.features import FeatureCache
-from rcdh_keras.serving.graph import encoder_id
+from rcdh_keras.models.identity import encoder_id
 from tests import samples
 
 

@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 
 import rcdh_keras as rk
-from rcdh_keras.serving.graph import encoder_id
+from rcdh_keras.models.identity import encoder_id
 from tests import samples
 
 RANDOM = np.random.default_rng(0)

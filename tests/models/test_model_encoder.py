@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.models.model_encoder import ModelEncoder
-from rcdh_keras.serving.saved import load_model
+from rcdh_keras.encoding.opening import open_with_cache
+from rcdh_keras.encoding.runtimes import live_model
 from tests import samples
 
 
 def test_it_answers_as_its_export_does(label_run, label_encoder, photos):
-    encoder = ModelEncoder(load_model(label_run))
+    encoder = open_with_cache(label_run)
     assert isinstance(encoder, rk.Encoder) and encoder.id == label_encoder.id
     for ask in (
         lambda one: one.encode(photos, "some").code,
@@ -24,14 +24,14 @@ def test_it_answers_as_its_export_does(label_run, label_encoder, photos):
 
 def test_it_follows_the_backbone_and_the_look_code(photos):
     model = rk.HashingModel(samples.tiny_backbone(), 16, 4, hidden_units=8, look_bits=8)
-    encoder = ModelEncoder(model)
-    before, id = encoder.encode(photos), encoder.id
+    encoder = live_model.of_model(model)
+    before = encoder.encode(photos)
     kernel = model.backbone.weights[0]
     kernel.assign(keras.ops.flip(kernel, 2))
     model.fit_look(photos)
     after = encoder.encode(photos)
-    assert encoder.id != id and (after.code != before.code).any() and before.look_code is None
-    np.testing.assert_equal(after.arrays(), ModelEncoder(model).encode(photos).arrays())
+    assert (after.code != before.code).any() and before.look_code is None
+    np.testing.assert_equal(after.arrays(), live_model.of_model(model).encode(photos).arrays())
 
 
 def test_a_library_takes_a_model_and_later_its_export(trained, exported, photos, tmp_path):

@@ -12,7 +12,7 @@ import numpy as np
 from tests import samples
 
 ROOT = Path(__file__).parents[2]
-RELEASES = ["ef3847e", "0df1133", "fcd7d9a"]  # Versions 1, 2 and 3 of every format.
+RELEASES = ["ef3847e", "0df1133", "fcd7d9a", "f00d0f6"]  # Versions 1 to 4 of the formats.
 
 
 def unpack(release, folder):
@@ -31,7 +31,7 @@ def _code_of(release, base):
 def run_program(name, release, inputs, tmp_path_factory):
     """The folder that it filled, and its notes. A `release` of None is today's code."""
     code = _code_of(release, tmp_path_factory.getbasetemp())
-    out, environment = tmp_path_factory.mktemp("stored"), samples.with_path(code)
+    out, environment = tmp_path_factory.mktemp("stored"), samples.with_path(code, ROOT)
     samples.python(Path(__file__).with_name(name), *inputs, out, env=environment, cwd=code)
     notes = json.loads((out / "notes.json").read_text())
     assert notes.pop("package").startswith(str(code))

@@ -1,16 +1,13 @@
 """A user's program for any release: `store_a_library.py EXPORT PHOTOS OUT`."""
 
-import json
 import sys
 from pathlib import Path
 
-from rcdh_keras.serving.indexing import update_index
-
 import rcdh_keras as rk
+from tests.releases.any_release import rcdh, write_notes
 
-encoder, out = rk.open_encoder(sys.argv[1]), Path(sys.argv[3])
-photos = rk.data.load(sys.argv[2])
-update_index(rk.open_index(out / "index", encoder.bits), encoder, photos)
+photos, out = rk.data.load(sys.argv[2]), Path(sys.argv[3])
+rcdh("index", *sys.argv[1:3], "--out", out / "index")
 if hasattr(rk, "Library"):
     library = rk.Library(out / "index")
     library.relabel("1.jpg", ["mine"])
@@ -19,4 +16,4 @@ if hasattr(rk, "Library"):
         library.edit([rk.Edit("2.jpg", ["Added"], ["n2"])])
         library.rename_label("n0", "zero")
         library.remove("3.jpg")
-(out / "notes.json").write_text(json.dumps({"package": rk.__file__}))
+write_notes(out, {})

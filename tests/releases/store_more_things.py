@@ -7,13 +7,11 @@ import json
 import sys
 from pathlib import Path
 
+import keras
 import numpy as np
-from rcdh_keras.models.saved import load_model
 
 import rcdh_keras as rk
-from rcdh_keras.training.run import train
-from rcdh_keras.training.settings import TrainSettings
-from rcdh_keras.training.split import Split
+from tests.releases.any_release import train, write_notes
 
 KINDS = {
     "label-first": ("label-first", {"code_units": 16, "code_steps": 20}),
@@ -45,15 +43,15 @@ def answers(library, kind, photos):
 
 def store(kind, photos, backbone, out):
     (method, overrides), folder = KINDS[kind], out / kind
-    network = {} if kind == "vectors" else {"backbone": backbone}
-    settings = TrainSettings(method, 20, {"epochs": 2, "hidden_units": 16} | overrides, **network)
-    metrics = train(Split.of(photos), folder / "run", settings)
-    model = load_model(folder / "run")
+    flags = [f"--set={name}={value}" for name, value in overrides.items()]
+    flags.append(f"--vectors={out}/vectors.npy" if kind == "vectors" else f"--backbone={backbone}")
+    ndcg = train(sys.argv[1], folder / "run", method, *flags)
+    model = keras.saving.load_model(folder / "run/model.keras")
     encoder = rk.open_encoder(
         rk.export(model, folder / "export", photos if kind == "int8" else None)
     )
     np.savez(folder / "arrays.npz", *model.get_weights(), **encoder.encode(photos).arrays())
-    notes = {"id": encoder.id, "ndcg": metrics["ndcg"], "libraries": {}}
+    notes = {"id": encoder.id, "ndcg": ndcg, "libraries": {}}
     for address in (f"{folder}/index", f"milvus-lite:{out}/more.db/{kind.replace('-', '_')}"):
         library = rk.Library(address, encoder, images=folder)
         library.add(photos.subset(slice(100)), tags="some" if kind == "label-first" else None)
@@ -68,8 +66,8 @@ def store(kind, photos, backbone, out):
 if __name__ == "__main__":
     photos, out = rk.data.load(sys.argv[1]), Path(sys.argv[3])
     np.save(out / "vectors.npy", np.random.default_rng(0).normal(size=(len(photos), 12)))
-    notes = {"package": rk.__file__}
+    notes = {}
     for kind in KINDS:
         own = photos.with_vectors(out / "vectors.npy") if kind == "vectors" else photos
         notes[kind] = store(kind, own, sys.argv[2], out)
-    (out / "notes.json").write_text(json.dumps(notes))
+    write_notes(out, notes)

@@ -7,31 +7,26 @@ import json
 import sys
 from pathlib import Path
 
+import keras
 import numpy as np
-from rcdh_keras.serving.indexing import update_index
-from rcdh_keras.serving.lookup import results_for
 
 import rcdh_keras as rk
-from rcdh_keras.training.run import train
-from rcdh_keras.training.run_folder import load_model
-from rcdh_keras.training.settings import TrainSettings
-from rcdh_keras.training.split import Split
+from tests.releases.any_release import rcdh, train, write_notes
 
-photos, out = rk.data.load(sys.argv[1]), Path(sys.argv[3])
-notes = {"package": rk.__file__}
+labels, out, notes = Path(sys.argv[1]), Path(sys.argv[3]), {}
+photos = rk.data.load(labels)
+(out / "first.csv").write_text("\n".join(labels.read_text().splitlines()[:101]))
 for method in ("c-rcdh", "listwise-dual", "pca-itq"):
-    folder, overrides = out / method, {"epochs": 2, "hidden_units": 16}
-    settings = TrainSettings(method, 20, overrides, backbone=sys.argv[2])
-    metrics = train(Split.of(photos), folder / "run", settings)
-    model = load_model(folder / "run")
-    encoder = rk.open_encoder(rk.export(model, folder / "export"))
-    _, code, query_code = encoder.encode(photos)
-    np.savez(folder / "arrays.npz", *model.get_weights(), code=code, query_code=query_code)
-    notes[method] = {"id": encoder.id, "ndcg": metrics["ndcg"]}
+    folder = out / method
+    ndcg = train(labels, folder / "run", method, "--backbone", sys.argv[2])
+    model = keras.saving.load_model(folder / "run/model.keras")
+    encoder = rk.open_encoder(export := rk.export(model, folder / "export"))
+    encoded = encoder.encode(photos)
+    codes = {"code": encoded.code, "query_code": encoded.query_code}
+    np.savez(folder / "arrays.npz", *model.get_weights(), **codes)
+    notes[method] = {"id": encoder.id, "ndcg": ndcg}
     for address in (f"{folder}/index", f"milvus-lite:{out}/index.db/{method.replace('-', '_')}"):
-        index = rk.open_index(address, encoder.bits)
-        encoded, *_ = update_index(index, encoder, photos.subset(slice(100)))
-        id, code, labels, file = index.get([photos.ids[0]])[0]
-        assert (encoded, id, labels) == (100, photos.ids[0], photos.labels_of(0))
-        notes[method][address] = results_for(index, encoder.encode_photo(file.path), 100)
-(out / "notes.json").write_text(json.dumps(notes))
+        rcdh("index", export, out / "first.csv", "--images", labels.parent, "--out", address)
+        found = rcdh("search", address, photos.paths[0], "-k", 100, "--json")
+        notes[method][address] = json.loads(found)
+write_notes(out, notes)

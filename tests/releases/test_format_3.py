@@ -1,5 +1,7 @@
 """What came with format 3: our own DINOv2, which then had no record."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -13,12 +15,14 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def store(labels_file, small_dinov2, tmp_path_factory):
     inputs = labels_file, small_dinov2
-    return lambda release: run_program("store_a_transformer.py", release, inputs, tmp_path_factory)
+    return functools.cache(
+        lambda release: run_program("store_a_transformer.py", release, inputs, tmp_path_factory)
+    )
 
 
-@pytest.fixture(scope="module")
-def stored(store):
-    return store(RELEASES[2])
+@pytest.fixture(scope="module", params=RELEASES[2:])
+def stored(request, store):
+    return store(request.param)
 
 
 def test_todays_code_gives_the_same_id_and_codes(stored, store):

@@ -30,13 +30,17 @@ def export(backbone_file, tmp_path_factory):
     return out / "export"
 
 
-@pytest.fixture(params=RELEASES)
+@pytest.fixture(params=RELEASES[:3])
 def folder(request, export, tmp_path, tmp_path_factory):
+    return library_of(request.param, export, tmp_path, tmp_path_factory)
+
+
+def library_of(release, export, tmp_path, tmp_path_factory):
     for number in range(5):
         shoot(tmp_path / f"photos/{number}.jpg", number)
     rows = [f"{number}.jpg,n{number}|all" for number in range(5)]
     (source := tmp_path / "photos/tags.csv").write_text("\n".join(["image,labels", *rows]))
-    out, _ = run_program("store_a_library.py", request.param, (export, source), tmp_path_factory)
+    out, _ = run_program("store_a_library.py", release, (export, source), tmp_path_factory)
     return out / "index"
 
 
@@ -94,3 +98,17 @@ def test_reading_writes_nothing(folder):
     assert len(library.photos()) == library.label_counts()[2] == len(library)
     library.update(dry_run=True)
     assert files() == before
+
+
+def test_a_catalogue_of_version_1_opens_with_its_log_and_its_sources(
+    export, tmp_path, tmp_path_factory
+):
+    folder = library_of(RELEASES[3], export, tmp_path, tmp_path_factory)
+    due, library = state(folder), rk.Library(folder)
+    assert library.update().unchanged == len(due) == 5 and state(folder) == due
+    assert due["1.jpg"][1] == ["mine"] and due["2.jpg"][1:3] == (["Added", "all"], ["n2"])
+    for _ in library.changes():
+        library.undo()
+    assert {id: one[1] for id, one in state(folder).items()} == {
+        f"{number}.jpg": ["all", f"n{number}"] for number in range(5)
+    }

@@ -1,4 +1,4 @@
-"""What a release stored opens today, and a program written for it still runs."""
+"""What a release stored opens today."""
 
 import functools
 import json
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.library.indexing import Changes, update_index
+from rcdh_keras.library.changes import Changes
 from tests import samples
 from tests.releases.released_code import RELEASES, assert_same_results, run_program
 
@@ -39,7 +39,8 @@ def test_models_runs_and_exports_give_the_same_codes(stored, method, photos, tmp
     for address in (folder / "run", folder / "export", rk.export(model, tmp_path)):
         encoder = rk.open_encoder(address)
         assert encoder.id == notes["id"]
-        np.testing.assert_equal(encoder.encode(photos)[1:], codes)
+        encoded = encoder.encode(photos)
+        np.testing.assert_equal((encoded.code, encoded.query_code), codes)
 
 
 @methods
@@ -61,7 +62,7 @@ def test_indexes_answer_as_before_and_take_more_photos(stored, method, photos):
         paths = dict(zip(photos.ids, photos.paths, strict=True))
         assert json.loads(found.out) == [hit | {"path": paths[hit["id"]]} for hit in hits]
         encoder = rk.open_encoder(stored[0] / method / "run")
-        assert update_index(rk.open_index(address), encoder, photos) == Changes(20, 100, 0, 0, 0)
+        assert rk.Library(rk.open_index(address), encoder).add(photos) == Changes(20, 100, 0, 0, 0)
         entries = rk.open_index(address).get(photos.ids)
         assert [sorted(entry.labels) for entry in entries] == list(
             map(photos.labels_of, range(120))

@@ -1,5 +1,6 @@
 """What both back ends must do. Milvus is the real engine, from milvus-lite."""
 
+import dataclasses
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 
@@ -155,4 +156,4 @@ def test_entries_go_back_in_whole_whatever_parts_each_has(address):
     before = index.get(["plain", "looks", "dual"])
     index.put(entry.changed(labels=["dog"]) for entry in before)
     for old, new in zip(before, index.get(["plain", "looks", "dual"]), strict=True):
-        np.testing.assert_equal([*new, vars(new)], [old.id, old.code, ["dog"], old.file, vars(old)])
+        np.testing.assert_equal(*map(dataclasses.asdict, (new, old.changed(labels=["dog"]))))

@@ -108,7 +108,7 @@ def test_look_codes_and_predictions_are_kept_replaced_and_removed(index, address
     first, stripped, replaced = again.get([0, 698, 699])
     assert (first.look_code, stripped.look_code, stripped.prediction) == (None, None, None)
     assert replaced.look_code.tolist() == LOOKS[0].tolist() and replaced.prediction.tags == "some"
-    assert replaced.prediction.scores(4).tolist() == [0.25, 0, 0, 1] and len(replaced) == 4
+    assert replaced.prediction.scores(4).tolist() == [0.25, 0, 0, 1]
     ids = again.search(CODES[-3:], 1, look_codes=LOOKS[-3:], look=1)[1]
     assert not {697, 698, 699} & set(ids.ravel())
 

@@ -19,7 +19,7 @@ from google.protobuf import text_format
 from tensorflow_serving.apis import predict_pb2, prediction_service_pb2_grpc
 from tensorflow_serving.config import model_server_config_pb2
 
-from rcdh_keras.serving import versions
+from rcdh_keras.encoding import exports
 from tests.serving.session_loader import SessionModel
 
 
@@ -166,7 +166,7 @@ class StandIn(Server, prediction_service_pb2_grpc.PredictionServiceServicer):
     def _model(self, name, version):
         served = {}
         if name in self.models:
-            served = versions.numbers(Path(self.models[name].base_path))
+            served = exports.numbers(Path(self.models[name].base_path))
             if not self.models[name].model_version_policy.HasField("all"):
                 served = {max(served): served[max(served)]}
         folder = served.get(version or max(served, default=0))

@@ -10,8 +10,8 @@ import requests
 from PIL import Image
 
 import rcdh_keras as rk
+from rcdh_keras.encoding.runtimes import tf_serving as client
 from rcdh_keras.errors import PhotoError
-from rcdh_keras.serving import client
 from rcdh_keras.serving.server_config import register
 from tests import samples
 from tests.serving.servers import RealServer, StandIn
@@ -94,7 +94,7 @@ def test_bad_photos_are_never_sent_and_slow_answers_time_out(server, protocol, p
     assert server.batch_sizes == [1]
     server.delay = 0.3
     with pytest.raises(rk.UnavailableError):
-        client.ServingEncoder(address, timeout=0.05)
+        client.open_address(address, timeout=0.05)
 
 
 @stand_in_only
@@ -140,7 +140,7 @@ def test_commands_take_an_address(server, labels_file, photos, tmp_path):
 @stand_in_only
 @protocols
 def test_a_slow_server_gets_requests_that_it_can_answer(server, protocol, encoder, photos):
-    remote = client.ServingEncoder(server.address(protocol, "colours"), timeout=1)
+    remote = client.open_address(server.address(protocol, "colours"), timeout=1)
     server.seconds_a_row, few = 0.04, photos.subset(slice(32))
     np.testing.assert_array_equal(remote.encode(few).code, encoder.encode(few).code)
     assert server.asked.count(32) <= 1

@@ -23,7 +23,8 @@ def assert_serves(model, photos, folder):
     samples.python(session_loader.__file__, version, folder / "out.npz", *few.paths)
     served = np.load(folder / "out.npz")
     with in_float32(model):
-        stored, query = model.embed(next(iter(few.to_dataset(image_size=model.image_size)))[0])
+        relaxed = model.relaxed(next(iter(few.to_dataset(image_size=model.image_size)))[0])
+        stored, query = relaxed["code"], relaxed["query_code"]
     np.testing.assert_array_equal([served["code"], served["alone"]], [pack(stored)] * 2)
     np.testing.assert_array_equal(served["query_code"], pack(query))
     np.testing.assert_allclose(served["embedding"], query, atol=1e-3)
@@ -43,7 +44,9 @@ def after_a_step(backbone, photos):
 @pytest.mark.slow
 @pytest.mark.versions
 def test_lite0(photos, tmp_path):
-    assert_serves(after_a_step(rk.backbone(image_size=64), photos), photos, tmp_path)
+    assert_serves(
+        after_a_step(rk.backbone("efficientnet_lite0", image_size=64), photos), photos, tmp_path
+    )
 
 
 @pytest.mark.real_data

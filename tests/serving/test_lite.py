@@ -16,10 +16,10 @@ from rcdh_keras.backbones.litert import lite_conversion
 from rcdh_keras.backbones.litert.lite_network import LiteBackbone
 from rcdh_keras.data.decoding import photo_files, pixels
 from rcdh_keras.data.decoding.images import decode_batch
+from rcdh_keras.encoding.runtimes import saved_model
+from rcdh_keras.encoding.runtimes.litert import LiteRT
 from rcdh_keras.errors import PhotoError
 from rcdh_keras.models import features
-from rcdh_keras.serving.lite import LiteEncoder
-from rcdh_keras.serving.local import LocalEncoder
 from tests import samples
 from tests.data import test_deep_and_turned as deep
 from tests.data.test_images import CLEAR, CONVERTED, GREY, NATIVE, PHOTO, PIXELS, oriented
@@ -82,8 +82,8 @@ def test_every_form_decodes_as_in_the_graph(version):
 @pytest.mark.filterwarnings("ignore:Corrupt EXIF")
 def test_every_form_gets_the_saved_models_bits(label_export, label_encoder):
     files = list(map(photo_files.prepare, FORMS.values()))
-    ours, theirs = label_encoder.run(files), LocalEncoder.from_export(label_export).run(files)
-    assert isinstance(label_encoder, LiteEncoder) and ours.keys() == theirs.keys()
+    ours, theirs = label_encoder.run(files), saved_model.of_export(label_export).run(files)
+    assert isinstance(label_encoder.runtime, LiteRT) and ours.keys() == theirs.keys()
     for name in ("code", "query_code", "look_code"):
         assert np.mean(np.unpackbits(ours[name] ^ theirs[name])) <= 0.001
 
@@ -115,7 +115,7 @@ def test_tensorflow_can_be_asked_for_and_damage_is_named(exported, tmp_path, mon
     with pytest.raises(rk.InputError, match=r"head\.tflite is damaged"):
         rk.open_encoder(tmp_path)
     monkeypatch.setenv("RCDH_RUNTIME", "tensorflow")
-    assert isinstance(rk.open_encoder(tmp_path), LocalEncoder)
+    assert isinstance(rk.open_encoder(tmp_path).runtime, saved_model.SavedModel)
 
 
 @pytest.mark.slow
@@ -124,7 +124,9 @@ def test_a_model_that_litert_cannot_run_falls_back(photos, tmp_path):
     rare = keras.layers.Lambda(lambda x: tf.math.bessel_i0e(x), output_shape=(8, 8, 3))
     model = rk.HashingModel(keras.Sequential([keras.Input((8, 8, 3)), rare]), 8, 2, hidden_units=8)
     with pytest.warns(UserWarning, match="LiteRT cannot run this model.*BesselI0e"):
-        assert isinstance(rk.open_encoder(rk.export(model, tmp_path)), LocalEncoder)
+        assert isinstance(
+            rk.open_encoder(rk.export(model, tmp_path)).runtime, saved_model.SavedModel
+        )
     with pytest.raises(rk.InputError, match="without int8"):
         rk.export(model, tmp_path, int8=photos)
     assert [version.name for version in tmp_path.iterdir()] == ["1"]
@@ -140,7 +142,7 @@ def test_int8_is_an_encoder_of_its_own(label_run, label_encoder, photos, tmp_pat
     assert samples.rcdh("export", label_run, "--to", tmp_path / "int8", "--int8").status == 0
     monkeypatch.setenv("RCDH_RUNTIME", "tensorflow")
     int8 = rk.open_encoder(tmp_path / "int8")
-    assert LocalEncoder.from_export(tmp_path / "int8/1").id == label_encoder.id != int8.id
+    assert saved_model.of_export(tmp_path / "int8/1").id == label_encoder.id != int8.id
     ours, exact = int8.encode(photos), label_encoder.encode(photos)
     assert 0 < np.abs(ours.label_scores - exact.label_scores).mean() < 0.02
     rk.Library(tmp_path / "index", label_encoder).add(photos.paths[0])

@@ -13,9 +13,9 @@ from keras import layers
 import rcdh_keras as rk
 from rcdh_keras.backbones.freezing import in_float32
 from rcdh_keras.codes import pack
+from rcdh_keras.encoding.runtimes import saved_model
+from rcdh_keras.encoding.runtimes.litert import LiteRT
 from rcdh_keras.models.network import network_of
-from rcdh_keras.serving.lite import LiteEncoder
-from rcdh_keras.serving.local import LocalEncoder
 from tests import samples
 from tests.serving.session_loader import SessionModel
 
@@ -110,7 +110,7 @@ def test_it_has_one_id_and_the_same_codes_everywhere(kind, photos, tmp_path):
     encoders = [rk.open_encoder(tmp_path / "model.keras", **stated), rk.open_encoder(version)]
     for encoder in encoders:
         assert_encodes(encoder, model, images, photos)
-    assert encoders[0].id == encoders[1].id and isinstance(encoders[1], LiteEncoder)
+    assert encoders[0].id == encoders[1].id and isinstance(encoders[1].runtime, LiteRT)
     session = SessionModel(version)
     ((pixels, _),) = photos.subset(slice(24)).to_dataset(24, image_size=(12, 20))
     served = session.run({"pixels": pixels.numpy().astype(np.uint8)}, "pixels")
@@ -127,7 +127,7 @@ def test_a_library_takes_a_model_of_vectors_and_later_its_export(photos, tmp_pat
     assert rk.Library(tmp_path / "index", version).search(vector=X[3]) == library.search(
         vector=X[3]
     )
-    served = LocalEncoder.from_export(version).encode_vectors(X)
+    served = saved_model.of_export(version).encode_vectors(X)
     np.testing.assert_equal(served["code"], pack(model(X)))
 
 

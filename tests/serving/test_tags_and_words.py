@@ -14,7 +14,7 @@ import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
 from rcdh_keras.data.labelling.vocabulary import known_tags, word_scores
 from rcdh_keras.experiments.tables import tables_of
-from rcdh_keras.library.indexing import Changes, update_index
+from rcdh_keras.library.changes import Changes
 from rcdh_keras.library.lookup import results_for
 from rcdh_keras.search.relevance import log_gains
 from rcdh_keras.serving.server_config import register
@@ -43,7 +43,7 @@ def mixed(photos):
 @pytest.fixture(scope="module")
 def index(mixed, label_encoder, tmp_path_factory):
     folder = tmp_path_factory.mktemp("index")
-    update_index(rk.open_index(folder, 20), label_encoder, mixed)
+    rk.Library(rk.open_index(folder, 20), label_encoder).add(mixed)
     return folder
 
 
@@ -83,7 +83,7 @@ def test_new_tags_give_new_codes_without_the_photos(
     label_encoder, photos, mixed, tmp_path, address
 ):
     index = rk.open_index(address.format(tmp_path), 20)
-    assert update_index(index, label_encoder, photos) == Changes(120, 0, 0, 0, 0)
+    assert rk.Library(index, label_encoder).add(photos) == Changes(120, 0, 0, 0, 0)
     swapped = relabelled(photos, photos.labels[::-1])
     for collection, tags in (
         (mixed, "all"),
@@ -92,8 +92,8 @@ def test_new_tags_give_new_codes_without_the_photos(
         (swapped, "all"),
     ):
         with mock.patch.object(label_encoder, "run", side_effect=AssertionError):
-            assert update_index(index, label_encoder, collection, tags=tags).relabelled
-            assert update_index(index, label_encoder, collection, tags=tags).unchanged == 120
+            assert rk.Library(index, label_encoder).add(collection, tags=tags).relabelled
+            assert rk.Library(index, label_encoder).add(collection, tags=tags).unchanged == 120
         expected, index = (
             label_encoder.encode(collection, tags),
             rk.open_index(address.format(tmp_path)),
@@ -107,9 +107,9 @@ def test_a_source_without_labels_leaves_tags_and_codes_alone(
     label_encoder, photos, labels_file, tmp_path
 ):
     index, tagged = rk.open_index(tmp_path, 20), photos.subset(slice(100))
-    update_index(index, label_encoder, tagged, tags="some")
+    rk.Library(index, label_encoder).add(tagged, tags="some")
     plain = rk.data.load(labels_file.parent, format="photos")
-    assert update_index(index, label_encoder, plain) == Changes(20, 100, 0, 0, 0)
+    assert rk.Library(index, label_encoder).add(plain) == Changes(20, 100, 0, 0, 0)
     assert [entry.labels for entry in index.get(photos.ids[99:101])] == [photos.labels_of(99), []]
 
 
@@ -147,7 +147,7 @@ def test_words_find_tagged_and_untagged_photos(index, photos):
 def test_ranking_again_uses_tags_where_there_are_any(label_encoder, photos, tmp_path):
     # The tags are wrong and the codes ignore them, so only the tags can give this order.
     wrong = relabelled(photos, np.roll(photos.labels, 1, 0) * (np.arange(120) % 2)[:, None])
-    update_index(index := rk.open_index(tmp_path, 20), label_encoder, wrong, tags="ignore")
+    rk.Library(index := rk.open_index(tmp_path, 20), label_encoder).add(wrong, tags="ignore")
     found = json.loads(
         rcdh("search", tmp_path, photos.paths[0], "--rerank", "-k", 120, "--json").out
     )
@@ -235,7 +235,7 @@ def test_reports_and_tables_say_whether_tags_made_the_codes(label_run, tmp_path)
     ],
 )
 def test_a_mistake_gets_one_line(command, message, request, index, photos, encoder, tmp_path):
-    update_index(rk.open_index(tmp_path / "plain", 20), encoder, photos.subset(slice(2)))
+    rk.Library(rk.open_index(tmp_path / "plain", 20), encoder).add(photos.subset(slice(2)))
     fixtures = {"export": "label_export", "other": "exported", "labels": "labels_file"}
     places = {name: request.getfixturevalue(fixture) for name, fixture in fixtures.items()}
     places |= {"index": index, "plain": tmp_path / "plain", "photo": photos.paths[0]}

@@ -9,8 +9,8 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras.backbones import freezing
-from rcdh_keras.serving.local import LocalEncoder
-from rcdh_keras.serving.pretrained import PretrainedEncoder
+from rcdh_keras.encoding.runtimes import pretrained as as_it_is
+from rcdh_keras.encoding.runtimes import saved_model
 from rcdh_keras.serving.saved import load_model
 from rcdh_keras.serving.server_config import register
 from tests import samples
@@ -54,7 +54,7 @@ def files(photos):
 
 @pytest.fixture(scope="module")
 def due(small_siglip, files):
-    untrained = PretrainedEncoder(str(small_siglip), int8=False)
+    untrained = as_it_is.of_name(str(small_siglip), int8=False)
     return (
         untrained.run(files)["image_vector"],
         untrained.encode_text(TEXTS),
@@ -70,7 +70,7 @@ def assert_gives(encoder, files, due, tolerance=1e-4, text_tolerance=0.05):
 
 
 def test_every_runtime_gives_the_pretrained_models_vectors(run, version, files, due):
-    for encoder in (*map(rk.open_encoder, (version, run)), LocalEncoder.from_export(version)):
+    for encoder in (*map(rk.open_encoder, (version, run)), saved_model.of_export(version)):
         assert_gives(encoder, files, due)
         assert encoder.locate(files)["label_maps"].shape == (4, 4, 3, 3)
 

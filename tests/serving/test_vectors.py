@@ -10,7 +10,7 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
-from rcdh_keras.library.indexing import Changes, update_index
+from rcdh_keras.library.changes import Changes
 from rcdh_keras.serving.saved import load_model
 from tests import samples
 from tests.samples import rcdh
@@ -117,9 +117,9 @@ def test_tags_and_refusals_over_http(folder, photos):
 def test_only_changed_vectors_are_encoded_again(folder, address):  # noqa: F811
     encoder, photos = rk.open_encoder(folder / "listwise-dual"), rk.data.load(folder / "labels.csv")
     index, changed = rk.open_index(address, 20), X.copy()
-    assert update_index(index, encoder, photos.with_vectors(X)) == Changes(400, 0, 0, 0, 0)
+    assert rk.Library(index, encoder).add(photos.with_vectors(X)) == Changes(400, 0, 0, 0, 0)
     changed[5], photos.labels[6] = X[0], 1 - photos.labels[6]
-    assert update_index(index, encoder, photos.with_vectors(changed)) == Changes(1, 398, 1, 0, 0)
+    assert rk.Library(index, encoder).add(photos.with_vectors(changed)) == Changes(1, 398, 1, 0, 0)
     stored = [entry.query_code for entry in rk.open_index(address).get(IDS[4:7])]
     np.testing.assert_equal(stored, encoder.encode_vectors(changed[4:7])["query_code"])
 

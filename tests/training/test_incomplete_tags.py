@@ -101,7 +101,8 @@ def test_fit_corrects_for_missing_tags_unless_a_setting_says_otherwise(one_tag, 
         )
         model.compile(keras.optimizers.Adam(0.01))
         model.fit(X[rows], tags[rows], 64, 12, verbose=0)
-        recalls.append((model.encode(X)["label_scores"][Y > 0] > 0.5).mean())
+        scores = model.encode(X[Y.any(axis=1)])["label_scores"]
+        recalls.append((scores[Y[Y.any(axis=1)] > 0] > 0.5).mean())
     assert recalls[0] < 0.5 and recalls[1] > 0.8
     model.save(tmp_path / "m.keras")
     again = keras.saving.load_model(tmp_path / "m.keras")
@@ -147,7 +148,7 @@ def test_other_methods_warn_and_the_audit_finds_planted_tags(tmp_path):
         in rcdh("train", *source, "--method", "cca-itq", "--bits", 4, "--out", run).err
     )
     before = source[0].read_bytes()
-    assert "not an audit" in rcdh("audit", run, "--out", source[0]).err
+    assert "not written by `rcdh audit`" in rcdh("audit", run, "--out", source[0]).err
     for _ in range(2):
         assert "no label was changed" in rcdh("audit", run, "--out", tmp_path / "d.csv").out
     doubts = list(csv.DictReader((tmp_path / "d.csv").read_text().splitlines()))

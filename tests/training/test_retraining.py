@@ -8,6 +8,7 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras.codes import packed
+from rcdh_keras.encoding.encoder import Runtime
 from rcdh_keras.evaluation.comparison import compare
 from rcdh_keras.evaluation.reports.verdict import label_table, verdict
 from rcdh_keras.models.roles import Roles, keys_of
@@ -26,29 +27,29 @@ QUICK = (
 )
 
 
-class Peeking(rk.Encoder):
+class Peeking(Runtime):
     """It reads the labels off the vectors, and errs on a share of them."""
 
-    bits, location, relevance, label_names, vector_width = 8, "", "overlap", NAMES, 30
+    def __init__(self, errors, column):
+        self._errors, self._column = errors, column
 
-    def __init__(self, errors, column, trained_on=slice(0)):
-        self.id, self._errors, self._column = f"{errors} {column}", errors, column
-        self.roles = Roles.of(PHOTOS.subset(trained_on), *[PHOTOS.subset(slice(0))] * 2)
+    def run(self, signature, rows):
+        if signature == "labels":
+            return packed(dict.fromkeys(("code", "query_code"), rows - 0.5))
+        errs = rows[:, self._column : self._column + 6] * 1000 % 1 < self._errors
+        scores = np.where(errs, 1 - rows[:, :6], rows[:, :6])
+        return self.run("labels", scores) | {"label_scores": scores}
 
-    def run(self, files):
-        self.require_photos()
 
-    def _run_vectors(self, vectors):
-        errs = vectors[:, self._column : self._column + 6] * 1000 % 1 < self._errors
-        scores = np.where(errs, 1 - vectors[:, :6], vectors[:, :6])
-        return self._hash_labels(scores) | {"label_scores": scores}
-
-    def _hash_labels(self, scores):
-        return packed(dict.fromkeys(("code", "query_code"), scores - 0.5))
+def peeking(errors, column, trained_on=slice(0)):
+    facts = {"bits": 8, "relevance": "overlap", "label_names": NAMES, "vector_width": 30}
+    encoder = rk.Encoder(runtime=Peeking(errors, column), id=f"{errors} {column}", **facts)
+    encoder.roles = Roles.of(PHOTOS.subset(trained_on), *[PHOTOS.subset(slice(0))] * 2)
+    return encoder
 
 
 def test_the_verdict_follows_the_noise_on_photos_that_neither_trained_on():
-    good, poor = Peeking(0.05, 6, slice(500)), Peeking(0.15, 12, slice(300, 700))
+    good, poor = peeking(0.05, 6, slice(500)), peeking(0.15, 12, slice(300, 700))
     found = compare(good, poor, PHOTOS)
     assert (found["photos"], found["trained_on"], found["verdict"]) == (800, 700, "worse")
     tags = good.encode(rest := PHOTOS.subset(slice(700, None))).label_scores
@@ -65,7 +66,7 @@ def test_the_verdict_follows_the_noise_on_photos_that_neither_trained_on():
 
 
 def test_the_noise_is_the_spread_of_the_difference_between_sets_of_photos():
-    pairs = Peeking(0.1, 6), Peeking(0.1, 12)
+    pairs = peeking(0.1, 6), peeking(0.1, 12)
     found = [compare(*pairs, PHOTOS.subset(slice(at, None, 15))) for at in range(15)]
     for name in ("f1", "ndcg"):
         spread, noise = np.std([f[name]["difference"] for f in found]), found[0][name]["noise"]
@@ -93,13 +94,13 @@ def test_held_out_photos_stay_as_a_library_grows():
 def test_moving_to_a_worse_encoder_warns(tmp_path, monkeypatch, recwarn):
     monkeypatch.setattr("rcdh_keras.library.retraining.encoder_place", lambda *_: "")
     monkeypatch.setattr("rcdh_keras.library.retraining.open_with_cache", lambda _: present)
-    library = rk.Library(tmp_path / "old", present := Peeking(0.1, 6))
+    library = rk.Library(tmp_path / "old", present := peeking(0.1, 6))
     library.add(PHOTOS.subset(slice(300)))
     photos = library.photos().with_vectors(np.hstack([Y, X])[:300])
-    rk.Library(tmp_path / "better", Peeking(0, 12)).add(photos)
+    rk.Library(tmp_path / "better", peeking(0, 12)).add(photos)
     assert not recwarn
     with pytest.warns(UserWarning, match="The new encoder is worse"):
-        assert rk.Library(tmp_path / "worse", Peeking(0.3, 12)).add(photos).encoded == 300
+        assert rk.Library(tmp_path / "worse", peeking(0.3, 12)).add(photos).encoded == 300
 
 
 def test_a_lone_keyword_is_not_taken_for_all_that_a_photo_shows(label_encoder, photos, tmp_path):

@@ -12,12 +12,10 @@ from PIL import Image
 
 import rcdh_keras as rk
 from rcdh_keras import cache
-from rcdh_keras.backbones import efficientnet_lite
 from rcdh_keras.data.decoding import images
+from rcdh_keras.encoding.runtimes import live_model, saved_model
 from rcdh_keras.models import feature_parts, features
-from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.serving import int8
-from rcdh_keras.serving.local import LocalEncoder
 from rcdh_keras.serving.saved import load_model
 from rcdh_keras.serving.server_config import register
 from rcdh_keras.training import resolving
@@ -69,12 +67,12 @@ def test_every_runtime_gives_the_models_scores_and_maps(model, version, files, p
     assert "label_maps" not in session.run({"image_bytes": files})
     for found in (
         session.run({"image_bytes": files}, "label_maps"),
-        LocalEncoder.from_export(version).locate(files),
+        saved_model.of_export(version).locate(files),
         rk.open_encoder(version).locate(files),
     ):
         np.testing.assert_allclose(found["label_scores"], expected["label_scores"], atol=5e-3)
         np.testing.assert_allclose(found["label_maps"], maps, atol=5e-3)
-    cached = ModelEncoder(model).encode(photos.subset(slice(40)))
+    cached = live_model.of_model(model).encode(photos.subset(slice(40)))
     np.testing.assert_allclose(cached.label_scores, expected["label_scores"], atol=0.03)
 
 
@@ -132,7 +130,7 @@ def test_many_photos_get_coarser_patches(small_dinov2, photos, model, tmp_path, 
     network = {"backbone": "dinov2_small", "weights": str(small_dinov2), "image_size": 56}
     with pytest.warns(UserWarning, match="120 photos, the 4 x 4 patches are averaged to 2 x 2"):
         coarse = new_model(TrainSettings("label-first", **network), Split.of(photos))
-    assert len(ModelEncoder(model).encode(photos).code) == 120 and not cache.items()
+    assert len(live_model.of_model(model).encode(photos).code) == 120 and not cache.items()
     features.inputs_of(coarse, photos)
     (patches,) = (item for item in cache.items() if "2 x 2 patches" in item.about)
     assert 0.5 * most < patches.size < most
@@ -194,19 +192,18 @@ def test_int8_that_changes_many_bits_is_refused(trained, photos, tmp_path, monke
     assert info["int8"]["kind"] == "dynamic range"
 
 
-def test_without_the_hub_no_other_backbone_is_taken(monkeypatch):
-    with pytest.raises(rk.InputError, match=r"HF_HUB_OFFLINE.*--backbone efficientnet_lite0"):
-        resolving.with_usual_backbone(TrainSettings(), (), None)
-    monkeypatch.setattr(efficientnet_lite, "is_packaged", lambda name: False)
-    with pytest.raises(rk.InputError, match="--weights FOLDER"):
-        resolving.with_usual_backbone(TrainSettings(), (), None)
+def test_without_the_hub_no_other_backbone_is_taken(labels_file, tmp_path):
+    done = samples.rcdh("train", labels_file, "--out", tmp_path)
+    assert done.status == 2 and "--weights FOLDER" in done.err
 
 
 def test_weights_alone_choose_the_backbone_that_they_are_for(small_dinov2, small_siglip):
-    due = {small_dinov2: "dinov2_small", small_siglip: "siglip2_base", "a.h5": "efficientnet_lite0"}
+    due = {small_dinov2: "dinov2_small", small_siglip: "siglip2_base"}
     for weights, backbone in due.items():
         settings = TrainSettings(weights=str(weights))
         assert resolving.with_usual_backbone(settings, ["weights"], None).backbone == backbone
+    with pytest.raises(rk.InputError, match="Give --backbone"):
+        resolving.with_usual_backbone(TrainSettings(weights="a.h5"), ["weights"], None)
 
 
 def test_a_resumed_run_keeps_its_own_backbone(run, small_dinov2, tmp_path):

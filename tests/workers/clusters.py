@@ -1,6 +1,7 @@
 """A real scheduler and workers on the loopback address, and an encoder that tells what it did."""
 
 import contextlib
+import dataclasses
 import os
 import socket
 import subprocess
@@ -13,6 +14,7 @@ import psutil
 import xxhash
 
 import rcdh_keras as rk
+from rcdh_keras.encoding.encoder import Runtime
 from tests import samples
 
 ROOT = Path(rk.__file__).parents[1]
@@ -65,20 +67,28 @@ class Cluster:
         return self._processes[-1]
 
 
-class Telling(rk.Encoder):
-    """A code is a hash of the file. It notes each load and each photo in a file of its process."""
+def telling(folder, seconds=0.0, poison=None):
+    return Telling(folder, seconds, poison).encoder()
 
-    id, bits, location = "telling", 16, ""
+
+class Telling(Runtime):
+    """A code is a hash of the file. It notes each load and each photo in a file of its process."""
 
     def __init__(self, folder, seconds=0.0, poison=None):
         self.folder, self._seconds, self._poison = Path(folder), seconds, poison
         self.folder.mkdir(exist_ok=True)
 
-    def __setstate__(self, state):
-        vars(self).update(state)
-        self._note("loaded\n")
+    def encoder(self):
+        return rk.Encoder(runtime=self, id="telling", bits=16)
 
-    def run(self, files):
+    def opener(self):
+        return self._loaded
+
+    def _loaded(self):
+        self._note("loaded\n")
+        return self.encoder()
+
+    def run(self, signature, files):
         if self._poison in files:
             os._exit(1)
         time.sleep(self._seconds * len(files))
@@ -111,5 +121,5 @@ def contents(index):
     return [
         [one.tolist() if isinstance(one, np.ndarray) else one for one in parts]
         for e in index.entries()
-        for parts in [(*e, e.look_code, e.query_code, e.prediction, e.history, e.text_code)]
+        for parts in [[getattr(e, field.name) for field in dataclasses.fields(e)]]
     ]

@@ -22,9 +22,9 @@ from rcdh_keras.models.features import FeatureCache
 from rcdh_keras.search.in_folder import index as folder_index
 from rcdh_keras.workers.link import Link
 from tests import samples
+from tests.library import stand_ins
 from tests.library.albums import shoot
-from tests.library.stand_ins import Colours
-from tests.workers.clusters import ROOT, Cluster, Telling, contents, wait_until
+from tests.workers.clusters import ROOT, Cluster, contents, telling, wait_until
 
 pytestmark = pytest.mark.slow
 COUNT, SECONDS_A_PHOTO = 400, 0.02
@@ -49,13 +49,13 @@ def album(tmp_path_factory):
 @pytest.fixture(scope="module")
 def single(album, tmp_path_factory):
     folder = tmp_path_factory.mktemp("single")
-    rk.Library(folder / "index", Telling(folder / "told")).add(album)
+    rk.Library(folder / "index", telling(folder / "told")).add(album)
     return contents(folder / "index")
 
 
 @pytest.fixture
 def slow(tmp_path):
-    return Telling(tmp_path / "told", SECONDS_A_PHOTO)
+    return telling(tmp_path / "told", SECONDS_A_PHOTO)
 
 
 def adding(client, library, source):
@@ -80,16 +80,19 @@ def test_the_commands_give_what_one_process_gives(two, label_export, labels_file
 
 
 def test_an_update_encodes_only_new_pictures_and_each_worker_loads_once(two, album, tmp_path):
-    top, encoder = shutil.copytree(album, tmp_path / "album"), Telling(tmp_path / "told")
+    top, encoder = shutil.copytree(album, tmp_path / "album"), telling(tmp_path / "told")
     (library := rk.Library(tmp_path / "index", encoder)).add(top, client=two.connected)
     library.edit([rk.Edit("0/000.jpg", ["mine"])])
     (top / "0").rename(top / "moved")
     shoot(top / "new.jpg", COUNT)
     with pytest.warns(UserWarning, match="Both DATA and a person"):  # Its folder is its label.
         changes = library.update(client=two.connected)
-    assert (changes.encoded, changes.moved, encoder.encoded()) == (1, 100, COUNT + 1)
+    assert (changes.encoded, changes.moved, encoder.runtime.encoded()) == (1, 100, COUNT + 1)
     assert "mine" in library.entry("moved/000.jpg").labels
-    assert list(encoder.told("loaded").values()) == [1, 1] and os.getpid() not in encoder.told()
+    assert (
+        list(encoder.runtime.told("loaded").values()) == [1, 1]
+        and os.getpid() not in encoder.runtime.told()
+    )
 
 
 def test_workers_read_a_long_list_and_use_the_drivers_text_coder(
@@ -98,13 +101,13 @@ def test_workers_read_a_long_list_and_use_the_drivers_text_coder(
     for module in (text_coding, folder_index):
         monkeypatch.setattr(module, "FEWEST_PHOTOS", 50)
     monkeypatch.setattr(text_coding, "SAMPLE", 60)
-    rk.Library(tmp_path / "one", Colours()).add(labels_file, text_bytes=12)
+    rk.Library(tmp_path / "one", stand_ins.colours()).add(labels_file, text_bytes=12)
     monkeypatch.setattr(long_lists, "_FEWEST_BYTES", 0)
     monkeypatch.setattr(long_lists, "_BYTES_A_PIECE", 500)
     monkeypatch.setattr(long_lists.loading, "load", None)
-    library = rk.Library(tmp_path / "many", colours := Colours())
+    library = rk.Library(tmp_path / "many", colours := stand_ins.colours())
     library.add(labels_file, text_bytes=12, client=two.connected)
-    assert contents(tmp_path / "many") == contents(tmp_path / "one") and not colours.encoded
+    assert contents(tmp_path / "many") == contents(tmp_path / "one") and not colours.runtime.encoded
     assert library.entry("000.jpg").text_code.shape == (12,)
 
 
@@ -150,22 +153,22 @@ def test_a_worker_is_killed_and_another_joins_late(album, single, slow, tmp_path
         first, second = cluster.add_worker(), cluster.add_worker()
         with cluster.client(workers=2) as client:
             done = adding(client, rk.Library(tmp_path / "index", slow), album)
-            wait_until(lambda: slow.told().get(first.pid, 0) >= 32)
+            wait_until(lambda: slow.runtime.told().get(first.pid, 0) >= 32)
             first.kill()
             second.send_signal(signal.SIGSTOP)  # Or it might finish alone.
             late = cluster.add_worker()
-            wait_until(lambda: slow.told().get(late.pid) or done.done())
+            wait_until(lambda: slow.runtime.told().get(late.pid) or done.done())
             second.send_signal(signal.SIGCONT)
             assert done.result().encoded == COUNT
-    assert contents(tmp_path / "index") == single and slow.told()[late.pid]
-    assert slow.encoded() - COUNT <= 192  # The two tasks that it held.
+    assert contents(tmp_path / "index") == single and slow.runtime.told()[late.pid]
+    assert slow.runtime.encoded() - COUNT <= 192  # The two tasks that it held.
 
 
 def test_a_frozen_workers_tasks_go_to_another(two, album, single, slow, tmp_path, monkeypatch):
     monkeypatch.setattr("rcdh_keras.workers.dispatch._SECONDS_OVERDUE", 2)
     done = adding(two.connected, rk.Library(tmp_path / "index", slow), album)
-    wait_until(lambda: slow.encoded())
-    os.kill(frozen := next(iter(slow.told())), signal.SIGSTOP)
+    wait_until(lambda: slow.runtime.encoded())
+    os.kill(frozen := next(iter(slow.runtime.told())), signal.SIGSTOP)
     try:
         assert done.result(timeout=120).encoded == COUNT
     finally:
@@ -200,27 +203,30 @@ def test_the_scheduler_is_killed(two, album, single, slow, tmp_path):
         cluster.scheduler.kill()
         with pytest.raises(rk.UnavailableError, match=f"{cluster.address} is gone"):
             done.result()
-    saved, before = len(rk.open_index(tmp_path / "index")), slow.encoded()
+    saved, before = len(rk.open_index(tmp_path / "index")), slow.runtime.encoded()
     assert 0 < saved < COUNT
     library.add(album, client=two.connected)
-    assert contents(tmp_path / "index") == single and slow.encoded() - before == COUNT - saved
+    assert (
+        contents(tmp_path / "index") == single and slow.runtime.encoded() - before == COUNT - saved
+    )
 
 
 def test_the_driver_is_killed(two, album, single, slow, tmp_path):
     """After 14 seconds of work, at 20 photos a second."""
     program = f"""if True:
         import rcdh_keras as rk
-        from tests.workers.clusters import Telling
-        library = rk.Library({str(tmp_path / "index")!r}, Telling({str(slow.folder)!r}, 0.1))
+        from tests.workers.clusters import telling
+        encoder = telling({str(slow.runtime.folder)!r}, 0.1)
+        library = rk.Library({str(tmp_path / "index")!r}, encoder)
         with rk.use_workers({two.address!r}):
             library.add({str(album)!r})
     """
     with subprocess.Popen([sys.executable, "-c", program], cwd=ROOT) as driver:
-        wait_until(lambda: slow.encoded() >= 280)
+        wait_until(lambda: slow.runtime.encoded() >= 280)
         driver.kill()
     rk.Library(tmp_path / "index", slow).add(album, client=two.connected)
     assert contents(tmp_path / "index") == single
-    assert (slow.encoded() - COUNT) / 20 < 10
+    assert (slow.runtime.encoded() - COUNT) / 20 < 10
 
 
 def test_unfit_workers_are_named_and_get_no_photo(album, single, tmp_path):
@@ -242,7 +248,7 @@ def test_unfit_workers_are_named_and_get_no_photo(album, single, tmp_path):
                     raise ModuleNotFoundError(name=name)
         sys.meta_path.insert(0, Absent)
     """
-    encoder = Telling(tmp_path / "told")
+    encoder = telling(tmp_path / "told")
     with Cluster() as cluster, warnings.catch_warnings(record=True, action="always") as caught:
         cluster.add_worker(before=absent)
         cluster.add_worker(code=other.parent)
@@ -271,7 +277,7 @@ def listening():
 
 def test_local_workers_are_private_and_a_photo_that_kills_them_is_skipped(album, single, tmp_path):
     poison = album / "1/150.jpg"
-    library = rk.Library(tmp_path / "index", Telling(tmp_path / "told", 0, poison.read_bytes()))
+    library = rk.Library(tmp_path / "index", telling(tmp_path / "told", 0, poison.read_bytes()))
     earlier = listening()
     # As on a machine so busy that no worker is back in time.
     impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})

@@ -13,7 +13,7 @@ from tests import samples
 def test_a_library_starts_without_dask():
     code = "import sys, rcdh_keras.cli.main, rcdh_keras as rk; rk.Library, rk.merge, rk.use_workers"
     loaded = samples.python("-c", f"{code}; print(*sys.modules)").stdout.split()
-    assert not {"dask", "distributed", "cloudpickle"} & {*loaded}
+    assert not {"dask", "distributed"} & {*loaded}
 
 
 def test_the_missing_extra_is_named(exported, labels_file, tmp_path, monkeypatch):
@@ -60,36 +60,19 @@ def test_progress_gives_the_present_rate_and_the_time_left(monkeypatch, capsys):
 
 
 @pytest.fixture
-def machine(tmp_path, monkeypatch):
+def machine(monkeypatch):
     """Of 64 cores."""
-    monkeypatch.setattr(cores, "_visible", lambda: 64)
-    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
-    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(cores.loky, "cpu_count", lambda: 64)
     monkeypatch.setattr(os, "environ", {})
     cores.count.cache_clear()
-    yield tmp_path
+    yield
     cores.count.cache_clear()
 
 
-V1 = {"cpu,cpuacct/cpu.cfs_period_us": "100000\n"}
-
-
-@pytest.mark.parametrize(
-    ("own", "files", "count"),
-    [
-        ("0::/", {"cpu.max": "150000 100000\n"}, 2),
-        ("0::/", {"cpu.max": "max 100000\n"}, 64),
-        ("0::/", {"cpu.max": "9900000 100000\n"}, 64),
-        ("0::/pods/a", {"pods/a/cpu.max": "max 100000", "pods/cpu.max": "300000 100000"}, 3),
-        ("4:cpu,cpuacct:/docker/abc\n0::/", V1 | {"cpu,cpuacct/cpu.cfs_quota_us": "50000\n"}, 1),
-        ("4:cpu,cpuacct:/", V1 | {"cpu,cpuacct/cpu.cfs_quota_us": "-1\n"}, 64),
-        ("", {}, 64),
-    ],
-)
-def test_threads_follow_a_quota(own, files, count, machine):
-    for name, text in (files | {"own": own}).items():
-        (machine / name).parent.mkdir(parents=True, exist_ok=True)
-        (machine / name).write_text(text)
+@pytest.mark.parametrize("count", [2, 64])
+def test_other_libraries_follow_a_quota(count, machine, monkeypatch):
+    monkeypatch.setattr(cores.loky, "cpu_count", lambda: count)
     cores.tell_other_libraries()
     assert cores.count() == count == int(os.environ.get("TF_NUM_INTRAOP_THREADS", 64))
 

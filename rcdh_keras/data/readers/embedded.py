@@ -47,6 +47,16 @@ def embedded_in(photo: Path) -> Embedded:
     return found
 
 
+def packets_in(data: bytes | mmap.mmap) -> Iterator[bytes]:
+    """The XMP that lies uncompressed anywhere in a file."""
+    at = 0
+    while match := _PACKET.search(data, at):
+        closing = b"</%s>" % match[1]
+        if (end := data.find(closing, match.start(), match.start() + _MOST_BYTES)) < 0:
+            return
+        yield data[match.start() : (at := end + len(closing))]
+
+
 def _by_pillow(file: IO[bytes], found: Embedded) -> bool:
     try:
         image = Image.open(file)
@@ -83,12 +93,7 @@ def _afcp_trailer(file: IO[bytes]) -> bytes:
 def _anywhere(file: IO[bytes], found: Embedded) -> None:
     """Each kind of RAW file keeps them in another place, but none compresses them."""
     with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        at = 0
-        while len(found.packets) < _MOST_BLOCKS and (match := _PACKET.search(data, at)):
-            closing = b"</%s>" % match[1]
-            if (end := data.find(closing, match.start(), match.start() + _MOST_BYTES)) < 0:
-                break
-            found.packets.append(data[match.start() : (at := end + len(closing))])
+        found.packets.extend(itertools.islice(packets_in(data), _MOST_BLOCKS))
         found.iptc.extend(_iptc_in(data))
         exifs = [0, *(match.end() for match in _EXIF_START.finditer(data, 0, _EXIF_BYTES))]
         for start in exifs[:_MOST_BLOCKS]:

@@ -1,4 +1,8 @@
-"""Works out how a table is to be read. Of two plausible readings it names the flags."""
+"""Works out in which layout a table is. Of two plausible readings it names the flags.
+
+There are three: a 0/1 column for each label; columns whose cells list labels; and one label a row,
+perhaps with a column that says whether it holds.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -11,6 +15,7 @@ from rcdh_keras.data.readers.flags import flag
 from rcdh_keras.data.readers.table_columns import Column, Table
 from rcdh_keras.errors import some
 
+# Pascal VOC and COCO have a label called train. Anywhere else such a column is refused.
 _VEHICLES = {"car", "cars", "bus", "truck", "boat", "bicycle", "airplane", "aeroplane", "plane"}
 
 

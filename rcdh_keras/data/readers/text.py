@@ -1,6 +1,5 @@
 """Decodes text files as editors and spreadsheets save them."""
 
-import codecs
 import gzip
 import re
 import warnings
@@ -12,14 +11,10 @@ import charset_normalizer
 
 from rcdh_keras.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
+_UNICODE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# Not cp1250, which a few Western words fit as well as cp1252.
+_CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
+_NO_TEXT = "is not a text file. Save it as CSV or xlsx, or unpack it."
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -30,7 +25,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 def text_and_encoding(path: Path, encoding: str | None) -> tuple[str, str]:
     """`encoding` counts only for a file that is not in Unicode."""
     data = _unpacked(path)
-    encoding = _unicode_encoding(data, encoding) or encoding or _guessed_code_page(data, path)
+    encoding = _encoding_of(data, path, encoding)
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -41,7 +36,7 @@ def text_and_encoding(path: Path, encoding: str | None) -> tuple[str, str]:
             f"{path}, line {line}: not valid {encoding}. Save it as UTF-8, or give --encoding."
         ) from None
     if "\x00" in text:
-        raise InputError(f"{path} is not a text file. Save it as CSV or xlsx, or unpack it.")
+        raise InputError(f"{path} {_NO_TEXT}")
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a"), encoding
 
 
@@ -71,39 +66,30 @@ def _unpacked(path: Path) -> bytes:
         raise InputError(f"{path} is a damaged gzip file ({error}). Get it again.") from None
 
 
-def _unicode_encoding(data: bytes, given: str | None) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > max(4 * min(even, odd), min(len(data), 2000) // 8):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        # UTF-8 with a few stray bytes is damaged; reading it as a code page would garble it all.
-        text = data.decode("utf-8", "replace")
-        stray = text.count("\ufffd")
-        if given or len(text) - len(text.encode("ascii", "ignore")) - stray < 2 * stray:
-            return None
-    return "utf-8"
+def _encoding_of(data: bytes, path: Path, given: str | None) -> str:
+    is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff")) or data.count(0) > len(data) / 8
+    if not is_wide and _is_utf8(data, perhaps_damaged=not given):
+        return "utf-8-sig"
+    if given and not is_wide:
+        return given
+    candidates = _UNICODE if is_wide else _CODE_PAGES
+    matches = charset_normalizer.from_bytes(data, cp_isolation=candidates, threshold=1.0)
+    if not matches:
+        raise InputError(f"{path} {_NO_TEXT}")
+    # Of code pages that fit equally well, the Western one is the most used.
+    best = min(matches, key=lambda one: (one.chaos, "cp1252" not in one.could_be_from_charset))
+    if not is_wide:
+        example = " ".join(re.findall(r"\w*[^\x00-\x7f]\w*", str(best)[:100_000])[:3])
+        warnings.warn(
+            f"{path} is not Unicode; read as {best.encoding} ({example!r}). If that is wrong, give "
+            "--encoding.",
+            stacklevel=2,
+        )
+    return best.encoding
 
 
-def _guessed_code_page(data: bytes, path: Path) -> str:
-    if b"\x00" in data:
-        return "latin-1"  # Binary, which the caller refuses.
-    words = re.findall(rb"[A-Za-z\x80-\xff]+", data[:2_000_000])
-    sample = b" ".join(word for word in dict.fromkeys(words) if not word.isascii())
-    matches = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1.0)
-    best = matches.best()
-    # A few words fit several code pages equally well, and the Western one is the most used.
-    western = re.fullmatch(rb"[A-Za-z \x8c\x9c\xc0-\xff]*", sample) and not re.search(
-        rb"[\x80-\xff]{3}", sample
-    )
-    guess = "cp1252" if western or best is None else best.encoding
-    example = b" ".join(sample.split()[:3]).decode(guess, "replace")
-    warnings.warn(
-        f"{path} is not Unicode; read as {guess} ({example!r}). If that is wrong, give --encoding.",
-        stacklevel=2,
-    )
-    return guess
+def _is_utf8(data: bytes, perhaps_damaged: bool) -> bool:
+    """A file with a few stray bytes is then refused, since a code page would garble all of it."""
+    text = data.decode("utf-8", "ignore")
+    stray, letters = len(data) - len(text.encode()), len(text) - len(text.encode("ascii", "ignore"))
+    return not stray or (perhaps_damaged and letters >= 2 * stray)

@@ -12,8 +12,8 @@ from rcdh_keras.data.batches import Batch, gathered, share_photos
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding.photo_files import read_photo, thumbnail
 from rcdh_keras.data.labelling.labels import Sparse
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError, require_number
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.models.tags import suggested
 from rcdh_keras.outputs import Outputs
 

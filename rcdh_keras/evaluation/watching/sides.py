@@ -13,6 +13,8 @@ from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection, is_positional, positional_names
 from rcdh_keras.data.decoding.image_size import Size, checked_size
 from rcdh_keras.data.labelling.labels import classes_of, multi_hot
+from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.runtimes import live_model
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation import self_matches
 from rcdh_keras.evaluation.watching import side_data
@@ -22,7 +24,6 @@ from rcdh_keras.models.batch_parts import only
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.inference import as_arrays
 from rcdh_keras.models.input_scale import GREY_LEVELS, Range, scaled
-from rcdh_keras.models.model_encoder import ModelEncoder
 from rcdh_keras.models.network import require_scale
 from rcdh_keras.models.own_model import OwnModel
 
@@ -72,7 +73,7 @@ class SideEncoder:
             lambda images: self._own.from_pixels(scaled(images, pixel_range or GREY_LEVELS)),
             reduce_retracing=True,
         )
-        self._of_collections: ModelEncoder | None = None
+        self._of_collections: Encoder | None = None
         self._features: dict[int, list[_Batch]] = {}
         self._datasets: dict[int, tuple[Collection, tf.data.Dataset]] = {}
         self._keys_of_photos: list[str] = []
@@ -138,8 +139,8 @@ class SideEncoder:
 
     def _encode(self, side: Side) -> _Part:
         if isinstance(side, Collection) and self._hashing:
-            self._of_collections = self._of_collections or ModelEncoder(self._hashing)
-            encoded = self._of_collections(side)
+            self._of_collections = self._of_collections or live_model.of_model(self._hashing)
+            encoded = self._of_collections.encode(side)
             return _Part(encoded.photos, encoded.photos.sparse_labels, encoded.arrays(), [])
         photos, run = None, self._relaxed
         if isinstance(side, Collection):

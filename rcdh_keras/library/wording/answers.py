@@ -1,16 +1,15 @@
 """The ways to tell whether photos show a word. Each gives log-odds for a whole index at once."""
 
 import abc
-import contextlib
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from rcdh_keras.backbones.litert.text_encoder import UnreadableTextError
-from rcdh_keras.library.chances import Chances
+from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.library.chances import Chances, label_scorer
 from rcdh_keras.library.lookup import image_vector
-from rcdh_keras.models.encoder import Encoder
+from rcdh_keras.models.label_scorer import LabelScorer
 from rcdh_keras.models.tags import THRESHOLD
 from rcdh_keras.search import notes
 from rcdh_keras.search.in_folder.score_table import LOWEST_ODDS
@@ -81,17 +80,20 @@ class Text(Answer):
 
 
 class Predicted(Answer):
-    """By the encoder's scores of a label that it has learnt."""
+    """By the encoder's scores of a label: as it has learnt it, or by its name."""
 
-    def __init__(self, encoder: Encoder, chances: Chances, label: str) -> None:
-        self._encoder, self._chances, self._columns = encoder, chances, chances.columns[label]
+    def __init__(self, encoder: Encoder, scorer: LabelScorer, label: str) -> None:
+        self._encoder, self._scorer, self._label = encoder, scorer, label
 
     def odds(self, survey: Survey) -> np.ndarray:
-        return np.maximum.reduce(list(map(survey.label_odds, self._columns)))
+        return self._scorer.odds(self._label, survey)
 
     def leads(self, index: Index, count: int, labels: Sequence[str]) -> list[Id]:
-        scores = np.zeros((1, len(self._chances.names)), np.float32)
-        scores[0, self._columns] = 1
+        if (direction := self._scorer.directions.get(self._label)) is not None:
+            vector = direction / np.linalg.norm(direction)
+            return list(index.search_text(vector, count, labels)[1].tolist())
+        scores = np.zeros((1, len(self._encoder.predicted_labels)), np.float32)
+        scores[0, self._scorer.columns[self._label]] = 1
         code = self._encoder.hash_labels(scores)["query_code"]
         return list(index.search(code, count, labels)[1][0].tolist())
 
@@ -127,19 +129,16 @@ class Label(Answer):
     def __init__(self, index: Index, encoder: Encoder, chances: Chances, label: str) -> None:
         self._label, self._family = label, [label, *sorted(notes.below(index.notes, label))]
         self._learnt = list(chances.columns) if label in chances.columns else []
-        self._models: list[Answer] = []
+        scorer = label_scorer(index, encoder, [label])
+        self._models: list[Answer] = [] if scorer.unjudged else [Predicted(encoder, scorer, label)]
+        self.is_vague = label in scorer.directions
         if self._learnt:
-            self._models.append(Predicted(encoder, chances, label))
             return
         has_examples = index.look_bits and label in index.label_names
         entries = index.get(index.browse(0, _MOST_EXAMPLES, [label]) if has_examples else [])
         codes = [one.look_code for one in entries if one and one.look_code is not None]
         if len(codes) >= _FEWEST_EXAMPLES:
             self._models.append(Examples(codes))
-        if encoder.text_width and index.text_width:
-            with contextlib.suppress(UnreadableTextError):
-                self._models.append(Text(index, encoder, label.replace("_", " ")))
-                self.is_vague = True
 
     def odds(self, survey: Survey) -> np.ndarray:
         odds = np.full(survey.size, -np.inf, np.float32)

@@ -6,13 +6,13 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 
 from rcdh_keras.data.labelling.vocabulary import nearest, nearest_names
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.library.lookup import find_entry
 from rcdh_keras.library.wording.clauses import CONTENT, Clause, clauses
 from rcdh_keras.library.wording.spelling import Spellings, bare, key
 from rcdh_keras.library.wording.tokens import Cutter, Kind, Token
 from rcdh_keras.library.wording.understood import Understood
-from rcdh_keras.models.encoder import Encoder, no_labels
 from rcdh_keras.search import notes
 from rcdh_keras.search.interface import Id, Index
 
@@ -31,7 +31,7 @@ def understand(index: Index, encoder: Encoder, words: Texts, without: Texts) -> 
     except UnknownWordsError:
         if names:
             raise
-        cause = no_labels("A search by words", encoder.location or "this model")
+        cause = encoder.lacks_labels("A search by words")
         raise InputError(f"{cause} {_FOR_SENTENCES}") from None
 
 

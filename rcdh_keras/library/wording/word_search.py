@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from rcdh_keras.data.batches import Arrays
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
 from rcdh_keras.library.chances import Chances
 from rcdh_keras.library.lookup import as_result, described, image_vector, ranked_entries
 from rcdh_keras.library.wording.answers import LIKELY, RULED_OUT, Answer, Label, Text
 from rcdh_keras.library.wording.understood import Understood
-from rcdh_keras.models.encoder import Encoder
 from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.in_folder.survey import Survey
 from rcdh_keras.search.interface import Entry, Id, Index

@@ -7,6 +7,8 @@ import numpy as np
 
 from rcdh_keras.codes import code_bytes
 from rcdh_keras.search.codes import as_long_words, as_words
+from rcdh_keras.search.entry import from_hex
+from rcdh_keras.search.history import History
 from rcdh_keras.search.in_folder.segment import Rows, file_of
 from rcdh_keras.search.in_folder.stored_labels import StoredLabels
 from rcdh_keras.search.interface import Additions, Entry, Id, Index
@@ -45,16 +47,14 @@ def entries_at(index: Index, rows: Rows, positions: np.ndarray, ids: list[Id]) -
     )
     for id, at, file, prediction, query_code, history in zip(ids, positions, *texts, strict=True):
         look = rows.look_at(at)
-        entry = Entry(
+        yield Entry(
             id,
             rows.words_at(at).view(np.uint8)[: code_bytes(index.bits)].copy(),
             [index.label_names[label] for label in rows.labels.at(int(at))],
             file_of(file) if file.partition(" ")[2] else None,
-        ).having(
             None if look is None else look[: index.look_bits // 8].copy(),
             Prediction(*prediction.split(" ")) if prediction else None,
-            query_code,
-            history,
+            from_hex(query_code),
+            History.of(history),
+            rows.text_code_at(at),
         )
-        entry.text_code = rows.text_code_at(at)
-        yield entry

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.entry import file_name, name_key
+from rcdh_keras.search.entry import file_name, from_hex, name_key
+from rcdh_keras.search.history import History
 from rcdh_keras.search.interface import Additions, Entry, Id, PhotoFile
 from rcdh_keras.search.look import Look, look_distance
 from rcdh_keras.search.prediction import Prediction
@@ -68,12 +69,18 @@ def rows_of(added: Additions) -> tuple[list[Row], list[Row], list[Row]]:
 
 def entry_of(row: Any) -> Entry:
     id, code, labels, file, *later = json.loads(row["entry"])
-    look, prediction, *texts = later + ["", None, ""][len(later) :]  # Version 1 wrote none.
-    entry = Entry(id, _unpacked(code), labels, file and PhotoFile(*file)).having(
-        _unpacked(look) if look else None, prediction and Prediction(*prediction), *texts
+    look, prediction, query, history = later + ["", None, "", ""][len(later) :]  # Of version 1.
+    return Entry(
+        id,
+        _unpacked(code),
+        labels,
+        file and PhotoFile(*file),
+        from_hex(look),
+        prediction and Prediction(*prediction),
+        from_hex(query),
+        History.of(history),
+        row.get("image_vector"),
     )
-    entry.text_code = row.get("image_vector")
-    return entry
 
 
 def in_order(hits: list[Any]) -> list[Entry]:

@@ -2,27 +2,29 @@
 
 import collections
 import contextlib
+import functools
 import json
 import random
 import re
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
+from rcdh_keras.backbones.records import Tokenizing
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.data.decoding.decoders import DECODER_VERSION
+from rcdh_keras.encoding import exports
+from rcdh_keras.encoding.encoder import Encoder, Rows, Runtime
 from rcdh_keras.errors import InputError, UnavailableError
-from rcdh_keras.models.encoder import ARRAYS
-from rcdh_keras.serving.export_encoder import ExportEncoder
 from rcdh_keras.serving.transports import (
     GrpcTransport,
     RefusedError,
     RestTransport,
-    Rows,
     Target,
     TooSlowError,
 )
@@ -41,15 +43,24 @@ class EncoderChangedError(InputError):
     """The server now answers with other weights."""
 
 
-class ServingEncoder(ExportEncoder):
-    """Sends photos or vectors to TF Serving, in requests that take a quarter of the `timeout`.
+def open_address(address: str, timeout: float = 30) -> Encoder | None:
+    """`timeout` is the seconds to wait for each answer."""
+    if "://" not in address:
+        return None
+    runtime = TFServing(address, timeout)
+    if info := runtime.info:
+        return exports.encoder_of(info, runtime, address)
+    return Encoder(runtime=runtime, id=runtime.id, bits=runtime.bits, location=address)
 
-    Args:
-        address: As `rk.open_encoder` describes.
-        timeout: Seconds to wait for each answer.
+
+class TFServing(Runtime):
+    """Sends photos or vectors to a server, in requests that take a quarter of the `timeout`.
+
+    Attributes:
+        info: What the export says about itself, if it has that signature.
     """
 
-    def __init__(self, address: str, timeout: float = 30) -> None:
+    def __init__(self, address: str, timeout: float) -> None:
         parts = _ADDRESS.fullmatch(address)
         if not parts:
             raise InputError(
@@ -60,50 +71,43 @@ class ServingEncoder(ExportEncoder):
         self._transport = (GrpcTransport if parts[1] == "grpc" else RestTransport)(target, timeout)
         self.location, self._timeout = address, timeout
         self._most_rows: dict[str, int] = collections.defaultdict(lambda: MAX_BATCH_SIZE)
+        self.info: dict[str, Any] = {}
         try:
             (outputs,) = self._answers([photo_files.blank_photo()], "serving_default")
         except (RefusedError, UnavailableError) as error:
             with contextlib.suppress(RefusedError, UnavailableError):
-                self._describe(json.loads(self._transport.predict([b"?"], "info")["info"][0]))
-            if self.vector_width:
+                self.info = json.loads(self._transport.predict([b"?"], "info")["info"][0])
+            if self.info.get("vector_width"):
+                self.id = self.info["encoder_id"]
                 return
             if isinstance(error, UnavailableError):
                 raise
             raise InputError(f"{address} is not an rcdh-keras export: {error}") from None
-        if not all(name in outputs for name in ARRAYS):
+        if not all(name in outputs for name in ("code", "query_code", "embedding")):
             raise InputError(f"{address} is not an rcdh-keras export. Check the model's name.")
         self.id, self.bits = str(outputs["encoder_id"][0]), outputs["embedding"].shape[1]
         if "label_scores" in outputs or "image_vector" in outputs:
-            self._describe(json.loads(self._predict([b"?"], "info")["info"][0]))
+            self.info = json.loads(self._predict([b"?"], "info")["info"][0])
 
-    def run(self, files: list[bytes]) -> Arrays:
-        self.require_photos()
-        return self._of_photos(files, "serving_default")
-
-    def locate(self, files: list[bytes]) -> Arrays:
-        self.require_label_maps()
-        # One at a time, since the maps of a whole batch can pass gRPC's limit for a reply.
-        return joined([self._of_photos([file], "label_maps") for file in files])
-
-    def _of_photos(self, files: list[bytes], signature: str) -> Arrays:
-        for file in files:  # One bad photo would fail every request that the server merges with it.
+    def run(self, signature: str, rows: Rows) -> Arrays:
+        # One bad photo would fail every request that the server merges with it.
+        for file in rows if isinstance(rows, list) else ():
             photo_files.check(file)
-        return self._predict(files, signature)
+        if signature == "label_maps":  # The maps of a batch can pass gRPC's limit for a reply.
+            return joined([self._predict([file], signature) for file in rows])
+        return self._predict(rows, signature)
 
-    def _run_vectors(self, vectors: np.ndarray) -> Arrays:
-        return self._predict(vectors, "serving_default")
-
-    def _hash_labels(self, scores: np.ndarray) -> Arrays:
-        return self._predict(scores, "labels")
-
-    def _open_text_tower(self) -> TextEncoder:
+    def text_tower(self) -> TextEncoder:
         about = self._predict([b"?"], "tokenizer")
         return TextEncoder(
-            self._tokenizing,
+            Tokenizing(**self.info["text"]["tokenizing"]),
             zlib.decompress(about["tokenizer_bytes"][0]),
             lambda ids: self._predict(ids, "text")["text_vector"],
             about["logit"][0],
         )
+
+    def opener(self) -> Callable[[], Any]:
+        return functools.partial(open_address, self.location, self._timeout)
 
     def _predict(self, rows: Rows, signature: str) -> Arrays:
         """All answers as one, if this encoder gave them all."""

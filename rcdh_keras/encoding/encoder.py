@@ -1,19 +1,19 @@
 """Encoders turn photo files or vectors into codes, wherever the network runs."""
 
-import abc
+import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
-from rcdh_keras.codes import Encoded
+from rcdh_keras.codes import SCORE_FLOOR, Encoded
 from rcdh_keras.data.batches import Arrays, Batch, gathered, joined, share_photos
 from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding import photo_files
-from rcdh_keras.data.labelling.labels import Sparse
+from rcdh_keras.data.labelling.labels import FEW_LABELS, Sparse
 from rcdh_keras.data.labelling.names import distinct
 from rcdh_keras.data.labelling.vocabulary import known_tags, nearest_names, word_scores
 from rcdh_keras.data.vectors import Vectors, require_finite, require_like_training, require_width
@@ -24,10 +24,34 @@ from rcdh_keras.models.name_scores import NameScores
 from rcdh_keras.models.roles import Roles
 from rcdh_keras.models.tags import TAG_USES, THRESHOLD, suggested, with_tags
 
-ARRAYS = ("code", "query_code", "embedding")
+Rows = list[bytes] | np.ndarray  # Files that `photo_files.prepare` has passed, or numbers.
+Kept = Callable[[Arrays], Arrays]  # From a batch's outputs to what is kept of them.
 
 
-class Encoder(abc.ABC):
+class Runtime(Protocol):
+    """Does an encoder's arithmetic. Extend it, and write `run`; the others have defaults."""
+
+    def run(self, signature: str, rows: Rows) -> Arrays:
+        """What an export's `serving_default`, `label_maps` or `labels` gives, without the id.
+
+        It raises `PhotoError` if a file cannot be decoded.
+        """
+
+    def text_tower(self) -> TextEncoder:
+        """For an encoder with a `text_width`."""
+        raise InputError(f"{type(self).__name__} has no text tower.")
+
+    def batches(self, photos: Collection, kept: Kept) -> Iterator[Batch] | None:
+        """The photos' outputs, if it has a quicker way than to `run` their files."""
+        return None
+
+    def opener(self) -> "Callable[[], Encoder] | None":
+        """What opens its encoder on a worker, if anything can."""
+        return None
+
+
+@dataclasses.dataclass(kw_only=True, eq=False, repr=False)
+class Encoder:
     """Turns photos, vectors or words into codes. `rk.open_encoder` makes one.
 
     Attributes:
@@ -44,22 +68,31 @@ class Encoder(abc.ABC):
         text_width: The width of what `encode_text` gives, or 0 if it has no text tower.
         is_trained: False for a pretrained model as it is. Its codes say little, so a library
             compares its photos by their text codes.
-        roles: Hashes of the photos that `rcdh train` gave it and held out; or None.
+        vector_lengths: The shortest and the longest vector that it was trained on, or None.
+        runtime: What does its arithmetic.
     """
 
+    runtime: Runtime
     id: str
     bits: int
-    location: str
+    location: str = ""
     label_names: list[str] | None = None
     relevance: str | None = None
-    asymmetric = False
-    vector_width = 0
-    tag_completeness = 1.0
-    patch_grid = 0
-    text_width = 0
-    is_trained = True
-    roles: Roles | None = None
-    _vector_lengths: list[float] | None = None
+    asymmetric: bool = False
+    vector_width: int = 0
+    vector_lengths: list[float] | None = None
+    tag_completeness: float = 1.0
+    patch_grid: int = 0
+    text_width: int = 0
+    is_trained: bool = True
+    _read_roles: Callable[[], Roles | None] | None = None
+    _earlier_form: "Encoder | None" = None  # What earlier releases made of its address.
+    _has_sparse_scores: bool = False  # With many labels, in what `encode` gives.
+
+    @functools.cached_property
+    def roles(self) -> Roles | None:
+        """Hashes of the photos that `rcdh train` gave it and held out, if those are known."""
+        return self._read_roles() if self._read_roles else None
 
     @property
     def predicts_labels(self) -> bool:
@@ -78,15 +111,16 @@ class Encoder(abc.ABC):
 
     def as_recorded(self, id: str) -> "Encoder":
         """Itself, unless an index that has recorded this id needs it to work in an earlier way."""
-        return self
+        return earlier if (earlier := self._earlier_form) and earlier.id == id else self
 
-    @abc.abstractmethod
     def run(self, files: list[bytes]) -> Arrays:
         """The outputs for files that `photo_files.prepare` has passed.
 
         They are `code`, `query_code` and `embedding`; `look_code` if one was fitted;
         `label_scores` if it predicts labels; and `image_vector` if it has a text tower.
         """
+        self.require_photos()
+        return self.runtime.run("serving_default", files)
 
     def locate(self, files: list[bytes]) -> Arrays:
         """As `run`, but gives `label_scores` and `label_maps`, `[n, labels, grid, grid]`.
@@ -94,7 +128,7 @@ class Encoder(abc.ABC):
         A map holds each patch's share in the label's score, from the top left of the whole photo.
         """
         self.require_label_maps()
-        raise NotImplementedError
+        return self.runtime.run("label_maps", files)
 
     def encode_photo(self, path: str | os.PathLike[str]) -> Arrays:
         """The outputs for one photo, each with one row."""
@@ -115,7 +149,7 @@ class Encoder(abc.ABC):
 
     def usual_vector(self) -> np.ndarray:
         """A made-up one, as long as those that it was trained on."""
-        length = np.mean(self._vector_lengths or 1)
+        length = np.mean(self.vector_lengths or 1)
         return np.full(self.vector_width, length / np.sqrt(self.vector_width))
 
     def encode(self, photos: Collection, tags: str = "ignore") -> Encoded:
@@ -165,7 +199,7 @@ class Encoder(abc.ABC):
     def usual_texts(self) -> np.ndarray:
         """The vectors of some varied texts, to fit a text coder with. The cache keeps them."""
         self.require_text_tower()
-        return usual_texts.vectors(self.id, self._open_text_tower)
+        return usual_texts.vectors(self.id, self.runtime.text_tower)
 
     def require_text_tower(self) -> None:
         if not self.text_width:
@@ -174,10 +208,10 @@ class Encoder(abc.ABC):
                 "with --backbone siglip2_base and without --fine-tune."
             )
 
-    def name_scores(self, names: Sequence[str]) -> NameScores:
+    def name_scores(self, names: Sequence[str], among: int = 0) -> NameScores:
         """How its text tower judges labels by these names."""
         self.require_text_tower()
-        return NameScores.of(names, self._text_tower, self.id)
+        return NameScores.of(names, self._text_tower, self.id, among)
 
     def scorer_of(
         self, names: Sequence[str], strict: bool = True
@@ -228,13 +262,19 @@ class Encoder(abc.ABC):
             raise InputError(
                 f"`scores` must be [n, {width}] and from 0 to 1. Received: shape {scores.shape}"
             )
-        return self._hash_labels(scores)
+        return self.runtime.run("labels", scores)
 
     def require_labels(self, purpose: str) -> list[str]:
         """The names of the columns of `label_scores`; an error if the encoder gives none."""
         if not self.predicted_labels:
-            raise no_labels(purpose, self.location or "this model")
+            raise self.lacks_labels(purpose)
         return self.predicted_labels
+
+    def lacks_labels(self, purpose: str) -> InputError:
+        return InputError(
+            f"{purpose} needs an encoder that predicts labels, and {self.location or 'this model'} "
+            "does not. Train one with `rcdh train --method label-first`."
+        )
 
     def require_label_maps(self) -> list[str]:
         """As `require_labels`, for `locate`."""
@@ -258,41 +298,36 @@ class Encoder(abc.ABC):
                 "vector or an id."
             )
 
-    def batches(self, paths: Sequence[str]) -> Iterator[Batch]:
-        self.require_photos()
-        return share_photos(self.run, paths, "Encoding")
-
-    def outputs(
-        self, photos: Collection, kept: Callable[[Arrays], Arrays] = dict
-    ) -> Iterator[Batch]:
+    def outputs(self, photos: Collection, kept: Kept = dict) -> Iterator[Batch]:
         """What is `kept` of the outputs for the photos, or for their vectors, batch by batch."""
         require_inputs(photos, self.vector_width, "The encoder")
-        vectors = photos.vectors
-        batches = self.batches(photos.paths) if vectors is None else self._vector_batches(vectors)
+        if photos.vectors is not None:
+            batches = self._vector_batches(photos.vectors)
+        elif own := self.runtime.batches(photos, kept):
+            return own
+        else:
+            batches = share_photos(self.run, photos.paths, "Encoding")
         return (b._replace(outputs=kept(b.outputs)) if b.rows else b for b in batches)
+
+    def recipe(self) -> "Callable[[], Encoder]":
+        """Opens it in another process, and proves that it is the same there."""
+        if (opener := self.runtime.opener()) is None:
+            raise InputError(
+                "Workers cannot open a model that is only in memory. Export it with `rk.export` to "
+                "a folder that they see, and open that."
+            )
+        return functools.partial(_proven, opener, self.id)
 
     def _vector_batches(self, vectors: Vectors) -> Iterator[Batch]:
         require_width(vectors.width, vectors.name, self.vector_width, "The encoder")
-        require_like_training(vectors, self._vector_lengths)
+        require_like_training(vectors, self.vector_lengths)
         for rows, chunk in vectors.chunks():
             require_finite(chunk, vectors.name, rows)
-            yield Batch(list(rows), self._run_vectors(chunk), {})
-
-    def _run_vectors(self, vectors: np.ndarray) -> Arrays:
-        """Run `serving_default`, for an encoder that sets `vector_width`."""
-        raise NotImplementedError
-
-    def _hash_labels(self, scores: np.ndarray) -> Arrays:
-        """Run the `labels` signature. An encoder that predicts labels has one."""
-        raise NotImplementedError
+            yield Batch(list(rows), self.runtime.run("serving_default", chunk), {})
 
     @functools.cached_property
     def _text_tower(self) -> TextEncoder:
-        return self._open_text_tower()
-
-    def _open_text_tower(self) -> TextEncoder:
-        """For an encoder that sets `text_width`."""
-        raise NotImplementedError
+        return self.runtime.text_tower()
 
     def _cannot_judge(self, name: str) -> InputError:
         if self.text_width:
@@ -305,12 +340,17 @@ class Encoder(abc.ABC):
 
     def _kept(self, outputs: Arrays) -> Arrays:
         """What `encode` holds on to."""
-        floats = ("embedding", "image_vector")
-        return {name: value for name, value in outputs.items() if name not in floats}
+        kept = {name: outputs[name] for name in outputs.keys() - {"embedding", "image_vector"}}
+        scores = kept.get("label_scores")
+        if self._has_sparse_scores and scores is not None and scores.shape[1] > FEW_LABELS:
+            kept["label_scores"] = Sparse(scores * (scores > SCORE_FLOOR))
+        return kept
 
 
-def no_labels(purpose: str, location: str) -> InputError:
-    return InputError(
-        f"{purpose} needs an encoder that predicts labels, and {location} does not. "
-        "Train one with `rcdh train --method label-first`."
-    )
+def _proven(opener: Callable[[], Encoder], id: str) -> Encoder:
+    if (encoder := opener().as_recorded(id)).id != id:
+        raise InputError(
+            f"it finds encoder {encoder.id[:12]} at {encoder.location}, and the driver {id[:12]}"
+        )
+    encoder.run([photo_files.blank_photo()])  # Some load their network only now.
+    return encoder

@@ -1,22 +1,21 @@
 """Chooses an encoder by what its address points at."""
 
+import importlib
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rcdh_keras.backbones.litert import lite_network
 from rcdh_keras.data.decoding.image_size import Size
+from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.encoder import Encoder
-from rcdh_keras.serving import versions
-from rcdh_keras.serving.lite import LiteEncoder
-from rcdh_keras.serving.pretrained import PretrainedEncoder, is_pretrained
 from rcdh_keras.serving.saved import holds_a_model, load_model
 
 if TYPE_CHECKING:
     import keras
 
-    from rcdh_keras.serving.local import LocalEncoder
+# The files in `runtimes/`. Each is imported and asked in turn, until its `open_address` gives an
+# encoder. The last one imports TensorFlow, and takes any path.
+RUNTIMES = ("tf_serving", "pretrained", "litert", "saved_model")
 
 
 def open_encoder(
@@ -47,47 +46,33 @@ def open_encoder(
             )
         # It gets no location, since the file alone would not open as this encoder.
         return _of_model(load_model(Path(address)), pixel_range, image_size)
-    if "://" in address:
-        from rcdh_keras.serving.client import ServingEncoder
-
-        return ServingEncoder(address)
-    if is_pretrained(address):
-        return PretrainedEncoder(address)
-    path = Path(address)
-    if not path.exists():
-        raise FileNotFoundError(
-            f"{path} does not exist. Give a run folder, an export, a TF Serving address or "
-            "siglip2_base."
-        )
-    if version := versions.find(path):
-        info = versions.read_info(version)
-        # The SavedModel of an int8 export is another encoder.
-        if "saved_model_id" in info or ("lite" in info and lite_network.is_wanted()):
-            return LiteEncoder.from_export(version, info)
-        return _local().from_export(version)
-    return _local().from_model(load_model(path), path)
+    for name in RUNTIMES:
+        if name == RUNTIMES[-1] and not os.path.exists(address):
+            break
+        runtime = importlib.import_module(f"{__package__}.runtimes.{name}")
+        if isinstance(encoder := runtime.open_address(address), Encoder):
+            return encoder
+    raise FileNotFoundError(
+        f"{address} does not exist. Give a run folder, an export, a TF Serving address or "
+        "siglip2_base."
+    )
 
 
 def open_with_cache(address: str | os.PathLike[str]) -> Encoder:
     """As `open_encoder`, but a `HashingModel` takes its features from the cache."""
     if not holds_a_model(path := Path(address)):
         return open_encoder(address)
-    from rcdh_keras.models.hashing_model import HashingModel  # Imports TensorFlow.
-    from rcdh_keras.models.model_encoder import ModelEncoder
+    from rcdh_keras.encoding.runtimes import live_model, saved_model  # They import TensorFlow.
+    from rcdh_keras.models.hashing_model import HashingModel
 
     if not isinstance(model := load_model(path), HashingModel):
-        return _local().from_model(model, path)
+        return saved_model.of_model(model, path)
     model.trainable = False  # So that the features of a fine-tuned backbone are cached too.
-    return ModelEncoder(model, os.fspath(address))
+    return live_model.of_model(model, os.fspath(address))
 
 
 def _of_model(model: "keras.Model", pixel_range: Any, image_size: Any) -> Encoder:
-    from rcdh_keras.models.network import network_of  # Imports TensorFlow.
+    from rcdh_keras.encoding.runtimes import saved_model  # Imports TensorFlow.
+    from rcdh_keras.models.network import network_of
 
-    return _local().from_model(network_of(model, pixel_range, image_size))
-
-
-def _local() -> type["LocalEncoder"]:
-    from rcdh_keras.serving.local import LocalEncoder  # Imports TensorFlow.
-
-    return LocalEncoder
+    return saved_model.of_model(network_of(model, pixel_range, image_size))

@@ -1,0 +1,1 @@
+"""One `Encoder`, and the runtimes that can do its arithmetic."""

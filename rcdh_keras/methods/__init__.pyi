@@ -1,0 +1,9 @@
+from .parts.closed_form_method import ClosedFormMethod as ClosedFormMethod
+from .parts.head_method import HeadMethod as HeadMethod
+from .parts.method import Method as Method
+from .parts.settings import Settings as Settings
+from .parts.settings import by_bits as by_bits
+from .registry import find as find
+from .registry import load_plugin as load_plugin
+from .registry import names as names
+from .registry import register as register
