@@ -38,14 +38,14 @@ plugins:
 nav:
   - Start: index.md
   - Manual:
-      - text.md
+      - keras.md
       - data.md
       - training.md
-      - keras.md
       - tags.md
       - vectors.md
       - methods.md
       - own-method.md
+      - text.md
       - library.md
       - page.md
       - search.md
@@ -56,15 +56,19 @@ nav:
   - Figures:
       - retrieval.md
       - benchmarks.md
+      - reproducing.md
   - Reference:
       - reference/commands.md
       - reference/python.md
+      - reference/signatures.md
       - reference/data.md
       - reference/methods.md
       - reference/layers.md
       - reference/losses.md
       - reference/metrics.md
-      - formats.md
-      - architecture.md
       - glossary.md
       - CHANGELOG.md
+  - For contributors:
+      - architecture.md
+      - internals.md
+      - formats.md

@@ -12,7 +12,7 @@ import numpy as np
 
 import rcdh_keras as rk
 from benchmarks.measuring import trained_like_codes
-from rcdh_keras.search.interface import PhotoFile
+from rcdh_keras.search.entry import PhotoFile
 
 COUNTS, ROUNDS = (500_000, 5_000_000), 15
 

@@ -14,7 +14,7 @@ import numpy as np
 import rcdh_keras as rk
 from benchmarks.encoding import in_batches
 from benchmarks.measuring import side_by_side
-from rcdh_keras.serving.saved import load_model
+from rcdh_keras.encoding.saved import load_model
 from rcdh_keras.training.run import train
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split

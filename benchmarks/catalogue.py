@@ -1,7 +1,7 @@
-"""A large library beside the last release that had no catalogue: `catalogue FOLDER [PHOTOS...]`.
+"""A large library: `catalogue FOLDER [PHOTOS...]`.
 
 The photos are tiny files with four of 38 labels each, and a stand-in encoder gives them random
-codes, so that only the library is timed. Each release runs in a process of its own, by turns.
+codes, so that only the library is timed. Each round runs in a process of its own.
 """
 
 import json
@@ -18,7 +18,7 @@ from PIL import Image
 import rcdh_keras as rk
 from rcdh_keras.encoding.encoder import Runtime
 
-RELEASE, ROUNDS, REPEATS = "fcd7d9a", 3, 60
+ROUNDS, REPEATS = 3, 60
 
 
 class RandomCodes(Runtime):
@@ -45,13 +45,6 @@ def seconds(work, *arguments, **options):
     return time.perf_counter() - began
 
 
-def count_labels(index):
-    library = rk.Library(index)
-    if hasattr(library, "label_counts"):
-        return library.label_counts()
-    return library.photos().sparse_labels.sum(axis=0)
-
-
 def measure(index, source):
     library = rk.Library(index, rk.Encoder(runtime=RandomCodes(), id="stand-in", bits=64))
     if not len(library):
@@ -63,34 +56,25 @@ def measure(index, source):
     times = {"An edit, ms": 1000 * statistics.median(edits)}
     times["A search, ms"] = 1000 * statistics.median(searches)
     times["`rcdh labels`, s"] = seconds(subprocess.check_output, count)
-    times["Opening and counting labels, s"] = seconds(count_labels, index)
+    times["Opening and counting labels, s"] = seconds(lambda: rk.Library(index).label_counts())
     opened = []
     sys.addaudithook(lambda event, what: event == "open" and opened.append(str(what[0])))
-    update = getattr(library, "update", lambda: library.add(source, prune=True))
-    times["An update without a change, s"] = seconds(update)
+    times["An update without a change, s"] = seconds(library.update)
     return times | {"Photos that it opened": sum(name.endswith(".jpg") for name in opened)}
 
 
 def main(folder, *counts):
-    (old := (folder := Path(folder).resolve()) / RELEASE).mkdir(parents=True, exist_ok=True)
-    archive = subprocess.check_output(["git", "archive", RELEASE, "rcdh_keras"])
-    subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
     for count in map(int, counts or (50_000, 500_000)):
-        if not (source := folder / f"{count}/labels.csv").exists():
+        if not (source := Path(folder, f"{count}/labels.csv").resolve()).exists():
             write_photos(source.parent, count)
-        found = {}
-        for _ in range(ROUNDS if (folder / f"{count}-1").exists() else ROUNDS + 1):
-            for side, code in enumerate((old, Path(rk.__path__[0]).parent)):
-                index, environment = folder / f"{count}-{side}", {"PYTHONPATH": str(code)}
-                command = [sys.executable, "-P", __file__, "--one", index, source]
-                text = subprocess.check_output(command, env=os.environ | environment, cwd=code)
-                for name, value in json.loads(text).items():
-                    found.setdefault(name, ([], []))[side].append(value)
-        print(f"| {count:,} photos | {RELEASE} | Now |")
-        for name, sides in found.items():
-            print(
-                f"| {name} |", *(f"{np.median(own or np.nan):.3g} |" for own in sides), flush=True
-            )
+        index, found = Path(folder, f"{count}-index"), {}
+        for _ in range(ROUNDS if index.exists() else ROUNDS + 1):
+            text = subprocess.check_output([sys.executable, "-P", __file__, "--one", index, source])
+            for name, value in json.loads(text).items():
+                found.setdefault(name, []).append(value)
+        print(f"| {count:,} photos | Median |")
+        for name, values in found.items():
+            print(f"| {name} | {np.median(values):.3g} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,13 +6,14 @@ Usage: python -m benchmarks.encoding_steps EXPORT... DATA
 import sys
 from pathlib import Path
 
+from rcdh_keras.serving.lite import file_of
+from rcdh_keras.serving.versions import read_info
+
 import rcdh_keras as rk
 from benchmarks.encoding import enlarged
 from benchmarks.measuring import side_by_side
 from rcdh_keras.backbones.litert.lite_network import LiteNetwork
 from rcdh_keras.data.decoding import photo_files, pixels
-from rcdh_keras.serving.lite import file_of
-from rcdh_keras.serving.versions import read_info
 
 COUNT, ROUNDS = 8, 7
 

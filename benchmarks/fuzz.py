@@ -20,10 +20,10 @@ import tifffile
 from PIL import Image, PngImagePlugin
 
 import rcdh_keras as rk
-from rcdh_keras.catalogue.disk import sighting
-from rcdh_keras.catalogue.xmp import Document
 from rcdh_keras.data.decoding import photo_files, pixels
 from rcdh_keras.data.readers import keywords
+from rcdh_keras.library.catalogue.disk import fingerprint
+from rcdh_keras.library.sidecars.xmp import Document
 from tests.data.readers import writers
 from tests.data.test_raw import dng
 from tests.samples import encoded
@@ -55,7 +55,7 @@ def photo_samples():
 def read_photo(file):
     with contextlib.suppress(rk.InputError):
         keywords.inside(file)
-    sighting(photo_files.read_file(str(file)), [f"{file}.xmp"], str(file))
+    fingerprint(photo_files.read_file(str(file)), [f"{file}.xmp"], str(file))
     photo_files.blank_cause(data := photo_files.read_photo(str(file)))
     pixels.decode(photo_files.prepare(data), 16, 2)
 

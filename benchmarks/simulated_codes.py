@@ -14,9 +14,10 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from rcdh_keras.codes import SCORE_FLOOR, pack
-from rcdh_keras.layers.standardize import signed_root
+from rcdh_keras.encoding.saved import load_model
+from rcdh_keras.layers.preprocessing import signed_root
 from rcdh_keras.search.threads import run_all
-from rcdh_keras.training.run_folder import RunFolder, load_model
+from rcdh_keras.training.run_folder import RunFolder
 
 NEIGHBOURS = 30
 Step = Callable[[np.ndarray], np.ndarray]

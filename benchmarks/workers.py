@@ -23,12 +23,12 @@ import xxhash
 
 import rcdh_keras as rk
 from benchmarks.measuring import peak_megabytes, random_labels, trained_like_codes
-from rcdh_keras.catalogue.disk import Sighting
 from rcdh_keras.data.batches import Batch
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.encoding.encoder import Runtime
-from rcdh_keras.library import reading
-from rcdh_keras.workers import crew
+from rcdh_keras.library.catalogue.disk import Fingerprint
+from rcdh_keras.library.indexing import reading
+from rcdh_keras.workers import executor
 
 ROUNDS, LABELS = 3, [f"label{number}" for number in range(38)]
 
@@ -50,7 +50,9 @@ class Free(Runtime):
 
     def _on_a_worker(self):
         photo_files.read_file = str.encode
-        reading.sighting = lambda data, *_: Sighting(xxhash.xxh3_128_hexdigest(data), 1, "A" * 192)
+        reading.fingerprint = lambda data, *_: Fingerprint(
+            xxhash.xxh3_128_hexdigest(data), 1, "A" * 192
+        )
         return self.encoder()
 
     def run(self, signature, rows):
@@ -128,7 +130,7 @@ def write_list(folder, start, stop):
 
 def drive(address, source, index, kind):
     if kind == "tasks":  # As small as those of a real encoder.
-        crew.Pace.learn = lambda *_: None
+        executor.BatchSizer.learn = lambda *_: None
     library = rk.Library(index, Free(kind == "predicts").encoder())
     began, busy = time.perf_counter(), time.process_time()
     with rk.use_workers(address):

@@ -13,6 +13,7 @@ import typer
 from rcdh_keras.cli.main import app
 
 ROOT = Path(__file__).parents[1]
+_INNER_PAGES = ("architecture.md", "formats.md", "internals.md")
 
 
 def gather(out: Path) -> None:
@@ -60,6 +61,43 @@ def _members(package: str) -> str:
     )
 
 
+def signatures() -> str:
+    """The page that lists the public names, for those who read a clone."""
+    packages = ["", ".layers", ".losses", ".losses.baselines", ".metrics", ".data", ".methods"]
+    lines = ["# Signatures\n\n`make docs` writes this page from the code."]
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.py")]
+    text = "".join(page.read_text("utf-8") for page in pages if page.name not in _INNER_PAGES)
+    shown = set(re.findall(r"(?:[.`]|def )(\w+)[(`]", text))
+    for package in packages:
+        module = importlib.import_module(f"rcdh_keras{package}")
+        lines.append(f"\n## `rk{package}`\n\n```text")
+        for name in sorted(module.__all__, key=str.lower):
+            if callable(member := getattr(module, name)):
+                lines += _signature_lines(name, member, shown)
+        lines.append("```")
+    return "\n".join([*lines, ""])
+
+
+def _signature_lines(name: str, member: Any, shown: set[str]) -> list[str]:
+    """A class is followed by those of its methods that the manual or an example has `shown`."""
+    if not inspect.isclass(member):
+        return [name + _arguments(member)]
+    own = [kind for kind in member.__mro__ if kind.__module__.startswith("rcdh_keras")]
+    keras_own = {key for kind in member.__mro__ if kind not in own for key in vars(kind)}
+    starts = [key for kind in own for key in ("__init__", "__new__") if key in vars(kind)]
+    lines = [name + (_arguments(getattr(member, starts[0])) if starts else "")]
+    for key in sorted({key for kind in own for key in vars(kind)} & shown - keras_own):
+        if not key.startswith("_") and inspect.isfunction(method := getattr(member, key, None)):
+            lines.append(f"    .{key}{_arguments(method)}")
+    return lines
+
+
+def _arguments(function: Any) -> str:
+    found = inspect.signature(function).parameters.values()
+    public = [one for one in found if one.name != "self" and not one.name.startswith("_")]
+    return str(inspect.Signature([one.replace(annotation=one.empty) for one in public]))
+
+
 def _commands() -> str:
     group: Any = typer.main.get_command(app)
     named = {"rcdh": group} | {f"rcdh {name}": one for name, one in group.commands.items()}
@@ -81,4 +119,5 @@ def _command(name: str, command: Any) -> str:
 
 
 if __name__ == "__main__":
+    (ROOT / "docs/reference/signatures.md").write_text(signatures(), "utf-8")
     gather(ROOT / "build/manual")

@@ -5,13 +5,13 @@ from . import methods as methods
 from . import metrics as metrics
 from ._version import __version__ as __version__
 from .backbones.loading import backbone as backbone
-from .catalogue.editing import Edit as Edit
 from .encoding.encoder import Encoder as Encoder
 from .encoding.opening import open_encoder as open_encoder
 from .errors import InputError as InputError
 from .errors import UnavailableError as UnavailableError
 from .evaluation.metrics import evaluate as evaluate
 from .evaluation.watching.callback import RetrievalCallback as RetrievalCallback
+from .library.catalogue.history import Edit as Edit
 from .library.library import Library as Library
 from .library.merging import merge as merge
 from .models.hashing_model import HashingModel as HashingModel

@@ -83,6 +83,23 @@ def test_the_readmes_example(small_download, labels_file, tmp_path, monkeypatch)
     assert rk.open_encoder("savedmodels/photos").label_names == ["blue", "green", "red", "yellow"]
 
 
+@pytest.mark.slow
+def test_the_papers_method_from_its_parts(small_download, photos, tmp_path, monkeypatch):
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs/keras.md").read_text(), re.DOTALL)[0]
+    parts = (part.to_dataset(image_size=154).unbatch() for part in photos.split(20))
+    given = dict(zip(("gallery", "queries"), parts, strict=True))
+    given |= {"dataset": given["gallery"], "NUM_LABELS": photos.num_labels}
+    monkeypatch.chdir(tmp_path)
+    exec(code.replace("epochs=10", "epochs=2"), given)
+    assert len(given["model"].history.history["val_ndcg@100"]) == 2
+    assert rk.open_encoder("savedmodels/mine").bits == 64
+
+
+def test_the_listed_signatures_are_todays():
+    written = runpy.run_path(str(ROOT / "docs/site_pages.py"))["signatures"]()
+    assert written == (ROOT / "docs/reference/signatures.md").read_text(), "Run `make docs`."
+
+
 def test_docstring_examples():
     names = [found.name for found in pkgutil.walk_packages(rk.__path__, "rcdh_keras.")]
     results = [

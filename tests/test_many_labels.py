@@ -9,7 +9,7 @@ from scipy import sparse
 
 import rcdh_keras as rk
 from rcdh_keras.data import collection
-from rcdh_keras.evaluation.scores import label_pairs
+from rcdh_keras.evaluation.scores import label_overlap
 from tests import samples
 
 pytestmark = pytest.mark.slow
@@ -25,7 +25,7 @@ def test_scores_equal_those_from_one_bitmap(monkeypatch):
         return rk.evaluate(CODES[:90], CODES, labels[:90], labels, 20, whole_gallery=True)
 
     in_groups = scores(sparse.csr_matrix(LABELS))
-    monkeypatch.setattr(label_pairs, "FEW_LABELS", 1000)
+    monkeypatch.setattr(label_overlap, "FEW_LABELS", 1000)
     assert in_groups == scores(LABELS) and in_groups["left_out"] >= 1
 
 

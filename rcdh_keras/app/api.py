@@ -21,8 +21,8 @@ from fastapi_offline import FastAPIOffline
 from rcdh_keras import __version__
 from rcdh_keras.app.guard import MAX_WAITING_SEARCHES, Guard
 from rcdh_keras.app.metrics import Measured, Metrics
-from rcdh_keras.app.schemas import MAX_K as MAX_K
 from rcdh_keras.app.schemas import (
+    OR_A_VECTOR,
     AskedAbout,
     Change,
     Filters,
@@ -37,22 +37,23 @@ from rcdh_keras.app.schemas import (
     Reading,
     Result,
     Start,
+    StrictRoute,
     Tag,
     Untagged,
+    Uploaded,
     Without,
     Words,
 )
-from rcdh_keras.app.service import THUMBNAIL_SIZE, NotIndexedError, SearchService
-from rcdh_keras.app.strict_route import StrictRoute
-from rcdh_keras.app.uploads import OR_A_VECTOR, Uploaded
+from rcdh_keras.app.service import THUMBNAIL_SIZE, SearchService
 from rcdh_keras.app.writes import add_writes
-from rcdh_keras.catalogue.database import DamagedCatalogueError
 from rcdh_keras.data.decoding.photo_files import TooManyPixelsError
 from rcdh_keras.errors import InputError, PhotoError, UnavailableError
-from rcdh_keras.library import browsing, indexing_progress
-from rcdh_keras.library.lookup import described
-from rcdh_keras.library.wording.reading import UnknownWordsError
-from rcdh_keras.library.wording.understood import Understood
+from rcdh_keras.library.catalogue.database import DamagedCatalogueError
+from rcdh_keras.library.entries import NotIndexedError
+from rcdh_keras.library.indexing import changes
+from rcdh_keras.library.query import browsing
+from rcdh_keras.library.query.lookup import described
+from rcdh_keras.library.query.parser import Understood, UnknownWordsError
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.interface import Index
 from rcdh_keras.search.notes import paths, renames, waiting_notice
@@ -254,7 +255,7 @@ def _add_status(app: FastAPI, service: SearchService, metrics: Metrics, writable
     def info() -> Info:
         index, encoder = service.index, service.library.encoder
         renamed, words = renames(index.notes), encoder.predicted_labels
-        progress = indexing_progress.read(service.library.store.home)
+        progress = changes.read(service.library.store.home)
         return Info(
             photos=len(index),
             bits=index.bits,

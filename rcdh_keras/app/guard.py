@@ -2,20 +2,30 @@
 
 import base64
 import hmac
+import os
+import secrets
 from collections.abc import Sequence
+from pathlib import Path
 from urllib.parse import quote, urlencode
 
+import platformdirs
+import xxhash
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from rcdh_keras import storage
+from rcdh_keras.errors import InputError
+
 MAX_UPLOAD_BYTES = 32 * 2**20
 MAX_JSON_BYTES = 4 * 2**20  # Parsed, it takes up to 25 times as much.
 MAX_WAITING_SEARCHES = 64
 _QUEUED = ("/search", "/tags", "/questions")  # They wait for the encoder, as writes do for a lock.
 _WRITES = {("POST", "/photos"), ("DELETE", "/photo"), ("POST", "/undo")}
+
+
 _WRITES |= {("PUT", "/photo/labels"), ("PATCH", "/photos/labels")}
 _SECONDS_LOGGED_IN = 30 * 24 * 3600
 _NEEDS_TOKEN = (
@@ -157,3 +167,33 @@ def _offered(headers: Headers) -> bytes:
 def _without_port(host: str) -> str:
     name, colon, port = host.lower().rpartition(":")
     return name if colon and port.isdecimal() else host.lower()
+
+
+# The token that a service makes for itself. Each library has its own, and keeps it.
+
+
+def token_file(libraries: list[str]) -> Path:
+    """Not in the index's folder, which may be read-only, shared or copied."""
+    name = xxhash.xxh3_128_hexdigest(os.fsencode("\0".join(libraries)))
+    return platformdirs.user_state_path("rcdh-keras") / "tokens" / name
+
+
+def kept_token(file: Path) -> str:
+    """A new one if there is none, or if other accounts could have read it."""
+    try:
+        if not (file.is_file() and _is_private(file) and file.read_text().strip()):
+            with storage.replacing(file) as partial:
+                partial.touch(0o600)
+                partial.write_text(secrets.token_urlsafe(24))
+        return file.read_text().strip()
+    except OSError as error:
+        raise InputError(
+            f"Cannot keep the service's token in {file.parent} ({error.strerror}). Set RCDH_TOKEN "
+            "to a secret of your own."
+        ) from None
+
+
+def _is_private(file: Path) -> bool:
+    """Windows has no such modes, and keeps a user's folders private."""
+    status = file.stat()
+    return os.name == "nt" or (status.st_uid == os.geteuid() and not status.st_mode & 0o077)

@@ -1,9 +1,22 @@
 """What the routes take and give."""
 
+import collections
+import contextlib
+import inspect
+from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
+from urllib.parse import urlencode
 
-from fastapi import Depends, Query
+import pydantic
+from fastapi import Depends, Query, Request, Response, UploadFile
+from fastapi.exceptions import RequestValidationError
+from fastapi.routing import APIRoute
 from pydantic import BaseModel, Field, model_validator
+from python_multipart.exceptions import FormParserError
+from starlette.datastructures import QueryParams
+
+from rcdh_keras.app.service import Upload
+from rcdh_keras.errors import InputError, some
 
 MAX_K = 1000
 K = Annotated[int, Query(ge=1, le=MAX_K, description="How many photos to return.")]
@@ -31,6 +44,9 @@ _From = Annotated[str | None, Query(alias="from", description=f"Taken in or afte
 _Until = Annotated[str | None, Query(description=f"Taken in or before this {_DAYS}")]
 _Rating = Annotated[int | None, Query(ge=0, le=5, description="At least so many stars.")]
 FILTERS = ("folder", "from", "until", "rating")
+# The routes' arguments that are not options.
+_BODIES = ("upload", "image", "body", "response", "filters", "key")
+_REPEATABLE = ("label", "word", "text", "without")
 
 
 async def _filters(
@@ -146,3 +162,68 @@ class Edited(BaseModel):
     photos: list[Photo]
     undo: list[Edit]
     change: int | None = None
+
+
+# What a POST searches with: a photo in a form, or a vector in JSON.
+
+
+class _Vector(pydantic.BaseModel, extra="forbid", strict=True):
+    vector: Annotated[list[float], pydantic.Field(fail_fast=True)]
+
+
+async def _upload(request: Request, image: UploadFile | None = None) -> Upload:
+    if image is not None:
+        return await image.read()
+    if request.headers.get("content-type", "").partition(";")[0].strip() != "application/json":
+        raise InputError(
+            'Send a photo as the form field `image`, or application/json like {"vector": [0.1, 2]}.'
+        )
+    try:
+        return _Vector.model_validate_json(await request.body()).vector
+    except pydantic.ValidationError as error:
+        faults = [fault | {"loc": fault["loc"][:1] or ("body",)} for fault in error.errors()[:3]]
+        raise RequestValidationError(faults) from None
+
+
+Uploaded = Annotated[Upload, Depends(_upload)]
+OR_A_VECTOR: dict[str, Any] = {
+    "requestBody": {"content": {"application/json": {"schema": _Vector.model_json_schema()}}}
+}
+
+
+# A route that ignores nothing: it takes options from a form too, and refuses unknown ones.
+
+
+class StrictRoute(APIRoute):
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handler = super().get_route_handler()
+        names = inspect.signature(self.endpoint).parameters
+        known = [name for name in names if name not in _BODIES]
+        known += FILTERS if "filters" in names else ()
+
+        async def strictly(request: Request) -> Response:
+            async with contextlib.AsyncExitStack() as stack:
+                options: list[Any] = QueryParams(request.scope["query_string"]).multi_items()
+                if request.headers.get("content-type", "").lower().startswith("multipart/"):
+                    try:
+                        options += (await stack.enter_async_context(request.form())).multi_items()
+                    except FormParserError:
+                        raise InputError("The multipart body is damaged. Send it again.") from None
+                request.scope["query_string"] = urlencode(_checked(options, known)).encode()
+                return await handler(request)
+
+        return strictly
+
+
+def _checked(options: list[tuple[str, Any]], known: list[str]) -> list[tuple[str, str]]:
+    """Without the photo."""
+    for name, count in collections.Counter(name for name, _ in options).items():
+        if count > 1 and name not in _REPEATABLE:
+            raise InputError(f"{name[:80]}: given {count} times. Give it once.")
+    options = [pair for pair in options if pair[0] != "image" or isinstance(pair[1], str)]
+    if odd := [name for name, value in options if name not in known or not isinstance(value, str)]:
+        raise InputError(
+            f"{some(odd, 3)}: not an option here. There are: {', '.join(known) or 'none'}. "
+            "A photo goes as a file in the form field `image`."
+        )
+    return options

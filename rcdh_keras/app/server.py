@@ -9,7 +9,7 @@ from pathlib import Path
 import uvicorn
 
 from rcdh_keras.app.api import create_app
-from rcdh_keras.app.tokens import kept_token, token_file
+from rcdh_keras.app.guard import kept_token, token_file
 from rcdh_keras.errors import InputError
 from rcdh_keras.library.homes import home_of
 from rcdh_keras.search.address import open_index

@@ -3,32 +3,34 @@
 import contextlib
 import functools
 import io
+import itertools
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xxhash
 
 from rcdh_keras import cores, storage
-from rcdh_keras.app.batcher import Batcher
-from rcdh_keras.catalogue import history
-from rcdh_keras.catalogue.filters import Filter
-from rcdh_keras.catalogue.records import Change
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.decoding import photo_files
-from rcdh_keras.data.decoding.sidecar_turn import stated_turn
+from rcdh_keras.data.decoding.photo_files import stated_turn
 from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.encoding.runtimes.tf_serving import EncoderChangedError
-from rcdh_keras.errors import UnavailableError
+from rcdh_keras.errors import PhotoError, UnavailableError
 from rcdh_keras.library import entries
-from rcdh_keras.library.browsing import Gallery
-from rcdh_keras.library.entries import NotIndexedError as NotIndexedError
+from rcdh_keras.library.catalogue import history
+from rcdh_keras.library.catalogue.filters import Filter
+from rcdh_keras.library.catalogue.records import Change
 from rcdh_keras.library.library import Library
-from rcdh_keras.library.lookup import described
-from rcdh_keras.library.wording.understood import Understood
-from rcdh_keras.search.interface import Entry, Index
+from rcdh_keras.library.query.browsing import Gallery
+from rcdh_keras.library.query.lookup import described
+from rcdh_keras.library.query.parser import Understood
+from rcdh_keras.search.entry import Entry
+from rcdh_keras.search.interface import Index
 from rcdh_keras.search.warming import warm_up
 
 MAX_UPLOAD_PIXELS = 64_000_000
@@ -36,6 +38,7 @@ THUMBNAIL_SIZE = 320
 _PHOTOS_SAMPLED = 20
 Upload = bytes | list[float]  # A photo's file, or a vector.
 Words = Sequence[str] | Understood
+_PHOTOS_A_BATCH = 16
 
 
 class _BatchingLibrary(Library):
@@ -182,3 +185,49 @@ class SearchService:
 
 def _query(data: Upload) -> dict[str, Any]:
     return {"photo" if isinstance(data, bytes) else "vector": data}
+
+
+# Gathers concurrent photos into batches for an encoder.
+
+
+class _Job(NamedTuple):
+    encoder: Encoder
+    file: bytes
+    result: Future[Arrays]
+
+
+class Batcher:
+    """Takes whatever is waiting when the encoder is free, so a lone photo is never held back."""
+
+    def __init__(self, on_batch: Callable[[int], None]) -> None:
+        self._jobs: queue.SimpleQueue[_Job] = queue.SimpleQueue()
+        self._on_batch = on_batch
+        threading.Thread(target=self._work, name="rcdh-batcher", daemon=True).start()
+
+    def encode(self, encoder: Encoder, file: bytes) -> Arrays:
+        """The encoder's outputs for one prepared file. Blocks until they are there."""
+        job = _Job(encoder, file, Future())
+        self._jobs.put(job)
+        return job.result.result()
+
+    def _work(self) -> None:
+        while True:
+            jobs = [self._jobs.get()]
+            while len(jobs) < _PHOTOS_A_BATCH and not self._jobs.empty():
+                jobs.append(self._jobs.get())
+            for _, batch in itertools.groupby(jobs, lambda job: job.encoder):
+                self._run(list(batch))
+
+    def _run(self, jobs: list[_Job]) -> None:
+        self._on_batch(len(jobs))
+        try:
+            outputs = jobs[0].encoder.run([job.file for job in jobs])
+        except Exception as error:  # Each caller gets it, and this thread lives on.
+            for job in jobs:
+                if isinstance(error, PhotoError) and len(jobs) > 1:
+                    self._run([job])
+                else:
+                    job.result.set_exception(error)
+        else:
+            for row, job in enumerate(jobs):
+                job.result.set_result({name: rows[row : row + 1] for name, rows in outputs.items()})

@@ -16,9 +16,9 @@ from rcdh_keras.app.schemas import (
     Written,
 )
 from rcdh_keras.app.service import SearchService
-from rcdh_keras.catalogue import editing
+from rcdh_keras.library.catalogue import history
 from rcdh_keras.library.entries import NotIndexedError
-from rcdh_keras.library.lookup import described, find_entry
+from rcdh_keras.library.query.lookup import described, find_entry
 
 _LEAN: dict[str, Any] = {"response_model_exclude_none": True}
 _OwnLabels = Annotated[tuple[str, ...], Query(max_length=1000, description="The photo's labels.")]
@@ -58,7 +58,7 @@ def add_writes(app: FastAPI, service: SearchService) -> None:
     def edit(edits: Annotated[Edits, Body()], key: _Key = None) -> Any:
         """Add and take off labels of many photos at once. To undo it, send the answer's `undo`."""
         with service.watching():
-            undo = library.edit([editing.Edit(**one.model_dump()) for one in edits], key=key)
+            undo = library.edit([history.Edit(**one.model_dump()) for one in edits], key=key)
         photos = filter(None, library.index.get(list(dict.fromkeys(one.id for one in undo))))
         back, change = [one._asdict() for one in undo], service.made_by(key)
         return {"photos": list(map(described, photos)), "undo": back, "change": change}

@@ -9,7 +9,7 @@ import numpy as np
 
 from rcdh_keras.backbones.weights_file import with_weights
 from rcdh_keras.errors import InputError
-from rcdh_keras.layers.application_preprocessing import ApplicationPreprocessing
+from rcdh_keras.layers.preprocessing import ApplicationPreprocessing
 
 _MOBILENET_WIDTHS = (1.0, 0.75, 0.5, 0.35, 0.25, 1.3, 1.4)
 _IMAGENET_DEVIATIONS = (0.229, 0.224, 0.225)

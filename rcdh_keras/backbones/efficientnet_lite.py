@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
-from rcdh_keras.backbones.hub_files import Source, is_hub_copy
+from rcdh_keras.backbones.hub_files import WeightsSource, is_hub_copy
 from rcdh_keras.backbones.records import LITE0, LITE2, Record
 from rcdh_keras.backbones.tensors import Tensors
 from rcdh_keras.backbones.weights_file import loaded
@@ -68,7 +68,7 @@ def efficientnet_lite(name: str, image_size: int) -> keras.Model:
     return keras.Model(pixels, keras.layers.GlobalAveragePooling2D()(x), name=name)
 
 
-def _load_from_timm(model: keras.Model, source: Source) -> None:
+def _load_from_timm(model: keras.Model, source: WeightsSource) -> None:
     tensors = Tensors(source)
     depths = enumerate(VARIANTS[model.name].depths)
     places = [f"blocks.{stage}.{repeat}." for stage, depth in depths for repeat in range(depth)]

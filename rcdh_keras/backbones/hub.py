@@ -10,7 +10,7 @@ import numpy as np
 
 from rcdh_keras.backbones import hub_files
 from rcdh_keras.backbones.outputs import called, input_shape, pooled_tokens
-from rcdh_keras.backbones.record_lookup import PROCESSOR_FILE
+from rcdh_keras.backbones.records import PROCESSOR_FILE
 from rcdh_keras.backbones.transformer import whole_patches
 from rcdh_keras.errors import InputError, import_extra
 from rcdh_keras.progress import announce

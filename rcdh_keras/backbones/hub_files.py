@@ -23,7 +23,7 @@ class UnreachableHubError(InputError):
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
+class WeightsSource:
     """Where a model's files come from."""
 
     repository: str

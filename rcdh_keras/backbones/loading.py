@@ -11,12 +11,18 @@ from typing import Any
 import keras
 
 from rcdh_keras.backbones import applications, efficientnet_lite, hub, records, transformer_weights
-from rcdh_keras.backbones.blocks import set_trainable
 from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, is_hub_copy
 from rcdh_keras.backbones.keras_file import load_keras_file
+from rcdh_keras.backbones.layout import set_trainable
 from rcdh_keras.backbones.outputs import with_output
-from rcdh_keras.backbones.record_lookup import family_in, is_hub_name, record_of
-from rcdh_keras.backbones.records import USUAL_SIZE, Record, spelling
+from rcdh_keras.backbones.records import (
+    USUAL_SIZE,
+    Record,
+    family_in,
+    is_hub_name,
+    record_of,
+    spelling,
+)
 from rcdh_keras.backbones.vgg_f import vgg_f
 from rcdh_keras.backbones.weights_file import loaded
 from rcdh_keras.errors import InputError, require_integer

@@ -8,8 +8,7 @@ import keras
 
 from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.errors import InputError, require_choice
-from rcdh_keras.layers.attention_pooling import AttentionPooling
-from rcdh_keras.layers.token_pooling import TokenPooling
+from rcdh_keras.layers.transformer import AttentionPooling, TokenPooling
 
 TOKENS = ("first", "mean", "both")
 _POOLINGS = (AttentionPooling, TokenPooling)

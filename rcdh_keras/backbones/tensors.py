@@ -4,7 +4,7 @@ import ml_dtypes  # noqa: F401  It teaches NumPy bfloat16.
 import numpy as np
 import safetensors
 
-from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, Source
+from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, WeightsSource
 from rcdh_keras.errors import InputError
 
 _ROWS_AT_ONCE = 2**14
@@ -17,7 +17,7 @@ class Tensors:
         prefix: Taken off the names that have it.
     """
 
-    def __init__(self, source: Source, prefix: str = "") -> None:
+    def __init__(self, source: WeightsSource, prefix: str = "") -> None:
         self._file, self._kind = source.checked(WEIGHTS_FILE), source.repository or "its config"
         try:
             with safetensors.safe_open(self._file, "numpy") as arrays:

@@ -12,10 +12,13 @@ import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import weights_hash
 from rcdh_keras.backbones.records import Record, Tower
-from rcdh_keras.layers.attention_pooling import AttentionPooling
-from rcdh_keras.layers.patch_tokens import PatchTokens
-from rcdh_keras.layers.token_pooling import TokenPooling
-from rcdh_keras.layers.transformer_block import EPSILON, TransformerBlock
+from rcdh_keras.layers.transformer import (
+    EPSILON,
+    AttentionPooling,
+    PatchTokens,
+    TokenPooling,
+    TransformerBlock,
+)
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")

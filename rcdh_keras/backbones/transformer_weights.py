@@ -12,7 +12,7 @@ from rcdh_keras.backbones.hub_files import is_hub_copy
 from rcdh_keras.backbones.records import Record
 from rcdh_keras.backbones.tensors import Tensors
 from rcdh_keras.backbones.weights_file import loaded
-from rcdh_keras.layers.transformer_block import TransformerBlock
+from rcdh_keras.layers.transformer import TransformerBlock
 
 # For each layer of a block, the arrays whose outputs it gives side by side.
 _DINOV2_BLOCK = {

@@ -6,7 +6,7 @@ from typer import Option
 from rcdh_keras import cache, storage
 
 
-def run(
+def cache_command(
     clear: Annotated[
         bool, Option("--clear", help="Delete features, converted networks and copies of vectors.")
     ] = False,

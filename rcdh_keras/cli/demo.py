@@ -10,7 +10,7 @@ from typer import Option
 from rcdh_keras.cli.options import Overwrite
 
 
-def run(
+def demo_command(
     out: Annotated[Path, Option(metavar="DIR", help="Where to put everything.")] = Path(
         "rcdh-demo"
     ),

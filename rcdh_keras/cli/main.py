@@ -14,27 +14,16 @@ import typer
 
 from rcdh_keras import __version__
 from rcdh_keras.cli import (
-    audit,
-    benchmark,
     cache,
-    compare,
     demo,
-    encode,
-    evaluate,
-    export,
-    index,
-    inspect,
-    labels,
-    merge,
-    optimize,
-    remove,
+    editing,
+    encoding,
+    evaluation,
+    indexing,
     search,
     serve,
     startup,
-    tag,
-    train,
-    undo,
-    update,
+    training,
 )
 from rcdh_keras.cli.options import with_flag_groups
 from rcdh_keras.errors import InputError
@@ -63,28 +52,29 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    demo,
-    inspect,
-    train,
-    evaluate,
-    compare,
-    audit,
-    export,
-    encode,
-    index,
-    update,
-    merge,
-    labels,
-    remove,
-    undo,
-    optimize,
-    search,
-    tag,
-    serve,
-    benchmark,
-    cache,
+    demo.demo_command,
+    evaluation.inspect_command,
+    training.train_command,
+    evaluation.evaluate_command,
+    evaluation.compare_command,
+    evaluation.audit_command,
+    encoding.export_command,
+    encoding.encode_command,
+    indexing.index_command,
+    indexing.update_command,
+    indexing.merge_command,
+    editing.labels_command,
+    editing.remove_command,
+    editing.undo_command,
+    indexing.optimize_command,
+    search.search_command,
+    encoding.tag_command,
+    serve.serve_command,
+    training.benchmark_command,
+    cache.cache_command,
 ):
-    app.command(command.__name__.rpartition(".")[2])(with_flag_groups(_after_plugins(command.run)))
+    name = command.__name__.removesuffix("_command")
+    app.command(name)(with_flag_groups(_after_plugins(command)))
 
 
 def _print_version(asked: bool) -> None:

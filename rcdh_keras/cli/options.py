@@ -14,7 +14,7 @@ from typer import Argument, Option
 import rcdh_keras as rk
 from rcdh_keras import data
 from rcdh_keras.data import Collection
-from rcdh_keras.data.readers.account import UNREADABLE
+from rcdh_keras.data.readers.source import UNREADABLE
 from rcdh_keras.errors import InputError, some
 
 if TYPE_CHECKING:

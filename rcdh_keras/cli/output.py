@@ -2,13 +2,16 @@
 
 from typing import Any
 
-from rcdh_keras.evaluation.reports.notes import cautions, changed_by_tags, notes, searched
-from rcdh_keras.evaluation.reports.titles import (
+from rcdh_keras.evaluation.reports.captions import (
     FINDING_TITLES,
     STANDARD_NOTE,
     STANDARD_TITLES,
     TAG_NOTES,
     TITLES,
+    cautions,
+    changed_by_tags,
+    notes,
+    searched,
 )
 
 

@@ -12,7 +12,7 @@ from rcdh_keras.cli.options import IndexAddress, Json, OtherEncoder
 from rcdh_keras.errors import InputError
 
 
-def run(
+def search_command(
     index: IndexAddress,
     images: Annotated[
         list[Path] | None,
@@ -68,7 +68,7 @@ def run(
 
     Several index folders are searched as one.
     """
-    from rcdh_keras.library.lookup import named_vectors
+    from rcdh_keras.library.query.lookup import named_vectors
 
     shards = list(itertools.takewhile(Path.is_dir, images or ()))
     images = (images or [])[len(shards) :]

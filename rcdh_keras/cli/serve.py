@@ -7,7 +7,7 @@ from rcdh_keras.cli.options import OtherEncoder
 from rcdh_keras.errors import import_extra
 
 
-def run(
+def serve_command(
     index: Annotated[
         list[str],
         Argument(

@@ -19,7 +19,7 @@ from rcdh_keras.data.decoding.photo_files import (
 from rcdh_keras.errors import PhotoError
 from rcdh_keras.progress import progress_bar
 from rcdh_keras.workers import choice
-from rcdh_keras.workers.crew import KILLED, Ask, Pace
+from rcdh_keras.workers.executor import KILLED, BatchSizer, TaskItem
 
 Arrays = dict[str, np.ndarray]
 _PHOTOS_A_BATCH = 32
@@ -44,13 +44,15 @@ def share_photos(
         yield from map_photos(function, paths, description)
         return
 
-    def ask(row: int) -> Ask:
+    def ask(row: int) -> TaskItem:
         return (os.path.abspath(paths[row]),)
 
     rows = range(len(paths))
     files = [ask(row)[0] for row in rows[:: len(rows) // choice.FILES_TRIED + 1]]
     with progress_bar(description, len(paths)) as advance:
-        for own, batch in choice.crew(function, files).map(_on_a_worker, rows, ask, Pace()):
+        for own, batch in choice.executor(function, files).map(
+            _on_a_worker, rows, ask, BatchSizer()
+        ):
             advance(len(own))
             if batch is None:
                 yield Batch([], {}, {paths[own[0]]: KILLED})
@@ -60,7 +62,7 @@ def share_photos(
             yield Batch([own[at] for at in batch.rows], batch.outputs, problems)
 
 
-def _on_a_worker(function: PhotoFunction, asks: list[Ask]) -> Batch:
+def _on_a_worker(function: PhotoFunction, asks: list[TaskItem]) -> Batch:
     return as_one(map_photos(function, [path for (path,) in asks], ""))
 
 

@@ -15,10 +15,20 @@ from scipy import sparse
 
 from rcdh_keras.data import spreadsheets
 from rcdh_keras.data.decoding import checking, photo_files
-from rcdh_keras.data.decoding.image_size import Size, checked_size
-from rcdh_keras.data.labelling.labels import Sparse, dense, from_pairs, multi_hot
-from rcdh_keras.data.labelling.states import NOBODY, UNKNOWN, LabelStates, Said, Shares, said_in
-from rcdh_keras.data.readers.account import Account
+from rcdh_keras.data.decoding.conventions import Size, checked_size
+from rcdh_keras.data.labelling.labels import (
+    NOBODY,
+    UNKNOWN,
+    LabelStates,
+    Said,
+    Shares,
+    Sparse,
+    dense,
+    from_pairs,
+    multi_hot,
+    said_in,
+)
+from rcdh_keras.data.readers.source import Account
 from rcdh_keras.data.vector_files import as_vectors
 from rcdh_keras.data.vectors import Vectors, require_width
 from rcdh_keras.errors import InputError, require_integer

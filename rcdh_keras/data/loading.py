@@ -11,21 +11,37 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.data.collection import Collection, Origin
-from rcdh_keras.data.decoding.limits import MAX_LABELS
+from rcdh_keras.data.decoding.conventions import MAX_LABELS
 from rcdh_keras.data.labelling import names
 from rcdh_keras.data.labelling.label_check import require_labels
 from rcdh_keras.data.labelling.labels import from_pairs
-from rcdh_keras.data.passed_over import IDLE, in_words, passed_over
-from rcdh_keras.data.paths import PathFinder
+from rcdh_keras.data.paths import PathFinder, matches
 from rcdh_keras.data.readers import flags, formats, index, tfds
-from rcdh_keras.data.readers.account import EXCLUDED, Account
-from rcdh_keras.data.readers.formats import FORMATS as FORMATS
-from rcdh_keras.data.readers.source import Source, Tagging
+from rcdh_keras.data.readers.source import (
+    EXCLUDED,
+    UNREADABLE,
+    Account,
+    PassedOver,
+    Source,
+    Tagging,
+)
 from rcdh_keras.data.summary import untagged_in_words
 from rcdh_keras.data.vector_files import as_vectors, open_vectors
 from rcdh_keras.errors import InputError, require_choice, require_integer, require_number, some
 from rcdh_keras.search.address import MILVUS, open_index
 from rcdh_keras.search.interface import Index
+
+_FLAGS = {
+    "image_column": "--image-column",
+    "label_columns": "--label-column",
+    "ignore_columns": "--ignore-column",
+    "presence_column": "--presence-column",
+    "min_confidence": "--min-confidence",
+    "uncertain": "--uncertain",
+    "separator": "--separator",
+    "encoding": "--encoding",
+}
+IDLE = "flags that have no effect here"
 
 
 def load(
@@ -250,3 +266,39 @@ def _most_frequent(photos: Collection, top: int | None, source: str) -> Collecti
             f"{MAX_LABELS:,}. Check --label-column, or keep the most frequent with --top-labels."
         )
     return photos
+
+
+# Reports the files, folders, columns and flags of a source that had no part in its reading.
+
+
+def passed_over(
+    source: Source, photos: Sequence[str], tops: Sequence[os.PathLike[str] | str]
+) -> PassedOver:
+    """All that was not used, in the source and in the folders `tops`. Warns of what is surprising.
+
+    Args:
+        photos: The paths of all photos that it lists.
+    """
+    account = source.account
+    account.use(source.path)
+    account.close(photos, [os.path.abspath(top) for top in tops], source.exclude)
+    given = [hint for hint in _FLAGS if getattr(source, hint) not in (None, ())]
+    idle = [_FLAGS[hint] for hint in given if hint not in account.flags]
+    excluded = account.passed_over.get(EXCLUDED, ())
+    idle += [
+        f"--exclude {pattern}"
+        for pattern in source.exclude
+        if not any(matches(name, pattern) for name in excluded)
+    ]
+    account.pass_over(IDLE, idle)
+    # A file in Unicode needs no --encoding, and comes out right all the same.
+    if surprising := [flag for flag in account.passed_over.get(IDLE, ()) if flag != "--encoding"]:
+        warnings.warn(f"{source.path}: {some(surprising)} had no effect.", stacklevel=3)
+    if source.path.is_dir() and (closed := account.passed_over.get(UNREADABLE)):
+        warnings.warn(f"{source.path}: cannot read {some(closed)}.", stacklevel=3)
+    return account.passed_over
+
+
+def in_words(passed: PassedOver, most: int = 3) -> list[str]:
+    """A line for each kind, with the first `most` names."""
+    return [f"Passed over, {what}: {some(names, most)}." for what, names in passed.items()]

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 from rcdh_keras import storage
 from rcdh_keras.data import loading
 from rcdh_keras.data.collection import Collection, Origin
-from rcdh_keras.data.decoding.limits import MAX_LABELS
+from rcdh_keras.data.decoding.conventions import MAX_LABELS
 from rcdh_keras.data.labelling.label_check import require_labels
-from rcdh_keras.data.passed_over import passed_over
+from rcdh_keras.data.loading import passed_over
 from rcdh_keras.data.paths import PathFinder
 from rcdh_keras.data.readers import formats
 from rcdh_keras.data.readers.source import Source

@@ -12,10 +12,8 @@ import tensorflow as tf
 from rcdh_keras import cores, storage
 from rcdh_keras.data.batches import Arrays, gathered, map_photos
 from rcdh_keras.data.decoding import images, photo_files
-from rcdh_keras.data.decoding.decoders import DECODER_VERSION
-from rcdh_keras.data.decoding.image_size import Size, sides
-from rcdh_keras.data.labelling.labels import Sparse, dense
-from rcdh_keras.data.labelling.states import LabelStates
+from rcdh_keras.data.decoding.conventions import DECODER_VERSION, Size, sides
+from rcdh_keras.data.labelling.labels import LabelStates, Sparse, dense
 from rcdh_keras.errors import PhotoError
 
 _BATCHES_AT_ONCE = min(cores.count(), 8)

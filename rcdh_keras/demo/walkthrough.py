@@ -11,14 +11,14 @@ import rcdh_keras as rk
 from rcdh_keras.data import Collection
 from rcdh_keras.demo.emoji import write_emoji
 from rcdh_keras.encoding.runtimes import live_model
+from rcdh_keras.encoding.saved import load_model
 from rcdh_keras.evaluation.encoded import rank
 from rcdh_keras.evaluation.reports import grid
 from rcdh_keras.evaluation.scoring import score
-from rcdh_keras.library.lookup import results_for
+from rcdh_keras.library.query.lookup import results_for
 from rcdh_keras.memory import release_memory
 from rcdh_keras.progress import announce
 from rcdh_keras.search.in_folder.index_folder import holds_an_index
-from rcdh_keras.serving.saved import load_model
 from rcdh_keras.training.resolving import with_usual_backbone
 from rcdh_keras.training.run import train
 from rcdh_keras.training.settings import TrainSettings

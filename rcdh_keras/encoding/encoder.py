@@ -8,7 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from rcdh_keras.backbones import usual_texts
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
+from rcdh_keras.backbones.name_scores import NameScores
 from rcdh_keras.codes import SCORE_FLOOR, Encoded
 from rcdh_keras.data.batches import Arrays, Batch, gathered, joined, share_photos
 from rcdh_keras.data.collection import Collection, require_inputs
@@ -17,10 +19,8 @@ from rcdh_keras.data.labelling.labels import FEW_LABELS, Sparse
 from rcdh_keras.data.labelling.names import distinct
 from rcdh_keras.data.labelling.vocabulary import known_tags, nearest_names, word_scores
 from rcdh_keras.data.vectors import Vectors, require_finite, require_like_training, require_width
+from rcdh_keras.encoding.label_scorer import LabelScorer
 from rcdh_keras.errors import InputError, PhotoError, require_choice, require_number
-from rcdh_keras.models import usual_texts
-from rcdh_keras.models.label_scorer import LabelScorer
-from rcdh_keras.models.name_scores import NameScores
 from rcdh_keras.models.roles import Roles
 from rcdh_keras.models.tags import TAG_USES, THRESHOLD, suggested, with_tags
 

@@ -5,10 +5,10 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rcdh_keras.data.decoding.image_size import Size
+from rcdh_keras.data.decoding.conventions import Size
 from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.saved import holds_a_model, load_model
 from rcdh_keras.errors import InputError
-from rcdh_keras.serving.saved import holds_a_model, load_model
 
 if TYPE_CHECKING:
     import keras
@@ -72,7 +72,7 @@ def open_with_cache(address: str | os.PathLike[str]) -> Encoder:
 
 
 def _of_model(model: "keras.Model", pixel_range: Any, image_size: Any) -> Encoder:
+    from rcdh_keras.encoding.network import network_of
     from rcdh_keras.encoding.runtimes import saved_model  # Imports TensorFlow.
-    from rcdh_keras.models.network import network_of
 
     return saved_model.of_model(network_of(model, pixel_range, image_size))

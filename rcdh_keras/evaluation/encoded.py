@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.codes import Encoded as Encoded
+from rcdh_keras.codes import Encoded
 from rcdh_keras.evaluation.scores.ranking import Ranking
 
 

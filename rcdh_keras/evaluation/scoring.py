@@ -1,5 +1,7 @@
-"""Scores an encoder's codes, and says what the gallery's tags had to do with them."""
+"""Scores an encoder's codes, and says how far training photos and tags have helped them."""
 
+import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +14,32 @@ from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.encoded import all_scores, rank
 from rcdh_keras.evaluation.scores import label_scores
-from rcdh_keras.evaluation.scores.look_scores import results_with_look
+from rcdh_keras.evaluation.scores.label_scores import results_with_look
 from rcdh_keras.evaluation.scores.ranking import Ranking
-from rcdh_keras.evaluation.seen import TrainedOn
 from rcdh_keras.models.tags import with_tags
+
+TrainedOn = Callable[[Collection], np.ndarray]
+
+
+# Tells the photos that an encoder was trained on from those that are new to it.
+
+
+def trained_on(training: Collection) -> TrainedOn:
+    """By path; or by id, where the training photo's file has gone, as after a move."""
+    paths = set(map(os.path.abspath, training.paths))
+    by_id = dict(zip(training.ids, training.paths, strict=True))
+
+    def among(photos: Collection) -> np.ndarray:
+        found = [
+            os.path.abspath(path) in paths or (id in by_id and not os.path.exists(by_id[id]))
+            for id, path in zip(photos.ids, photos.paths, strict=True)
+        ]
+        return np.array(found, bool)
+
+    return among
+
+
+# Scores an encoder's codes, and says what the gallery's tags had to do with them.
 
 
 class Scored(NamedTuple):

@@ -11,7 +11,7 @@ from rcdh_keras.codes import Encoded, pack
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.encoded import all_scores, rank
-from rcdh_keras.evaluation.reports.examples import examples
+from rcdh_keras.evaluation.reports.grid import examples
 from rcdh_keras.evaluation.self_matches import of_collections
 from rcdh_keras.experiments.baselines import Baseline
 from rcdh_keras.models.features import features_of

@@ -11,8 +11,7 @@ import filelock
 from rcdh_keras import storage
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.experiments import baselines
-from rcdh_keras.experiments.cells import Cell, is_baseline
-from rcdh_keras.experiments.rows import LENGTHS, rows_of
+from rcdh_keras.experiments.cells import LENGTHS, Cell, is_baseline, rows_of
 from rcdh_keras.experiments.tables import tables_of
 from rcdh_keras.outputs import Outputs
 from rcdh_keras.training.run_folder import RunBusyError

@@ -6,13 +6,21 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rcdh_keras.errors import InputError
+from rcdh_keras.errors import InputError, require_choice
 from rcdh_keras.experiments import baselines
 from rcdh_keras.experiments.baselines.baseline import Baseline
 from rcdh_keras.methods import registry
-from rcdh_keras.methods.choice import choose
 from rcdh_keras.methods.parts.settings import parse_setting
+from rcdh_keras.methods.registry import choose
 from rcdh_keras.training.settings import TrainSettings
+
+LENGTHS = {
+    "main": (16, 32, 48, 64, 128),
+    "ablation": (16, 64),
+    "baselines": (16, 64),
+    "sweep": (16, 32, 48, 64),
+    "standard": (48,),
+}
 
 
 def method_names() -> list[str]:
@@ -95,3 +103,26 @@ def finished(out: Path) -> dict[Cell, dict[str, Any]]:
     places = {name: place for place, name in enumerate(method_names())}
     order = sorted(found, key=lambda cell: (places.get(cell.method, len(places)), cell))
     return {cell: found[cell] for cell in order}
+
+
+# The rows of a benchmark's tables. Each method says in which it stands.
+
+
+def rows_of(table: str) -> list[str]:
+    """Each is a method, with any settings after a colon."""
+    require_choice("--table", table, LENGTHS)
+    rows = []
+    for name in registry.names():
+        for own, colon, settings in (place.partition(":") for place in registry.find(name).tables):
+            require_choice(f"`tables` of {name}", own, LENGTHS)
+            if own == table:
+                rows.append(f"{name}{colon}{settings}")
+    if table == "baselines":
+        rows += filter(is_baseline, baselines.NAMES)
+    return rows
+
+
+def swept() -> list[tuple[str, str]]:
+    """Each method and setting that the table `sweep` varies."""
+    cells = (Cell(row, 0, 0) for row in rows_of("sweep"))
+    return list(dict.fromkeys((cell.method, name) for cell in cells for name in cell.overrides))

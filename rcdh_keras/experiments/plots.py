@@ -12,9 +12,8 @@ from matplotlib.figure import Figure
 
 from rcdh_keras import storage
 from rcdh_keras.evaluation.reports import grid
-from rcdh_keras.evaluation.reports.titles import TITLES
-from rcdh_keras.experiments.cells import Cell, finished
-from rcdh_keras.experiments.rows import swept
+from rcdh_keras.evaluation.reports.captions import TITLES
+from rcdh_keras.experiments.cells import Cell, finished, swept
 from rcdh_keras.methods import registry
 from rcdh_keras.outputs import Outputs
 

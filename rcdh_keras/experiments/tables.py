@@ -4,7 +4,7 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-from rcdh_keras.evaluation.reports.titles import STANDARD_NOTE, STANDARD_TITLES, TAG_NOTES, TITLES
+from rcdh_keras.evaluation.reports.captions import STANDARD_NOTE, STANDARD_TITLES, TAG_NOTES, TITLES
 from rcdh_keras.experiments import baselines, protocols
 from rcdh_keras.experiments.cells import Cell, finished, is_baseline
 from rcdh_keras.methods import registry

@@ -4,8 +4,7 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.errors import InputError, require_integer, require_number
-from rcdh_keras.losses.label_checks import NO_LABELS, are_labels, checked
-from rcdh_keras.losses.labels import are_classes, multi_hot, tags_of
+from rcdh_keras.losses.labels import NO_LABELS, are_classes, are_labels, checked, multi_hot, tags_of
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")

@@ -6,7 +6,7 @@ import tensorflow as tf
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers.compound import Compound
-from rcdh_keras.layers.standardize import Standardize
+from rcdh_keras.layers.preprocessing import Standardize
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers.compound import Compound
-from rcdh_keras.layers.standardize import Standardize, signed_root
+from rcdh_keras.layers.preprocessing import Standardize, signed_root
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")

@@ -3,7 +3,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from rcdh_keras.layers.standardize import signed_root
+from rcdh_keras.layers.preprocessing import signed_root
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")

@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_integer
-from rcdh_keras.layers.standardize import signed_root
+from rcdh_keras.layers.preprocessing import signed_root
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from rcdh_keras.encoding.encoder import Encoder
-from rcdh_keras.models.label_scorer import LabelScorer
+from rcdh_keras.encoding.label_scorer import LabelScorer
 from rcdh_keras.models.tags import scores_with_tags
 from rcdh_keras.search import notes
-from rcdh_keras.search.interface import Entry, Index
-from rcdh_keras.search.prediction import Prediction, scores_of
+from rcdh_keras.search.entry import Entry, Prediction, scores_of
+from rcdh_keras.search.interface import Index
 
 MOST_BY_NAME = 200
 

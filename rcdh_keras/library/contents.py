@@ -5,13 +5,13 @@ import contextlib
 import dataclasses
 import functools
 
-from rcdh_keras.catalogue.catalogue import IS_IN
-from rcdh_keras.catalogue.database import DamagedCatalogueError
-from rcdh_keras.catalogue.records import Place, Source, listed
 from rcdh_keras.data import loading
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.data.labelling.states import NOBODY, Said, Tagger
+from rcdh_keras.data.labelling.labels import NOBODY, Said, Tagger
 from rcdh_keras.data.readers.index import read_entries
+from rcdh_keras.library.catalogue.catalogue import IS_IN
+from rcdh_keras.library.catalogue.database import DamagedCatalogueError
+from rcdh_keras.library.catalogue.records import FileRecord, SourceRecord, listed
 from rcdh_keras.library.store import Store
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.in_folder.index import HammingIndex
@@ -28,24 +28,24 @@ def photos(store: Store) -> Collection:
 def with_taggers(photos: Collection, store: Store) -> Collection:
     """Photos from an index, each with its own source, which only the catalogue knows."""
     with store.reading(with_photos=False) as catalogue:
-        sources = {source.number: source for source in catalogue.each(Source)}
+        sources = {source.number: source for source in catalogue.each(SourceRecord)}
         if len(sources) < 2 and not any(source.tags == "all" for source in sources.values()):
             return photos
-        places = catalogue.all(Place, f"{IS_IN} AND said != '[]'")
+        records = catalogue.all(FileRecord, f"{IS_IN} AND said != '[]'")
         used: dict[int, set[str]] = {}
-        for number, text in {(place.source, place.said) for place in places}:
+        for number, text in {(record.source, record.said) for record in records}:
             used.setdefault(number, set()).update(catalogue.labels.names(listed(text)))
 
     @functools.cache
     def tagger(number: int) -> Tagger:
-        source = sources.get(number, Source(0, "", ""))
+        source = sources.get(number, SourceRecord(0, "", ""))
         labels = None if used[number] >= {*photos.label_names} else frozenset(used[number])
         return Tagger(source.address, 1 if source.tags == "all" else None, labels)
 
     said = dict(photos.said)
-    for place in places:
-        if (own := said.get(id := str(place.id), Said())).tagger != NOBODY:
-            said[id] = own._replace(tagger=tagger(place.source))
+    for record in records:
+        if (own := said.get(id := str(record.id), Said())).tagger != NOBODY:
+            said[id] = own._replace(tagger=tagger(record.source))
     return dataclasses.replace(photos, labels=photos.sparse_labels, said=said)
 
 

@@ -6,26 +6,27 @@ from typing import Any
 
 import xxhash
 
-from rcdh_keras.catalogue import editing, history, renaming
-from rcdh_keras.catalogue.catalogue import IS_WAITING, Catalogue
-from rcdh_keras.catalogue.disk import Disk, sighting
-from rcdh_keras.catalogue.editing import Edit
-from rcdh_keras.catalogue.records import REMOVED, YES
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.labelling.names import distinct
 from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.library import entries
-from rcdh_keras.library.changes import Tally
-from rcdh_keras.library.following import Coding
+from rcdh_keras.library.catalogue import history, renaming
+from rcdh_keras.library.catalogue.catalogue import IS_WAITING, Catalogue
+from rcdh_keras.library.catalogue.disk import Disk, fingerprint
+from rcdh_keras.library.catalogue.history import Edit
+from rcdh_keras.library.catalogue.records import REMOVED, YES
+from rcdh_keras.library.entries import new_entry
+from rcdh_keras.library.indexing.changes import Tally
+from rcdh_keras.library.indexing.updating import encode_others
 from rcdh_keras.library.store import Make, Store, T
-from rcdh_keras.library.updating import encode_others
-from rcdh_keras.library.writer import new_entry
-from rcdh_keras.search.interface import Id, Index, PhotoFile
+from rcdh_keras.library.syncing import PendingCodes
+from rcdh_keras.search.entry import Id, PhotoFile
+from rcdh_keras.search.interface import Index
 
 
 def edit(store: Store, edits: Sequence[Edit], key: str | None) -> list[Edit]:
     def make(catalogue: Catalogue, index: Index) -> list[Edit]:
-        places = dict(zip(ids, entries.places(catalogue, ids), strict=True))
+        records = dict(zip(ids, entries.records(catalogue, ids), strict=True))
         entries.require_room(index, edits)
         undo, back = history.Undo(), []
         tried: set[str] = set()
@@ -33,7 +34,7 @@ def edit(store: Store, edits: Sequence[Edit], key: str | None) -> list[Edit]:
             checked = Edit(id, *(entries.checked_labels(index, names) for names in lists))
             _respell(catalogue, [name for name in checked.add if name not in tried])
             tried.update(checked.add)
-            back.append(undo.edit(catalogue, places[str(id)], checked))
+            back.append(undo.edit(catalogue, records[str(id)], checked))
         undo.log(catalogue, "Edited")
         return back[::-1]
 
@@ -44,9 +45,9 @@ def edit(store: Store, edits: Sequence[Edit], key: str | None) -> list[Edit]:
 
 def relabel(store: Store, id: Id, labels: Sequence[str]) -> list[str]:
     def make(catalogue: Catalogue, index: Index) -> list[str]:
-        (place,), undo = entries.places(catalogue, [id]), history.Undo()
+        (record,), undo = entries.records(catalogue, [id]), history.Undo()
         _respell(catalogue, checked := entries.checked_labels(index, labels))
-        undo.edit(catalogue, place, editing.to_labels(catalogue, place, checked))
+        undo.edit(catalogue, record, history.to_labels(catalogue, record, checked))
         undo.log(catalogue, "Edited")
         return catalogue.labels.names(checked)
 
@@ -62,8 +63,8 @@ def rename(store: Store, old: str, new: str) -> int:
 
 def remove(store: Store, ids: Sequence[Id], key: str | None) -> int:
     def make(catalogue: Catalogue, _index: Index) -> int:
-        history.remove(catalogue, places := entries.places(catalogue, ids))
-        return len(places)
+        history.remove(catalogue, records := entries.records(catalogue, ids))
+        return len(records)
 
     return store.change(_once(key, ("remove", list(map(str, ids))), make), ids=ids)
 
@@ -91,7 +92,11 @@ def upload(
     name: str,
     key: str | None,
 ) -> str:
-    coding, seen, stored = Coding(encoder), sighting(data, []), list[tuple[str, PhotoFile]]()
+    pending, seen, stored = (
+        PendingCodes(encoder),
+        fingerprint(data, []),
+        list[tuple[str, PhotoFile]](),
+    )
 
     def make(catalogue: Catalogue, index: Index) -> str:
         if not stored:
@@ -99,19 +104,19 @@ def upload(
         id, file = stored[0]
         for known in encoder.predicted_labels:
             catalogue.labels.learn(known)
-        place = catalogue.new_place(id)._replace(
+        record = catalogue.new_place(id)._replace(
             real=file.path, stamp=file.stamp, seen=Disk().stamps(file.path)[1], name=name
         )
-        place = catalogue.store(place._replace(tags=encoder.usual_tags, **seen._asdict()))
+        record = catalogue.store(record._replace(tags=encoder.usual_tags, **seen._asdict()))
         verdicts = dict.fromkeys(map(catalogue.labels.learn, labels), YES)
-        catalogue.judge(place.photo, verdicts, time.time_ns())
-        history.Undo(states=[[place.number, REMOVED]]).log(catalogue, "Uploaded")
-        coding.fresh[id] = new_entry(id, [], file, outputs, 0, encoder.usual_tags)
+        catalogue.judge(record.photo, verdicts, time.time_ns())
+        history.Undo(states=[[record.number, REMOVED]]).log(catalogue, "Uploaded")
+        pending.fresh[id] = new_entry(id, [], file, outputs, 0, encoder.usual_tags)
         return id
 
     request = "upload", xxhash.xxh3_128_hexdigest(data), labels, name
     try:
-        return store.change(_once(key, request, make), coding, ids=())
+        return store.change(_once(key, request, make), pending, ids=())
     except Exception:
         for id, _ in stored:
             store.uploads.discard(id)

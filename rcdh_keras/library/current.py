@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError, UnavailableError
-from rcdh_keras.library.lookup import encoder_for
+from rcdh_keras.library.query.lookup import encoder_for
 from rcdh_keras.search.address import open_index
 from rcdh_keras.search.in_folder.shards import Shards
 from rcdh_keras.search.interface import Index

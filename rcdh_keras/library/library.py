@@ -8,9 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rcdh_keras.catalogue import history, links
-from rcdh_keras.catalogue.editing import Edit
-from rcdh_keras.catalogue.filters import Day, Filter
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
@@ -18,31 +15,33 @@ from rcdh_keras.data.long_lists import LongList, load
 from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.encoding.opening import open_encoder
 from rcdh_keras.errors import InputError, PhotoError, require_integer
-from rcdh_keras.library import (
-    contents,
-    corrections,
-    entries,
-    exporting,
-    homes,
-    indexing,
-    questions,
-    updating,
-)
-from rcdh_keras.library.browsing import Gallery
-from rcdh_keras.library.changes import Changes
+from rcdh_keras.library import contents, corrections, entries, homes
+from rcdh_keras.library.catalogue import disk, history
+from rcdh_keras.library.catalogue.filters import Day, Filter
+from rcdh_keras.library.catalogue.history import Edit
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.entries import NotIndexedError
-from rcdh_keras.library.lookup import as_result, find_entry, matched, results_for, stored_query
-from rcdh_keras.library.narrowing import narrowed
-from rcdh_keras.library.store import Rehearsal, Store
-from rcdh_keras.library.wording.reading import understand
-from rcdh_keras.library.wording.understood import Understood
-from rcdh_keras.library.wording.word_search import Ranking, WordSearch
+from rcdh_keras.library.indexing import filling, updating
+from rcdh_keras.library.indexing.changes import Changes
+from rcdh_keras.library.query import questions
+from rcdh_keras.library.query.browsing import Gallery, narrowed
+from rcdh_keras.library.query.lookup import (
+    as_result,
+    find_entry,
+    matched,
+    results_for,
+    stored_query,
+)
+from rcdh_keras.library.query.parser import Understood, understand
+from rcdh_keras.library.query.word_search import Ranking, WordSearch
+from rcdh_keras.library.sidecars import exporting
+from rcdh_keras.library.store import DryRunStore, Store
 from rcdh_keras.models.tags import THRESHOLD
 from rcdh_keras.search import notes
 from rcdh_keras.search.address import Address
+from rcdh_keras.search.entry import Entry, Id
 from rcdh_keras.search.in_folder.shards import Shards
-from rcdh_keras.search.interface import Entry, Id, Index
+from rcdh_keras.search.interface import Index
 from rcdh_keras.search.photo_places import photo_place
 from rcdh_keras.workers.choice import use_workers
 
@@ -148,9 +147,9 @@ class Library:
         store, options = self._writable(dry_run), (prune, tags, source_wins, text_bytes, text_coder)
         with use_workers(client):
             if isinstance(photos, Collection | LongList):
-                return indexing.add(store, self.encoder, photos, *options)
+                return filling.add(store, self.encoder, photos, *options)
             with homes.remembering(self._current.held, not dry_run):
-                return indexing.add(store, self.encoder, load(photos), *options)
+                return filling.add(store, self.encoder, load(photos), *options)
 
     def update(
         self,
@@ -398,7 +397,7 @@ class Library:
                 "their folder with --images, or run `rcdh index` on it."
             )
         if self._store.leads_out(self.entry(id), path):
-            raise NotIndexedError(f"This photo is not read, since {links.LEADS_OUT}.")
+            raise NotIndexedError(f"This photo is not read, since {disk.LEADS_OUT}.")
         try:
             return photo_files.read_photo(path)
         except PhotoError as error:
@@ -410,7 +409,7 @@ class Library:
 
     def _writable(self, dry_run: bool = False) -> Store:
         if dry_run:
-            return Rehearsal(self._store)
+            return DryRunStore(self._store)
         if isinstance(self._current.held, str):
             self._store.verify()  # Only then can its encoder be found.
         return self._store

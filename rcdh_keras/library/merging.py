@@ -5,27 +5,28 @@ import functools
 import os
 from collections.abc import Iterator, Sequence
 
-from rcdh_keras.catalogue import sources
-from rcdh_keras.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
-from rcdh_keras.catalogue.merger import Handed, Merger
-from rcdh_keras.catalogue.records import IN, Label, Place
-from rcdh_keras.catalogue.tables import in_steps
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import carrying, homes
+from rcdh_keras.library import homes, migrating
+from rcdh_keras.library.catalogue import sources
+from rcdh_keras.library.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
+from rcdh_keras.library.catalogue.merger import Handed, Merger
+from rcdh_keras.library.catalogue.records import IN, FileRecord, Label
+from rcdh_keras.library.catalogue.tables import in_steps
 from rcdh_keras.library.current import Current
-from rcdh_keras.library.following import Coding, codes_of, stored_for
-from rcdh_keras.library.places import encoder_place
+from rcdh_keras.library.homes import encoder_place
 from rcdh_keras.library.store import Store
+from rcdh_keras.library.syncing import PendingCodes, codes_of, stored_for
 from rcdh_keras.library.uploads import Uploads
 from rcdh_keras.progress import announce, progress_bar
 from rcdh_keras.search.address import Address, open_index
+from rcdh_keras.search.entry import Entry, PhotoFile
 from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.in_folder.shards import Shards, name_of, require_alike
-from rcdh_keras.search.interface import Entry, Index, PhotoFile
+from rcdh_keras.search.interface import Index
 from rcdh_keras.search.photo_places import is_upload
 
 _PLACES_A_STEP = 2**14
-Step = list[tuple[Place, Entry | None]]
+Step = list[tuple[FileRecord, Entry | None]]
 
 
 def merge(indexes: Sequence[Address], out: Address, encoder: Address | None = None) -> Index:
@@ -90,13 +91,13 @@ def _take(store: Store, shard: Index) -> Iterator[int]:
         if store.read(lambda catalogue, _: merger.is_merged(catalogue)):
             return
         names = old.all(Label), sources.origins(old)
-        store.change(lambda own, _: merger.begin(own, carrying.receive_names(own, *names)))
+        store.change(lambda own, _: merger.begin(own, migrating.receive_names(own, *names)))
         for step in _steps(old, shard):
             step = [_with_upload(store, theirs.uploads, *one) for one in step]
-            handed = merger.handed([place for place, _ in step], [codes for _, codes in step])
-            coding = Coding(None, is_growing=True)
-            store.change(functools.partial(_receive, merger, handed, coding), coding)
-            yield sum(place.state == IN for place, _ in step)
+            handed = merger.handed([record for record, _ in step], [codes for _, codes in step])
+            pending = PendingCodes(None, is_growing=True)
+            store.change(functools.partial(_receive, merger, handed, pending), pending)
+            yield sum(record.state == IN for record, _ in step)
         store.change(lambda catalogue, _: merger.finish(catalogue))
 
 
@@ -104,29 +105,29 @@ def _steps(old: Catalogue, shard: Index) -> Iterator[Step]:
     """First those in its index, in that order."""
     for start in range(0, len(shard), _PLACES_A_STEP):
         ids = shard.browse(start, _PLACES_A_STEP)
-        places = {place.id: place for place in old.among(Place, "id", ids, IS_IN)}
-        pairs = ((places.get(id), entry) for id, entry in zip(ids, shard.get(ids), strict=True))
-        yield [(place, codes_of(place, [entry])) for place, entry in pairs if place]
+        records = {record.id: record for record in old.among(FileRecord, "id", ids, IS_IN)}
+        pairs = ((records.get(id), entry) for id, entry in zip(ids, shard.get(ids), strict=True))
+        yield [(record, codes_of(record, [entry])) for record, entry in pairs if record]
     others = f"{IS_OUT} OR waiting OR id IN (SELECT id FROM due) ORDER BY state, number"
-    for some in in_steps(old.each(Place, others), _PLACES_A_STEP):
-        held = shard.get([place.id for place in some])
+    for some in in_steps(old.each(FileRecord, others), _PLACES_A_STEP):
+        held = shard.get([record.id for record in some])
         rest = [p for p, entry in zip(some, held, strict=True) if p.state != IN or not entry]
         yield list(zip(rest, stored_for(shard, rest), strict=True))
 
 
 def _with_upload(
-    store: Store, theirs: Uploads, place: Place, codes: Entry | None
-) -> tuple[Place, Entry | None]:
-    if not is_upload(place.id):
-        return place, codes
-    file = theirs.file_of(place.id) or place.path
-    if not (path := store.uploads.copy_in(str(place.id), file, store.current.index())):
-        return place, codes
-    codes = codes and codes.changed(file=PhotoFile(path, place.stamp))
-    return place._replace(real=path, link=""), codes
+    store: Store, theirs: Uploads, record: FileRecord, codes: Entry | None
+) -> tuple[FileRecord, Entry | None]:
+    if not is_upload(record.id):
+        return record, codes
+    file = theirs.file_of(record.id) or record.path
+    if not (path := store.uploads.copy_in(str(record.id), file, store.current.index())):
+        return record, codes
+    codes = codes and codes.changed(file=PhotoFile(path, record.stamp))
+    return record._replace(real=path, link=""), codes
 
 
 def _receive(
-    merger: Merger, handed: list[Handed], coding: Coding, catalogue: Catalogue, _index: Index
+    merger: Merger, handed: list[Handed], pending: PendingCodes, catalogue: Catalogue, _index: Index
 ) -> None:
-    coding.new, coding.fresh = merger.receive(catalogue, handed)
+    pending.new, pending.fresh = merger.receive(catalogue, handed)

@@ -12,7 +12,7 @@ from rcdh_keras.evaluation.comparison import compare
 from rcdh_keras.evaluation.reports.verdict import verdict
 from rcdh_keras.library.contents import with_taggers
 from rcdh_keras.library.current import Current
-from rcdh_keras.library.places import encoder_place
+from rcdh_keras.library.homes import encoder_place
 from rcdh_keras.library.store import Store
 from rcdh_keras.progress import announce
 from rcdh_keras.search.interface import Index

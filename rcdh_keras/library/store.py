@@ -12,21 +12,22 @@ from typing import TypeVar
 import filelock
 
 from rcdh_keras import storage
-from rcdh_keras.catalogue import copies, links
-from rcdh_keras.catalogue.catalogue import IS_IN, Catalogue
-from rcdh_keras.catalogue.database import DamagedCatalogueError, Database
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import homes, marks, taking_in
+from rcdh_keras.library import homes, index_import, syncing
+from rcdh_keras.library.catalogue import copies, disk
+from rcdh_keras.library.catalogue.catalogue import IS_IN, Catalogue
+from rcdh_keras.library.catalogue.database import DamagedCatalogueError, Database
 from rcdh_keras.library.current import Current
-from rcdh_keras.library.following import Coding, Following
+from rcdh_keras.library.syncing import Following, PendingCodes
 from rcdh_keras.library.uploads import Uploads
 from rcdh_keras.search.address import MILVUS, open_index
+from rcdh_keras.search.entry import EncoderRecord, Entry
 from rcdh_keras.search.in_folder import index_folder
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.in_folder.index import salvaged
 from rcdh_keras.search.in_folder.shards import Shards
 from rcdh_keras.search.in_milvus.index import MilvusIndex
-from rcdh_keras.search.interface import FOLLOWS, EncoderRecord, Entry, Index
+from rcdh_keras.search.interface import FOLLOWS, Index
 
 T = TypeVar("T")
 Make = Callable[[Catalogue, Index], T]
@@ -39,7 +40,10 @@ class Store:
         self._database = Database(self.home and self.home / index_folder.CATALOGUE)
 
     def change(
-        self, make: Make[T], coding: Coding | None = None, ids: taking_in.Wanted | None = None
+        self,
+        make: Make[T],
+        pending: PendingCodes | None = None,
+        ids: index_import.Wanted | None = None,
     ) -> T:
         """One transaction of the catalogue, which the index then follows. Damage is mended first.
 
@@ -48,7 +52,7 @@ class Store:
             ids: All the ids and files that it will ask for, if those are known.
         """
         with self._locked():
-            result = self._mended(functools.partial(self._change, make, coding, ids))
+            result = self._mended(functools.partial(self._change, make, pending, ids))
             self.copy(at_once=False)
         return result
 
@@ -70,12 +74,12 @@ class Store:
         if self._database.exists():
             with self._database.transaction() as connection:
                 catalogue = Catalogue(connection)
-                if index is None or not with_photos or marks.is_in_step(catalogue, index):
+                if index is None or not with_photos or syncing.is_in_step(catalogue, index):
                     yield catalogue
                     return
         with self._database.in_memory().transaction() as connection:
             if with_photos:
-                taking_in.keep_up(Catalogue(connection), self.current.latest())
+                index_import.keep_up(Catalogue(connection), self.current.latest())
             yield Catalogue(connection)
 
     def leads_out(self, entry: Entry, path: str) -> bool:
@@ -83,14 +87,14 @@ class Store:
         target = Path(os.path.realpath(path))
         if target == Path(path) or (self.images and target.is_relative_to(self.images)):
             return False
-        if links.is_planted(Path(path)):
+        if disk.is_planted(Path(path)):
             return True
         if entry.file and storage.file_stamp(path) == entry.file.stamp:
             return False
         for part in self.parts():
             with part.reading(with_photos=False) as catalogue:
-                if place := catalogue.place(entry.id):
-                    return links.leads_out(catalogue, place, path)
+                if record := catalogue.record(entry.id):
+                    return disk.leads_out(catalogue, record, path)
         return True
 
     def parts(self) -> "list[Store]":
@@ -113,7 +117,7 @@ class Store:
         def whole(catalogue: Catalogue, index: Index) -> None:
             index.verify()
             if len(index) != catalogue.count(f"{IS_IN} AND NOT waiting"):
-                taking_in.realign(catalogue, index)
+                index_import.realign(catalogue, index)
 
         with self._locked():
             if self._database.exists():
@@ -137,16 +141,18 @@ class Store:
             except OSError as error:
                 warnings.warn(f"Made no copy of the catalogue: {error}", stacklevel=1)
 
-    def _change(self, make: Make[T], coding: Coding | None, ids: taking_in.Wanted | None) -> T:
+    def _change(
+        self, make: Make[T], pending: PendingCodes | None, ids: index_import.Wanted | None
+    ) -> T:
         with self.current.writing() as index:
-            if coding and coding.encoder:
-                index.require_encoder(coding.encoder.id)
+            if pending and pending.encoder:
+                index.require_encoder(pending.encoder.id)
             self._begin(index)
             with self._database.transaction(writing=True) as connection:
-                taking_in.keep_up(catalogue := Catalogue(connection), index, ids)
+                index_import.keep_up(catalogue := Catalogue(connection), index, ids)
                 catalogue.before.clear()
                 result = make(catalogue, index)
-                following = Following(catalogue, index, self.current.encoder_for, coding)
+                following = Following(catalogue, index, self.current.encoder_for, pending)
             try:
                 following.apply(self.uploads)
             except Exception:
@@ -210,7 +216,7 @@ class Store:
         index.encoder = index.encoder or (record and EncoderRecord(*record))
         if not is_whole:
             with self._database.transaction(writing=True) as connection:
-                taking_in.realign(Catalogue(connection), index)
+                index_import.realign(Catalogue(connection), index)
         self.current.hold(index).commit()
         warnings.warn(f"{fault} The index was repaired.", stacklevel=1)
 
@@ -235,16 +241,19 @@ class Store:
         return self.home
 
 
-class Rehearsal(Store):
+class DryRunStore(Store):
     """Changes only a copy of the catalogue, in memory."""
 
     def __init__(self, store: Store) -> None:
         super().__init__(store.current, store.images)
         self._database = self._database.in_memory()
-        self.change(taking_in.keep_up)
+        self.change(index_import.keep_up)
 
     def change(
-        self, make: Make[T], coding: Coding | None = None, ids: taking_in.Wanted | None = None
+        self,
+        make: Make[T],
+        pending: PendingCodes | None = None,
+        ids: index_import.Wanted | None = None,
     ) -> T:
         with self._database.transaction(writing=True) as connection:
             return make(Catalogue(connection), self.current.index())

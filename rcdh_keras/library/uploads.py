@@ -11,7 +11,8 @@ from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
 from rcdh_keras.errors import InputError
 from rcdh_keras.search.address import MILVUS
-from rcdh_keras.search.interface import Id, Index, PhotoFile
+from rcdh_keras.search.entry import Id, PhotoFile
+from rcdh_keras.search.interface import Index
 from rcdh_keras.search.photo_places import is_upload
 
 _SUFFIXES = {"JPEG": "jpg", "MPO": "jpg", "HEIF": "heic"}

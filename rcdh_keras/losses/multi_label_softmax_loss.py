@@ -3,12 +3,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from rcdh_keras.losses.labels import (
-    any_known,
-    known_logits,
-    multi_hot,
-    tags_of,
-)
+from rcdh_keras.losses.labels import any_known, known_logits, multi_hot, tags_of
 from rcdh_keras.losses.photo_loss import PhotoLoss
 
 

@@ -5,9 +5,15 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.losses import running_fit
-from rcdh_keras.losses.label_checks import NO_LABELS, are_labels, checked
-from rcdh_keras.losses.labels import any_known
-from rcdh_keras.losses.weights import by_column, one_a_photo, photo_weights
+from rcdh_keras.losses.labels import (
+    NO_LABELS,
+    any_known,
+    are_labels,
+    by_column,
+    checked,
+    one_a_photo,
+    photo_weights,
+)
 
 _tensor = keras.ops.convert_to_tensor
 _NOT_FINITE = (

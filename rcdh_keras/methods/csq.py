@@ -2,10 +2,7 @@ import keras
 import tensorflow as tf
 
 from rcdh_keras.layers.label_targets import hash_centers
-from rcdh_keras.losses.labels import (
-    any_known,
-    tags_of,
-)
+from rcdh_keras.losses.labels import any_known, tags_of
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register

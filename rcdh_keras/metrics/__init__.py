@@ -1,6 +1,5 @@
 """Retrieval quality within each batch, for `compile(metrics=...)`."""
 
-from rcdh_keras.metrics.acg import ACG
-from rcdh_keras.metrics.ndcg import NDCG
+from rcdh_keras.metrics.ranking import ACG, NDCG
 
 __all__ = ["ACG", "NDCG"]

@@ -6,22 +6,20 @@ import numpy as np
 import tensorflow as tf
 
 from rcdh_keras.backbones import hub
-from rcdh_keras.backbones.blocks import unfreeze
+from rcdh_keras.backbones.layout import unfreeze
 from rcdh_keras.backbones.outputs import input_shape
-from rcdh_keras.backbones.stages import StageReader
-from rcdh_keras.backbones.tokens import token_reader
+from rcdh_keras.backbones.readout import StageReader, token_reader
 from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.data.decoding.channels import require_image_shape, with_channels
-from rcdh_keras.data.decoding.decoders import DECODER_VERSION
-from rcdh_keras.data.decoding.image_size import Size, checked_size, sides
+from rcdh_keras.data.decoding.conventions import DECODER_VERSION, Size, checked_size, sides
 from rcdh_keras.data.decoding.images import resize, resize_for_xla
 from rcdh_keras.data.labelling.labels import multi_hot
 from rcdh_keras.data.vectors import require_finite
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers import LookHash
-from rcdh_keras.methods.choice import choose
 from rcdh_keras.methods.parts.plugin_checks import require_outputs
+from rcdh_keras.methods.registry import choose
 from rcdh_keras.models import inference, look_code, missing_tags, model_config
 from rcdh_keras.models.batch_parts import only
 from rcdh_keras.models.identity import Identity, MethodIdentity

@@ -1,5 +1,8 @@
 """The id of a model's encoder: a hash of its weights, and of what is computed with them."""
 
+import hashlib
+import inspect
+import json
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -7,16 +10,24 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from rcdh_keras.backbones.freezing import fingerprint, in_float32, nested_layers, weights_hash
-from rcdh_keras.backbones.graph_hash import graph_hash
+from rcdh_keras.backbones.freezing import (
+    add_attributes,
+    fingerprint,
+    freeze,
+    graph_hash,
+    in_float32,
+    nested_layers,
+    weights_hash,
+)
 from rcdh_keras.backbones.outputs import called
-from rcdh_keras.data.decoding.image_size import sides
+from rcdh_keras.data.decoding.conventions import sides
+from rcdh_keras.models.own_model import LayerCall, calls_of
 from rcdh_keras.models.protocol import Hashing
 
 _VERSIONS = f"keras {keras.__version__}, tensorflow {tf.__version__}"
-
 # Version 1 saved no record, and its encoders' ids had no such part.
 VERSION_1 = {"id": "", "traced": "", "versions": ""}
+_OF_TRAINING = ("name", "dtype", "trainable", "seed", "initializer", "regularizer", "constraint")
 
 
 def encoder_id(model: Hashing) -> str:
@@ -107,3 +118,93 @@ def _traced_hash(
 ) -> str:
     with in_float32(network):
         return graph_hash(tf.function(call).get_concrete_function(spec))
+
+
+# The hash of what a user's model computes, for its encoder id.
+# Such a model has no place to save its id in, so the hash has to outlast upgrades by itself. A
+# stock layer therefore counts by its settings and weights, and only other code by its traced
+# operations. Nothing counts that the codes do not depend on, so a model and its twin for training
+# have one id.
+
+
+def computation_hash(
+    model: keras.Model, call: Callable[[tf.Tensor], Any], spec: tf.TensorSpec
+) -> str:
+    with calls_of(filter(_is_stock, nested_layers(model))) as calls:
+        traced = freeze(model, call, spec)
+    graph = traced.graph
+    made_by: dict[int, tuple[LayerCall, int]] = {}
+    for one in calls:  # A layer returns after those inside it, and so takes their place.
+        given = {id(x) for x in keras.tree.flatten(one.arguments)}
+        made_by |= {id(x): (one, at) for at, x in enumerate(one.outputs) if id(x) not in given}
+    functions = {one.signature.name: one for one in graph.as_graph_def().library.function}
+    hashes = {id(traced.inputs[0]): _hash(spec.shape.as_list())}
+    for inside, captured in zip(traced.inputs[1:], traced.captured_inputs, strict=True):
+        is_variable = captured.dtype == tf.resource  # The export refuses it.
+        hashes[id(inside)] = "" if is_variable else _hash(tf.io.serialize_tensor(captured).numpy())
+    for operation in graph.get_operations():
+        inputs = [hashes.get(id(x)) for x in operation.inputs]
+        for at, tensor in enumerate(operation.outputs):
+            if id(tensor) in made_by:
+                hashes[id(tensor)] = _of_call(*made_by[id(tensor)], hashes)
+            elif operation.type == "Identity":
+                hashes[id(tensor)] = inputs[0] or ""
+            elif id(tensor) not in hashes:
+                digest = hashlib.sha256(repr((operation.type, at, inputs)).encode())
+                add_attributes(digest, operation.node_def, functions)
+                hashes[id(tensor)] = digest.hexdigest()
+    return _hash([hashes[id(tensor)] for tensor in traced.outputs])[:32]
+
+
+def _is_stock(layer: keras.Layer) -> bool:
+    parts = nested_layers(layer)
+    activations = [part.activation for part in parts if getattr(part, "activation", None)]
+    own_function = any(
+        callable(one) and not getattr(one, "__module__", "").startswith("keras.")
+        for one in activations
+    )
+    return not (isinstance(layer, keras.Model) or has_own_code(layer) or own_function)
+
+
+def _of_call(call: LayerCall, output: int, hashes: dict[int, str]) -> str:
+    arguments = [
+        hashes.get(id(value)) if tf.is_tensor(value) else value
+        for value in keras.tree.flatten(call.arguments)
+        if value is not None and value is not False
+    ]
+    settings = [_settings(part) for part in nested_layers(call.layer)]
+    return _hash([settings, weights_hash(call.layer), arguments, output])
+
+
+def _settings(layer: keras.Layer) -> list[Any]:
+    """Without those at their default, since a later Keras adds settings."""
+    defaults = {
+        name: _plain(parameter.default)
+        for kind in reversed(type(layer).__mro__)
+        for name, parameter in inspect.signature(
+            vars(kind).get("__init__", lambda: None)
+        ).parameters.items()
+    }
+    chosen = {
+        name: _plain(value)
+        for name, value in layer.get_config().items()
+        if not (name.endswith(_OF_TRAINING) or isinstance(value, dict))
+        and _plain(value) != defaults.get(name)
+        and (name in defaults or value is not False)
+    }
+    return [type(layer).__name__, sorted(chosen.items())]
+
+
+def _plain(value: Any) -> Any:
+    """As it is after saving and loading."""
+    if hasattr(value, "numpy") and not inspect.isclass(value):
+        value = value.numpy()
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, tuple | list):
+        return [_plain(part) for part in value if not isinstance(part, dict)]
+    return value if isinstance(value, str | int | float | None) else None
+
+
+def _hash(value: Any) -> str:
+    data = value if isinstance(value, bytes) else json.dumps(value, default=_plain).encode()
+    return hashlib.sha256(data).hexdigest()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.layers.standardize import signed_root
+from rcdh_keras.layers.preprocessing import signed_root
 from rcdh_keras.methods.parts.projections import rotated_by_itq
 from rcdh_keras.models.inference import sample_of_features
 from rcdh_keras.models.protocol import Hashing

@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import keras
 
-from rcdh_keras.backbones import blocks, later_keras
+from rcdh_keras.backbones import later_keras, layout
 from rcdh_keras.errors import InputError, require_version
-from rcdh_keras.methods import choice
+from rcdh_keras.methods import registry
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.models import identity
 from rcdh_keras.models.protocol import Hashing
@@ -44,7 +44,7 @@ def config_of(model: Hashing) -> dict[str, Any]:
         "name": model.name,
         "dtype": model.dtype_policy.name,
         "backbone": keras.saving.serialize_keras_object(model.backbone),
-        "backbone_trainable": blocks.trainable_layers(model.backbone) if model.backbone else "",
+        "backbone_trainable": layout.trainable_layers(model.backbone) if model.backbone else "",
         "backbone_rate": model.backbone_rate,
         "decoder_version": model.decoder_version,
         "pixel_range": model.inputs_seen.pixel_range,
@@ -67,12 +67,12 @@ def model_of(make: Callable[..., Model], config: dict[str, Any], custom_objects:
     config = _ABSENT | config
     if config["format_version"] == 1:
         config["computation"] = identity.VERSION_1
-    choice.require_method(config["method"], config["plugin"])
+    registry.require_method(config["method"], config["plugin"])
     settings = {name: value for name, value in config.items() if name not in _NOT_SETTINGS}
     if not config["plugin"]:
-        config["method"], settings = choice.as_stored(config["method"], config["bits"], settings)
+        config["method"], settings = registry.as_stored(config["method"], config["bits"], settings)
     if backbone := later_keras.deserialize(config["backbone"], custom_objects):
-        blocks.restore_trainable(backbone, config["backbone_trainable"])
+        layout.restore_trainable(backbone, config["backbone_trainable"])
     arguments = {name: config[name] for name in _ARGUMENTS if name in config}
     model = make(backbone, **arguments, **settings)
     model.backbone_rate, model.decoder_version = config["backbone_rate"], config["decoder_version"]

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import keras
 import tensorflow as tf
 
-from rcdh_keras.data.decoding.image_size import Size
+from rcdh_keras.data.decoding.conventions import Size
 from rcdh_keras.methods.parts.method import Method
 from rcdh_keras.models.input_watch import InputWatch
 

@@ -8,9 +8,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcdh_keras import storage
-from rcdh_keras.catalogue.pictures import picture_hash
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files
+from rcdh_keras.data.pictures import picture_hash
 from rcdh_keras.errors import PhotoError
 
 _KEY, _READERS = np.dtype("<u8"), 2

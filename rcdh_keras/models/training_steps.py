@@ -1,6 +1,7 @@
-"""The part of `HashingModel` that stock `compile`, `fit` and `evaluate` run."""
+"""The training and test steps of `HashingModel`, with their metrics and their replicas."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -10,21 +11,171 @@ from rcdh_keras.data import pipeline
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers.global_batch import count, global_batch, own_part
-from rcdh_keras.losses.weights import by_column, one_a_photo, photo_weights
+from rcdh_keras.losses.labels import by_column, one_a_photo, photo_weights
 from rcdh_keras.methods.parts.method import Method
 from rcdh_keras.methods.parts.plugin_checks import require_all_trained
-from rcdh_keras.models import compiled_metrics, missing_tags, replicas
+from rcdh_keras.metrics.ranking import BatchMetric
+from rcdh_keras.models import missing_tags
 from rcdh_keras.models.batch_parts import unpacked
-from rcdh_keras.models.input_watch import (
-    InputCheck,
-    InputWatch,
-    refuse_loss_weights,
-)
+from rcdh_keras.models.input_watch import InputCheck, InputWatch, refuse_loss_weights
 
+_BASES = (keras.Metric, keras.metrics.Mean, keras.metrics.Sum, keras.metrics.MeanMetricWrapper)
 _METRICS = ("metrics", "weighted_metrics")
 
 
-class TrainingSteps(replicas.DistributableModel):
+# Gives each metric of `HashingModel.compile` the output that it can score.
+
+
+def fed(metrics: Any, scheme: Method) -> list[keras.Metric] | None:
+    """`metrics` as stock `compile` takes them, each reading its part of `all_outputs`."""
+    return [_Fed(one, scheme) for one in keras.tree.flatten(metrics)] if metrics else None
+
+
+def as_given(configs: list[dict[str, Any]]) -> list[Any]:
+    """From the saved form of `fed`, that of the metrics which it was given."""
+    return [one["config"]["given"] for one in configs]
+
+
+def all_outputs(scheme: Method, features: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+    """Side by side, since Keras gives every metric one tensor. `u` is what the losses saw."""
+    if not (scheme.asymmetric or scheme.predicts_labels):
+        return tf.concat([u] * 3, 1)
+    found = scheme.outputs(features)
+    scores = [found["label_scores"]] if scheme.predicts_labels else []
+    return tf.concat([u, found["query_code"], found["code"], *scores], 1)
+
+
+class _Fed(keras.Metric):
+    """Ours get the query and stored codes, Keras's the label scores, and a user's own `u`."""
+
+    def __init__(self, given: Any, scheme: Method) -> None:
+        is_accuracy = given in ("accuracy", "acc")  # Keras would take that for one label a photo.
+        metric = keras.metrics.BinaryAccuracy(given) if is_accuracy else keras.metrics.get(given)
+        compares_labels = _is_stock(metric)
+        if not isinstance(metric, keras.Metric):
+            name = given if isinstance(given, str) else getattr(metric, "__name__", None)
+            metric = keras.metrics.MeanMetricWrapper(metric, name or getattr(metric, "name", None))
+        super().__init__(name=metric.name)
+        self._metric, self._scheme, self._compares_labels = metric, scheme, compares_labels
+        self._given = None if given is metric else given
+        if hasattr(metric, "_direction"):  # See BatchMetric.
+            self._direction = metric._direction
+        if isinstance(metric, keras.metrics.AUC) and scheme.predicts_labels:
+            # It makes its variables on first use, which fails inside a step of several replicas.
+            with keras.StatelessScope():
+                metric.update_state(*[tf.zeros((1, scheme.num_labels))] * 2)
+
+    def update_state(
+        self, labels: tf.Tensor, outputs: tf.Tensor, sample_weight: Any = None
+    ) -> None:
+        bits = self._scheme.bits
+        u, query, stored, scores = tf.split(outputs, [bits, bits, bits, -1], 1)
+        if self._compares_labels:
+            self._require_scores()
+        codes = tf.stack([query, stored], 1) if isinstance(self._metric, BatchMetric) else u
+        predictions = scores if self._compares_labels else codes
+        if self._compares_labels and hasattr(self._metric, "thresholds"):  # It counts each label.
+            of_photos = 1 if sample_weight is None else tf.reshape(sample_weight, [-1, 1])
+            sample_weight = tf.cast(labels > -1, tf.float32) * of_photos
+        labels = labels if isinstance(self._metric, BatchMetric) else tf.maximum(labels, 0)
+        self._metric.update_state(labels, predictions, sample_weight=sample_weight)
+
+    def _require_scores(self) -> None:
+        if not self._scheme.predicts_labels:
+            raise InputError(
+                f"The metric {self.name} compares labels with their scores, and "
+                f"{self._scheme.name} gives only codes. Take rk.metrics.NDCG or rk.metrics.ACG, or "
+                'method="label-first".'
+            )
+        if type(self._metric).__name__.startswith("Sparse"):
+            raise InputError(
+                f"The metric {self.name} takes class numbers, and metrics get multi-hot labels. "
+                "Take the one without `Sparse`."
+            )
+
+    def result(self) -> Any:
+        return self._metric.result()
+
+    def reset_state(self) -> None:
+        self._metric.reset_state()
+
+    def get_config(self) -> dict[str, Any]:
+        return {"given": keras.saving.serialize_keras_object(self._given or self._metric)}
+
+
+def _is_stock(metric: Any) -> bool:
+    origins = type(metric).__mro__ if isinstance(metric, keras.Metric) else [metric]
+    return any(
+        getattr(origin, "__module__", "").startswith("keras.src.metrics.") and origin not in _BASES
+        for origin in origins
+    ) or (metric.__module__ or "").startswith("keras.src.losses.")
+
+
+# What training under `tf.distribute` needs. With one device, all of it does nothing.
+
+
+def never_empty(function: Callable[[tf.Tensor], tf.Tensor], rows: tf.Tensor) -> tf.Tensor:
+    """`function(rows)`. A short batch may leave a replica none, which oneDNN mishandles."""
+    if count() == 1:
+        return function(rows)
+    size = tf.shape(rows)[0]
+    padded = tf.pad(rows, [[0, tf.maximum(1 - size, 0)]] + [[0, 0]] * (len(rows.shape) - 1))
+    return function(tf.ensure_shape(padded, [None, *rows.shape[1:]]))[:size]
+
+
+def share_overflow(gradients: list[Any]) -> list[Any]:
+    """If one replica's gradients overflowed, make all; loss scaling looks at its own only."""
+    if count() == 1:
+        return gradients
+    dense = [at for at, gradient in enumerate(gradients) if isinstance(gradient, tf.Tensor)]
+    finite = tf.reduce_all([tf.reduce_all(tf.math.is_finite(gradients[at])) for at in dense])
+    failures = tf.distribute.get_replica_context().all_reduce("SUM", tf.cast(~finite, tf.float32))
+    poison = tf.where(failures > 0, float("nan"), 0.0)
+    return [g + poison if at == dense[0] else g for at, g in enumerate(gradients)]
+
+
+def is_chief(strategy: tf.distribute.Strategy) -> bool:
+    """Whether this process is the one that writes files."""
+    return not _has_workers(strategy) or bool(strategy.extended.should_checkpoint)
+
+
+def step_logs(logs: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
+    """Across workers, Keras averages each log along axis 0, which a scalar lacks."""
+    if not _has_workers(tf.distribute.get_strategy()):
+        return logs
+    return {name: value[None] for name, value in logs.items()}
+
+
+def _has_workers(strategy: tf.distribute.Strategy) -> bool:
+    return isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy) and (
+        strategy.num_replicas_in_sync > len(strategy.extended.worker_devices)
+    )
+
+
+class DistributableModel(keras.Model):
+    """A model that `fit` can build under any strategy.
+
+    This overrides a private method of Keras. The stock one averages the first batch over the
+    replicas to learn its shape, which raises across workers and for uneven batches, and no public
+    hook runs in its place. tests/training/test_distributed.py fails if the override stops working.
+    """
+
+    def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
+        strategy = self.distribute_strategy
+        with strategy.scope():
+            if not self.built:
+                if iterator is not None:
+                    data_batch = next(next(iter(iterator))[-1])
+                inputs = strategy.experimental_local_results(unpacked(data_batch)[0])[0]
+                self.build((None, *inputs.shape[1:]))
+            if self.optimizer is not None and not self.optimizer.built:
+                self.optimizer.build(self.trainable_variables)
+
+
+# The part of `HashingModel` that stock `compile`, `fit` and `evaluate` run.
+
+
+class TrainingSteps(DistributableModel):
     """Trains `features` and the `scheme` on the scheme's loss terms, and logs each of them."""
 
     scheme: Method
@@ -55,13 +206,13 @@ class TrainingSteps(replicas.DistributableModel):
             mean.name = f"{term}_loss"
         arguments = _by_name(keras.Model.compile, (optimizer, loss, *args), kwargs)
         for name in _METRICS:
-            arguments[name] = compiled_metrics.fed(arguments.get(name), self.scheme)
+            arguments[name] = fed(arguments.get(name), self.scheme)
         super().compile(**arguments)
         self._has_metrics = any(arguments[name] for name in _METRICS)
 
     def get_compile_config(self) -> dict[str, Any]:
         config = super().get_compile_config() or {}
-        return config | {n: compiled_metrics.as_given(config[n]) for n in _METRICS if config.get(n)}
+        return config | {n: as_given(config[n]) for n in _METRICS if config.get(n)}
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         """Keras leaves this to a model that has its own `compile`."""
@@ -128,7 +279,7 @@ class TrainingSteps(replicas.DistributableModel):
         variables = self.trainable_variables
         gradients = tape.gradient(loss, variables)
         if isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer):
-            gradients = replicas.share_overflow(gradients)
+            gradients = share_overflow(gradients)
         slowed = (
             self.backbone.trainable_variables if self.backbone and self.backbone_rate < 1 else []
         )
@@ -151,7 +302,7 @@ class TrainingSteps(replicas.DistributableModel):
         labels = tf.maximum(states := self.inputs_seen.see_labels(labels), 0)
         scales_loss = isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer)
         inputs = self.inputs_seen.finite(inputs, may_overflow=scales_loss)
-        own = replicas.never_empty(lambda rows: self.features(rows, training), inputs)
+        own = never_empty(lambda rows: self.features(rows, training), inputs)
         features = global_batch(own)
         weights = (
             None if weights is None else global_batch(self.inputs_seen.finite(one_a_photo(weights)))
@@ -175,9 +326,9 @@ class TrainingSteps(replicas.DistributableModel):
                 self._record(metric, values[metric.name], tf.shape(labels)[0])
         scored = [labels, u, weights]
         if self._has_metrics:  # Each replica counts its own photos.
-            scored[:2] = states, compiled_metrics.all_outputs(self.scheme, features, u)
+            scored[:2] = states, all_outputs(self.scheme, features, u)
             scored = [None if rows is None else own_part(rows, inputs) for rows in scored]
-        return total, replicas.step_logs(self.compute_metrics(inputs, *scored))
+        return total, step_logs(self.compute_metrics(inputs, *scored))
 
     def _record(self, metric: keras.metrics.Mean, value: tf.Tensor, photos: tf.Tensor) -> None:
         if isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer):

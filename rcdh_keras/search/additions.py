@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.entry import Entry, PhotoFile
-from rcdh_keras.search.history import History
-from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.search.entry import Entry, History, PhotoFile, Prediction
 
 Labels = Sequence[Sequence[str]]
 # In the order of the arguments of `Index.add`.

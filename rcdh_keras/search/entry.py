@@ -1,18 +1,82 @@
-"""What an index holds about a photo, and about its encoder."""
+"""An index's records: a photo's entry with its history and its prediction, and the encoder."""
 
+import binascii
 import dataclasses
+import json
 import operator
 import os
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcdh_keras.search.history import History
-from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.codes import SCORE_FLOOR
 
+PAIR = np.dtype([("column", "<u4"), ("score", "<f4")])
 Id = str | int
 _LONGEST_INTEGER_ID = len(str(-(2**63)))
+
+
+# An entry's copy of what the catalogue knows about its labels, for searches to use.
+
+
+class History(NamedTuple):
+    """An entry without one has just the labels that its source gave."""
+
+    source: tuple[str, ...] = ()  # The labels that the source gave when it was last read.
+    absent: tuple[str, ...] = ()  # Those that a person took off or rejected.
+    edited: int = 0  # When a person last changed it, in nanoseconds since 1970.
+    name: str = ""  # The name that an upload's file had.
+    replaced: tuple[str, ...] | None = None  # Its labels before a source overruled them.
+
+    def text(self) -> str:
+        return json.dumps(self, separators=(",", ":"))
+
+    @classmethod
+    def of(cls, text: str) -> Self | None:
+        if not text:
+            return None
+        fields = (tuple(one) if isinstance(one, list) else one for one in json.loads(text))
+        return cls._make(fields)
+
+
+# What an index keeps of a photo's label scores, so that new tags give a new code without it.
+
+
+class Prediction(NamedTuple):
+    tags: str  # How the photo's labels shaped its code: "all", "some" or "ignore".
+    packed: str  # Base64 of the scores above `SCORE_FLOOR`, each after its column.
+
+    @classmethod
+    def of(cls, tags: str, scores: np.ndarray) -> Self:
+        return cls.of_rows(tags, scores[None])[0]
+
+    @classmethod
+    def of_rows(cls, tags: str, scores: np.ndarray) -> list[Self]:
+        rows, columns = np.nonzero(scores > SCORE_FLOOR)
+        pairs = np.empty(len(columns), PAIR)
+        pairs["column"], pairs["score"] = columns, scores[rows, columns]
+        cuts = (np.searchsorted(rows, np.arange(len(scores) + 1)) * PAIR.itemsize).tolist()
+        content = pairs.tobytes()
+        packed = (binascii.b2a_base64(content[a:b], newline=False) for a, b in pairwise(cuts))
+        return [cls(tags, one.decode()) for one in packed]
+
+    def scores(self, num_labels: int) -> np.ndarray:
+        return scores_of([self], num_labels)[0]
+
+
+def scores_of(predictions: Sequence[Prediction], num_labels: int) -> np.ndarray:
+    """float32 `[predictions, num_labels]`."""
+    packed = [binascii.a2b_base64(one.packed) for one in predictions]
+    pairs = np.frombuffer(b"".join(packed), PAIR)
+    counts = np.fromiter(map(len, packed), np.int64) // PAIR.itemsize
+    scores = np.zeros((len(packed), num_labels), np.float32)
+    scores[np.repeat(np.arange(len(packed)), counts), pairs["column"]] = pairs["score"]
+    return scores
+
+
+# What an index holds about a photo, and about its encoder.
 
 
 def forms_of(id: str) -> list[Id]:

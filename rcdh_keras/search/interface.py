@@ -11,18 +11,17 @@ import numpy as np
 
 from rcdh_keras.codes import MAX_BITS, code_bytes
 from rcdh_keras.errors import InputError, require_integer, require_number
-from rcdh_keras.search.additions import Additions as Additions
-from rcdh_keras.search.additions import Labels as Labels
-from rcdh_keras.search.additions import as_arguments, id_array
-from rcdh_keras.search.codes import checked, checked_vectors
-from rcdh_keras.search.entry import EncoderRecord as EncoderRecord
-from rcdh_keras.search.entry import Entry as Entry
-from rcdh_keras.search.entry import Id as Id
-from rcdh_keras.search.entry import PhotoFile as PhotoFile
-from rcdh_keras.search.entry import name_key
-from rcdh_keras.search.history import History
-from rcdh_keras.search.look import Look
-from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.search.additions import Additions, Labels, as_arguments, id_array
+from rcdh_keras.search.codes import Look, checked, checked_vectors
+from rcdh_keras.search.entry import (
+    EncoderRecord,
+    Entry,
+    History,
+    Id,
+    PhotoFile,
+    Prediction,
+    name_key,
+)
 from rcdh_keras.search.text_codes.coder import TextCoder
 
 Matches = tuple[np.ndarray, np.ndarray]  # Distances and ids.

@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcdh_keras.search.entry import Entry, Id, PhotoFile, from_hex
-from rcdh_keras.search.history import History
+from rcdh_keras.search.entry import Entry, History, Id, PhotoFile, Prediction, from_hex
 from rcdh_keras.search.interface import WAITING
-from rcdh_keras.search.prediction import Prediction
 
 # Present if all edits in the index have a history. The first two releases kept none.
 KNOWS_SOURCES = "knows sources"

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rcdh_keras import storage
-from rcdh_keras.search.interface import Entry, Index
+from rcdh_keras.search.entry import Entry
+from rcdh_keras.search.interface import Index
 
 _UPLOAD = re.compile(r"upload-[0-9a-f]{32}\.[a-z]{3,4}")
 

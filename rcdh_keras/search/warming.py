@@ -19,7 +19,7 @@ def warm_up(bits: int, look_bits: int, photos: int, has_texts: bool) -> None:
     index.add(codes, range(_ROWS), [["all"]] * _ROWS, look_codes=looks)
     _search_in_every_way(index, codes[:1], looks)
     if photos >= FEWEST_ROWS // 2:
-        from rcdh_keras.search.scans.grouping import grouped
+        from rcdh_keras.search.scans.cell_search import grouped
 
         rows = index.segments[0].rows
         rows.cells = grouped(rows.words)

@@ -23,14 +23,15 @@ from rcdh_keras.backbones.litert.converted_towers import text_files
 from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import images
-from rcdh_keras.data.decoding.image_size import Size
-from rcdh_keras.encoding import exports
+from rcdh_keras.data.decoding.conventions import Size
+from rcdh_keras.encoding import exports, graph
 from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.network import Network, network_of
 from rcdh_keras.encoding.runtimes import saved_model
 from rcdh_keras.errors import InputError
 from rcdh_keras.memory import release_memory
-from rcdh_keras.models.network import Network, network_of
-from rcdh_keras.serving import checking, graph, lite_export
+from rcdh_keras.serving import checking, lite_export
+from rcdh_keras.serving.int8 import calibration_photos
 from rcdh_keras.serving.text_export import TextExport
 
 _WARM_UP_ROWS = 1, checking.PROBES
@@ -62,7 +63,7 @@ def export(
     if ((base := Path(base_path)) / "saved_model.pb").exists() or base.is_file():
         raise InputError(f"{base} is a file or one version. Give the folder that holds versions.")
     network = network_of(model, pixel_range, image_size)
-    calibration = None if int8 is None else lite_export.calibration_photos(network, int8)
+    calibration = None if int8 is None else calibration_photos(network, int8)
     network, text = _with_text(network)
     release_memory()
     info, relaxed = graph.info(network), _relaxed(network, probes := checking.probes(network))

@@ -15,8 +15,8 @@ from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.decoding import photo_files, pixels
 from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.network import Network
 from rcdh_keras.errors import InputError, PhotoError
-from rcdh_keras.models.network import Network
 from rcdh_keras.serving import lite_parts
 
 _PHOTOS, _PHOTOS_A_BATCH = 128, 16

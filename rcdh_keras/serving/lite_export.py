@@ -11,11 +11,10 @@ import xxhash
 
 from rcdh_keras.backbones.litert.lite_conversion import NotConvertibleError
 from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.encoding.network import Network, network_of
 from rcdh_keras.encoding.runtimes import litert
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.network import Network, network_of
 from rcdh_keras.serving import int8, lite_parts
-from rcdh_keras.serving.int8 import calibration_photos as calibration_photos
 
 
 def write(

@@ -6,7 +6,7 @@ import keras
 import numpy as np
 
 from rcdh_keras.backbones.litert import lite_conversion
-from rcdh_keras.models.network import Network, Step, network_of
+from rcdh_keras.encoding.network import Network, Step, network_of
 
 
 def all_parts(network: Network) -> dict[str, bytes]:

@@ -7,12 +7,12 @@ from scipy import sparse
 
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.spreadsheets import require_csv_name
+from rcdh_keras.encoding.saved import load_model
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation.reports import doubts
 from rcdh_keras.methods.parts.completeness import estimate
 from rcdh_keras.models.features import features_of
 from rcdh_keras.outputs import Outputs
-from rcdh_keras.serving.saved import load_model
 from rcdh_keras.training.run import new_model
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.split import Split

@@ -13,22 +13,27 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from rcdh_keras.backbones.blocks import unfreeze
-from rcdh_keras.backbones.tokens import TokenReader
+from rcdh_keras.backbones.layout import unfreeze
+from rcdh_keras.backbones.readout import TokenReader
 from rcdh_keras.data import pipeline
 from rcdh_keras.data.collection import Collection, states_of
-from rcdh_keras.layers.standardize import Standardize
+from rcdh_keras.layers.preprocessing import Standardize
 from rcdh_keras.methods.parts.method import Method, Tensors
 from rcdh_keras.methods.parts.tag_loss import tag_loss
-from rcdh_keras.models.feature_parts import Tokens, most_photos_with_tokens
-from rcdh_keras.models.features import FeatureCache, Features, Lookup, features_of
+from rcdh_keras.models.features import (
+    FeatureCache,
+    Features,
+    Lookup,
+    Tokens,
+    features_of,
+    most_photos_with_tokens,
+)
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.input_watch import InputWatch
 from rcdh_keras.models.training_steps import TrainingSteps
 from rcdh_keras.progress import announce
 from rcdh_keras.training.checkpoint import RunCheckpoint
-from rcdh_keras.training.epoch_log import EpochLog
-from rcdh_keras.training.phases import Phase, fit_phase, labels_of
+from rcdh_keras.training.phases import EpochLog, Phase, fit_phase, labels_of
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 

@@ -1,9 +1,11 @@
-"""The two phases of training: the head on cached features, then perhaps the backbone too."""
+"""The two phases of training, first the head and then perhaps the backbone, and their progress."""
 
+import contextlib
 import functools
 import math
+import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -11,17 +13,18 @@ import tensorflow as tf
 
 from rcdh_keras.data import pipeline
 from rcdh_keras.data.collection import Collection, states_of
-from rcdh_keras.data.labelling.labels import Sparse, dense
-from rcdh_keras.data.labelling.states import LabelStates
+from rcdh_keras.data.labelling.labels import LabelStates, Sparse, dense
 from rcdh_keras.models.features import inputs_of
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.training_steps import TrainingSteps
+from rcdh_keras.progress import announce, progress_bar
 from rcdh_keras.training.checkpoint import RunCheckpoint
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
 _WARM_UP_SHARE = 0.15
 _PHOTOS_FOR_CLOSED_FORM, _MOST_LABEL_CELLS = 50_000, 2**27
+_SHOWN = ("loss", "val_ndcg@100", "val_acg@100", "val_log_likelihood")
 
 
 class Phase(NamedTuple):
@@ -117,3 +120,41 @@ def fit_phase(
             )
     finally:
         checkpoint.restore_best()
+
+
+# Shows training as it goes.
+
+
+class EpochLog(keras.callbacks.Callback):
+    """A bar within each epoch and a line after it, on standard error."""
+
+    def __init__(self, queries: int = 0, gallery: int = 0, after: int = 0) -> None:
+        """`gallery` counts the training photos that are searched; 0 if the queries are.
+
+        Args:
+            after: How many epochs came before, and are not to be counted.
+        """
+        super().__init__()
+        self._queries, self._gallery, self._after = queries, gallery, after
+        self.bar = contextlib.ExitStack()
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        if self._queries:
+            whom = f"{self._gallery:,} training photos" if self._gallery else "each other"
+            announce(f"After each epoch, {self._queries:,} validation photos search {whom}.")
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        self._title = f"Epoch {epoch + 1 - self._after}/{self.params['epochs'] - self._after}"
+        self._advance = self.bar.enter_context(
+            progress_bar(self._title, self.params["steps"], "steps")
+        )
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        self._advance(1)
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any]) -> None:
+        self.bar.close()
+        shown = [name for name in _SHOWN if name in logs]
+        print(
+            self._title, *(f"{name} {logs[name]:.4f}" for name in shown), sep="  ", file=sys.stderr
+        )

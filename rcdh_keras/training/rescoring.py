@@ -8,8 +8,7 @@ from rcdh_keras.data.collection import Collection, match_labels
 from rcdh_keras.encoding.opening import open_with_cache
 from rcdh_keras.errors import require_choice
 from rcdh_keras.evaluation import self_matches
-from rcdh_keras.evaluation.scoring import score
-from rcdh_keras.evaluation.seen import trained_on
+from rcdh_keras.evaluation.scoring import score, trained_on
 from rcdh_keras.models.tags import TAG_USES
 from rcdh_keras.training.run_folder import RunFolder
 

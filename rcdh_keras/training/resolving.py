@@ -4,21 +4,29 @@ A command takes `with_usual_backbone` first. Its run then takes `spelled_out`, w
 folder records, and its model takes `method_settings`.
 """
 
+import contextlib
 import dataclasses
+import itertools
 import json
 import math
+import os
 import warnings
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any
 
+import keras
+import numpy as np
+import tensorflow as tf
+
 from rcdh_keras.backbones.hub_files import is_hub_copy
 from rcdh_keras.backbones.loading import is_preset, own_record
-from rcdh_keras.backbones.record_lookup import family_in
-from rcdh_keras.backbones.records import DINOV2_SMALL, USUAL_SIZE
-from rcdh_keras.backbones.tokens import token_reader
-from rcdh_keras.errors import InputError
-from rcdh_keras.models.feature_parts import largest_grid
+from rcdh_keras.backbones.readout import token_reader
+from rcdh_keras.backbones.records import DINOV2_SMALL, USUAL_SIZE, family_in
+from rcdh_keras.data.collection import Collection, states_of
+from rcdh_keras.errors import InputError, some
+from rcdh_keras.methods.parts.method import Method
+from rcdh_keras.models.features import largest_grid
 from rcdh_keras.training.run_folder import PRESET_OF_DINOV2, RunFolder
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
@@ -104,3 +112,90 @@ def _usual_backbone(weights: str | None) -> str:
     if weights not in (None, "imagenet"):
         raise InputError(f"--weights: {weights} does not say what it is for. Give --backbone.")
     return DINOV2_SMALL.name
+
+
+# Chooses the distribution strategy and the precision for the machine.
+
+
+def choose_strategy() -> tf.distribute.Strategy:
+    """The caller's own; else several workers if `TF_CONFIG` lists them; else all GPUs."""
+    if tf.distribute.has_strategy():
+        return tf.distribute.get_strategy()
+    try:
+        cluster = json.loads(os.environ.get("TF_CONFIG") or "{}").get("cluster")
+    except (ValueError, AttributeError):
+        raise InputError("TF_CONFIG is not a JSON object. Mend it or unset it.") from None
+    if cluster:
+        return tf.distribute.MultiWorkerMirroredStrategy()
+    if len(tf.config.list_logical_devices("GPU")) > 1:
+        return tf.distribute.MirroredStrategy()
+    return tf.distribute.get_strategy()
+
+
+def policy_name(mixed_precision: str) -> str:
+    """`auto` is bfloat16 from Ampere on, float16 from Volta on, and off elsewhere."""
+    if mixed_precision == "auto":
+        capabilities = [
+            tf.config.experimental.get_device_details(gpu).get("compute_capability") or (0, 0)
+            for gpu in tf.config.list_physical_devices("GPU")
+        ]
+        major = min(capabilities, default=(0, 0))[0]
+        mixed_precision = "bfloat16" if major >= 8 else "float16" if major == 7 else "off"
+    return "float32" if mixed_precision == "off" else f"mixed_{mixed_precision}"
+
+
+@contextlib.contextmanager
+def dtype_policy(mixed_precision: str) -> Iterator[None]:
+    before = keras.config.dtype_policy()
+    keras.config.set_dtype_policy(policy_name(mixed_precision))
+    try:
+        yield
+    finally:
+        keras.config.set_dtype_policy(before)
+
+
+# Says what a run takes its tags to mean.
+
+
+def in_words(scheme: Method, photos: Collection) -> list[str]:
+    """After `look_at_tags`, for the training photos."""
+    states, unknowns = states_of(photos), scheme.unknowns
+    lines, advice = [], " Training corrects for that." if scheme.completeness.overall < 1 else ""
+    if len(unknowns.shares) > 1:
+        each = (
+            f"{one.name} {np.mean(own):.0%}" for one, own in unknowns.shares.items() if one.name
+        )
+        lines.append(f"The share of their photos' labels that the sources tag: {some(each)}.")
+    elif states.has_tagger().any() or np.any(unknowns.of_tagged):
+        lines.append(scheme.completeness.in_words() + advice)
+    if unknowns.lone_tags:
+        lines.append("Many photos have just one tag, so their other labels count as unknown.")
+    partly, untagged = ~states.has_tagger(), ~states.any_known()
+    if partly.any():
+        rows = np.flatnonzero(partly)
+        lines.append(
+            f"It learns from {len(photos) - partly.sum():,} tagged photos, from "
+            f"{states.tags[rows].nnz:,} yeses and {states.absent[rows].nnz:,} noes on "
+            f"{(partly & ~untagged).sum():,} others, and from {untagged.sum():,} untagged ones."
+        )
+    if scheme.label_start:
+        is_named = scheme.label_start.share.numpy() > 0
+        others = some(itertools.compress(photos.label_names, ~is_named))
+        rest = f" The others, {others}, are no words." if is_named.any() and others else ""
+        lines.append(
+            f"{is_named.sum():,} of {len(is_named):,} labels start from their names.{rest}"
+        )
+    return lines
+
+
+def require_known_enough(scheme: Method, photos: Collection) -> None:
+    """For a method that does not estimate what unknown labels are."""
+    states = states_of(photos).for_masking()
+    if states.has_unknown():
+        scheme.require_masking()
+    if names := list(itertools.compress(photos.label_names, states.assumed)):
+        warnings.warn(
+            f"Too few photos are known to lack {some(names)}, so {scheme.name} takes a missing tag "
+            "of theirs for a no. The method label-first estimates how many are missing.",
+            stacklevel=2,
+        )

@@ -18,18 +18,20 @@ from rcdh_keras.backbones.loading import backbone
 from rcdh_keras.data.collection import Collection, require_inputs, states_of
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.completeness import Completeness
-from rcdh_keras.models import replicas
-from rcdh_keras.models.feature_parts import Part
-from rcdh_keras.models.features import FeatureCache, features_of, usual_parts
+from rcdh_keras.models import training_steps
+from rcdh_keras.models.features import FeatureCache, Part, features_of, usual_parts
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.missing_tags import look_at_tags
 from rcdh_keras.models.roles import Roles
-from rcdh_keras.training import block_tuning, devices, validation
-from rcdh_keras.training.assumptions import in_words, require_known_enough
+from rcdh_keras.training import block_tuning, resolving, validation
 from rcdh_keras.training.checkpoint import MONITOR, NOISE, RunCheckpoint
-from rcdh_keras.training.epoch_log import EpochLog
-from rcdh_keras.training.phases import fit_phases, tunes_blocks_first
-from rcdh_keras.training.resolving import method_settings, spelled_out
+from rcdh_keras.training.phases import EpochLog, fit_phases, tunes_blocks_first
+from rcdh_keras.training.resolving import (
+    in_words,
+    method_settings,
+    require_known_enough,
+    spelled_out,
+)
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.scoring import score_run
 from rcdh_keras.training.settings import TrainSettings
@@ -52,11 +54,11 @@ def train(
     run, settings, strategy = (
         RunFolder(Path(out)),
         spelled_out(settings, split),
-        devices.choose_strategy(),
+        resolving.choose_strategy(),
     )
     if settings.choice.kind.needs_labels and not split.train.labelled().any():
         raise nothing_to_learn()
-    chief = replicas.is_chief(strategy)
+    chief = training_steps.is_chief(strategy)
     if chief:
         run.require_free(replace=resume or overwrite)
     with run.locked() if chief else contextlib.nullcontext():
@@ -65,7 +67,7 @@ def train(
             run.require_same(settings, split)
             if run.metrics.exists():
                 return dict(json.loads(run.metrics.read_bytes()))
-        with strategy.scope(), devices.dtype_policy(settings.mixed_precision):
+        with strategy.scope(), resolving.dtype_policy(settings.mixed_precision):
             model = new_model(settings, split)
         skipped = _unreadable(model, split, settings)
         if chief and not resume:

@@ -18,10 +18,9 @@ from rcdh_keras.data.loading import load
 from rcdh_keras.data.readers import split_part
 from rcdh_keras.data.vector_files import open_vectors
 from rcdh_keras.data.vectors import Vectors
+from rcdh_keras.encoding import saved
 from rcdh_keras.errors import InputError
-from rcdh_keras.methods import choice
-from rcdh_keras.serving import saved
-from rcdh_keras.serving.saved import load_model as load_model
+from rcdh_keras.methods import registry
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
@@ -146,8 +145,8 @@ class RunFolder:
 
     def settings(self) -> TrainSettings:
         stored, plugin = self.stored_settings(), self.read_record().get("plugin")
-        choice.require_method(stored["method"], plugin and plugin["name"])
-        read = choice.as_stored(stored["method"], stored["bits"], stored["overrides"])
+        registry.require_method(stored["method"], plugin and plugin["name"])
+        read = registry.as_stored(stored["method"], stored["bits"], stored["overrides"])
         stored["method"], stored["overrides"] = read
         return TrainSettings(**stored)
 

@@ -8,11 +8,10 @@ from rcdh_keras.codes import Encoded
 from rcdh_keras.data.decoding.alterations import ALTERATIONS
 from rcdh_keras.encoding.runtimes import live_model
 from rcdh_keras.evaluation import self_matches
-from rcdh_keras.evaluation.reports.examples import examples
+from rcdh_keras.evaluation.reports.grid import examples
 from rcdh_keras.evaluation.reports.report import write_report
-from rcdh_keras.evaluation.scores.look_scores import found_first
-from rcdh_keras.evaluation.scoring import Scored, score
-from rcdh_keras.evaluation.seen import trained_on
+from rcdh_keras.evaluation.scores.label_scores import found_first
+from rcdh_keras.evaluation.scoring import Scored, score, trained_on
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.training.run_folder import RunFolder
 from rcdh_keras.training.split import Split

@@ -5,8 +5,8 @@ from typing import Any
 
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_choice, require_integer, require_number
-from rcdh_keras.methods.choice import Choice, choose
 from rcdh_keras.methods.parts.settings import Settings
+from rcdh_keras.methods.registry import Choice, choose
 
 PRECISIONS = ("off", "auto", "float16", "bfloat16")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from rcdh_keras.data.collection import Collection, match_labels, states_of
 from rcdh_keras.data.labelling.label_check import warn_if_all_alike
-from rcdh_keras.data.labelling.states import Said
+from rcdh_keras.data.labelling.labels import Said
 from rcdh_keras.errors import InputError
 
 MOST_QUERIES, MOST_VALIDATION = 2000, 500

@@ -1,4 +1,4 @@
-"""`rk.use_workers`, and the crew that follows from it."""
+"""`rk.use_workers`, and the executor that follows from it."""
 
 import contextlib
 import contextvars
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rcdh_keras.errors import import_extra, require_integer
-from rcdh_keras.workers.crew import Crew, ThisProcess
+from rcdh_keras.workers.executor import Executor, ThisProcess
 
 if TYPE_CHECKING:
     import distributed
@@ -39,7 +39,7 @@ def use_workers(workers: "distributed.Client | str | int | None") -> Iterator[No
     if workers is None:
         yield
         return
-    clusters = import_extra("rcdh_keras.workers.clusters", "dask")
+    clusters = import_extra("rcdh_keras.workers.link", "dask")
     from rcdh_keras.workers.link import Link
 
     with contextlib.ExitStack() as stack:
@@ -69,7 +69,7 @@ def has_workers() -> bool:
     return _LINK.get() is not None
 
 
-def crew(tool: Any, files: Sequence[str]) -> Crew:
+def executor(tool: Any, files: Sequence[str]) -> Executor:
     """`files` are a few of those that it will read, spread over all."""
     if (link := _LINK.get()) is None:
         return ThisProcess(tool)

@@ -1,4 +1,4 @@
-"""A crew of Dask workers.
+"""Runs tasks on a Dask cluster, whose workers may come and go.
 
 Each task goes to a worker that we name. So only fit workers get any, and when one ends, we know
 what it was reading.
@@ -7,20 +7,30 @@ what it was reading.
 import collections
 import contextlib
 import dataclasses
+import io
 import itertools
 import pickle
 import queue
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
-from rcdh_keras.workers import packing, worker
-from rcdh_keras.workers.crew import Ask, Crew, Pace, R, Step, T, tasks
-from rcdh_keras.workers.link import Link, WorkerLostError
-from rcdh_keras.workers.roster import Roster
+import cloudpickle
+import dask
 
+from rcdh_keras.errors import InputError, UnavailableError
+from rcdh_keras.progress import announce
+from rcdh_keras.workers import worker
+from rcdh_keras.workers.executor import BatchSizer, Executor, R, Step, T, TaskItem, tasks
+from rcdh_keras.workers.link import Link, WorkerLostError
+
+_SECONDS_BETWEEN_LOOKS, _SECONDS_FOR_THE_SLOWEST, _SECONDS_OF_SILENCE = 0.5, 30, 10
+_BYTES_ON_THEIR_WAY = 2**30  # The scheduler holds a copy of the tool for each newcomer.
+_LOSSES_IN_A_ROW, _MOST_NAMED = 10, 20
+_MEND = "Each worker needs the same rcdh-keras, and the photos and the encoder at the same paths."
 # For each worker: tasks that it holds, and tasks ahead of the last result that was taken.
 _HELD, _AHEAD = 2, 3
 # A task whose worker ends is tried again, then item by item, and then that item is given up.
@@ -28,12 +38,111 @@ _ENDS_TO_SPLIT, _ENDS_TO_GIVE_UP = 2, 3
 _SECONDS_OVERDUE = 30
 
 
+# Which of a cluster's workers are fit for an executor's work. They may come and go at any time.
+
+
+class Roster:
+    """Each newcomer loads the tool, and proves that it reads `files` as the driver does.
+
+    Attributes:
+        key: What the workers call the tool.
+        fit: Their addresses.
+    """
+
+    def __init__(self, link: Link, tool: bytes, files: Sequence[str]) -> None:
+        self._link, self._tool, self.key = link, tool, uuid.uuid4().hex
+        self._marks = {path: mark for path in files if (mark := worker.mark_of(path))}
+        self.fit: set[str] = set()
+        self._trials: dict[str, Future[None]] = {}
+        self._unfit: dict[str, str] = {}
+        self._present: dict[str, int] = {}
+        self._looked, self._last_manned, self._losses = 0.0, time.monotonic(), 0
+
+    def gather(self) -> None:
+        """Wait for the first workers, so that the unfit ones are named before any work."""
+        while not self.fit:
+            self.refresh()
+            time.sleep(0.02)
+        deadline = time.monotonic() + _SECONDS_FOR_THE_SLOWEST
+        while self._trials and time.monotonic() < deadline:
+            self.refresh()
+            time.sleep(0.02)
+
+    def refresh(self) -> None:
+        self._link.require_scheduler()
+        if time.monotonic() - self._looked > _SECONDS_BETWEEN_LOOKS:
+            self._present, self._looked = self._link.threads(), time.monotonic()
+            for address in {*self.fit, *self._trials} - self._present.keys():
+                self.lose(address)
+            self._unfit = {at: why for at, why in self._unfit.items() if at in self._present}
+            self._try_newcomers()
+        for address in [address for address, trial in self._trials.items() if trial.done()]:
+            self._judge(address)
+        if self.fit or self._trials:
+            self._last_manned = time.monotonic()
+        elif self._unfit.keys() == self._present.keys() and self._unfit and not self._losses:
+            lines = [f"  {address}: {cause}" for address, cause in self._unfit.items()]
+            raise InputError("\n".join([f"No worker can take part. {_MEND}", *lines[:_MOST_NAMED]]))
+        elif not self._link.can_get_workers():
+            raise UnavailableError(
+                "All workers have ended, and none could start again. They may lack memory: start "
+                "fewer, and run this again."
+            )
+        elif time.monotonic() - self._last_manned > _SECONDS_OF_SILENCE:
+            announce(f"Waiting for a worker to join {self._link.address}.")
+            self._last_manned = float("inf")
+
+    def lose(self, address: str) -> None:
+        """Should it still be there, it is tried anew."""
+        if trial := self._trials.pop(address, None):
+            trial.cancel()
+        self.fit.discard(address)
+        self._losses += 1
+        if self._losses > _LOSSES_IN_A_ROW + 3 * len(self._present) and not self.fit:
+            raise UnavailableError(
+                f"{self._losses} workers have ended, and none has finished a task meanwhile. They "
+                "may lack memory: see their logs, or start fewer on each machine."
+            )
+
+    def note_success(self) -> None:
+        self._losses = 0
+
+    def dismiss(self, address: str, cause: str) -> None:
+        self.fit.discard(address)
+        self._unfit[address] = cause = cause.rstrip(".")
+        warnings.warn(f"The worker {address} takes no part: {cause}. {_MEND}", stacklevel=1)
+
+    def _try_newcomers(self) -> None:
+        known = {*self.fit, *self._trials, *self._unfit}
+        room = max(_BYTES_ON_THEIR_WAY // len(self._tool), 1) - len(self._trials)
+        for address in [address for address in self._present if address not in known][:room]:
+            facts = worker.edition(), self.key, self._tool, self._marks, self._present[address]
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+                self._trials[address] = self._link.submit(address, worker.prepare, *facts)
+
+    def _judge(self, address: str) -> None:
+        error = self._trials.pop(address).exception()
+        if error is None:
+            self.fit.add(address)
+        elif isinstance(error, WorkerLostError):
+            self.lose(address)
+        elif isinstance(error, ImportError) and error.name == "rcdh_keras":
+            self.dismiss(address, "it lacks rcdh-keras")
+        elif isinstance(error, ImportError | AttributeError) and "rcdh_keras" in str(error):
+            self.dismiss(address, f"it has another version of rcdh-keras ({error})")
+        else:
+            self.dismiss(address, str(error) or repr(error))
+
+
+# An executor of Dask workers.
+
+
 @dataclasses.dataclass(eq=False)
 class _Task:
     step: Step[Any]
-    pace: Pace
+    sizer: BatchSizer
     items: list[Any]
-    asks: list[Ask | None]
+    task_items: list[TaskItem | None]
     ends: int = 0  # Of workers that held it.
     is_settled: bool = False
     result: Any = None
@@ -46,7 +155,7 @@ class _Flight(NamedTuple):
     since: float
 
 
-class Cluster(Crew):
+class Cluster(Executor):
     """Workers are asked for when the first task comes.
 
     Args:
@@ -63,15 +172,19 @@ class Cluster(Crew):
         self._landed: queue.SimpleQueue[Future[worker.Answer]] = queue.SimpleQueue()
 
     def map(
-        self, step: Step[R], items: Iterable[T], ask: Callable[[T], Ask | None], pace: Pace
+        self,
+        step: Step[R],
+        items: Iterable[T],
+        describe: Callable[[T], TaskItem | None],
+        sizer: BatchSizer,
     ) -> Iterator[tuple[list[T], R | None]]:
-        coming, ahead = tasks(items, ask, lambda: pace.size), collections.deque[_Task]()
+        coming, ahead = tasks(items, describe, lambda: sizer.size), collections.deque[_Task]()
         try:
             while True:
                 workers = len(self._roster.fit) if self._roster else 0
                 window = _AHEAD * max(workers, 1)
                 for own in itertools.islice(coming, max(window - len(ahead), 0)):
-                    ahead.append(self._queued(_Task(step, pace, *own)))
+                    ahead.append(self._queued(_Task(step, sizer, *own)))
                 self._is_ending = len(ahead) < window
                 if not ahead:
                     return
@@ -84,16 +197,16 @@ class Cluster(Crew):
                         yield task.items, task.result
         finally:
             for future in [
-                one for one, flight in self._flights.items() if flight.task.pace is pace
+                one for one, flight in self._flights.items() if flight.task.sizer is sizer
             ]:
                 self._recall(future)
 
     def _queued(self, task: _Task) -> _Task:
-        if not any(task.asks):
+        if not any(task.task_items):
             task.is_settled = True
             return task
         if self._roster is None:
-            tool, self._link = packing.packed(self._tool), self._connect()
+            tool, self._link = packed(self._tool), self._connect()
             self._roster = Roster(self._link, tool, self._files)
             self._roster.gather()
         self._waiting.append(task)
@@ -139,8 +252,8 @@ class Cluster(Crew):
         return _HELD if task.ends >= _ENDS_TO_SPLIT else 1
 
     def _send(self, roster: Roster, task: _Task, address: str) -> None:
-        asks = list(filter(None, task.asks))
-        future = self._link.submit(address, worker.run, roster.key, task.step, asks)
+        task_items = list(filter(None, task.task_items))
+        future = self._link.submit(address, worker.run, roster.key, task.step, task_items)
         self._flights[future] = _Flight(task, address, time.monotonic())
         self._held[address].append(task)
         future.add_done_callback(self._landed.put)
@@ -163,8 +276,10 @@ class Cluster(Crew):
         roster.note_success()
         if not task.is_settled:
             task.result, task.is_settled = pickle.loads(answer.result), True
-            task.pace.learn(
-                len(task.asks) - task.asks.count(None), answer.seconds, len(answer.result)
+            task.sizer.learn(
+                len(task.task_items) - task.task_items.count(None),
+                answer.seconds,
+                len(answer.result),
             )
             for message in answer.warnings:
                 warnings.warn(message, stacklevel=1)
@@ -186,12 +301,32 @@ class Cluster(Crew):
                     True,
                     [
                         _Task(
-                            task.step, task.pace, [item], [ask], task.ends, is_settled=ask is None
+                            task.step,
+                            task.sizer,
+                            [item],
+                            [describe],
+                            task.ends,
+                            is_settled=describe is None,
                         )
-                        for item, ask in zip(task.items, task.asks, strict=True)
+                        for item, describe in zip(task.items, task.task_items, strict=True)
                     ],
                 )
                 self._waiting.extendleft(reversed(task.parts))
             else:
                 self._waiting.appendleft(task)
         del self._held[address]
+
+
+# Pickles what a worker is to use. A large part travels as its `recipe`, and is made once there.
+
+
+def packed(tool: Any) -> bytes:
+    _Pickler(file := io.BytesIO()).dump(tool)
+    return file.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if not callable(getattr(type(value), "recipe", None)):
+            return super().reducer_override(value)
+        return worker.loaded_once, (cloudpickle.dumps(value.recipe()),)

@@ -18,7 +18,7 @@ from rcdh_keras._version import __version__
 from rcdh_keras.errors import InputError
 from rcdh_keras.progress import without_bars
 from rcdh_keras.quiet import silence_tensorflow
-from rcdh_keras.workers.crew import Ask, Step
+from rcdh_keras.workers.executor import Step, TaskItem
 
 _MOST_KEPT, _BYTES_COMPARED = 4, 2**16
 _tools: collections.OrderedDict[str, Any] = collections.OrderedDict()
@@ -82,14 +82,14 @@ def loaded_once(recipe: bytes) -> Any:
     return _keep(_loaded, key, _loaded[key] if key in _loaded else pickle.loads(recipe)())
 
 
-def run(key: str, step: Step[Any], asks: list[Ask]) -> Answer:
+def run(key: str, step: Step[Any], task_items: list[TaskItem]) -> Answer:
     with _one_at_a_time, without_bars(), warnings.catch_warnings(record=True) as caught:
         if key not in _tools:
             raise NotPreparedError
         warnings.simplefilter("always", UserWarning)
         began = time.monotonic()
-        result = pickle.dumps(step(_keep(_tools, key, _tools[key]), asks))
-        unreadable = [ask[0] for ask in asks if not is_readable(ask[0])]
+        result = pickle.dumps(step(_keep(_tools, key, _tools[key]), task_items))
+        unreadable = [describe[0] for describe in task_items if not is_readable(describe[0])]
         said = [str(one.message) for one in caught if one.category is UserWarning]
         return Answer(result, time.monotonic() - began, said, unreadable)
 

@@ -24,7 +24,7 @@ from tests.serving.servers import StandIn
 
 @pytest.fixture
 def client(index, encoder, monkeypatch):
-    monkeypatch.setattr("rcdh_keras.library.lookup.open_encoder", lambda address: encoder)
+    monkeypatch.setattr("rcdh_keras.library.query.lookup.open_encoder", lambda address: encoder)
     with TestClient(create_app(index)) as client:
         yield client
 

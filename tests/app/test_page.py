@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 import rcdh_keras as rk
-from rcdh_keras.library import indexing_progress
+from rcdh_keras.library.indexing import changes
 from tests.app.browser import (
     NEEDS_CHROMIUM,
     Service,
@@ -183,7 +183,7 @@ def test_dates_folders_ratings_the_tree_and_progress(chromium, exported, tmp_pat
         page.get_by_role("button", name="Drop the filters").click()
         expect(names).to_have_count(4)
 
-        with indexing_progress.published(tmp_path / "index", 900) as advance:
+        with changes.published(tmp_path / "index", 900) as advance:
             advance(100)
             page.reload()
             expect(page.locator("#indexing")).to_contain_text("100 of 900 photos. You can search")

@@ -129,7 +129,7 @@ def test_a_write_with_a_key_is_made_once_whatever_came_between(album, photos, tm
 
 @pytest.mark.parametrize("most_in_order", [200_000, 10])
 def test_a_cursor_goes_through_all_photos(most_in_order, index, monkeypatch):
-    monkeypatch.setattr("rcdh_keras.library.browsing.MOST_IN_ORDER", most_in_order)
+    monkeypatch.setattr("rcdh_keras.library.query.browsing.MOST_IN_ORDER", most_in_order)
     client, ids, cursor = TestClient(create_app(index)), [], ""
     while cursor is not None:
         reply = client.get("/photos", params={"cursor": cursor, "k": 50})

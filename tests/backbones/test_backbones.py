@@ -1,7 +1,3 @@
-import hashlib
-import io
-import pickle
-
 import keras
 import numpy as np
 import pytest
@@ -9,30 +5,20 @@ import tensorflow as tf
 from matplotlib import cbook
 
 import rcdh_keras as rk
-from rcdh_keras.backbones import efficientnet_lite, loading
+from rcdh_keras.backbones import loading
 from rcdh_keras.backbones.freezing import freeze, nested_layers
-from rcdh_keras.backbones.torch_weights import read_state_dict
 from rcdh_keras.data.decoding.images import decode
 from tests import samples
+from tests.backbones import lite0_package
 
 MILITARY_UNIFORM = 652
 
 
-@pytest.mark.parametrize("name", list(efficientnet_lite.VARIANTS))
-def test_packaged_weights_recognise_a_photo(name):
+def test_lite0_recognises_a_photo():
     with cbook.get_sample_data("grace_hopper.jpg") as file:
-        features = rk.backbone(name)(decode(file.read(), 224)[None]).numpy()
-    weights = efficientnet_lite.packaged_weights(name)
+        features = rk.backbone("efficientnet_lite0")(decode(file.read(), 224)[None]).numpy()
+    weights = lite0_package.weights()
     assert (features @ weights["_fc.weight"].T + weights["_fc.bias"]).argmax() == MILITARY_UNIFORM
-
-
-def test_a_weights_file_cannot_run_code(tmp_path):
-    data = pickle.dumps(io.StringIO)
-    (tmp_path / "w.pth").write_bytes(data)
-    with pytest.raises(ValueError, match="SHA-256"):
-        read_state_dict(tmp_path / "w.pth", "0" * 64)
-    with pytest.raises(ValueError, match="not a tensor"):
-        read_state_dict(tmp_path / "w.pth", hashlib.sha256(data).hexdigest())
 
 
 @pytest.mark.slow

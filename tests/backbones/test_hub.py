@@ -10,8 +10,8 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras.data.decoding import images
+from rcdh_keras.encoding.saved import load_model
 from rcdh_keras.models.identity import encoder_id
-from rcdh_keras.serving.saved import load_model
 from tests import samples
 from tests.backbones.test_frozen import assert_loaded_as_frozen_as_saved
 from tests.samples import SIZE

@@ -13,9 +13,9 @@ import pytest
 import rcdh_keras as rk
 from rcdh_keras.backbones import records
 from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, UnreachableHubError
-from rcdh_keras.backbones.record_lookup import PROCESSOR_FILE, record_of
-from rcdh_keras.data.decoding.decoders import BILINEAR, DECODER_VERSION
-from rcdh_keras.search.interface import EncoderRecord
+from rcdh_keras.backbones.records import PROCESSOR_FILE, record_of
+from rcdh_keras.data.decoding.conventions import BILINEAR, DECODER_VERSION
+from rcdh_keras.search.entry import EncoderRecord
 from rcdh_keras.training.resolving import with_usual_backbone
 from rcdh_keras.training.settings import TrainSettings
 

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from rcdh_keras import cache
 from rcdh_keras.backbones import freezing
-from rcdh_keras.backbones.litert import graph_pieces, lite_conversion
+from rcdh_keras.backbones.litert import lite_conversion
 from rcdh_keras.backbones.litert.lite_network import LiteNetwork
 
 IMAGES = np.random.default_rng(0).uniform(0, 1, (8, 8, 8, 3)).astype("float32")
@@ -59,7 +59,7 @@ def test_no_piece_grows_with_the_depth():
         model = residual_network(depth)
         traced = freezing.freeze(model, model, tf.TensorSpec([1, 8, 8, 3]), apart=True)
         functions = (
-            graph_pieces.function_of(traced, p) for p in graph_pieces.pieces_of(traced, 2e4)
+            lite_conversion.function_of(traced, p) for p in lite_conversion.pieces_of(traced, 2e4)
         )
         sizes = [function.graph.as_graph_def().ByteSize() for function in functions]
         assert len(sizes) >= depth // 2 and max(sizes) < 40_000
@@ -74,8 +74,8 @@ def test_a_few_large_inputs_do_not_spoil_int8():
     dense.kernel.assign(dense.kernel * (np.arange(256) > 0)[:, None])
     spec = tf.TensorSpec([1, 256], name="inputs")
     traced = freezing.freeze(model, model, spec, apart=True)
-    (whole,), due = graph_pieces.pieces_of(traced, 10**9), model(x)["y"].numpy()
-    rotated = graph_pieces.function_of(traced, whole, rotated=True)
+    (whole,), due = lite_conversion.pieces_of(traced, 10**9), model(x)["y"].numpy()
+    rotated = lite_conversion.function_of(traced, whole, rotated=True)
     np.testing.assert_allclose(rotated(x0=x)["y0"], due, atol=1e-3)
     lite_conversion.write_in_pieces(traced, None, True, content := io.BytesIO())
     plain = lite_conversion._at_once(freezing.freeze(model, model, spec), None, True)

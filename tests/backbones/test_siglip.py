@@ -18,9 +18,9 @@ from rcdh_keras import cache
 from rcdh_keras.backbones import records, transformer_weights
 from rcdh_keras.backbones.litert import converted_towers, tower_conversion
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
-from rcdh_keras.backbones.record_lookup import record_of
+from rcdh_keras.backbones.records import record_of
 from rcdh_keras.data.decoding import pixels
-from rcdh_keras.data.decoding.decoders import BILINEAR
+from rcdh_keras.data.decoding.conventions import BILINEAR
 from rcdh_keras.encoding.runtimes import pretrained as as_it_is
 from tests import samples
 from tests.backbones.hub_copies import HEADS, TEXT_LENGTH, WIDTH

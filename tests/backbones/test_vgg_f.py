@@ -7,7 +7,7 @@ import scipy.io
 from numpy.lib.stride_tricks import sliding_window_view
 
 import rcdh_keras as rk
-from rcdh_keras.backbones import matconvnet
+from rcdh_keras.backbones import vgg_f
 
 pytestmark = pytest.mark.slow
 RANDOM = np.random.default_rng(0)
@@ -93,7 +93,7 @@ def test_the_older_layouts_are_read(tmp_path):
     net = {"layers": layers, "normalization": {"averageImage": MEAN[:1, :1]}}
     for stored in (net, {"net": net}):
         scipy.io.savemat(tmp_path / "old.mat", stored, do_compression=True)
-        (first, second), mean = matconvnet.read(str(tmp_path / "old.mat"))
+        (first, second), mean = vgg_f.read(str(tmp_path / "old.mat"))
         assert first[:4] == ("conv", (3, 3, 3, 4), 2, (1, 1, 1, 1)) and mean.shape == (3,)
         assert (second.kind, second.values) == ("lrn", (5, 1.5, 2e-4, 0.7))
         np.testing.assert_array_equal(first.values[0], kernel)

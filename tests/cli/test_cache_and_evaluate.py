@@ -4,13 +4,13 @@ import shutil
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.library.changes import Changes
-from rcdh_keras.models import extraction, features
+from rcdh_keras.library.indexing.changes import Changes
+from rcdh_keras.models import features
 from tests.samples import rcdh
 
 
 def test_a_run_is_scored_on_its_own_split_from_the_cache(label_run, monkeypatch):
-    monkeypatch.setattr(extraction, "extractor", lambda *_: pytest.fail("not cached"))
+    monkeypatch.setattr(features, "extractor", lambda *_: pytest.fail("not cached"))
     metrics = json.loads((label_run / "metrics.json").read_text())
     for flags, expected in ([], metrics), (["--tags", "all"], metrics["with_tags"]):
         scores = json.loads(rcdh("evaluate", label_run, "--json", *flags).out)

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from rcdh_keras.cli.train_flags import TrainFlags
+from rcdh_keras.cli.training import TrainFlags
 from tests import samples
 from tests.samples import rcdh
 

@@ -9,12 +9,11 @@ import tensorflow as tf
 from PIL import Image
 
 import rcdh_keras as rk
+from rcdh_keras.codes import pack
 from rcdh_keras.data.decoding import photo_files
-from rcdh_keras.data.decoding.decoders import BILINEAR
-from rcdh_keras.data.decoding.image_size import sides
+from rcdh_keras.data.decoding.conventions import BILINEAR, sides
 from rcdh_keras.data.decoding.images import decode_batch, photo_errors, resize
 from rcdh_keras.errors import PhotoError
-from rcdh_keras.search.codes import pack
 from tests import samples
 from tests.samples import encoded
 

@@ -13,7 +13,7 @@ from PIL import Image
 
 import rcdh_keras as rk
 from rcdh_keras.data.decoding import images, photo_files, pixels, turns
-from rcdh_keras.data.decoding.decoders import BILINEAR, DECODER_VERSION
+from rcdh_keras.data.decoding.conventions import BILINEAR, DECODER_VERSION
 from rcdh_keras.errors import PhotoError
 from tests.data.readers.writers import put, xmp
 from tests.data.test_raw import dng

@@ -3,7 +3,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import rcdh_keras as rk
-from rcdh_keras.search.codes import pack
+from rcdh_keras.codes import pack
 from tests import samples
 
 

@@ -7,7 +7,7 @@ import rcdh_keras as rk
 from rcdh_keras.codes import Encoded
 from rcdh_keras.data.decoding.alterations import ALTERATIONS
 from rcdh_keras.evaluation.reports import report
-from rcdh_keras.evaluation.scores.look_scores import found_first
+from rcdh_keras.evaluation.scores.label_scores import found_first
 from rcdh_keras.evaluation.scores.ranking import Ranking
 from tests import samples
 

@@ -8,7 +8,7 @@ from sklearn.metrics import average_precision_score, ndcg_score
 
 import rcdh_keras as rk
 from rcdh_keras.evaluation.scores import float_ranking, label_scores
-from rcdh_keras.evaluation.scores.whole_gallery import RECALLS
+from rcdh_keras.evaluation.scores.ranking import RECALLS
 from rcdh_keras.search.relevance import RELEVANCES, log_gains
 
 

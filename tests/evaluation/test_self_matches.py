@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import rcdh_keras as rk
 from rcdh_keras.codes import pack
-from rcdh_keras.evaluation.watching.sides import SideEncoder
+from rcdh_keras.evaluation.watching.evaluation_sets import SideEncoder
 from tests import samples
 
 X, Y = samples.feature_set(200)

@@ -12,15 +12,19 @@ import rcdh_keras as rk
 from rcdh_keras.codes import pack
 from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.experiments.baselines import NAMES, cgh, find, sdh
-from rcdh_keras.experiments.baselines.baseline import signs
+from rcdh_keras.experiments.baselines.baseline import (
+    near_and_far,
+    pair_matrix,
+    signs,
+    similarity,
+    whitening,
+)
 from rcdh_keras.experiments.baselines.cgh import CGH
-from rcdh_keras.experiments.baselines.feature_maps import whitening
 from rcdh_keras.experiments.baselines.fh import FH
-from rcdh_keras.experiments.baselines.graph_cut import blocks_apart, cut_block
 from rcdh_keras.experiments.baselines.ksh import KSH
+from rcdh_keras.experiments.baselines.one_bit import blocks_apart, cut_block
 from rcdh_keras.experiments.baselines.sdh import SDH
 from rcdh_keras.experiments.baselines.splh import SPLH
-from rcdh_keras.experiments.baselines.supervision import near_and_far, pair_matrix, similarity
 from tests import samples
 
 X, Y = samples.feature_set(400)

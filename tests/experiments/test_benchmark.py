@@ -7,8 +7,7 @@ from PIL import Image
 
 from rcdh_keras.experiments import baselines, plots
 from rcdh_keras.experiments.benchmark import plan
-from rcdh_keras.experiments.cells import Cell, finished
-from rcdh_keras.experiments.rows import LENGTHS
+from rcdh_keras.experiments.cells import LENGTHS, Cell, finished
 from rcdh_keras.experiments.tables import tables_of
 from rcdh_keras.outputs import Outputs
 from rcdh_keras.training.settings import TrainSettings

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.layers.standardize import Standardize
+from rcdh_keras.layers.preprocessing import Standardize
 from tests import samples
 
 

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.library.indexing import Changes
+from rcdh_keras.library.indexing.changes import Changes
 from tests import samples
 
 

@@ -10,9 +10,9 @@ import pytest
 from PIL import Image, PngImagePlugin
 
 import rcdh_keras as rk
-from rcdh_keras.catalogue.pictures import picture_hash
 from rcdh_keras.data.decoding import photo_files
-from rcdh_keras.library.changes import Changes
+from rcdh_keras.data.pictures import picture_hash
+from rcdh_keras.library.indexing.changes import Changes
 from tests.data.test_raw import dng
 from tests.library.albums import labels_by_file, picture, retouch, shoot, xmp
 from tests.samples import encoded, rcdh
@@ -167,7 +167,7 @@ def test_an_unchanged_source_is_not_read_and_any_change_is_seen(encoder, top, tm
         (top / "2.jpg").unlink()
     time.sleep(0.05)
     library.add(top)
-    with mock.patch("rcdh_keras.library.updating.load_again", side_effect=SystemExit):
+    with mock.patch("rcdh_keras.library.indexing.updating.load_again", side_effect=SystemExit):
         assert library.update().removed == (change == "gone before")
     {
         "label": lambda: source.write_text("image,labels\n0.jpg,b\n1.jpg,a"),
@@ -180,7 +180,7 @@ def test_an_unchanged_source_is_not_read_and_any_change_is_seen(encoder, top, tm
 
 def test_watching_takes_in_a_new_photo(tagged, top, tmp_path):
     steps = iter([lambda: None, lambda: shoot(top / "new.jpg", 9), lambda: sys.exit(0)])
-    with mock.patch("rcdh_keras.cli.update.time", wraps=time) as clock:
+    with mock.patch("rcdh_keras.cli.indexing.time", wraps=time) as clock:
         clock.sleep = lambda seconds: next(steps)()
         first, second = rcdh("update", tmp_path / "index", "--watch").out.splitlines()
     assert "holds 4" in first and "holds 5 photos: 1 encoded" in second

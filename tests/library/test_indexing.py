@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.library import importing
-from rcdh_keras.library.changes import Changes
-from rcdh_keras.workers import crew
+from rcdh_keras.library.indexing import importing
+from rcdh_keras.library.indexing.changes import Changes
+from rcdh_keras.workers import executor
 from tests import samples
 
 
@@ -45,7 +45,7 @@ def test_an_interrupted_run_goes_on(own, encoder, tmp_path):
         return
 
     with (
-        mock.patch.object(crew.Pace, "learn"),
+        mock.patch.object(executor.BatchSizer, "learn"),
         mock.patch.object(encoder.runtime, "batches", two_tasks),
         pytest.raises(KeyboardInterrupt),
     ):

@@ -7,10 +7,10 @@ from unittest import mock
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.catalogue.matching import Matcher
-from rcdh_keras.catalogue.records import Place
 from rcdh_keras.data import long_lists
-from rcdh_keras.library import changes
+from rcdh_keras.library.catalogue.matching import Matcher
+from rcdh_keras.library.catalogue.records import FileRecord
+from rcdh_keras.library.indexing import changes
 from tests.library.albums import shoot
 from tests.workers.clusters import contents, telling
 
@@ -114,5 +114,7 @@ def test_new_photos_in_bulk_get_the_places_that_they_get_one_by_one(
             library.add(labels_file.with_name("005.jpg"))
             library.rename_label("green", "leaf")
             library.add(top / "labels.csv")
-        found.append((contents(library.index), library._store.read(lambda own, _: own.all(Place))))
+        found.append(
+            (contents(library.index), library._store.read(lambda own, _: own.all(FileRecord)))
+        )
     assert found[0] == found[1]

@@ -12,7 +12,7 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
-from rcdh_keras.catalogue import sidecars
+from rcdh_keras.library.sidecars import xmp as sidecars
 from rcdh_keras.library.store import Store
 from tests.data.test_raw import dng
 from tests.library.albums import shoot, xmp

@@ -7,8 +7,9 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
-from rcdh_keras.catalogue.merger import Merger
-from rcdh_keras.library import merging, text_coding
+from rcdh_keras.library import merging
+from rcdh_keras.library.catalogue.merger import Merger
+from rcdh_keras.library.indexing import text_coding
 from rcdh_keras.search.in_folder import index as folder_index
 from tests import samples
 from tests.library import stand_ins
@@ -32,7 +33,7 @@ def test_libraries_give_the_results_of_the_single_one(seed, label_encoder, photo
             library.add(own)
             library.edit([rk.Edit(own.ids[0], ["mine", "red"], ["blue"])])
             library.remove(own.ids[1])
-    with mock.patch("rcdh_keras.library.lookup.open_encoder", None):
+    with mock.patch("rcdh_keras.library.query.lookup.open_encoder", None):
         merged = rk.merge(folders, tmp_path / "all")
     for library in (rk.Library(merged), rk.Library(folders)):
         assert without_times(library.index) == without_times(single.index)

@@ -3,7 +3,7 @@
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.models.name_scores import is_word
+from rcdh_keras.backbones.name_scores import is_word
 from tests import samples
 from tests.library.stand_ins import WORDS
 from tests.library.test_text_search import colours, library  # noqa: F401

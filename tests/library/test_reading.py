@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rcdh_keras as rk
-from rcdh_keras.library.wording.reading import Reader
+from rcdh_keras.library.query.parser import QueryParser
 
 NAMES = "sky,people,clouds,baby,car,house,sunset,plant_life,Café,no entry,leaf,dog,dog_r1,bus,-1"
 NAMES += ",bird,tree,male,angel,red,猫,海,Işık,Rex,C++,St. Louis,rock & roll,AC/DC"
 READER, TEXT_READER = (
-    Reader(
+    QueryParser(
         {name: name for name in NAMES.split(",")},
         lambda text: ["x/a.jpg"] * (text in ("a 1.jpg", "IMG_1", "2")),
         takes_text,

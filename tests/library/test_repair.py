@@ -11,8 +11,8 @@ from fastapi.testclient import TestClient
 import rcdh_keras as rk
 from rcdh_keras import storage
 from rcdh_keras.app.api import create_app
-from rcdh_keras.library import taking_in
-from rcdh_keras.library.changes import Changes
+from rcdh_keras.library import index_import
+from rcdh_keras.library.indexing.changes import Changes
 from rcdh_keras.search.in_folder import guards, index_folder
 from tests.library.albums import shoot
 from tests.samples import rcdh
@@ -208,7 +208,7 @@ def test_machines_with_catalogues_of_their_own_share_a_collection(
 
 
 def test_a_small_write_to_a_large_index_takes_in_only_what_it_needs(tagged, top, monkeypatch):
-    monkeypatch.setattr(taking_in, "_MOST_TAKEN_UNASKED", 0)
+    monkeypatch.setattr(index_import, "_MOST_TAKEN_UNASKED", 0)
     index = tagged.index
     index.put([index.get(["1.jpg"])[0].changed(labels=["by a program"])])
     index.add([[1, 2, 0]] * 2, ["new.jpg", "photos/new.jpg"])

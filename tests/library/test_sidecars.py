@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.library.changes import Changes
+from rcdh_keras.library.indexing.changes import Changes
 from tests.data.test_raw import dng
 from tests.library.albums import labels_by_file, shoot, xmp
 from tests.samples import rcdh

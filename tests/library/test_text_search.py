@@ -11,8 +11,8 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
-from rcdh_keras.library import text_coding
-from rcdh_keras.library.wording import word_search
+from rcdh_keras.library.indexing import text_coding
+from rcdh_keras.library.query import word_search
 from rcdh_keras.models.tags import THRESHOLD
 from rcdh_keras.search.in_folder import index as folder_index
 from tests import samples
@@ -28,8 +28,8 @@ def colours(monkeypatch):
         monkeypatch.setattr(module, "FEWEST_PHOTOS", 50)
     monkeypatch.setattr(text_coding, "SAMPLE", 80)
     monkeypatch.setattr(word_search, "_SHORTLISTS", (20,))
-    monkeypatch.setattr("rcdh_keras.library.lookup.encoder_place", lambda *_: "colours")
-    for home in ("rcdh_keras", "rcdh_keras.library.lookup"):
+    monkeypatch.setattr("rcdh_keras.library.query.lookup.encoder_place", lambda *_: "colours")
+    for home in ("rcdh_keras", "rcdh_keras.library.query.lookup"):
         monkeypatch.setattr(f"{home}.open_encoder", lambda address: encoder)
     return encoder
 

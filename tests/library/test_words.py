@@ -9,10 +9,10 @@ from fastapi.testclient import TestClient
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
 from rcdh_keras.library.chances import Chances
-from rcdh_keras.library.wording import answers, word_search
+from rcdh_keras.library.query import scorers, word_search
+from rcdh_keras.search.entry import Prediction
 from rcdh_keras.search.in_folder import index_folder
-from rcdh_keras.search.in_folder.survey import Survey
-from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.search.in_folder.whole_scan import WholeScan
 from tests.samples import rcdh
 
 
@@ -121,9 +121,9 @@ def test_a_whole_index_is_judged_as_each_entry_is(use, label_encoder, photos, tm
     for id in random.choice(photos.ids[:60], 40):
         given, taken = random.choice(photos.label_names, 2, replace=False).tolist()
         library.edit([rk.Edit(str(id), [given], [taken])])
-    index, survey = library.index, Survey(library.index)
+    index, survey = library.index, WholeScan(library.index)
     chances, entries = Chances(index, label_encoder.label_names), list(index.entries())
     for column, name in enumerate(chances.names):
-        odds = answers.Label(index, label_encoder, chances, name).odds(survey)
+        odds = scorers.Label(index, label_encoder, chances, name).odds(survey)
         found = 1 / (1 + np.exp(-odds[survey.positions([entry.id for entry in entries])]))
         np.testing.assert_allclose(found, [chances.of(one)[column] for one in entries], atol=1e-3)

@@ -9,8 +9,8 @@ import tensorflow as tf
 from scipy.optimize import brentq
 
 import rcdh_keras as rk
+from rcdh_keras.layers.label_targets import hash_centers
 from rcdh_keras.losses import baselines
-from rcdh_keras.methods.csq import hash_centers
 from tests import samples
 
 RANDOM = np.random.default_rng(1)

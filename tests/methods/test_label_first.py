@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 
 import rcdh_keras as rk
-from rcdh_keras.backbones.stages import StageReader
+from rcdh_keras.backbones.readout import StageReader
 from rcdh_keras.codes import pack
 from rcdh_keras.search.relevance import log_gains
 from tests import samples

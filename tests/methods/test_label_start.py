@@ -10,11 +10,11 @@ from scipy.special import expit
 from sklearn.metrics import average_precision_score
 
 import rcdh_keras as rk
-from rcdh_keras.data.labelling.states import LabelStates
+from rcdh_keras.backbones.name_scores import NameScores
+from rcdh_keras.data.labelling.labels import LabelStates
 from rcdh_keras.layers.label_start import LabelStart
 from rcdh_keras.methods.parts.unknowns import judge
-from rcdh_keras.models.name_scores import NameScores
-from rcdh_keras.models.start_fitting import by_name, fit_start
+from rcdh_keras.models.missing_tags import fit_start, scores_by_name
 from tests import samples
 
 RANDOM = np.random.default_rng(0)
@@ -29,7 +29,9 @@ def started(count, said=True):
     layer = LabelStart(3)
     layer.build((None, 64))
     states = LabelStates.of_array(np.where((np.arange(3000)[:, None] < count) & said, Y, -1))
-    found, unknowns = judge(X.__getitem__, states, None, by_name(NAMES, X.__getitem__, len(X)))
+    found, unknowns = judge(
+        X.__getitem__, states, None, scores_by_name(NAMES, X.__getitem__, len(X))
+    )
     scheme = SimpleNamespace(label_start=layer, completeness=found, unknowns=unknowns)
     fit_start(scheme, NAMES, X.__getitem__, states)
     return layer.share.numpy(), layer(X, tf.fill(Y.shape, 7.0)).numpy()

@@ -234,9 +234,9 @@ def test_a_baseline_goes_with_its_file_and_its_line(tmp_path):
         assert naming == {"_moved.py"}  # For its released import paths.
     program = """if True:
         import rcdh_keras as rk
-        from rcdh_keras.experiments import benchmark, rows
+        from rcdh_keras.experiments import benchmark, cells
         from rcdh_keras.training.settings import TrainSettings
-        cells = benchmark.plan(list(rows.LENGTHS), [], [], 1)
+        cells = benchmark.plan(list(cells.LENGTHS), [], [], 1)
         print(*{cell.method for cell in cells if cell.settings(TrainSettings())}, rk.__file__)
         rk.losses.baselines.HyP2Loss(3)
         rk.HashingModel(None, 8, 2, "orthohash")

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.methods.choice import choose
-from rcdh_keras.methods.registry import BUILT_IN
+from rcdh_keras.methods.registry import BUILT_IN, choose
 from tests import samples
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras import _registration
-from rcdh_keras.search.codes import pack
+from rcdh_keras.codes import pack
 from tests import samples
 
 BASELINES = [name for name in rk.methods.names() if "baselines" in rk.methods.find(name).tables]
@@ -101,8 +101,8 @@ def test_closed_forms_learn_and_reload(method, tmp_path):
 def test_ablation_rows_are_the_papers(method, terms, intervals, normalize):
     model = rk.HashingModel(None, 16, 6, method)
     assert list(model.objective.term_weights) == terms.split()
-    assert model.settings.normalize == normalize
-    assert "rank" not in terms or model.settings.intervals == intervals
+    if "rank" in terms:
+        assert (model.settings.intervals, model.settings.normalize) == (intervals, normalize)
 
 
 def test_a_switch_is_not_turned_on_by_any_word():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.serving.saved import load_model
+from rcdh_keras.encoding.saved import load_model
 from tests.releases.released_code import RELEASES, assert_same_results, run_program
 
 pytestmark = pytest.mark.slow

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.library.changes import Changes
+from rcdh_keras.library.indexing.changes import Changes
 from tests import samples
 from tests.releases.released_code import RELEASES, assert_same_results, run_program
 

@@ -9,7 +9,7 @@ import pytest
 import rcdh_keras as rk
 from rcdh_keras.search.in_folder import guards, index_folder
 from rcdh_keras.search.in_milvus import connection as milvus_connection
-from rcdh_keras.search.scans import cell_search, cells, grouping, scan
+from rcdh_keras.search.scans import cell_search, cells, scan
 from tests.samples import rcdh
 
 
@@ -19,7 +19,7 @@ def forced(monkeypatch):
     monkeypatch.setattr(cells, "FEWEST_ROWS", 1)
     monkeypatch.setattr(cells, "_CLUSTERED", 9)
     monkeypatch.setattr(cell_search, "SHARE_OF_A_SCAN", 1e6)
-    monkeypatch.setattr(grouping, "_CELLS_A_ROOT", 6)
+    monkeypatch.setattr(cell_search, "_CELLS_A_ROOT", 6)
 
 
 def clustered(random, count, bits, noise):
@@ -85,7 +85,7 @@ def test_an_index_gains_cells_by_a_command_while_readers_go_on(tmp_path, monkeyp
     codes, index = clustered(np.random.default_rng(0), 3000, 64, 0.05), rk.HammingIndex(64)
     index.add(codes, range(3000))
     index.save(tmp_path)
-    due, answers, grouped = index.search(codes[:9], 20)[1].tolist(), [], grouping.grouped
+    due, answers, grouped = index.search(codes[:9], 20)[1].tolist(), [], cell_search.grouped
     opened = rk.HammingIndex.open(tmp_path)
 
     def read():
@@ -98,10 +98,10 @@ def test_an_index_gains_cells_by_a_command_while_readers_go_on(tmp_path, monkeyp
         raise KeyboardInterrupt
 
     monkeypatch.setattr(cells, "FEWEST_ROWS", 1000)
-    monkeypatch.setattr(grouping, "grouped", interrupted)
+    monkeypatch.setattr(cell_search, "grouped", interrupted)
     with pytest.raises(KeyboardInterrupt):
         opened.optimize()
-    monkeypatch.setattr(grouping, "grouped", grouped)
+    monkeypatch.setattr(cell_search, "grouped", grouped)
     assert "3,000 of its 3,000 photos are grouped" in rcdh("optimize", tmp_path).out
     read()
     assert answers == [due] * 4

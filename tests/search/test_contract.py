@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
+from rcdh_keras.search.entry import EncoderRecord, PhotoFile
 from rcdh_keras.search.in_milvus import index as milvus
-from rcdh_keras.search.interface import EncoderRecord, PhotoFile
 
 RANDOM = np.random.default_rng(0)
 SIGNS = RANDOM.random((300, 20)) < 0.5

@@ -6,8 +6,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import rcdh_keras as rk
+from rcdh_keras.search.entry import Prediction
 from rcdh_keras.search.in_milvus import index as milvus
-from rcdh_keras.search.prediction import Prediction
 from rcdh_keras.search.scans import scan
 from tests.search.test_scan import random_codes
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rcdh_keras as rk
-from rcdh_keras.search.in_folder import columns, hash_table, index_folder
-from rcdh_keras.search.interface import PhotoFile
+from rcdh_keras.search.entry import PhotoFile
+from rcdh_keras.search.in_folder import columns, index_folder
 from rcdh_keras.search.scans import plain_scan
 
 
@@ -62,15 +62,15 @@ def test_a_change_reads_no_whole_column(tmp_path, monkeypatch, tables):
 
 
 def test_ids_that_share_a_hash(monkeypatch):
-    monkeypatch.setattr(hash_table, "of_ids", lambda ids: np.full(len(ids), 2**64 - 1, np.uint64))
+    monkeypatch.setattr(columns, "of_ids", lambda ids: np.full(len(ids), 2**64 - 1, np.uint64))
     index = rk.HammingIndex(8)
     index.add([[1], [2], [3]], ["a", "b", "a"])
     assert [entry and entry.code[0] for entry in index.get(["a", "b", "c"])] == [3, 2, None]
 
 
 def test_stored_tables_keep_their_hashes():
-    assert hash_table.of_texts([""]).tolist() == [0x2D06800538D394C2]  # XXH3-64's own example.
-    assert hash_table.of_ids(np.array([-1])).tolist() == [2**64 - 0x9E3779B97F4A7C15]
+    assert columns.of_texts([""]).tolist() == [0x2D06800538D394C2]  # XXH3-64's own example.
+    assert columns.of_ids(np.array([-1])).tolist() == [2**64 - 0x9E3779B97F4A7C15]
 
 
 @given(

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
+from rcdh_keras.search.entry import PhotoFile, Prediction
 from rcdh_keras.search.in_folder import guards, index_folder, joining
 from rcdh_keras.search.in_folder import index as folder_index
-from rcdh_keras.search.in_folder.survey import Survey
-from rcdh_keras.search.interface import PhotoFile
-from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.search.in_folder.whole_scan import WholeScan
 from rcdh_keras.search.text_codes.coder import TextCoder
 from tests import samples
 from tests.workers.clusters import contents
@@ -31,7 +30,7 @@ def answers(index, random):
         found += index.search(queries, 7, own, look_codes=looks, look=0.5)
         found += index.search(queries, 3, own, embeddings=random.integers(-2, 3, (3, 3)))
         found += index.search_text(unit(random, 1), 9, own)
-        survey = Survey(index)
+        survey = WholeScan(index)
         found.append(survey.ids(np.flatnonzero(survey.tagged(own) & survey.passing([]))))
     return found
 
@@ -134,7 +133,7 @@ def test_large_segments_are_joined_on_disk_to_the_same_effect(seed, tmp_path, mo
     for entry in list(plain.entries())[::5]:
         assert entry.id in [one.id for one in opened.named(entry.name)]
         assert not entry.file or [one.id for one in opened.with_files([entry.file])] == [entry.id]
-    odds = [s.label_odds(1)[s.passing([])] for s in map(Survey, (opened, plain))]
+    odds = [s.label_odds(1)[s.passing([])] for s in map(WholeScan, (opened, plain))]
     np.testing.assert_equal(*odds)
 
 

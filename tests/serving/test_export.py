@@ -9,9 +9,9 @@ import tensorflow as tf
 
 import rcdh_keras as rk
 from rcdh_keras.backbones.freezing import in_float32
+from rcdh_keras.codes import pack
+from rcdh_keras.encoding import graph
 from rcdh_keras.models.identity import encoder_id
-from rcdh_keras.search.codes import pack
-from rcdh_keras.serving import graph
 from tests import samples
 from tests.serving import session_loader
 

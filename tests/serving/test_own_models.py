@@ -13,9 +13,9 @@ from keras import layers
 import rcdh_keras as rk
 from rcdh_keras.backbones.freezing import in_float32
 from rcdh_keras.codes import pack
+from rcdh_keras.encoding.network import network_of
 from rcdh_keras.encoding.runtimes import saved_model
 from rcdh_keras.encoding.runtimes.litert import LiteRT
-from rcdh_keras.models.network import network_of
 from tests import samples
 from tests.serving.session_loader import SessionModel
 

@@ -14,8 +14,8 @@ import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
 from rcdh_keras.data.labelling.vocabulary import known_tags, word_scores
 from rcdh_keras.experiments.tables import tables_of
-from rcdh_keras.library.changes import Changes
-from rcdh_keras.library.lookup import results_for
+from rcdh_keras.library.indexing.changes import Changes
+from rcdh_keras.library.query.lookup import results_for
 from rcdh_keras.search.relevance import log_gains
 from rcdh_keras.serving.server_config import register
 from tests import samples

@@ -11,7 +11,7 @@ import rcdh_keras as rk
 from rcdh_keras.backbones import freezing
 from rcdh_keras.encoding.runtimes import pretrained as as_it_is
 from rcdh_keras.encoding.runtimes import saved_model
-from rcdh_keras.serving.saved import load_model
+from rcdh_keras.encoding.saved import load_model
 from rcdh_keras.serving.server_config import register
 from tests import samples
 from tests.serving.servers import StandIn

@@ -10,8 +10,8 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
-from rcdh_keras.library.changes import Changes
-from rcdh_keras.serving.saved import load_model
+from rcdh_keras.encoding.saved import load_model
+from rcdh_keras.library.indexing.changes import Changes
 from tests import samples
 from tests.samples import rcdh
 from tests.search.conftest import address, database  # noqa: F401

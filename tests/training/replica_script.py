@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 import rcdh_keras as rk
-from rcdh_keras.training.devices import choose_strategy
+from rcdh_keras.training.resolving import choose_strategy
 from tests import samples
 
 if sys.argv[1] == "mirrored":

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.training import devices, validation
+from rcdh_keras.training import resolving, validation
 from rcdh_keras.training.checkpoint import RunCheckpoint
 from rcdh_keras.training.run import train
 from rcdh_keras.training.run_folder import RunFolder
@@ -182,7 +182,7 @@ def test_automatic_precision_follows_the_device(capability, policy, monkeypatch)
         "tensorflow.config.experimental.get_device_details",
         lambda gpu: {"compute_capability": (capability, 0)},
     )
-    assert devices.policy_name("auto") == policy
+    assert resolving.policy_name("auto") == policy
 
 
 @pytest.mark.parametrize(

@@ -14,12 +14,12 @@ import rcdh_keras as rk
 from rcdh_keras import cache
 from rcdh_keras.data.decoding import images
 from rcdh_keras.encoding.runtimes import live_model, saved_model
-from rcdh_keras.models import feature_parts, features
+from rcdh_keras.encoding.saved import load_model
+from rcdh_keras.models import features
 from rcdh_keras.serving import int8
-from rcdh_keras.serving.saved import load_model
 from rcdh_keras.serving.server_config import register
 from rcdh_keras.training import resolving
-from rcdh_keras.training.epoch_log import EpochLog
+from rcdh_keras.training.phases import EpochLog
 from rcdh_keras.training.run import new_model
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
@@ -124,9 +124,9 @@ def test_fit_takes_images_or_all_of_the_features(small_dinov2, photos):
 
 
 def test_many_photos_get_coarser_patches(small_dinov2, photos, model, tmp_path, monkeypatch):
-    assert feature_parts.largest_grid(10**6, 384) == 3
+    assert features.largest_grid(10**6, 384) == 3
     monkeypatch.setenv("RCDH_CACHE", str(tmp_path))
-    monkeypatch.setattr(feature_parts, "MOST_BYTES", most := 120 * 5 * (WIDTH + 4))
+    monkeypatch.setattr(features, "MOST_BYTES", most := 120 * 5 * (WIDTH + 4))
     network = {"backbone": "dinov2_small", "weights": str(small_dinov2), "image_size": 56}
     with pytest.warns(UserWarning, match="120 photos, the 4 x 4 patches are averaged to 2 x 2"):
         coarse = new_model(TrainSettings("label-first", **network), Split.of(photos))

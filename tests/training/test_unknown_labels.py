@@ -6,8 +6,7 @@ import pytest
 import tensorflow as tf
 
 import rcdh_keras as rk
-from rcdh_keras.data.labelling.labels import Sparse
-from rcdh_keras.data.labelling.states import LabelStates, Said, Tagger
+from rcdh_keras.data.labelling.labels import LabelStates, Said, Sparse, Tagger
 from rcdh_keras.methods.parts.completeness import Completeness
 from rcdh_keras.methods.parts.tag_loss import tag_loss
 from rcdh_keras.methods.parts.unknowns import Unknowns, judge, lone_tags

@@ -17,7 +17,7 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras.data import long_lists
-from rcdh_keras.library import text_coding
+from rcdh_keras.library.indexing import text_coding
 from rcdh_keras.models.features import FeatureCache
 from rcdh_keras.search.in_folder import index as folder_index
 from rcdh_keras.workers.link import Link

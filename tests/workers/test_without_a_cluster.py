@@ -6,7 +6,7 @@ import pytest
 
 import rcdh_keras as rk
 from rcdh_keras import cores, progress
-from rcdh_keras.workers.crew import Pace, ThisProcess
+from rcdh_keras.workers.executor import BatchSizer, ThisProcess
 from tests import samples
 
 
@@ -18,7 +18,7 @@ def test_a_library_starts_without_dask():
 
 def test_the_missing_extra_is_named(exported, labels_file, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "dask", None)
-    monkeypatch.delitem(sys.modules, "rcdh_keras.workers.clusters", raising=False)
+    monkeypatch.delitem(sys.modules, "rcdh_keras.workers.link", raising=False)
     command = "index", exported, labels_file, "--out", tmp_path / "index"
     assert 'pip install ".[dask]"' in samples.rcdh(*command, "--workers", 2).err
     assert "either" in samples.rcdh(*command, "--workers", 2, "--scheduler", "x").err
@@ -26,12 +26,12 @@ def test_the_missing_extra_is_named(exported, labels_file, tmp_path, monkeypatch
 
 
 def test_tasks_keep_the_order_and_pass_over_items_that_ask_nothing():
-    crew, pace = ThisProcess(10), Pace(size=2, largest=4)
-    done = crew.map(
+    executor, sizer = ThisProcess(10), BatchSizer(size=2, largest=4)
+    done = executor.map(
         lambda tool, asks: [tool * n for _, n in asks],
         range(15),
         lambda n: (n % 2 and ("", n)) or None,
-        pace,
+        sizer,
     )
     assert list(done) == [
         ([0, 1, 2, 3], [10, 30]),
@@ -44,8 +44,8 @@ def test_tasks_keep_the_order_and_pass_over_items_that_ask_nothing():
     ("seconds", "answer_bytes", "size"), [(8, 0, 4), (1.1, 0, 32), (0, 0, 128), (0, 2**25, 8)]
 )
 def test_a_task_is_bounded_in_time_and_in_bytes(seconds, answer_bytes, size):
-    (pace := Pace()).learn(32, seconds, answer_bytes)
-    assert pace.size == size
+    (sizer := BatchSizer()).learn(32, seconds, answer_bytes)
+    assert sizer.size == size
 
 
 def test_progress_gives_the_present_rate_and_the_time_left(monkeypatch, capsys):

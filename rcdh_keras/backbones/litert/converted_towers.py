@@ -13,14 +13,14 @@ from typing import IO
 import xxhash
 
 from rcdh_keras import cache
-from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, Source
+from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, WeightsSource
 from rcdh_keras.backbones.litert.text_encoder import LOGIT, NETWORK, TABLE, TOKENIZER
 from rcdh_keras.backbones.records import Record
 
 
 def fingerprint(record: Record, *settings: object) -> str:
     """Of what a record computes, wherever its files lie. Its source must be pinned."""
-    facts = dataclasses.astuple(dataclasses.replace(record, name="", source=Source("")))
+    facts = dataclasses.astuple(dataclasses.replace(record, name="", source=WeightsSource("")))
     text = repr((facts, record.source.sha256[WEIGHTS_FILE], settings))
     return xxhash.xxh3_128_hexdigest(text.encode())
 

@@ -14,7 +14,7 @@ import numpy as np
 from rcdh_keras import cores
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.decoding import pixels
-from rcdh_keras.data.decoding.image_size import Size
+from rcdh_keras.data.decoding.conventions import Size
 from rcdh_keras.errors import require_choice
 from rcdh_keras.quiet import without_standard_error
 

@@ -15,7 +15,7 @@ from rcdh_keras.backbones.litert.lite_conversion import write_in_pieces
 from rcdh_keras.backbones.litert.lite_network import LEAST_INT8_SPEED_UP, LiteNetwork
 from rcdh_keras.backbones.records import Record
 from rcdh_keras.backbones.transformer import image_vector
-from rcdh_keras.layers.transformer_block import TransformerBlock
+from rcdh_keras.layers.transformer import TransformerBlock
 from rcdh_keras.progress import announce
 
 _TIMINGS = 10

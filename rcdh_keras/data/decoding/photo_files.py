@@ -6,6 +6,7 @@ import glob
 import importlib.util
 import io
 import os
+import re
 import struct
 import warnings
 import zlib
@@ -14,9 +15,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
-from rcdh_keras.data.decoding import deep_grey, float_tiff, odd_jpeg, raw, turns
-from rcdh_keras.data.decoding.limits import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
-from rcdh_keras.data.decoding.sidecar_turn import stated_turn
+from rcdh_keras.data.decoding import raw, turns, unusual_files
+from rcdh_keras.data.decoding.conventions import MAX_FILE_BYTES, MAX_JPEG_PIXELS, MAX_PIXELS
 from rcdh_keras.errors import InputError, PhotoError, some
 
 SUFFIXES = (
@@ -32,6 +32,9 @@ _NAMED_IN_A_MESSAGE = 25
 _ORIENTATION_IN_TEXT = (b"Raw profile type exif\0", b"Xtexif\0", b"zTXtXML:", b"adobe.xmp\0\x01")
 _PNG_HEADER_BYTES, _LONGEST_PNG = 33, 1_000_000  # TensorFlow refuses a longer side.
 _TURN = ExifTags.Base.Orientation
+_ORIENTATION = re.compile(rb"""tiff:Orientation(?:\s*=\s*["']|(?:\s[^<>]{0,200})?>\s*)([1-8])\D""")
+_MOST_BYTES = 2**22
+
 
 if importlib.util.find_spec("pillow_heif"):
     import pillow_heif
@@ -94,11 +97,11 @@ def prepare(data: bytes) -> bytes:
         if image.format == "PNG" and still:
             return _with_plain_orientation(data, image)
         if image.format in _JPEG:
-            return odd_jpeg.with_end(data)
+            return unusual_files.with_end(data)
         if image.format == "WEBP" and still:
             return data
-        if deep_grey.is_deep(image) and image.mode != "F":  # The decoder scales it.
-            return _as_png(Image.fromarray(deep_grey.as_words(ImageOps.exif_transpose(image))))
+        if unusual_files.is_deep(image) and image.mode != "F":  # The decoder scales it.
+            return _as_png(Image.fromarray(unusual_files.as_words(ImageOps.exif_transpose(image))))
         return _as_png(_upright_rgba(image))
 
 
@@ -112,7 +115,7 @@ def blank_cause(data: bytes) -> str | None:
     if not data.startswith((b"II", b"MM")) or raw.is_raw(data):
         return None
     with opened(data) as image:
-        return deep_grey.fault(image)
+        return unusual_files.fault(image)
 
 
 def report_blank(causes: Mapping[str, str]) -> None:
@@ -237,7 +240,7 @@ def _image(data: bytes, max_pixels: int) -> Image.Image:
     try:
         image = Image.open(io.BytesIO(data), formats=_FORMATS)
     except UnidentifiedImageError:
-        if floats := float_tiff.read(data, require_size):
+        if floats := unusual_files.read(data, require_size):
             return floats
         if data[8:12] in _HEIC_BRANDS and "HEIF" not in _FORMATS:
             raise PhotoError('HEIC needs the `heic` extra: pip install ".[heic]"') from None
@@ -246,9 +249,9 @@ def _image(data: bytes, max_pixels: int) -> Image.Image:
         require_size(*image.size)
         return image
     _require_size(min(max_pixels, MAX_JPEG_PIXELS), *image.size)
-    if max(image.size) > odd_jpeg.LONGEST_SIDE:
-        return odd_jpeg.refolded(data, image)
-    if (whole := odd_jpeg.with_end(data)) is not data:
+    if max(image.size) > unusual_files.LONGEST_SIDE:
+        return unusual_files.refolded(data, image)
+    if (whole := unusual_files.with_end(data)) is not data:
         image = Image.open(io.BytesIO(whole), formats=_FORMATS)
     image.decodermaxblock = len(whole)  # Arithmetic coding cannot be decoded in parts.
     return image
@@ -276,6 +279,29 @@ def _require_size(limit: int, width: int, height: int) -> None:
 
 def _upright_rgba(image: Image.Image) -> Image.Image:
     image = ImageOps.exif_transpose(image)
-    if deep_grey.is_deep(image):  # Pillow would clip it to 255.
-        image = Image.fromarray(deep_grey.as_bytes(image))
+    if unusual_files.is_deep(image):  # Pillow would clip it to 255.
+        image = Image.fromarray(unusual_files.as_bytes(image))
     return image.convert("RGBA")
+
+
+# The orientation in a photo's XMP sidecar, which tools write so as not to touch the photo.
+
+
+def stated_turn(photo: str) -> int:
+    """From 1 to 8 as in EXIF, or 0."""
+    stem = os.path.splitext(photo)[0]
+    for start, end in ((start, end) for start in (photo, stem) for end in (".xmp", ".XMP")):
+        with contextlib.suppress(OSError, ValueError):
+            if not os.path.isfile(start + end):
+                continue
+            with open(start + end, "rb") as file:
+                found = _ORIENTATION.search(file.read(_MOST_BYTES).replace(b"\0", b""))
+            if found and (start == photo or not _has_a_raw_twin(photo, stem)):
+                return int(found[1])
+    return 0
+
+
+def _has_a_raw_twin(photo: str, stem: str) -> bool:
+    """a.xmp is then the RAW file's, and a JPEG that was made from that is upright already."""
+    twins = (stem + case(end) for end in raw.SUFFIXES for case in (str.lower, str.upper))
+    return not photo.lower().endswith(raw.SUFFIXES) and any(map(os.path.isfile, twins))

@@ -10,10 +10,15 @@ from PIL import Image
 from scipy import sparse
 
 from rcdh_keras.data.decoding import turns
-from rcdh_keras.data.decoding.decoders import BILINEAR, STRIP_LENGTH, least_jpeg_side
-from rcdh_keras.data.decoding.deep_grey import DEPTH_LIMITS
-from rcdh_keras.data.decoding.image_size import Size, sides
+from rcdh_keras.data.decoding.conventions import (
+    BILINEAR,
+    STRIP_LENGTH,
+    Size,
+    least_jpeg_side,
+    sides,
+)
 from rcdh_keras.data.decoding.photo_files import opened, prepare
+from rcdh_keras.data.decoding.unusual_files import DEPTH_LIMITS
 
 _XMP_ORIENTATION = re.compile(rb"(?:>|[^>].)([1-8])", re.DOTALL)
 _JPEG_HEADER_BYTES, _EXIF_BYTES, _EXIF_ENTRIES = 2**18, 2**16, 64

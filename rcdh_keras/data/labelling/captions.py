@@ -1,7 +1,7 @@
 """Tells sentences about a photo from labels."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Set
 
 _ARTICLES = {"a", "an", "the"}
 _SMALL_WORDS = _ARTICLES | {"of", "in", "on", "at", "by", "with", "and", "is", "are", "to", "from"}
@@ -15,7 +15,7 @@ def is_caption(text: str) -> bool:
     return bool(_CJK_SENTENCE.search(text)) or any(map(_is_phrase, re.split("[,;|\n]", text)))
 
 
-def are_captions(distinct: Collection[str], count: int) -> bool:
+def are_captions(distinct: Set[str], count: int) -> bool:
     """Of the `distinct` texts among `count`. A long label recurs, and a caption hardly does."""
     return 2 * sum(map(is_caption, distinct)) > max(len(distinct), count / 2)
 

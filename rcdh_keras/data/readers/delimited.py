@@ -12,6 +12,7 @@ from rcdh_keras.data import spreadsheets
 from rcdh_keras.data.paths import PathFinder, looks_like_photo
 from rcdh_keras.data.readers import table
 from rcdh_keras.data.readers.source import Source, Tagging
+from rcdh_keras.data.readers.table_columns import Row, is_header
 
 
 def recognises(source: Source) -> bool:
@@ -22,13 +23,13 @@ def read(source: Source) -> Tagging:
     return table.read(source, rows_of(source))
 
 
-def rows_of(source: Source) -> Iterator[table.Row]:
+def rows_of(source: Source) -> Iterator[Row]:
     declared = re.match(r'"?sep=(.)"?\n', source.opening)
     delimiter = declared[1] if declared else max(",\t;|", key=lambda mark: _fit(source, mark))
     return itertools.islice(_rows(source, delimiter), bool(declared), None)
 
 
-def _rows(source: Source, delimiter: str) -> Iterator[table.Row]:
+def _rows(source: Source, delimiter: str) -> Iterator[Row]:
     lines = (match[0] for match in re.finditer(r".*\n|.+", source.text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line, has_quoted = 1, spreadsheets.QUOTED.search(source.text)
@@ -61,7 +62,7 @@ def _fit(source: Source, delimiter: str) -> tuple[bool, int, int]:
     rows = [cells for cells in cut if len(cells) > 1]
     widths = collections.Counter(map(len, rows))
     return (
-        any(table.is_header(source, cells) for cells in rows[:10]),
+        any(is_header(source, cells) for cells in rows[:10]),
         sum(any(map(looks_like_photo, cells)) for cells in rows),
         max(widths.values(), default=0),
     )

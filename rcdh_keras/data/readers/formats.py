@@ -9,9 +9,9 @@ from rcdh_keras.data.readers import (
     column_list,
     cvat,
     delimited,
+    folder_formats,
     folders,
     iaprtc12,
-    inner_files,
     json_lines,
     label_studio,
     labelme,
@@ -24,9 +24,8 @@ from rcdh_keras.data.readers import (
     xlsx,
     yolo,
 )
-from rcdh_keras.data.readers.account import FORMAT
-from rcdh_keras.data.readers.last_resort import OF_EACH_PHOTO, format_of
-from rcdh_keras.data.readers.source import Source, Tagging
+from rcdh_keras.data.readers.folder_formats import OF_EACH_PHOTO, format_of
+from rcdh_keras.data.readers.source import FORMAT, Source, Tagging
 from rcdh_keras.errors import require_choice
 
 # In the order in which they are asked whether they recognise a source.
@@ -61,7 +60,7 @@ FORMATS = tuple(_READERS)
 
 def read(source: Source, format: str | None = None) -> Tagging:
     format = format or _recognised(source)
-    if format is None and (inside := inner_files.read(source, read)):
+    if format is None and (inside := folder_formats.read(source, read)):
         source.account.choices[FORMAT] = "its label files"
         return inside.read_as(f"a folder, by {inside.reading}")
     guessed, format = format is None, format or format_of(source)

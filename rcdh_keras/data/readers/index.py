@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcdh_keras.data.labelling.states import NOBODY, Said, Tagger
+from rcdh_keras.data.labelling.labels import NOBODY, Said, Tagger
 from rcdh_keras.data.paths import is_index
 from rcdh_keras.data.readers.source import Tagging
 from rcdh_keras.search import notes
 from rcdh_keras.search.address import MILVUS
+from rcdh_keras.search.entry import Entry
 from rcdh_keras.search.in_folder.index_folder import MANIFEST
-from rcdh_keras.search.interface import Entry, Index
+from rcdh_keras.search.interface import Index
 from rcdh_keras.search.photo_places import photo_place
 
 

@@ -1,5 +1,6 @@
 """The fields in which photo tools keep keywords, and one list from several of them."""
 
+import collections
 import contextlib
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,6 +9,7 @@ from xml.etree.ElementTree import Element
 
 from rcdh_keras.data.labelling.names import folded, label
 from rcdh_keras.data.readers import hierarchy, xml_files
+from rcdh_keras.data.readers.label_cells import MARKS
 from rcdh_keras.data.readers.source import Source
 from rcdh_keras.errors import InputError
 
@@ -17,6 +19,7 @@ _MWG = "{http://www.metadataworkinggroup.com/schemas/keywords/}"
 _JOINED = ("{http://ns.adobe.com/pdf/1.3/}Keywords", "{http://ns.adobe.com/xap/1.0/}Keywords")
 _PROGRAMS_OWN = ("darktable", "_Digikam_Internal_Tags_")
 _DEEPEST = 32
+_ANY_MARK = f"[{MARKS[',']}{MARKS[';']}]"
 
 
 def merged(
@@ -116,3 +119,45 @@ def _items(root: Element, tag: str) -> list[str] | None:
 
 def _is_tag(key: str, tag: str) -> bool:
     return key.endswith(tag.removeprefix("{*"))
+
+
+# Some tools write a photo's whole list of keywords as one keyword.
+
+
+def parts_of(keyword: str, mark: str = _ANY_MARK) -> list[str]:
+    """Itself if it has parents, since its writer then knew of lists."""
+    parts = [keyword] if hierarchy.has_parent(keyword) else re.split(mark, keyword)
+    return list(filter(None, map(label, parts)))
+
+
+def taken_apart(source: Source, lists: list[list[str]]) -> list[list[str]]:
+    """`fern, moss` is two keywords and `Smith, Ann` one, so the other photos must tell."""
+    source.follows("separator")
+    if source.separator == "none":
+        return lists
+    if source.separator:
+        mark = r"\s" if source.separator == "space" else re.escape(source.separator)
+        return [[part for name in own for part in parts_of(name, mark)] for own in lists]
+    parts = {name: parts_of(name) for name in {name for own in lists for name in own}}
+    joined = {name for name in parts if len(parts[name]) > 1}
+    plain = {hierarchy.leaf(name) for name in parts.keys() - joined}
+    among_others = set()
+    for own in lists if joined else ():
+        leaves = set(map(hierarchy.leaf, own))
+        among_others |= {n for n in joined & leaves if len(leaves) > 1 and {*parts[n]} - leaves}
+    uses = collections.Counter(part for name in joined for part in parts[name])
+    split = {
+        name
+        for name in joined - among_others
+        if any(part in plain or (uses[part] > 1 and not among_others) for part in parts[name])
+        or re.search(f"[{MARKS[';']}]", name)
+    }
+    for names, reading, flag in (
+        (split, "several keywords", "none"),
+        (joined - among_others - split, "one keyword", ","),
+    ):
+        if names:
+            source.warn_of_split(min(names), reading, flag)
+    return [
+        [p for name in own for p in (parts[name] if name in split else [name])] for own in lists
+    ]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rcdh_keras import storage
 from rcdh_keras.data.labelling.names import folded, label
-from rcdh_keras.data.readers import hierarchy, joined_keywords, keyword_fields, memory, xml_files
+from rcdh_keras.data.readers import hierarchy, keyword_fields, memory, xml_files
 from rcdh_keras.data.readers.embedded import embedded_in
 from rcdh_keras.data.readers.source import Source, Tagging
 from rcdh_keras.errors import InputError, some
@@ -42,7 +42,7 @@ def read(source: Source) -> Tagging:
     shots = ([photo, *filter(None, [raws.get(photo)])] for photo in source.photos)
     lists = [_keywords(source, files, damaged, overruled) for files in shots]
     source.account.pass_over(_OVERRULED, overruled)
-    lists = joined_keywords.taken_apart(source, lists)
+    lists = keyword_fields.taken_apart(source, lists)
     photos = list(zip(map(source.id_of, source.photos), lists, strict=True))
     if damaged:
         warnings.warn(f"Passed over the damaged XMP of {some(damaged)}.", stacklevel=2)

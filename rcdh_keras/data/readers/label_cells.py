@@ -12,8 +12,7 @@ import numpy as np
 
 from rcdh_keras.data.labelling import names
 from rcdh_keras.data.readers import flags, hierarchy, label_studio
-from rcdh_keras.data.readers.account import SEPARATOR
-from rcdh_keras.data.readers.source import Source
+from rcdh_keras.data.readers.source import SEPARATOR, Source
 from rcdh_keras.data.readers.table_columns import Column, Table
 
 PLURAL_NAMES = names.PLURAL

@@ -1,4 +1,4 @@
-"""What a reader is given, and what it gives back."""
+"""What all readers share: the source, an account of what was used, and the labels found."""
 
 import array
 import collections
@@ -8,6 +8,7 @@ import functools
 import itertools
 import json
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -15,17 +16,105 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rcdh_keras.data import paths
 from rcdh_keras.data.decoding import raw
 from rcdh_keras.data.decoding.photo_files import is_photo
+from rcdh_keras.data.labelling.labels import Said, Tagger
 from rcdh_keras.data.labelling.names import label
-from rcdh_keras.data.labelling.states import Said, Tagger
 from rcdh_keras.data.paths import matches, photo_id, visible_files
-from rcdh_keras.data.readers import hierarchy, takeout
-from rcdh_keras.data.readers.account import EXCLUDED, Account
+from rcdh_keras.data.readers import hierarchy
 from rcdh_keras.data.readers.text import numbered_lines, text_and_encoding, without_fences
 from rcdh_keras.errors import InputError
 
+PassedOver = dict[str, list[str]]  # What they are -> their names.
+UNREADABLE = "folders and links that cannot be read"
+FORMAT, SEPARATOR = "the format", "the separator in"
+EXCLUDED = "excluded by --exclude"
 Pairs = Iterable[tuple[str, str]]  # Of a photo and a label.
+_OF_A_PHOTO = re.compile(rb'\s*\{\s*"title":.*"(photoTakenTime|imageViews)":', re.DOTALL)
+_OF_AN_ALBUM = re.compile(rb'\s*\{\s*"(title|albumData)":')
+_OF_THE_ACCOUNT = ("print-subscriptions", "shared_album_comments", "user-generated-memory-titles")
+_TRIED, _BYTES = 3, 8192
+
+
+# Keeps track of what a reader has used, so that all the rest can be reported as passed over.
+
+
+@dataclasses.dataclass
+class Account:
+    files: set[str] = dataclasses.field(default_factory=set)  # Read, or reported already.
+    flags: set[str] = dataclasses.field(default_factory=set)  # The hints that had a say.
+    passed_over: PassedOver = dataclasses.field(default_factory=dict)
+    # What the readers decided by themselves. A later reading of the source should decide alike.
+    choices: dict[str, str] = dataclasses.field(default_factory=dict)
+    holds_guesses: bool = False
+
+    def use(self, *files: os.PathLike[str]) -> None:
+        self.files.update(map(os.path.abspath, files))
+
+    def pass_over(self, what: str, names: Iterable[str]) -> None:
+        if listed := list(dict.fromkeys([*self.passed_over.get(what, ()), *names])):
+            self.passed_over[what] = listed
+
+    def include(self, other: "Account") -> None:
+        self.files |= other.files
+        self.flags |= other.flags
+        self.choices |= other.choices
+        for what, names in other.passed_over.items():
+            self.pass_over(what, names)
+
+    def close(self, photos: Iterable[str], tops: Sequence[str], exclude: Sequence[str]) -> None:
+        """Pass over all else in `tops`, and in the folders below them that hold something used."""
+        used: dict[str, set[str]] = collections.defaultdict(set)
+        for path in (*photos, *self.files):
+            folder, name = os.path.split(path)
+            used[folder].add(name)
+        for folder in list(used):
+            while (parent := os.path.dirname(folder)) != folder:
+                used[parent].add(os.path.basename(folder))
+                folder = parent
+        rest: PassedOver = collections.defaultdict(list)
+        for folder in sorted({*used, *tops}):
+            if top := next((top for top in tops if _is_within(folder, top)), None):
+                start = len(os.path.join(top, ""))
+                for entry in _entries(folder):
+                    if entry.name not in used[folder]:
+                        name = entry.path[start:].replace(os.sep, "/")
+                        rest[_kind(entry, name, exclude)].append(
+                            f"{name}/" if os.path.isdir(entry) else name
+                        )
+        for what, names in rest.items():
+            self.pass_over(what, names)
+
+
+def _is_within(folder: str, top: str) -> bool:
+    return os.path.join(folder, "").startswith(os.path.join(top, ""))
+
+
+def _entries(folder: str) -> list[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as entries:
+            return sorted(entries, key=lambda entry: entry.name)
+    except (OSError, ValueError):
+        return []
+
+
+def _kind(entry: os.DirEntry[str], name: str, exclude: Sequence[str]) -> str:
+    if any(paths.matches(name, pattern) for pattern in exclude):
+        return EXCLUDED
+    if not paths.is_visible(entry.name):
+        return "hidden and system files, recycle bins and snapshots"
+    if entry.is_symlink() and not os.path.exists(entry):
+        return UNREADABLE
+    if not entry.is_dir():
+        return "photos that are not listed" if paths.looks_like_photo(name) else "other files"
+    try:
+        return "indexes" if paths.is_index(os.listdir(entry)) else "other folders"
+    except OSError:
+        return UNREADABLE
+
+
+# What a reader is given, and what it gives back.
 
 
 @dataclasses.dataclass
@@ -96,7 +185,7 @@ class Source:
         files = list(visible_files(self.path))
         gone = {file for file in files if self.exclude and self.excludes(self.id_of(file))}
         self.account.pass_over(EXCLUDED, sorted(map(self.id_of, gone)))
-        theirs = takeout.files_among(files)
+        theirs = files_among(files)
         self.account.pass_over("Google Takeout's JSON files", map(self.id_of, theirs))
         self.account.use(*(gone := gone.union(theirs)))
         return [file for file in files if file not in gone]
@@ -268,3 +357,26 @@ class Tagging(NamedTuple):
 def first_folder(*candidates: Path) -> Path:
     """The first candidate that exists, or else the last."""
     return next((folder for folder in candidates if folder.is_dir()), candidates[-1])
+
+
+# Google Takeout puts a JSON file beside each photo and into each album. None holds labels.
+
+
+def files_among(files: list[Path]) -> list[Path]:
+    """They are told by content, since Takeout cuts their names short and translates them."""
+    by_folder = collections.defaultdict(list)
+    for file in files:
+        if file.name.endswith(".json"):
+            by_folder[file.parent].append(file)
+    albums = [
+        own for own in by_folder.values() if any(_OF_A_PHOTO.match(_start(f)) for f in own[:_TRIED])
+    ]
+    found = [file for own in albums for file in own if _OF_AN_ALBUM.match(_start(file))]
+    others = (file for own in by_folder.values() for file in own if file.stem in _OF_THE_ACCOUNT)
+    return [*found, *others] if found else []
+
+
+def _start(file: Path) -> bytes:
+    with contextlib.suppress(OSError), file.open("rb") as stream:
+        return stream.read(_BYTES)
+    return b""

@@ -7,17 +7,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from rcdh_keras.data.collection import positional_names
+from rcdh_keras.data.labelling.labels import NOBODY, THOROUGH, Said
 from rcdh_keras.data.labelling.names import stem
-from rcdh_keras.data.labelling.states import NOBODY, THOROUGH, Said
 from rcdh_keras.data.paths import photo_id
 from rcdh_keras.data.readers import exiftool, flags, hierarchy, label_cells, label_studio
 from rcdh_keras.data.readers.label_names import names_beside
 from rcdh_keras.data.readers.source import Source, Tagging
-from rcdh_keras.data.readers.table_columns import Column, Name, Table
-from rcdh_keras.data.readers.table_header import Row as Row
-from rcdh_keras.data.readers.table_header import is_header as is_header
-from rcdh_keras.data.readers.table_header import split_header
-from rcdh_keras.data.readers.table_reading import Reading, repeats, work_out
+from rcdh_keras.data.readers.table_columns import Column, Name, Row, Table, split_header
+from rcdh_keras.data.readers.table_layouts import Layout, layout_of, repeats
 from rcdh_keras.data.spreadsheets import DOUBT, SUGGESTED_BY
 from rcdh_keras.errors import some
 
@@ -29,7 +26,7 @@ def read(source: Source, rows: Iterable[Row], header: Sequence[Name] | None = No
         return exiftool.read(table)
     if {column.name for column in table.columns} & {SUGGESTED_BY, DOUBT}:
         source.account.holds_guesses = True
-    reading = work_out(table)
+    reading = layout_of(table)
     if reading.lists or reading.flags:
         lists = ", ".join(sorted(column.key for column in reading.lists))
         source.account.choices["the label column"] = lists or "one for each label"
@@ -124,7 +121,7 @@ def _flag_names(table: Table, columns: list[Column]) -> list[str]:
     return names
 
 
-def _listed(table: Table, reading: Reading) -> tuple[Tagging, str, bool]:
+def _listed(table: Table, reading: Layout) -> tuple[Tagging, str, bool]:
     """The labels in the cells, with row numbers for ids; where they are; and if they are 0/1."""
     first, root = reading.lists[0], table.source.path
     rule, numbers = f"column {some(c.title for c in reading.lists)}", map(str, itertools.count())

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from rcdh_keras.data.labelling import names
-from rcdh_keras.data.labelling.states import THOROUGH
+from rcdh_keras.data.labelling.labels import THOROUGH
 from rcdh_keras.data.readers.source import Source, Tagging, first_folder
 from rcdh_keras.data.readers.text import numbered_lines
 

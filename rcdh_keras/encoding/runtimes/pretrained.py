@@ -9,11 +9,10 @@ from collections.abc import Callable
 from rcdh_keras.backbones import records
 from rcdh_keras.backbones.litert import converted_towers, lite_network
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
-from rcdh_keras.backbones.record_lookup import family_in, is_hub_name, record_of
-from rcdh_keras.backbones.records import Record
+from rcdh_keras.backbones.records import Record, family_in, is_hub_name, record_of
 from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays
-from rcdh_keras.data.decoding.decoders import BILINEAR
+from rcdh_keras.data.decoding.conventions import BILINEAR
 from rcdh_keras.encoding.encoder import Encoder, Rows, Runtime
 from rcdh_keras.errors import InputError
 
@@ -96,7 +95,7 @@ class Pretrained(Runtime):
         from rcdh_keras.backbones.litert.tower_conversion import (
             traced_image_tower,  # Imports TensorFlow.
         )
-        from rcdh_keras.models.extraction import over_files
+        from rcdh_keras.models.features import over_files
 
         return over_files(traced_image_tower(self._record, None), *decoding)
 

@@ -12,12 +12,11 @@ from rcdh_keras.backbones.litert.converted_towers import text_files
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.decoding.images import photo_errors
-from rcdh_keras.encoding import exports
+from rcdh_keras.encoding import exports, graph
 from rcdh_keras.encoding.encoder import Encoder, Rows, Runtime
+from rcdh_keras.encoding.network import Network, network_of
+from rcdh_keras.encoding.saved import load_model
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.network import Network, network_of
-from rcdh_keras.serving import graph
-from rcdh_keras.serving.saved import load_model
 
 
 def open_address(address: str) -> Encoder:

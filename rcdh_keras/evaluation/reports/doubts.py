@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from rcdh_keras import storage
 from rcdh_keras.data import spreadsheets
@@ -16,13 +16,18 @@ from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError, some
 from rcdh_keras.evaluation.reports.grid import has_pictures
 from rcdh_keras.evaluation.reports.report import PAGES, shown
-from rcdh_keras.evaluation.tag_context import TagContext
-from rcdh_keras.methods.parts.completeness import FEWEST_TAGS, Completeness, Curves
-from rcdh_keras.methods.parts.out_of_fold import Features, OutOfFold
+from rcdh_keras.methods.parts.completeness import (
+    FEWEST_TAGS,
+    Completeness,
+    Curves,
+    Features,
+    OutOfFold,
+)
 
 _WRONG_BELOW, _MISSING_ABOVE = 0.02, 0.9
 _LABELS_A_BATCH, _CONTEXT_LABELS, _SHOWN = 256, 64, 24
 _SECTION = re.compile(r'<section id="audit">.*</section>\s*', re.DOTALL)
+_RIDGE, _NEWTON_STEPS = 3.0, 6
 
 
 class Doubt(NamedTuple):
@@ -97,3 +102,42 @@ def add_to_report(path: Path, photos: Collection, doubts: list[Doubt]) -> None:
     page = _SECTION.sub("", path.read_text("utf-8")) if path.is_file() else blank
     page = page.replace("</body>", f"{section}\n</body>")
     storage.write_text(path, page.encode("utf-8", "replace").decode())
+
+
+# Corrects the chance of a photo's tag by its other tags: a puppy is seldom without a dog.
+
+
+class TagContext:
+    """A logistic regression for one label.
+
+    Args:
+        chances: Of its tag, from each photo's features alone.
+        others: The photos' other tags, multi-hot.
+        tagged: Whether each has this one.
+    """
+
+    def __init__(self, chances: np.ndarray, others: np.ndarray, tagged: np.ndarray) -> None:
+        start, inputs = _inputs(chances, others)
+        self._weights, ridge = np.zeros(inputs.shape[1]), _RIDGE * np.eye(inputs.shape[1])
+        for _ in range(_NEWTON_STEPS):
+            fitted = expit(start + inputs @ self._weights)
+            self._inverse = np.linalg.inv(inputs.T * (fitted * (1 - fitted)) @ inputs + ridge)
+            gradient = inputs.T @ (tagged - fitted) - _RIDGE * self._weights
+            self._weights += np.clip(self._inverse @ gradient, -1, 1)
+
+    def chances(
+        self, chances: np.ndarray, others: np.ndarray, fitted_to: np.ndarray | None
+    ) -> np.ndarray:
+        """For the photos that it was `fitted_to`, as if each had been left out."""
+        start, inputs = _inputs(chances, others)
+        logits = start + inputs @ self._weights
+        if fitted_to is not None:
+            fitted, reach = expit(logits), (inputs @ self._inverse * inputs).sum(axis=1)
+            leverage = np.minimum(reach * fitted * (1 - fitted), 0.9)
+            logits -= reach * (fitted_to - fitted) / (1 - leverage)
+        return np.asarray(expit(logits))
+
+
+def _inputs(chances: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    start = logit(np.clip(chances, 1e-9, 1 - 1e-6))
+    return start, np.column_stack([np.ones(len(start)), start / 3, others])

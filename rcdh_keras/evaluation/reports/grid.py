@@ -3,8 +3,9 @@
 import os
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from rcdh_keras.data.collection import Collection
@@ -14,6 +15,7 @@ from rcdh_keras.evaluation.scores.ranking import Ranking
 
 _TILE, _GAP, _CAPTION, _AFTER_QUERY = 96, 8, 20, 16
 RESULTS = 8
+_QUERIES, _RESULTS, _USUAL_LABELS = 3, 10, 5
 
 
 class Tile(NamedTuple):
@@ -93,3 +95,22 @@ def tile(path: str, size: int) -> Image.Image:
         return ImageOps.pad(thumbnail(read_photo(path), size), (size, size), color="white")
     except PhotoError:
         return Image.new("RGB", (size, size), "#dddddd")
+
+
+# A few queries' results, kept with a run's scores so that methods can be shown side by side.
+
+
+def examples(ranking: Ranking, queries: Collection, gallery: Collection) -> list[dict[str, Any]]:
+    """The first queries with five labels, or nearest to that. Their results have no say in it."""
+    scored = np.flatnonzero(ranking.scored)
+    sizes = queries.sparse_labels[scored].sum(axis=1, dtype=np.int64)
+    rows = scored[np.argsort(abs(sizes - _USUAL_LABELS), kind="stable")[:_QUERIES]]
+    return [
+        {
+            "query": os.path.abspath(queries.paths[row]),
+            "labels": queries.labels_of(row),
+            "results": [os.path.abspath(gallery.paths[at]) for at in results],
+            "common": ranking.common[row, :_RESULTS].tolist(),
+        }
+        for row, results in zip(rows.tolist(), ranking.results[rows, :_RESULTS], strict=True)
+    ]

@@ -12,17 +12,17 @@ from matplotlib.ticker import MaxNLocator
 
 from rcdh_keras import storage
 from rcdh_keras.data.collection import Collection
-from rcdh_keras.evaluation.reports.grid import has_pictures, tile
-from rcdh_keras.evaluation.reports.notes import changed_by_tags, notes
-from rcdh_keras.evaluation.reports.titles import (
+from rcdh_keras.evaluation.reports.captions import (
     FINDING_TITLES,
     STANDARD_NOTE,
     STANDARD_TITLES,
     TAG_NOTES,
     TITLES,
+    changed_by_tags,
+    notes,
 )
-from rcdh_keras.evaluation.scores.ranking import Ranking
-from rcdh_keras.evaluation.scores.whole_gallery import RECALLS
+from rcdh_keras.evaluation.reports.grid import has_pictures, tile
+from rcdh_keras.evaluation.scores.ranking import RECALLS, Ranking
 
 _QUERIES_SHOWN, _RESULTS_SHOWN = 5, 7
 PAGES = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)

@@ -1,6 +1,7 @@
 """What `RetrievalCallback` writes for TensorBoard in each epoch."""
 
 import contextlib
+import math
 import numbers
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,17 +10,20 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
+from PIL import Image
+from tensorboard.plugins import projector
 from tensorboard.plugins.hparams import api as hparams
 
 from rcdh_keras.codes import Encoded
-from rcdh_keras.data.decoding.image_size import sides
-from rcdh_keras.evaluation.reports.grid import has_pictures, result_grid
+from rcdh_keras.data.decoding.conventions import sides
+from rcdh_keras.evaluation.reports.grid import has_pictures, result_grid, tile
 from rcdh_keras.evaluation.scores.ranking import Ranking
 from rcdh_keras.models.hashing_model import HashingModel
 
 _QUERIES_SHOWN = 6
 # `fit` does not read these settings of a method; `rcdh train` does.
 _OF_A_RUN = ("epochs", "batch_size", "learning_rate", "weight_decay")
+_POINTS, _TILE = 2000, 40
 
 
 class Board:
@@ -107,3 +111,34 @@ def _group(name: str) -> str:
     if name.endswith(("label_auc", "label_f1")):
         return "labels"
     return "retrieval" if "@" in name else "batch" if "batch_" in name else ""
+
+
+# Writes codes for TensorBoard's Projector.
+
+
+def write_projector(log_dir: Path, gallery: Encoded, bits: int) -> None:
+    photos, folder = gallery.photos, log_dir / "projector"
+    rows = np.unique(np.linspace(0, len(photos) - 1, _POINTS).astype(int))
+    folder.mkdir(parents=True, exist_ok=True)
+    signs = 2 * np.unpackbits(gallery.code[rows], axis=1, count=bits).astype(int) - 1
+    np.savetxt(folder / "codes.tsv", signs, "%d", "\t")
+    cells = [("labels", "id")]
+    cells += [(", ".join(photos.labels_of(row)) or "(none)", photos.ids[row]) for row in rows]
+    lines = ("\t".join(" ".join(cell.split()) for cell in line) for line in cells)
+    (folder / "metadata.tsv").write_text("\n".join(lines) + "\n", "utf-8", "replace")
+    config = projector.ProjectorConfig()
+    codes = config.embeddings.add(tensor_name="gallery codes")
+    codes.tensor_path, codes.metadata_path = "projector/codes.tsv", "projector/metadata.tsv"
+    if has_pictures(photos):
+        _sprite([photos.paths[row] for row in rows]).save(folder / "sprite.jpg", quality=85)
+        codes.sprite.image_path = "projector/sprite.jpg"
+        codes.sprite.single_image_dim.extend([_TILE, _TILE])
+    projector.visualize_embeddings(str(log_dir), config)
+
+
+def _sprite(paths: list[str]) -> Image.Image:
+    side = math.ceil(math.sqrt(len(paths)))
+    sprite = Image.new("RGB", (side * _TILE, side * _TILE), "white")
+    for at, path in enumerate(paths):
+        sprite.paste(tile(path, _TILE), (at % side * _TILE, at // side * _TILE))
+    return sprite

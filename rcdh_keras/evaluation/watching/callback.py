@@ -7,21 +7,25 @@ from typing import Any
 import keras
 import numpy as np
 
+from rcdh_keras.codes import Encoded
 from rcdh_keras.data.collection import Collection, is_positional, match_labels
 from rcdh_keras.data.labelling.label_check import warn_if_all_alike
 from rcdh_keras.errors import InputError, require_integer
-from rcdh_keras.evaluation.encoded import Encoded, rank
+from rcdh_keras.evaluation.encoded import rank
 from rcdh_keras.evaluation.scores import label_scores
 from rcdh_keras.evaluation.scores.ranking import Ranking
-from rcdh_keras.evaluation.watching.board import Board, settings_of
-from rcdh_keras.evaluation.watching.projector import write_projector
-from rcdh_keras.evaluation.watching.side_data import Side, checked, names_of
-from rcdh_keras.evaluation.watching.sides import SideEncoder
-from rcdh_keras.evaluation.watching.thumbnails import Thumbnails
+from rcdh_keras.evaluation.watching.board import Board, settings_of, write_projector
+from rcdh_keras.evaluation.watching.evaluation_sets import (
+    EvaluationSet,
+    SideEncoder,
+    Thumbnails,
+    checked,
+    names_of,
+)
 from rcdh_keras.losses import running_fit
-from rcdh_keras.models import replicas
+from rcdh_keras.models import training_steps
 from rcdh_keras.models.hashing_model import HashingModel
-from rcdh_keras.models.input_scale import checked_range
+from rcdh_keras.models.input_watch import checked_range
 
 _METRICS = ("ndcg", "acg", "map", "jaccard", "coverage")
 _STUCK = 0.99  # A bit is stuck if this share of photos agrees on it.
@@ -66,8 +70,8 @@ class RetrievalCallback(keras.callbacks.Callback):
 
     def __init__(
         self,
-        queries: Side,
-        gallery: Side,
+        queries: EvaluationSet,
+        gallery: EvaluationSet,
         k: int | Sequence[int] = 100,
         log_dir: str | os.PathLike[str] | None = None,
         encoder: keras.Model | None = None,
@@ -95,7 +99,7 @@ class RetrievalCallback(keras.callbacks.Callback):
         self._found_names = [names_of(gallery), names_of(queries)]
 
     def on_train_begin(self, logs: Any = None) -> None:
-        writes = self.log_dir and replicas.is_chief(self.model.distribute_strategy)
+        writes = self.log_dir and training_steps.is_chief(self.model.distribute_strategy)
         self._board = Board(self.log_dir) if self.log_dir and writes else None
         self._thumbnails = Thumbnails() if writes else None
         self._encoder = SideEncoder(

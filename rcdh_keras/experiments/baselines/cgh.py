@@ -6,10 +6,14 @@ import numpy as np
 import scipy
 
 from rcdh_keras.data.labelling.labels import Sparse
-from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher
-from rcdh_keras.experiments.baselines.feature_maps import whitening
+from rcdh_keras.experiments.baselines.baseline import (
+    Baseline,
+    Hasher,
+    near_and_far,
+    pair_matrix,
+    whitening,
+)
 from rcdh_keras.experiments.baselines.one_bit import best_bit
-from rcdh_keras.experiments.baselines.supervision import near_and_far, pair_matrix
 
 _BIT_STEPS, _WEIGHT_STEPS = 50, 10
 

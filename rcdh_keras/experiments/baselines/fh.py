@@ -6,9 +6,8 @@ import numpy as np
 
 from rcdh_keras.data.labelling.labels import Sparse
 from rcdh_keras.errors import import_extra
-from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher
-from rcdh_keras.experiments.baselines.graph_cut import blocks_apart, cut_block
-from rcdh_keras.experiments.baselines.supervision import near_and_far, pair_matrix
+from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher, near_and_far, pair_matrix
+from rcdh_keras.experiments.baselines.one_bit import blocks_apart, cut_block
 
 _SWEEPS = 2
 _QUIET = {"verbosity": -1, "feature_pre_filter": False, "max_bin": 63}

@@ -3,10 +3,15 @@ import dataclasses
 import numpy as np
 
 from rcdh_keras.data.labelling.labels import Sparse
-from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher, signs
-from rcdh_keras.experiments.baselines.feature_maps import squared_distances, whitening
+from rcdh_keras.experiments.baselines.baseline import (
+    Baseline,
+    Hasher,
+    signs,
+    similarity,
+    squared_distances,
+    whitening,
+)
 from rcdh_keras.experiments.baselines.one_bit import best_bit
-from rcdh_keras.experiments.baselines.supervision import similarity
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,13 @@ import numpy as np
 import scipy
 
 from rcdh_keras.data.labelling.labels import Sparse
-from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher, signs
-from rcdh_keras.experiments.baselines.feature_maps import squared_distances, unit_length
+from rcdh_keras.experiments.baselines.baseline import (
+    Baseline,
+    Hasher,
+    signs,
+    squared_distances,
+    unit_length,
+)
 
 PROJECTION_RIDGE = 1e-2
 _SWEEPS = 10

@@ -4,8 +4,7 @@ import numpy as np
 import scipy
 
 from rcdh_keras.data.labelling.labels import Sparse
-from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher
-from rcdh_keras.experiments.baselines.supervision import similarity
+from rcdh_keras.experiments.baselines.baseline import Baseline, Hasher, similarity
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Decides what each missing or unknown label is to teach. docs/tags.md has the rules."""
+"""Decides what each missing or unknown label is to teach. docs/internals.md says why."""
 
 from collections.abc import Callable
 from types import MappingProxyType
@@ -6,10 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcdh_keras.data.labelling.labels import Sparse
-from rcdh_keras.data.labelling.states import NOBODY, SHARE_OF_A_QUICK_TAGGER, LabelStates, Shares
-from rcdh_keras.methods.parts.completeness import Completeness, estimate, has_one_tag
-from rcdh_keras.methods.parts.out_of_fold import Features
+from rcdh_keras.data.labelling.labels import (
+    NOBODY,
+    SHARE_OF_A_QUICK_TAGGER,
+    LabelStates,
+    Shares,
+    Sparse,
+)
+from rcdh_keras.methods.parts.completeness import Completeness, Features, estimate, has_one_tag
 
 FAINT = 0.1  # The most that an unknown label counts as a no.
 _USUAL_CHANCE = 0.05  # Of a label on a photo, where nothing says more.

@@ -6,13 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from rcdh_keras.codes import code_bytes
+from rcdh_keras.search.additions import Additions
 from rcdh_keras.search.codes import as_long_words, as_words
-from rcdh_keras.search.entry import from_hex
-from rcdh_keras.search.history import History
+from rcdh_keras.search.entry import Entry, History, Id, Prediction, from_hex
 from rcdh_keras.search.in_folder.segment import Rows, file_of
 from rcdh_keras.search.in_folder.stored_labels import StoredLabels
-from rcdh_keras.search.interface import Additions, Entry, Id, Index
-from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.search.interface import Index
 from rcdh_keras.search.text_codes import blocks
 
 

@@ -13,28 +13,15 @@ from typing import Any, Self
 import numpy as np
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.codes import as_bitmap, as_words
-from rcdh_keras.search.in_folder import (
-    entry_rows,
-    index_folder,
-    segment_scan,
-    segment_texts,
-    stored_labels,
-)
+from rcdh_keras.search.additions import Additions, Labels
+from rcdh_keras.search.codes import Look, as_bitmap, as_words
+from rcdh_keras.search.entry import EncoderRecord, Entry, Id
+from rcdh_keras.search.in_folder import entry_rows, index_folder, segment_scan, stored_labels
 from rcdh_keras.search.in_folder.guards import Watch
+from rcdh_keras.search.in_folder.index_folder import salvage
 from rcdh_keras.search.in_folder.joining import LARGE, joined, tidied
-from rcdh_keras.search.in_folder.salvage import salvage
 from rcdh_keras.search.in_folder.segment import Segment, by_segment
-from rcdh_keras.search.interface import (
-    Additions,
-    EncoderRecord,
-    Entry,
-    Id,
-    Index,
-    Labels,
-    Matches,
-)
-from rcdh_keras.search.look import Look
+from rcdh_keras.search.interface import Index, Matches
 from rcdh_keras.search.text_codes.coder import FEWEST_PHOTOS, USUAL_BYTES, TextCoder
 from rcdh_keras.search.text_codes.text_scan import TextScan
 
@@ -197,11 +184,11 @@ class HammingIndex(Index):
                 return
             if (count := self.text_count()) < FEWEST_PHOTOS:
                 raise InputError(f"A coder needs {FEWEST_PHOTOS} image vectors. There are {count}.")
-            coder = TextCoder.fit(segment_texts.sample(self.segments), texts, text_bytes)
+            coder = TextCoder.fit(segment_scan.sample(self.segments), texts, text_bytes)
             self.take_text_coder(coder)
 
     def text_count(self) -> int:
-        return segment_texts.count(self.segments)
+        return segment_scan.count(self.segments)
 
     def take_text_coder(self, coder: TextCoder) -> None:
         """In place of fitting one: another index's `text_coder`, so that the two can be joined."""
@@ -210,12 +197,12 @@ class HammingIndex(Index):
                 raise InputError("This index has another text coder, which it keeps.")
             self.text_coder = coder  # First, so that no search meets codes without it.
             self.text_width = len(coder.mean)
-            self._segments = tuple(segment_texts.coded(one, coder) for one in self.segments)
+            self._segments = tuple(segment_scan.coded(one, coder) for one in self.segments)
             self._remember(functools.partial(HammingIndex.take_text_coder, coder=coder))
 
     def _best_for(self, vector: np.ndarray, k: int, labels: list[str]) -> Matches:
         segments, wanted = self.segments, self.label_numbers(labels)
-        cosines, at = segment_texts.best(segments, TextScan(vector, self.text_coder), k, wanted)
+        cosines, at = segment_scan.best(segments, TextScan(vector, self.text_coder), k, wanted)
         return cosines, self.ids_at(segments, at)
 
     @property

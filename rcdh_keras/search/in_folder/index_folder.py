@@ -12,7 +12,7 @@ import re
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
@@ -21,8 +21,15 @@ import xxhash
 from rcdh_keras import storage
 from rcdh_keras.errors import InputError, require_version
 from rcdh_keras.search.in_folder import columns, stored_labels
-from rcdh_keras.search.in_folder.guards import DamagedIndexError as DamagedIndexError
-from rcdh_keras.search.in_folder.guards import Guard, Guards, Watch, block_sums, is_mapped, loaded
+from rcdh_keras.search.in_folder.guards import (
+    DamagedIndexError,
+    Guard,
+    Guards,
+    Watch,
+    block_sums,
+    is_mapped,
+    loaded,
+)
 from rcdh_keras.search.in_folder.segment import Rows, Segment
 from rcdh_keras.search.interface import FOLLOWS
 from rcdh_keras.search.scans.cells import Arrays, Cells
@@ -42,6 +49,9 @@ _TABLES = {
 _MOST_VERIFIED_AT_ONCE, _SMALL_FILE = 2**29, 2**20
 _ALWAYS_AT_ONCE = ("alive", "has_look", "cell_centres", "cell_radii", "cell_rings", "cell_ring_of")
 _OUR_FILES = re.compile(r"[0-9a-f]{32}\.\w+\.npy|\.partial-[0-9a-f]{32}\.json")
+_COMPUTED = ("by_", "cell_")
+_IN_THE_CATALOGUE = ("label", "histories")
+_DAMAGE = (DamagedIndexError, FileNotFoundError)
 
 
 def holds_an_index(folder: Path) -> bool:
@@ -302,3 +312,50 @@ def _sweep(folder: Path, keep: set[str]) -> None:
 
 def _manifest_checksum(manifest: dict[str, Any]) -> str:
     return xxhash.xxh3_64_hexdigest(json.dumps(manifest, sort_keys=True).encode())
+
+
+# What is left of a damaged index folder.
+
+
+class Salvage(NamedTuple):
+    manifest: dict[str, Any]
+    segments: tuple[Segment, ...]
+    is_whole: bool  # Nothing is missing but what is computed from the rest.
+
+
+def salvage(folder: Path) -> Salvage | None:
+    """None if the manifest and its copy are both lost."""
+    for name in (MANIFEST, MANIFEST_COPY):
+        with contextlib.suppress(*_DAMAGE):
+            return _listed_in(folder, read_manifest(folder, name))
+    return None
+
+
+def _listed_in(folder: Path, manifest: dict[str, Any]) -> Salvage:
+    segments, is_whole, follows = [], True, dict(manifest.get("follows", {}))
+    try:
+        coder = read_text_coder(folder, manifest)
+    except _DAMAGE:  # No text code can be read without it, nor those in the notes of removals.
+        return Salvage(manifest | {"notes": follows, "text_coder": None}, (), False)
+    for parts in manifest["segments"]:
+        segment = _without(folder, parts, ()) or _without(folder, parts, _COMPUTED)
+        if not segment:
+            segment, is_whole = _without(folder, parts, _COMPUTED + _IN_THE_CATALOGUE), False
+        if segment:
+            segments.append(segment)
+    try:
+        notes = read_notes(folder, manifest)
+    except _DAMAGE:
+        notes, is_whole = follows, False
+    return Salvage(manifest | {"notes": notes, "text_coder": coder}, tuple(segments), is_whole)
+
+
+def _without(folder: Path, parts: dict[str, Any], unused: tuple[str, ...]) -> Segment | None:
+    kept = {n: part for n, part in parts.items() if not (n.startswith(unused) or "_sums" in n)}
+    try:
+        segment = read_segment(folder, kept)
+    except _DAMAGE:
+        return None
+    if unused:
+        segment.rows.stored = {}
+    return segment

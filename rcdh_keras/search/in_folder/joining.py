@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rcdh_keras.search.codes import as_bitmap, as_flags
-from rcdh_keras.search.in_folder import columns, hash_table, score_table, stored_labels
+from rcdh_keras.search.in_folder import columns, stored_labels
 from rcdh_keras.search.in_folder.guards import let_go
 from rcdh_keras.search.in_folder.segment import Rows, Segment
 from rcdh_keras.search.text_codes import blocks
@@ -83,9 +83,9 @@ def _joined_table(name: str, parts: Parts, count: int) -> np.ndarray:
         new_rows, table = np.where(kept, np.cumsum(kept) + (start - 1), -1), rows.table(name)
         for some in np.split(table, range(_VALUES_A_STEP, len(table), _VALUES_A_STEP)):
             if name == "by_score":
-                some = score_table.renumbered(some, new_rows)
+                some = stored_labels.renumbered(some, new_rows)
             else:
-                some = hash_table.renumbered(some, len(kept), new_rows, count)
+                some = columns.renumbered(some, len(kept), new_rows, count)
             values[filled : filled + len(some)] = some
             filled += len(some)
         let_go(table)

@@ -8,9 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rcdh_keras.search.codes import as_bitmap, as_flags
-from rcdh_keras.search.entry import PhotoFile, file_name, marks_of, name_key
-from rcdh_keras.search.history import History
-from rcdh_keras.search.in_folder import columns, hash_table, score_table, stored_labels
+from rcdh_keras.search.entry import History, PhotoFile, file_name, marks_of, name_key
+from rcdh_keras.search.in_folder import columns, stored_labels
 from rcdh_keras.search.in_folder.guards import Guards
 from rcdh_keras.search.scans.cells import Cells, are_worth_grouping
 from rcdh_keras.search.text_codes import blocks
@@ -51,7 +50,7 @@ class Rows:
     def group(self, bits: int) -> None:
         """Give it cells if they are likely to pay. Searches go on meanwhile, by the scan."""
         if self.is_due and self.cells is None and are_worth_grouping(self.words, bits):
-            from rcdh_keras.search.scans.grouping import grouped  # Imports Numba.
+            from rcdh_keras.search.scans.cell_search import grouped  # Imports Numba.
 
             self.guards.verify("codes")
             self.cells = grouped(self.words)
@@ -101,18 +100,18 @@ class Rows:
     def label_odds(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows that have a score in this column, and its log-odds."""
         verify = functools.partial(self.guards.verify_rows, "by_score")
-        return score_table.column(self.table("by_score"), column, verify)
+        return stored_labels.column(self.table("by_score"), column, verify)
 
     def positions_of(self, ids: np.ndarray) -> np.ndarray:
         """Where each id stands last, or -1."""
-        asked, at = self.candidates("by_id", hash_table.of_ids(ids))
+        asked, at = self.candidates("by_id", columns.of_ids(ids))
         same, positions = self.ids.take(at) == ids[asked], np.full(len(ids), -1)
         np.maximum.at(positions, asked[same], at[same])
         return positions
 
     def candidates(self, name: str, hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         verify = functools.partial(self.guards.verify_rows, name)
-        return hash_table.candidates(self.table(name), len(self.words), hashes, verify)
+        return columns.candidates(self.table(name), len(self.words), hashes, verify)
 
     def table(self, name: str) -> np.ndarray:
         """`by_id`, `by_file`, `by_name` or `by_score`; made now unless it was stored."""
@@ -122,20 +121,20 @@ class Rows:
 
     def _new_table(self, name: str) -> np.ndarray:
         if name == "by_score":
-            return score_table.table(
+            return stored_labels.table(
                 [] if self.predictions is None else columns.whole(self.predictions)
             )
         if name == "by_id":
-            hashes = hash_table.of_ids(columns.whole(self.ids))
+            hashes = columns.of_ids(columns.whole(self.ids))
         elif name == "by_name":
             ids, uploads = enumerate(columns.whole(self.ids).tolist()), self.edits.names
             names = (file_name(id, uploads.get(row)) for row, id in ids)
-            hashes = hash_table.of_texts(map(name_key, names))
+            hashes = columns.of_texts(map(name_key, names))
         else:
             files = () if self.files is None else columns.whole(self.files).tolist()
             parts = (text.partition(" ") for text in files)
-            hashes = hash_table.of_texts(marks_of((path, stamp) for stamp, _, path in parts))
-        return hash_table.table(hashes, len(self.words))
+            hashes = columns.of_texts(marks_of((path, stamp) for stamp, _, path in parts))
+        return columns.table(hashes, len(self.words))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -203,7 +202,7 @@ class Segment:
         """At least the positions that have one of these keys in that table."""
         if table == "by_file" and self.rows.files is None:
             return np.zeros(0, np.int64)
-        positions = np.unique(self.rows.candidates(table, hash_table.of_texts(marks))[1])
+        positions = np.unique(self.rows.candidates(table, columns.of_texts(marks))[1])
         return positions if self.alive is None else positions[_bit(self.alive, positions)]
 
 

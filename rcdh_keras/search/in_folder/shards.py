@@ -9,12 +9,13 @@ from typing import Any, NoReturn, Self
 
 from rcdh_keras.errors import InputError
 from rcdh_keras.search import notes
-from rcdh_keras.search.in_folder import hash_table, segment_texts
+from rcdh_keras.search.entry import Entry, Id
+from rcdh_keras.search.in_folder import columns, segment_scan
 from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.in_folder.joining import joined
 from rcdh_keras.search.in_folder.segment import Segment
 from rcdh_keras.search.in_folder.stored_labels import Renumbered
-from rcdh_keras.search.interface import WAITING, Entry, Id, Index
+from rcdh_keras.search.interface import WAITING, Index
 
 _MERGE = "`rcdh merge` makes one index of them"
 
@@ -68,7 +69,7 @@ class Shards(HammingIndex):
     _add = remove = note = save = commit = take_text_coder = refuse_changes
 
     def _as_ours(self, segment: Segment, shard: HammingIndex) -> Segment:
-        segment = segment_texts.coded(segment, self.text_coder) if self.text_coder else segment
+        segment = segment_scan.coded(segment, self.text_coder) if self.text_coder else segment
         if shard.label_names == self.label_names[: len(shard.label_names)]:
             return segment
         numbers = {name: number for number, name in enumerate(self.label_names)}
@@ -162,7 +163,7 @@ def _holders(shards: Sequence[HammingIndex]) -> dict[Id, list[int]]:
     if len({at for at, _ in owned}) > 1:
         for _, segment in owned:
             segment.rows.guards.verify("by_id")
-        alike = hash_table.alike([(one.rows.table("by_id"), one.size) for _, one in owned])
+        alike = columns.alike([(one.rows.table("by_id"), one.size) for _, one in owned])
         for (at, segment), rows in zip(owned, alike, strict=True):
             for id in segment.rows.ids.take(rows[segment.flags()[rows]]).tolist():
                 holders[id].append(at)

@@ -11,6 +11,9 @@ import numpy as np
 
 from rcdh_keras.codes import code_bytes
 from rcdh_keras.errors import InputError, require_version
+from rcdh_keras.search.additions import Additions
+from rcdh_keras.search.codes import Look
+from rcdh_keras.search.entry import EncoderRecord, Entry, Id
 from rcdh_keras.search.in_folder.index import HammingIndex
 from rcdh_keras.search.in_milvus.connection import Connection, Ivf
 from rcdh_keras.search.in_milvus.rows import (
@@ -27,8 +30,7 @@ from rcdh_keras.search.in_milvus.rows import (
     ranked,
     rows_of,
 )
-from rcdh_keras.search.interface import Additions, EncoderRecord, Entry, Id, Index, Matches
-from rcdh_keras.search.look import Look
+from rcdh_keras.search.interface import Index, Matches
 
 FORMAT_VERSION = 4
 MAX_K = 16_384  # Milvus's limit on k, and on offset + limit.

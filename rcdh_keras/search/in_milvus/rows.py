@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.search.entry import file_name, from_hex, name_key
-from rcdh_keras.search.history import History
-from rcdh_keras.search.interface import Additions, Entry, Id, PhotoFile
-from rcdh_keras.search.look import Look, look_distance
-from rcdh_keras.search.prediction import Prediction
+from rcdh_keras.search.additions import Additions
+from rcdh_keras.search.codes import Look, look_distance
+from rcdh_keras.search.entry import (
+    Entry,
+    History,
+    Id,
+    PhotoFile,
+    Prediction,
+    file_name,
+    from_hex,
+    name_key,
+)
 
 MAX_TEXT_BYTES = 65_535
 MAX_LABELS_A_PHOTO = 4_096

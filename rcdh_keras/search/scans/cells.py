@@ -1,4 +1,4 @@
-"""A large segment's codes, grouped so that a search can skip most of them. See docs/search.md."""
+"""A large segment's codes, grouped so that a search skips most of them. See docs/internals.md."""
 
 from typing import NamedTuple
 

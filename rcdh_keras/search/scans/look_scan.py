@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras.search.codes import as_long_words
-from rcdh_keras.search.look import Look, rank_table
+from rcdh_keras.search.codes import Look, as_long_words, rank_table
 from rcdh_keras.search.scans import scan
 from rcdh_keras.search.scans.look_kernel import top_k_blended, top_k_ties_by_look
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rcdh_keras.search.codes import as_flags, as_long_words
-from rcdh_keras.search.look import Look
+from rcdh_keras.search.codes import Look, as_flags, as_long_words
 
 Found = tuple[np.ndarray, np.ndarray]  # Distances and positions, each [queries, k].
 

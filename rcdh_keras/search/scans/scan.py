@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rcdh_keras.search.scans.kernels import top_k
-from rcdh_keras.search.scans.plain_scan import Found as Found
-from rcdh_keras.search.scans.plain_scan import merge as merge
+from rcdh_keras.search.scans.plain_scan import Found, merge
 from rcdh_keras.search.scans.vector_ops import RUN
 from rcdh_keras.search.threads import CORES, run_all
 

@@ -1,4 +1,4 @@
-"""Turns image vectors into text codes. docs/methods.md has the reasons."""
+"""Turns image vectors into text codes. docs/internals.md has the reasons."""
 
 import functools
 import io

@@ -199,7 +199,7 @@ def test_captions_lists_of_names_and_notes_leave_the_folders_names(tmp_path):
 
 
 def test_keywords_on_one_photo_outside_the_sample_are_found(tmp_path, monkeypatch):
-    monkeypatch.setattr("rcdh_keras.data.readers.last_resort._PHOTOS_SAMPLED", 2)
+    monkeypatch.setattr("rcdh_keras.data.readers.folder_formats._PHOTOS_SAMPLED", 2)
     put(
         class_folders(tmp_path)[2], jpeg(xmp=writers.xmp(writers.bag("dc:subject", ["a"])).encode())
     )

@@ -169,7 +169,7 @@ def test_following_the_advice_gives_the_right_labels(text, advice, value, expect
     refused = rcdh("inspect", file)
     assert refused.status == 2 and advice in refused.err, refused
     loaded = []
-    with mock.patch("rcdh_keras.cli.inspect.describe", loaded.append):
+    with mock.patch("rcdh_keras.cli.evaluation.describe", loaded.append):
         assert rcdh("inspect", file, *shlex.split(f"{advice} {value}")).status == 0
     assert as_text(loaded[0]) == expected
 

@@ -1,0 +1,1 @@
+"""What a library is asked: searches by photo and by words, lists, and suggestions."""

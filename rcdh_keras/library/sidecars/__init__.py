@@ -1,0 +1,1 @@
+"""Writes labels to XMP sidecars, for other photo tools."""

@@ -1,1 +1,0 @@
-"""Reads what people type into the search box, and answers it."""
