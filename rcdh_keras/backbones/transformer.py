@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from rcdh_keras.backbones.freezing import weights_hash
 from rcdh_keras.backbones.records import Record, Tower
+from rcdh_keras.layers.compound import KeepsQuantization
 from rcdh_keras.layers.transformer import (
     EPSILON,
     AttentionPooling,
@@ -22,7 +23,7 @@ from rcdh_keras.layers.transformer import (
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class Transformer(keras.Model):
+class Transformer(KeepsQuantization, keras.Model):
     """A Functional model that keeps its record, also in a `.keras` file.
 
     It has methods and no properties, since Keras would save weights under a property's name.

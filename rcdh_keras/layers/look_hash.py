@@ -38,10 +38,15 @@ class LookHash(keras.layers.Layer):
         return tf.matmul(signed_root(features) - self.mean, self.kernel)
 
     def load_own_variables(self, store: Any) -> None:
-        """A file has weights for this layer only if the look code was fitted."""
-        if len(store.keys()) and not self.built:
-            self.build((None, *store["0"].shape))
-        super().load_own_variables(store)
+        """A file from before the look code was fitted has no weights for it, and leaves it be."""
+        if len(store.keys()):
+            if not self.built:
+                self.build((None, *store["0"].shape))
+            super().load_own_variables(store)
+
+    def quantize(self, *args: Any, **kwargs: Any) -> None:
+        """Keras's own would refuse the whole model while the look code is not fitted."""
+        raise NotImplementedError("The look code stays in float32.")
 
     @property
     def output_shape(self) -> tuple[None, int]:

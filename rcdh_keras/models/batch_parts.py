@@ -1,10 +1,24 @@
 """Takes the inputs and the labels out of the dicts and lists that pipelines wrap them in."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import keras
+import tensorflow as tf
 
 from rcdh_keras.errors import InputError
+
+Dataset: TypeAlias = tf.data.Dataset | keras.utils.PyDataset
+
+
+def each_batch(dataset: Dataset) -> Iterator[Any]:
+    """Once through, as tensors."""
+    if isinstance(dataset, tf.data.Dataset):
+        return iter(dataset)
+    if dataset.num_batches is None:
+        raise InputError("This PyDataset never ends. Give one that has a length.")
+    batches = (dataset[at] for at in range(dataset.num_batches))
+    return (keras.tree.map_structure(tf.convert_to_tensor, batch) for batch in batches)
 
 
 def unpacked(batch: Any) -> tuple[Any, Any, Any]:

@@ -18,6 +18,7 @@ from rcdh_keras.data.labelling.labels import multi_hot
 from rcdh_keras.data.vectors import require_finite
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers import LookHash
+from rcdh_keras.layers.compound import KeepsQuantization
 from rcdh_keras.methods.parts.plugin_checks import require_outputs
 from rcdh_keras.methods.registry import choose
 from rcdh_keras.models import inference, look_code, missing_tags, model_config
@@ -28,7 +29,7 @@ from rcdh_keras.models.training_steps import TrainingSteps
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
-class HashingModel(TrainingSteps):
+class HashingModel(KeepsQuantization, TrainingSteps):
     """A backbone, a hash head and a method's losses, for stock `compile`, `fit` and `predict`.
 
     It trains on `(images, labels)` batches and predicts `u`, float32 `[batch, bits]`; a bit of the
@@ -196,7 +197,7 @@ class HashingModel(TrainingSteps):
         """What an export gives: `code` to store, `query_code` to search with, and so on.
 
         Args:
-            inputs: An array of images or features, or a `tf.data.Dataset` of batches.
+            inputs: An array of images or features, or a `tf.data.Dataset` or `PyDataset`.
         """
         return inference.encode(self, inputs)
 

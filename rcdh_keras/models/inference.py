@@ -12,7 +12,7 @@ from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.vectors import Vectors, require_finite, require_like_training, require_width
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.batch_parts import only, unpacked
+from rcdh_keras.models.batch_parts import Dataset, each_batch, only, unpacked
 from rcdh_keras.models.features import features_of
 from rcdh_keras.models.protocol import Hashing
 
@@ -47,7 +47,7 @@ def sample_of_features(model: Hashing, photos: Any, seed: int) -> np.ndarray:
     """Those of random rows of a collection or an array, or of a dataset's first batches."""
     if not model.built:
         raise InputError("The model is not built yet. Call fit before fit_look.")
-    if not isinstance(photos, tf.data.Dataset):
+    if not isinstance(photos, Dataset):
         photos = only(photos) if isinstance(photos, dict) else photos
         order = np.random.default_rng(seed).permutation(len(photos))
         rows = np.sort(order[:_PHOTOS_FOR_A_LOOK_CODE])
@@ -66,8 +66,8 @@ def sample_of_features(model: Hashing, photos: Any, seed: int) -> np.ndarray:
 
 
 def _batches(inputs: Any) -> Iterator[tf.Tensor]:
-    if isinstance(inputs, tf.data.Dataset):
-        batches = (unpacked(batch)[0] for batch in inputs)
+    if isinstance(inputs, Dataset):
+        batches = (unpacked(batch)[0] for batch in each_batch(inputs))
     elif isinstance(inputs, Collection):
         raise InputError(
             "Give an array or a dataset here, such as photos.to_dataset(). An encoder from "

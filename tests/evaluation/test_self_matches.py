@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import rcdh_keras as rk
 from rcdh_keras.codes import pack
-from rcdh_keras.evaluation.watching.evaluation_sets import SideEncoder
+from rcdh_keras.evaluation.watching.evaluation_sets import SetEncoder
 from tests import samples
 
 X, Y = samples.feature_set(200)
@@ -104,7 +104,7 @@ def test_the_callback_sees_them_in_any_form(queries, gallery):
 @pytest.mark.slow
 def test_photos_are_known_as_arrays_and_as_copies(trained, exported, photos, tmp_path):
     ((images, labels),) = photos.subset(slice(9)).to_dataset(image_size=(20, 24))
-    sides = SideEncoder(trained, None)
+    sides = SetEncoder(trained, None)
     sides((images.numpy().astype("uint8"), labels.numpy()), photos)
     assert sides.own_rows().tolist() == [*range(9)]
     copies = [shutil.copy(path, tmp_path) for path in photos.paths[:20]]

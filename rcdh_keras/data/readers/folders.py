@@ -20,10 +20,6 @@ def is_level(name: str) -> bool:
     return names.is_split(name) or names.key(name) in _CONTAINERS
 
 
-def recognises_label_folders(source: Source) -> bool:
-    return source.path.is_dir()
-
-
 def read_label_folders(source: Source, guessed: bool = False) -> Tagging:
     """A photo's label is its folder. Its copies, by name and content, add their labels."""
     originals: dict[tuple[object, ...], list[Path]] = collections.defaultdict(list)

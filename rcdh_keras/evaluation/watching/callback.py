@@ -1,8 +1,9 @@
+import copy
 import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import keras
 import numpy as np
@@ -17,7 +18,7 @@ from rcdh_keras.evaluation.scores.ranking import Ranking
 from rcdh_keras.evaluation.watching.board import Board, settings_of, write_projector
 from rcdh_keras.evaluation.watching.evaluation_sets import (
     EvaluationSet,
-    SideEncoder,
+    SetEncoder,
     Thumbnails,
     checked,
     names_of,
@@ -47,7 +48,8 @@ class RetrievalCallback(keras.callbacks.Callback):
 
     Args:
         queries: What the model does not train on: a `Collection`, a pair `(inputs, labels)` of
-            arrays, or a `tf.data.Dataset` of such batches. Labels are multi-hot or class numbers.
+            arrays, or a `tf.data.Dataset` or `PyDataset` of such batches. Labels are multi-hot or
+            class numbers.
         gallery: What they search, likewise. Larger takes longer. The labels of two collections
             are matched by name, and others by position.
         k: How many results of each query are scored; or several such numbers.
@@ -98,11 +100,17 @@ class RetrievalCallback(keras.callbacks.Callback):
         self._given_names = [] if label_names is None else list(map(str, label_names))
         self._found_names = [names_of(gallery), names_of(queries)]
 
+    def __deepcopy__(self, memo: Any) -> Self:
+        """KerasTuner copies it for each trial. The copy shares the data, which is only read."""
+        twin = copy.copy(self)
+        twin.settings = dict(self.settings)
+        return twin
+
     def on_train_begin(self, logs: Any = None) -> None:
         writes = self.log_dir and training_steps.is_chief(self.model.distribute_strategy)
         self._board = Board(self.log_dir) if self.log_dir and writes else None
         self._thumbnails = Thumbnails() if writes else None
-        self._encoder = SideEncoder(
+        self._encoder = SetEncoder(
             self.model, self._network, self._names(), self._thumbnails, self._pixel_range
         )
         self._encoder.check(self.gallery)

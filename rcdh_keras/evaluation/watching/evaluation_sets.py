@@ -1,7 +1,6 @@
 """The queries and the gallery of a `RetrievalCallback`: their forms, thumbnails and codes."""
 
 import dataclasses
-import itertools
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -24,14 +23,14 @@ from rcdh_keras.encoding.network import require_scale
 from rcdh_keras.encoding.runtimes import live_model
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation import self_matches
-from rcdh_keras.models.batch_parts import only
+from rcdh_keras.models.batch_parts import Dataset, each_batch, only
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.inference import as_arrays
 from rcdh_keras.models.input_watch import GREY_LEVELS, LEAST_BRIGHTEST, Range, scaled
 from rcdh_keras.models.own_model import OwnModel
 
 _IMAGES_A_BATCH, _VECTORS_A_BATCH = 32, 2048
-EvaluationSet: TypeAlias = Collection | tf.data.Dataset | tuple[Any, Any]
+EvaluationSet: TypeAlias = Collection | Dataset | tuple[Any, Any]
 Batches = Iterator[tuple[Any, np.ndarray]]
 _SIZE = 96
 _MOST_PATCH_VALUES = 2**28
@@ -43,12 +42,11 @@ _MOST_PATCH_VALUES = 2**28
 def checked(side: Any, role: str) -> EvaluationSet:
     if isinstance(side, Collection):
         return side
-    if isinstance(side, tf.data.Dataset):
-        if side.cardinality() == tf.data.INFINITE_CARDINALITY:
-            raise InputError(f"`{role}` never ends. Give the dataset without repeat().")
-        if isinstance(side.element_spec, tuple) and len(side.element_spec) in (2, 3):
-            for _, labels in itertools.islice(batches_in(side), 1):
-                require_labels(labels)
+    if isinstance(side, tf.data.Dataset) and side.cardinality() == tf.data.INFINITE_CARDINALITY:
+        raise InputError(f"`{role}` never ends. Give the dataset without repeat().")
+    if isinstance(side, Dataset):
+        if isinstance(first := next(each_batch(side), None), tuple | list) and len(first) in (2, 3):
+            require_labels(next(batches_in(side))[1])
             return side
     elif isinstance(side, tuple | list) and len(side) == 2:
         inputs, labels = side
@@ -56,16 +54,17 @@ def checked(side: Any, role: str) -> EvaluationSet:
         if len(counts) > 1 or 0 in counts:
             raise InputError(f"`{role}` needs one row of labels for each input. Rows: {counts}")
         return keras.tree.map_structure(np.asarray, inputs), require_labels(np.asarray(labels))
+    found = str(getattr(side, "element_spec", type(side)))[:200]
     raise InputError(
         f"`{role}` must be a Collection, a pair (inputs, labels) of arrays, or a tf.data.Dataset "
-        f"of such batches. Received: {str(getattr(side, 'element_spec', type(side)))[:200]}"
+        f"or PyDataset of such batches. Received: {found}"
     )
 
 
 def batches_in(side: Any) -> Batches:
     """Of a dataset or a pair of arrays."""
-    if isinstance(side, tf.data.Dataset):
-        for inputs, labels, *_ in side:
+    if isinstance(side, Dataset):
+        for inputs, labels, *_ in each_batch(side):
             first = keras.tree.flatten(inputs)[0]
             # A model with several losses is given the same labels for each.
             labels = keras.tree.flatten(labels)[0].numpy()
@@ -167,7 +166,7 @@ class _Part(NamedTuple):
     keys: list[str]  # Of its rows, unless it is a collection.
 
 
-class SideEncoder:
+class SetEncoder:
     """For one `fit`. It keeps what a frozen backbone makes of the inputs.
 
     Args:

@@ -9,6 +9,7 @@ import tensorflow as tf
 from rcdh_keras import losses
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers import CenterMemory
+from rcdh_keras.layers.compound import KeepsQuantization
 from rcdh_keras.losses import PhotoLoss
 from rcdh_keras.losses.labels import known, photo_weights, tags_of
 from rcdh_keras.methods.parts.plugin_checks import require_no_weights
@@ -22,7 +23,7 @@ class HeadOutput(NamedTuple):
     hidden: tf.Tensor
 
 
-class Objective(keras.layers.Layer):
+class Objective(KeepsQuantization):
     """`objective(outputs, labels)` gives each term's value for each sample, before its weight.
 
     `outputs` has one `HeadOutput` for each head, the query head first. Saved files find the weights
