@@ -4,13 +4,12 @@ import difflib
 import importlib.util
 import os
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import keras
 
-from rcdh_keras.backbones import applications, efficientnet_lite, hub, records, transformer_weights
+from rcdh_keras.backbones import applications, hub, records
 from rcdh_keras.backbones.hub_files import WEIGHTS_FILE, is_hub_copy
 from rcdh_keras.backbones.keras_file import load_keras_file
 from rcdh_keras.backbones.layout import set_trainable
@@ -23,17 +22,11 @@ from rcdh_keras.backbones.records import (
     record_of,
     spelling,
 )
-from rcdh_keras.backbones.vgg_f import vgg_f
 from rcdh_keras.backbones.weights_file import loaded
 from rcdh_keras.errors import InputError, require_integer
 
-# What makes the network of each family, from a record, `weights` and the image size.
-_FAMILIES: dict[str, Callable[[Record, str | None, int], keras.Model]] = {
-    "dinov2": transformer_weights.image_tower,
-    "siglip": transformer_weights.image_tower,
-    "efficientnet_lite": efficientnet_lite.with_weights,
-    "vgg_f": lambda record, weights, size: vgg_f(weights, size),
-}
+# A record's family names the file whose `with_weights` makes its network. These two share one.
+_SHARED_FILES = {"dinov2": "transformer_weights", "siglip": "transformer_weights"}
 
 
 def backbone(
@@ -143,7 +136,8 @@ def _by_name(
     if record and options:
         raise InputError(f"{', '.join(options)} is for keras.applications, and not for {name}.")
     if record:
-        return _FAMILIES[record.family](record, weights, size)
+        file = _SHARED_FILES.get(record.family, record.family)
+        return importlib.import_module(f"{__package__}.{file}").with_weights(record, weights, size)
     if title := _title(name):
         return applications.application(title, weights, size, **options)
     if not Path(name).is_file():

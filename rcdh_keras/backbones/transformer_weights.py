@@ -37,7 +37,7 @@ _SIGLIP_POOLING = {
 }
 
 
-def image_tower(record: Record, weights: str | None, size: int) -> transformer.Transformer:
+def with_weights(record: Record, weights: str | None, size: int) -> transformer.Transformer:
     """`weights` is `"imagenet"` or the record's own copy; a Keras file; or None for random ones."""
     if weights != "imagenet" and not is_hub_copy(weights):
         return loaded(transformer.image_tower(record, size), record.name, weights)

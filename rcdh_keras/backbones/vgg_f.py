@@ -10,6 +10,7 @@ import keras
 import numpy as np
 import scipy.io
 
+from rcdh_keras.backbones.records import Record
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers.local_response_norm import LocalResponseNorm
 from rcdh_keras.layers.preprocessing import MeanImage
@@ -80,7 +81,7 @@ _STEPS = (
 _CONVOLUTIONS = 5
 
 
-def vgg_f(file: str | None, size: int) -> keras.Model:
+def with_weights(_record: Record, file: str | None, size: int) -> keras.Model:
     """With the weights, padding and constants of MatConvNet's `file`, or else at random."""
     if size != SIZE:
         raise InputError(f"vgg_f takes {SIZE} pixels a side, not {size}. Leave out --image-size.")

@@ -104,7 +104,7 @@ def upload(
         id, file = stored[0]
         for known in encoder.predicted_labels:
             catalogue.labels.learn(known)
-        record = catalogue.new_place(id)._replace(
+        record = catalogue.new_record(id)._replace(
             real=file.path, stamp=file.stamp, seen=Disk().stamps(file.path)[1], name=name
         )
         record = catalogue.store(record._replace(tags=encoder.usual_tags, **seen._asdict()))

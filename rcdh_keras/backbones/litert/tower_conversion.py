@@ -22,7 +22,7 @@ _TIMINGS = 10
 
 
 def traced_image_tower(record: Record, batch_size: int | None) -> Any:
-    model = transformer_weights.image_tower(record, "imagenet", record.image_size)
+    model = transformer_weights.with_weights(record, "imagenet", record.image_size)
     return _traced(model, lambda x: {"image_vector": image_vector(model(x))}, batch_size)
 
 

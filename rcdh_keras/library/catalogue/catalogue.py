@@ -97,7 +97,7 @@ class Catalogue(Tables):
     def count(self, where: str = IS_IN) -> int:
         return int(self.column(f"SELECT count(*) FROM places WHERE {where}")[0])
 
-    def new_place(self, id: Id) -> FileRecord:
+    def new_record(self, id: Id) -> FileRecord:
         """Of a new photo. It is not stored yet."""
         return FileRecord(number := self.next_number(FileRecord), number, id)
 

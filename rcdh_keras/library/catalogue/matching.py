@@ -60,7 +60,7 @@ class Matcher:
         self._codes_agree = codes_agree
         if self._listing.of_vectors:
             before = catalogue.record(file.id) or catalogue.former_record(file.id)
-            return before, _at(before or catalogue.new_place(file.id), file, seen)
+            return before, _at(before or catalogue.new_record(file.id), file, seen)
         there = self._listing.standing(file, catalogue.all(FileRecord, "real = ?", file.real))
         known = catalogue.with_picture(seen.picture)
         before = next(self._candidates(catalogue, file, seen, there, known), None)
@@ -187,7 +187,7 @@ class Matcher:
 
     @staticmethod
     def _new(catalogue: Catalogue, file: Listed, known: FileRecord | None) -> FileRecord:
-        record = catalogue.new_place(file.id)
+        record = catalogue.new_record(file.id)
         if known is None:
             return record
         return record._replace(photo=known.photo, said=known.said, written=known.written)
