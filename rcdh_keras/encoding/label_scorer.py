@@ -54,7 +54,7 @@ class LabelScorer:
     def __call__(self, outputs: Arrays) -> np.ndarray:
         """Probabilities, `[photos, names]`."""
         found = np.zeros((len(outputs["query_code"]), len(self._names)), np.float32)
-        if learnt := list(self.columns.values()):
+        if learnt := [self.columns[name] for name in self._names if name in self.columns]:
             starts = np.cumsum([0, *map(len, learnt[:-1])])
             scores = outputs["label_scores"][:, np.concatenate(learnt)]
             is_learnt = [name in self.columns for name in self._names]

@@ -11,6 +11,7 @@ from fastapi.testclient import TestClient
 
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
+from rcdh_keras.encoding.label_scorer import LabelScorer
 from rcdh_keras.library.indexing import text_coding
 from rcdh_keras.library.query import word_search
 from rcdh_keras.models.tags import THRESHOLD
@@ -182,3 +183,9 @@ def test_search_suggestions_and_questions_judge_a_label_alike(colours, plain_fol
     assert likely == {id for id in others for tag in scores[id] if tag["label"] == "crimson"}
     for asked in library.questions(50, ["crimson"]):
         assert (asked["score"] > THRESHOLD) == (asked["id"] in likely)
+
+
+def test_a_name_may_come_twice_and_a_label_have_two_columns():
+    scorer = LabelScorer(["cat", "dog", "Cat", "cat", "yak"], ["cat", "dog", "cat"], None)
+    scores = scorer({"query_code": [0], "label_scores": np.array([[0.25, 0.5, 0.75]])})
+    assert scores.tolist() == [[0.75, 0.5, 0.75, 0.75, 0]] and scorer.unjudged == ["yak"]

@@ -37,7 +37,8 @@ def text_and_encoding(path: Path, encoding: str | None) -> tuple[str, str]:
         ) from None
     if "\x00" in text:
         raise InputError(f"{path} {_NO_TEXT}")
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a"), encoding
+    text = text.removeprefix("\ufeff").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 
 def without_fences(text: str) -> str:
@@ -69,11 +70,13 @@ def _unpacked(path: Path) -> bytes:
 def _encoding_of(data: bytes, path: Path, given: str | None) -> str:
     is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff")) or data.count(0) > len(data) / 8
     if not is_wide and _is_utf8(data, perhaps_damaged=not given):
-        return "utf-8-sig"
+        return "utf-8"
     if given and not is_wide:
         return given
     candidates = _UNICODE if is_wide else _CODE_PAGES
-    matches = charset_normalizer.from_bytes(data, cp_isolation=candidates, threshold=1.0)
+    # It looks at only a few kilobytes, which must not be all file names.
+    sample = data if is_wide else b"\n".join(x for x in data.split(b"\n") if not x.isascii())
+    matches = charset_normalizer.from_bytes(sample, cp_isolation=candidates, threshold=1.0)
     if not matches:
         raise InputError(f"{path} {_NO_TEXT}")
     # Of code pages that fit equally well, the Western one is the most used.
@@ -90,6 +93,8 @@ def _encoding_of(data: bytes, path: Path, given: str | None) -> str:
 
 def _is_utf8(data: bytes, perhaps_damaged: bool) -> bool:
     """A file with a few stray bytes is then refused, since a code page would garble all of it."""
+    if data.isascii():
+        return True
     text = data.decode("utf-8", "ignore")
     stray, letters = len(data) - len(text.encode()), len(text) - len(text.encode("ascii", "ignore"))
     return not stray or (perhaps_damaged and letters >= 2 * stray)

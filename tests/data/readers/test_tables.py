@@ -248,3 +248,15 @@ def test_a_mangled_file_is_read_or_refused_but_never_crashes(
         assert read(tmp_path_factory.mktemp("mangled"), data[:at] + noise + data[at + cut :])
     except rk.InputError as error:
         assert "labels.csv" in str(error)
+
+
+def test_a_few_words_tell_the_code_page_of_a_long_file(tmp_path):
+    rows = [f"IMG_{n}.jpg,{'собака|кошка' if n == 333 else 'dog'}" for n in range(3000)]
+    with pytest.warns(UserWarning, match="read as cp1251"):
+        found = read(tmp_path, "\n".join(["image,labels", *rows]).encode("cp1251"))
+    assert found["IMG_333.jpg"] == {"собака", "кошка"}
+
+
+@pytest.mark.filterwarnings("error")
+def test_to_state_utf8_is_no_mistake(tmp_path):
+    assert read(tmp_path, CLEAN.encode(), encoding="utf-8") == TAGS
