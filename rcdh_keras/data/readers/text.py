@@ -12,8 +12,7 @@ import charset_normalizer
 from rcdh_keras.errors import InputError
 
 _UNICODE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-# Not cp1250, which a few Western words fit as well as cp1252.
-_CODE_PAGES = ["cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
 _NO_TEXT = "is not a text file. Save it as CSV or xlsx, or unpack it."
 
 
@@ -79,8 +78,7 @@ def _encoding_of(data: bytes, path: Path, given: str | None) -> str:
     matches = charset_normalizer.from_bytes(sample, cp_isolation=candidates, threshold=1.0)
     if not matches:
         raise InputError(f"{path} {_NO_TEXT}")
-    # Of code pages that fit equally well, the Western one is the most used.
-    best = min(matches, key=lambda one: (one.chaos, "cp1252" not in one.could_be_from_charset))
+    best = min(matches, key=_misfit)
     if not is_wide:
         example = " ".join(re.findall(r"\w*[^\x00-\x7f]\w*", str(best)[:100_000])[:3])
         warnings.warn(
@@ -89,6 +87,12 @@ def _encoding_of(data: bytes, path: Path, given: str | None) -> str:
             stacklevel=2,
         )
     return best.encoding
+
+
+def _misfit(match: charset_normalizer.CharsetMatch) -> tuple[float, int, bool]:
+    """Of equal fits the Western one is likeliest, unless it puts signs such as ³ into words."""
+    signs = len(re.findall(r"[a-zA-Z][¡-¿]+[a-zà-ÿ]", str(match)[:100_000]))
+    return match.chaos, signs, "cp1252" not in match.could_be_from_charset
 
 
 def _is_utf8(data: bytes, perhaps_damaged: bool) -> bool:
