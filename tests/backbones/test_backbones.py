@@ -5,8 +5,8 @@ import tensorflow as tf
 from matplotlib import cbook
 
 import rcdh_keras as rk
-from rcdh_keras.backbones import loading
 from rcdh_keras.backbones.freezing import freeze, nested_layers
+from rcdh_keras.backbones.layout import unfreeze
 from rcdh_keras.data.decoding.images import decode
 from tests import samples
 from tests.backbones import lite0_package
@@ -32,7 +32,7 @@ def test_an_application_gets_its_own_preprocessing_and_weights(tmp_path):
     expected = stock(keras.applications.vgg16.preprocess_input(pixels.copy()))
     np.testing.assert_allclose(ours(pixels), expected, atol=1e-5)
     assert not ours.trainable_weights
-    loading.unfreeze(ours, 1)
+    unfreeze(ours, 1)
     assert {weight.path[:6] for weight in ours.trainable_weights} == {"block5"}
     with pytest.raises(ValueError, match="does not fit efficientnet_lite0"):
         rk.backbone("efficientnet_lite0", tmp_path / "vgg.weights.h5", image_size=32)

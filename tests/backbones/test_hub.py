@@ -46,7 +46,7 @@ def features(backbone, pixels=PIXELS):
 def test_the_embedding_is_kerashubs(family, presets, folder_of):
     expected = presets.hub_embedding(family, folder_of(family), PIXELS)
     assert expected.std(axis=0).mean() > 1e-3
-    backbone = rk.backbone(folder_of(family))
+    backbone = rk.backbone(folder_of(family), tokens=None)
     np.testing.assert_allclose(features(backbone), expected, atol=1e-4)
     assert not backbone.trainable_weights
     assert not any("text" in weight.path for weight in backbone.weights)
@@ -81,7 +81,7 @@ def test_training_fine_tuning_and_export(family, folder_of, labels_file, photos,
 def test_dino_takes_other_sizes(family, presets, folder_of):
     pixels = PIXELS[:, :24, :24]
     expected = presets.hub_embedding(family, folder_of(family), pixels, image_shape=(24, 24, 3))
-    found = features(rk.backbone(folder_of(family), image_size=24), pixels)
+    found = features(rk.backbone(folder_of(family), image_size=24, tokens=None), pixels)
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
@@ -151,7 +151,7 @@ def test_a_transformers_folder_and_its_address(presets, tmp_path, monkeypatch):
     folder = presets.write_transformers_vit(tmp_path / "vit")
     model = presets.models.Backbone.from_preset(str(folder))
     expected = model((PIXELS / 255 - presets.MEAN) / presets.DEVIATION)[:, 0]
-    np.testing.assert_allclose(features(rk.backbone(folder)), expected, atol=1e-4)
+    np.testing.assert_allclose(features(rk.backbone(folder, tokens=None)), expected, atol=1e-4)
 
     def download(repo_id, filename):
         if repo_id != "someone/vit" or not (folder / filename).exists():
@@ -159,7 +159,9 @@ def test_a_transformers_folder_and_its_address(presets, tmp_path, monkeypatch):
         return str(folder / filename)
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
-    np.testing.assert_allclose(features(rk.backbone("hf://someone/vit")), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        features(rk.backbone("hf://someone/vit", tokens="first")), expected, atol=1e-4
+    )
     (folder / "preprocessor_config.json").unlink()
     for name in (folder, "hf://someone/vit"):
         with pytest.raises(rk.InputError, match="does not say how its pixels are scaled"):

@@ -216,22 +216,18 @@ def test_names_that_would_mislead_are_refused():
 
 
 @pytest.mark.slow
-def test_a_baseline_goes_with_its_file_and_its_line(tmp_path):
+def test_a_baseline_goes_with_its_file_and_its_lines(tmp_path):
     package = shutil.copytree(
         Path(rk.__file__).parent, tmp_path / "rcdh_keras", ignore=shutil.ignore_patterns("__py*")
     )
-    for name, listing in [
-        ("orthohash", package / "methods/registry.py"),
-        ("ksh", package / "experiments/baselines/__init__.py"),
+    for name, listings in [
+        ("orthohash", ["methods/registry.py", "losses/baselines.py", "_registration.py"]),
+        ("ksh", ["experiments/baselines/__init__.py"]),
     ]:
-        listing.with_name(f"{name}.py").unlink()
-        lines = listing.read_text().splitlines(keepends=True)
-        listing.write_text("".join(kept := [line for line in lines if f'"{name}"' not in line]))
-        assert len(kept) == len(lines) - 1
-        naming = {
-            f.name for f in package.rglob("*.py") if re.search(rf"(?i)\b{name}", f.read_text())
-        }
-        assert naming == {"_moved.py"}  # For its released import paths.
+        (package / listings[0]).with_name(f"{name}.py").unlink()
+        for listing in map(package.joinpath, listings):
+            listing.write_text(re.sub(rf"(?im)^.*\b{name}.*\n", "", listing.read_text()))
+        assert not any(re.search(rf"(?i)\b{name}", f.read_text()) for f in package.rglob("*.py"))
     program = """if True:
         import rcdh_keras as rk
         from rcdh_keras.experiments import benchmark, cells

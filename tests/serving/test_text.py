@@ -120,7 +120,7 @@ def test_one_box_takes_what_was_learnt_and_any_other_text(version, plain_folder,
     program = f"""if True:
         import sys, rcdh_keras as rk
         (library := rk.Library({str(tmp_path)!r})).search(text="bus")
-        print("tensorflow" in sys.modules, library.encoder._backbone._network.name)
+        print("tensorflow" in sys.modules, library.encoder.runtime._backbone._network.name)
     """
     assert samples.python("-c", program).stdout == "False backbone.tflite\n"
 
