@@ -25,7 +25,7 @@ class LookHash(keras.layers.Layer):
 
     def __init__(self, bits: int, **kwargs: Any) -> None:
         super().__init__(**kwargs | {"dtype": "float32"})
-        vars(self).pop("quantize", None)  # Keras 3.13 wraps it in a check that the layer is built.
+        self.__dict__.pop("quantize", None)  # Keras 3.13 wraps it in a check that this is built.
         self.bits = require_integer("look_bits", bits, 8, MAX_BITS)
         if bits % 8:
             raise InputError(f"`look_bits` must be a multiple of 8. Received: look_bits={bits}")
