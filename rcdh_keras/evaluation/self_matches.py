@@ -5,7 +5,6 @@
 
 import collections
 import os
-import warnings
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
@@ -75,13 +74,11 @@ def _evident(queries: np.ndarray, gallery: np.ndarray) -> np.ndarray | None:
         return None
     if (rows := own_rows(queries.tolist(), gallery.tolist())).min() >= 0:
         return rows
-    warnings.warn(
-        "By their codes and labels, some of the queries seem to be also in the gallery, but not "
-        "which. Give `exclude_self` each query's row in the gallery, with -1 for those that have "
-        "none, or the scores are too high.",
-        stacklevel=5,
+    raise InputError(
+        "By their codes and labels, some of the queries are also in the gallery, where each would "
+        "find itself. Give `exclude_self` each query's row in the gallery, with -1 for those that "
+        "have none. If they are to count, give exclude_self=False."
     )
-    return None
 
 
 def _given(rows: np.ndarray, queries: int, photos: int) -> np.ndarray:

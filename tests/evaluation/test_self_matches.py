@@ -43,7 +43,7 @@ def test_leaving_a_row_out_is_searching_a_gallery_without_it(seed, size, k, floa
 def test_evaluate_sees_them_by_codes_and_labels(codes):
     rows = np.random.default_rng(0).permutation(200)[:30]
     sides = codes[rows], codes, Y[rows], Y
-    with pytest.warns(UserWarning, match="also in the gallery"):
+    with pytest.raises(rk.InputError, match="also in the gallery"):
         rk.evaluate(codes[:60], codes[45:], Y[:60], Y[45:])
     with warnings.catch_warnings(action="error"):
         honest = rk.evaluate(*sides, k=1, exclude_self=True)

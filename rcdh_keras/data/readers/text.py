@@ -13,6 +13,12 @@ from rcdh_keras.errors import InputError
 
 _UNICODE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949"]
+# What each of a code page's languages adds to English.
+_ALPHABETS = {
+    "cp1252": ("àâæçéèêëîïôœùûüÿ", "äöüßé", "áéíñóúü¿¡", "àáâãçéêíóôõú", "àèéìòù", "åäöæøé"),
+    "cp1250": ("ąćęłńóśźż", "áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "áéíóöőúüű", "čćđšž", "ăâîşţ"),
+}
+_PUNCTUATION = "\xa0«»‘’„“”–—…€°"  # noqa: RUF001
 _NO_TEXT = "is not a text file. Save it as CSV or xlsx, or unpack it."
 
 
@@ -89,10 +95,13 @@ def _encoding_of(data: bytes, path: Path, given: str | None) -> str:
     return best.encoding
 
 
-def _misfit(match: charset_normalizer.CharsetMatch) -> tuple[float, int, bool]:
-    """Of equal fits the Western one is likeliest, unless it puts signs such as ³ into words."""
-    signs = len(re.findall(r"[a-zA-Z][¡-¿]+[a-zà-ÿ]", str(match)[:100_000]))
-    return match.chaos, signs, "cp1252" not in match.could_be_from_charset
+def _misfit(match: charset_normalizer.CharsetMatch) -> tuple[float, bool]:
+    """The detector cannot tell the two Latin code pages apart by a few words, but alphabets can."""
+    text, pages = str(match).lower(), match.could_be_from_charset
+    letters = {letter for letter in set(text) if not letter.isascii()} - set(_PUNCTUATION)
+    is_spelt = any(letters <= set(one) for page in pages for one in _ALPHABETS.get(page, ()))
+    is_latin = re.search(r"[a-z][^\x00-\x7f]|[^\x00-\x7f][a-z]", text)
+    return -1 if is_spelt and is_latin else match.chaos, "cp1252" not in pages
 
 
 def _is_utf8(data: bytes, perhaps_damaged: bool) -> bool:

@@ -257,6 +257,22 @@ def test_a_few_words_tell_the_code_page_of_a_long_file(tmp_path):
     assert found["IMG_333.jpg"] == {"собака", "кошка"}
 
 
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        ("cp1250", "kočka řeka moře"),
+        ("cp1250", "pies łąka słońce"),
+        ("cp1252", "café crème"),
+        ("cp1252", "año niño"),
+        ("cp1252", "Größe été niño"),
+    ],
+)
+def test_the_two_latin_code_pages_are_told_apart(tmp_path, encoding, words):
+    with pytest.warns(UserWarning, match="is not Unicode"):
+        found = read(tmp_path, f"image,labels\na.jpg,{words.replace(' ', '|')}".encode(encoding))
+    assert found["a.jpg"] == set(words.split())
+
+
 @pytest.mark.filterwarnings("error")
 def test_to_state_utf8_is_no_mistake(tmp_path):
     assert read(tmp_path, CLEAN.encode(), encoding="utf-8") == TAGS
