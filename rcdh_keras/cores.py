@@ -3,9 +3,14 @@
 import functools
 import os
 import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import loky  # joblib's own count, without its import of NumPy, whose threads would start.
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _SETTING = "RCDH_THREADS"
 _OTHER_POOLS = ("TF_NUM_INTRAOP_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -42,3 +47,14 @@ def limit_to(threads: int) -> None:
     if not os.environ.get(_SETTING) and threads < count():
         os.environ.update(settings_for(threads))
     count.cache_clear()
+
+
+def on_all(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`map`, on one thread a core."""
+    return list(_threads(os.getpid(), count()).map(function, items))
+
+
+@functools.cache
+def _threads(_process: int, threads: int) -> ThreadPoolExecutor:
+    """A fork has none of its parent's."""
+    return ThreadPoolExecutor(threads, "rcdh-cores")

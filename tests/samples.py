@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import operator
 import os
 import subprocess
 import sys
@@ -87,6 +88,49 @@ def feature_set(count=256, labels=6, seed=0):
     return x.astype(np.float32), y
 
 
+def array(tensor):
+    import keras
+
+    return keras.ops.convert_to_numpy(tensor)
+
+
+def values_and_gradient(function, inputs, dtype="float32"):
+    """The gradient is that of their sum, on the back end that Keras runs on."""
+    import keras
+
+    inputs = keras.ops.convert_to_tensor(np.asarray(inputs, dtype))
+    if keras.backend.backend() == "jax":
+        import jax
+
+        values, backwards = jax.vjp(function, inputs)
+        return array(values), array(backwards(keras.ops.ones_like(values))[0])
+    if keras.backend.backend() == "torch":
+        (values := function(inputs.requires_grad_())).sum().backward()
+        return array(values), array(inputs.grad)
+    import tensorflow as tf
+
+    with tf.GradientTape() as tape:
+        tape.watch(inputs)
+        values = function(inputs)
+    return array(values), array(tape.gradient(values, inputs))
+
+
+def batches(arrays, size, shuffle=False):
+    """In the back end's own kind of dataset. JAX has none, and takes a DataLoader."""
+    import keras
+
+    if keras.backend.backend() == "tensorflow":
+        import tensorflow as tf
+
+        rows = tf.data.Dataset.from_tensor_slices(arrays)
+        return (rows.shuffle(len(rows)) if shuffle else rows).batch(size)
+    from torch.utils.data import DataLoader
+
+    count = len(keras.tree.flatten(arrays)[0])
+    rows = [keras.tree.map_structure(operator.itemgetter(at), arrays) for at in range(count)]
+    return DataLoader(rows, size, shuffle)
+
+
 class Outcome(NamedTuple):
     status: int
     out: str
@@ -102,7 +146,7 @@ def rcdh(*arguments):
     out, err, status = io.StringIO(), io.StringIO(), 0
     with (
         mock.patch("sys.argv", ["rcdh", *map(str, arguments)]),
-        mock.patch("rcdh_keras.cli.startup.configure_tensorflow"),
+        mock.patch("rcdh_keras.cli.startup.configure_back_end"),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
         warnings.catch_warnings(action="always", category=UserWarning),

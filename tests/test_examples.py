@@ -9,6 +9,7 @@ import runpy
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import rcdh_keras as rk
@@ -103,7 +104,9 @@ def test_the_listed_signatures_are_todays():
 def test_docstring_examples():
     names = [found.name for found in pkgutil.walk_packages(rk.__path__, "rcdh_keras.")]
     results = [
-        doctest.testmod(importlib.import_module(name)) for name in names if "__main__" not in name
+        doctest.testmod(importlib.import_module(name), extraglobs={"np": np})
+        for name in names
+        if "__main__" not in name
     ]
     assert sum(result.attempted for result in results) > 10 and not any(
         result.failed for result in results

@@ -12,46 +12,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from rcdh_keras.backbones.layer_tree import in_float32, nested_layers
 from rcdh_keras.errors import InputError
 
 WEIGHTS_SCOPE = "frozen_weights"
 _LARGE_BYTES, _MOST_BYTES = 32_000_000, 2_100_000_000
-# Not whole configs, which hold made-up names and gain keys between releases of Keras.
-_OUTPUT_SETTINGS = ("activation", "family", "offset", "padding", "pool_size", "scale", "strides")
 _NAMES = ("config_proto", "container", "debug_name", "shared_name", "token")
-
-
-def nested_layers(layer: keras.Layer) -> list[keras.Layer]:
-    """`layer` and every layer inside it, in order."""
-    # Only models list their layers in public, so plain layers need the private method.
-    children = (
-        layer.layers if isinstance(layer, keras.Model) else layer._flatten_layers(False, False)
-    )
-    return list(
-        dict.fromkeys([layer, *(part for child in children for part in nested_layers(child))])
-    )
-
-
-def fingerprint(layers: Sequence[keras.Layer], *settings: object) -> str:
-    """A hash of the weights, the layers' settings that change outputs, and `settings`."""
-    digest = hashlib.sha256(repr(settings).encode())
-    for layer in layers:
-        for weight in layer.weights:
-            digest.update(np.ascontiguousarray(weight.numpy()).tobytes())
-        for part in nested_layers(layer):
-            values: list[Any] = [getattr(part, name, None) for name in _OUTPUT_SETTINGS]
-            named = [
-                getattr(value, "__name__", None) or np.ravel(value).tolist() for value in values
-            ]
-            digest.update(repr((type(part).__name__, named)).encode())
-    return digest.hexdigest()[:32]
-
-
-def weights_hash(layer: keras.Layer) -> str:
-    digest = hashlib.sha256()
-    for weight in layer.weights:
-        digest.update(np.ascontiguousarray(weight.numpy()).tobytes())
-    return digest.hexdigest()[:32]
 
 
 def size_in_bytes(variables: Sequence[keras.Variable]) -> int:
@@ -109,23 +75,6 @@ def weights_read(traced: Any) -> dict[str, Any]:
     weights = dict(zip((read.outputs[0].name for read in reads), traced.weights, strict=False))
     captured = zip(traced.inputs[1:], traced.captured_inputs, strict=True)
     return weights | {inside.name: x for inside, x in captured if x.dtype != tf.resource}
-
-
-@contextlib.contextmanager
-def in_float32(model: keras.Model) -> Iterator[None]:
-    """Switch mixed precision off for a while; the weights are float32 anyway."""
-    mixed = [
-        (layer, layer.dtype_policy)
-        for layer in nested_layers(model)
-        if layer.dtype_policy.name.startswith("mixed_")
-    ]
-    for layer, _ in mixed:
-        layer.dtype_policy = "float32"
-    try:
-        yield
-    finally:
-        for layer, policy in mixed:
-            layer.dtype_policy = policy
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import keras
 
-from rcdh_keras.backbones.freezing import nested_layers
+from rcdh_keras.backbones.layer_tree import nested_layers
 from rcdh_keras.backbones.transformer import Transformer
 from rcdh_keras.errors import require_integer
 from rcdh_keras.layers.transformer import TokenPooling, TransformerBlock

@@ -5,10 +5,11 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
 from rcdh_keras.backbones.layout import layout_of
 from rcdh_keras.backbones.outputs import called
+from rcdh_keras.backend import Tensor
 
 # Reads a backbone's features at several depths, which costs no more convolutions.
 
@@ -27,7 +28,7 @@ class StageReader:
         """`shape` is that of one input."""
         self._network, self.count = backbone, 1
         if not _is_graph(backbone):
-            self.width = called(backbone, tf.zeros((1, *shape))).shape[-1]
+            self.width = called(backbone, ops.zeros((1, *shape))).shape[-1]
             return
         inputs = _input_for(backbone, shape)  # Symbolic, since a first eager pass takes seconds.
         *maps, output = _replayed(backbone, inputs) if count > 1 else [called(backbone, inputs)]
@@ -38,10 +39,10 @@ class StageReader:
             self._network = keras.Model(inputs, [*reversed(earlier), output])
             self.count += len(earlier)
 
-    def __call__(self, pixels: tf.Tensor, training: bool) -> tf.Tensor:
+    def __call__(self, pixels: Tensor, training: bool) -> Tensor:
         if self.count == 1:
             return _pooled(called(self._network, pixels, training=training))
-        return tf.concat(list(map(_pooled, self._network(pixels, training=training))), 1)
+        return ops.concatenate(list(map(_pooled, self._network(pixels, training=training))), 1)
 
 
 def _input_for(model: keras.Model, shape: tuple[int, ...], dtype: str | None = None) -> Any:
@@ -50,9 +51,9 @@ def _input_for(model: keras.Model, shape: tuple[int, ...], dtype: str | None = N
     return keras.Input(shape, dtype=dtype, name=next(iter(model.input)) if keyed else None)
 
 
-def _pooled(x: tf.Tensor) -> tf.Tensor:
-    x = tf.cast(x, tf.float32)
-    return tf.reduce_mean(x, list(range(1, len(x.shape) - 1))) if len(x.shape) > 2 else x
+def _pooled(x: Tensor) -> Tensor:
+    x = ops.cast(x, "float32")
+    return ops.mean(x, list(range(1, len(x.shape) - 1))) if len(x.shape) > 2 else x
 
 
 def _replayed(model: keras.Model, inputs: Any) -> list[Any]:
@@ -135,14 +136,14 @@ class TokenReader:
         self.grid, self.width = min(most, self.side), 2 * self.depth
         self._to_tokens = keras.Model(backbone.input, self._pooling.input)
 
-    def __call__(self, pixels: tf.Tensor, training: bool) -> tf.Tensor:
+    def __call__(self, pixels: Tensor, training: bool) -> Tensor:
         return self._features(self._run(self._to_tokens, pixels, training))
 
-    def before_blocks(self, pixels: tf.Tensor, blocks: int) -> tf.Tensor:
+    def before_blocks(self, pixels: Tensor, blocks: int) -> Tensor:
         """The tokens that enter the last `blocks`."""
         return self._run(self.trunk(blocks), pixels, False)
 
-    def from_block(self, tokens: tf.Tensor, blocks: int) -> tf.Tensor:
+    def from_block(self, tokens: Tensor, blocks: int) -> Tensor:
         for layer in self._tail(blocks):
             tokens = layer(tokens)
         return self._features(tokens)
@@ -155,18 +156,18 @@ class TokenReader:
         layers = self._backbone.layers
         return list(layers[layers.index(self._chain[-blocks:][0]) : -1])
 
-    def _run(self, network: keras.Model, pixels: tf.Tensor, training: bool) -> tf.Tensor:
+    def _run(self, network: keras.Model, pixels: Tensor, training: bool) -> Tensor:
         return network(keras.tree.pack_sequence_as(network.input, [pixels]), training=training)
 
-    def _features(self, tokens: tf.Tensor) -> tf.Tensor:
-        tokens = tf.cast(tokens, tf.float32)
+    def _features(self, tokens: Tensor) -> Tensor:
+        tokens = ops.cast(tokens, "float32")
         pooled, patches = self._pooling(tokens), tokens[:, self.leading :]
         if not self.grid:
             return pooled
         if self.grid < self.side:
             along = _shares(self.side, self.grid)
-            patches = tf.matmul(np.kron(along, along)[None], patches)
-        return tf.concat([pooled, tf.reshape(patches, [-1, self.grid**2 * self.depth])], 1)
+            patches = ops.matmul(ops.array(np.kron(along, along)[None]), patches)
+        return ops.concatenate([pooled, ops.reshape(patches, [-1, self.grid**2 * self.depth])], 1)
 
 
 def _shares(side: int, grid: int) -> np.ndarray:

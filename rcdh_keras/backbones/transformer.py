@@ -8,10 +8,11 @@ import warnings
 from typing import Any, Self
 
 import keras
-import tensorflow as tf
+from keras import ops
 
-from rcdh_keras.backbones.freezing import weights_hash
+from rcdh_keras.backbones.layer_tree import weights_hash
 from rcdh_keras.backbones.records import Record, Tower
+from rcdh_keras.backend import Tensor
 from rcdh_keras.layers.compound import KeepsQuantization
 from rcdh_keras.layers.transformer import (
     EPSILON,
@@ -20,6 +21,7 @@ from rcdh_keras.layers.transformer import (
     TokenPooling,
     TransformerBlock,
 )
+from rcdh_keras.losses.pairs import unit_length
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -85,9 +87,9 @@ def text_tower(record: Record) -> keras.Model:
     return keras.Model(rows, x, name=f"{record.name}_text")
 
 
-def image_vector(features: tf.Tensor) -> tf.Tensor:
+def image_vector(features: Tensor) -> Tensor:
     """From an image tower's output: the unit vector that compares with a text's."""
-    return tf.math.l2_normalize(features[:, : features.shape[1] // 2], 1)
+    return unit_length(ops.convert_to_tensor(features[:, : features.shape[1] // 2]))
 
 
 def _through(tower: Tower, x: Any) -> Any:

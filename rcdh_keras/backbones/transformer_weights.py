@@ -7,8 +7,8 @@ import keras
 import numpy as np
 
 from rcdh_keras.backbones import transformer
-from rcdh_keras.backbones.freezing import weights_hash
 from rcdh_keras.backbones.hub_files import is_hub_copy
+from rcdh_keras.backbones.layer_tree import weights_hash
 from rcdh_keras.backbones.records import Record
 from rcdh_keras.backbones.tensors import Tensors
 from rcdh_keras.backbones.weights_file import loaded

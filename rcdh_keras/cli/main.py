@@ -30,13 +30,20 @@ from rcdh_keras.errors import InputError
 from rcdh_keras.methods import load_plugin
 
 _plugins: list[Path] = []
+_PREPARATIONS = {
+    "demo_command": startup.choose_tensorflow,
+    "export_command": startup.prepare_for_an_export,
+    "search_command": startup.prepare_for_one_query,
+}
 
 
 def _after_plugins(run: Callable[..., None]) -> Callable[..., None]:
-    """They load TensorFlow, so they wait until the command's own flags have been read."""
+    """They load the back end, so they wait until the command's own flags have been read."""
 
     @functools.wraps(run)
     def with_plugins(**values: Any) -> None:
+        if prepare := _PREPARATIONS.get(run.__name__):
+            prepare()
         for file in _plugins:
             load_plugin(file)
         run(**values)
@@ -98,7 +105,7 @@ def _options(
 
 
 def main() -> None:
-    startup.configure_tensorflow()
+    startup.configure_back_end()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the terminal lacks.
     warnings.filterwarnings("ignore", module=r"PIL\.")  # On odd metadata, without a file's name.

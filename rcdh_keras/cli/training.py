@@ -167,7 +167,7 @@ class TrainFlags:
     ] = None
     preset: Annotated[str | None, Option(help='"paper": fine-tune as the paper does.')] = None
     mixed_precision: Annotated[
-        str | None, Option(help=f"One of {', '.join(PRECISIONS)}. [default: off]")
+        str | None, Option(help=f"One of {', '.join(PRECISIONS)}. [default: auto]")
     ] = None
     jit_compile: Annotated[bool | None, Option("--jit-compile", help="Compile steps with XLA.")] = (
         None
@@ -201,7 +201,7 @@ class TrainFlags:
 
     def with_backbone(self, settings: TrainSettings, resumed: Iterable[Path]) -> TrainSettings:
         """`settings` with the usual backbone, or with that of the first run among `resumed`."""
-        from rcdh_keras.training import resolving  # Imports TensorFlow.
+        from rcdh_keras.training import resolving  # Imports Keras.
 
         given = {name for name, value in vars(self).items() if value is not None}
         given |= PRESETS.get(self.preset or "", {}).keys()

@@ -292,8 +292,9 @@ class Collection:
         seed: int = 0,
         with_unknown: bool = False,
     ) -> Any:
-        """A `tf.data.Dataset` of `(images, labels)` batches, streamed from the files.
+        """Batches of `(images, labels)`, streamed from the files.
 
+        They are a `tf.data.Dataset` on TensorFlow, and a `PyDataset` on JAX and PyTorch.
         Images are float32 `[batch, height, width, 3]` from 0 to 255, resized whole.
         Photos that cannot be read are left out, with a warning. With `vectors`, the batches hold
         those instead. A label that a file or an array marks as unknown is -1.
@@ -306,7 +307,7 @@ class Collection:
             with_unknown: Keep the `unknown` photos, which `label-first` learns from too, and give
                 -1 for every label that `label_states` does not know.
         """
-        from rcdh_keras.data import pipeline  # Imports TensorFlow.
+        from rcdh_keras.data import pipeline  # Imports Keras.
 
         require_integer("batch_size", batch_size, 1)
         image_size = checked_size(image_size)

@@ -1,6 +1,5 @@
 """The graph that is served: the decoder and the encoder, in float32 with fixed weights."""
 
-import dataclasses
 import functools
 import json
 from typing import Any
@@ -8,47 +7,23 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from rcdh_keras._version import __version__
 from rcdh_keras.backbones.freezing import WEIGHTS_SCOPE, freeze, is_better_apart
 from rcdh_keras.codes import packed
 from rcdh_keras.data.decoding import images
 from rcdh_keras.data.decoding.conventions import Size, sides
-from rcdh_keras.encoding import exports
-from rcdh_keras.encoding.network import Network, Step, network_of
+from rcdh_keras.encoding.network import Network, Step, info_of, network_of
 from rcdh_keras.errors import InputError
 
 _PYTHON_OPS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 _STATE_OPS = {"VarHandleOp", "ReadVariableOp", "AssignVariableOp", "RandomUniform", "XlaCallModule"}
 
 
-def info(model: keras.Model | Network) -> dict[str, Any]:
-    """What an export says about itself."""
-    network = network_of(model)
-    return {
-        "format_version": exports.FORMAT_VERSION,
-        "written_by": f"rcdh-keras {__version__}",
-        "encoder_id": network.id,
-        "bits": network.bits,
-        "num_labels": network.num_labels,
-        "image_size": network.image_size,
-        "channels": network.channels,
-        "pixel_range": list(network.pixel_range),
-        "decoder_version": network.decoder_version,
-        "vector_width": network.vector_width,
-        "vector_lengths": network.vector_lengths,
-        "text": network.text and _about_text(network.text),
-    } | network.about
-
-
-def _about_text(record: Any) -> dict[str, Any]:
-    return {"width": record.tower.width, "tokenizing": dataclasses.asdict(record.tokenizing)}
-
-
 def signatures(model: keras.Model | Network) -> dict[str, tf.types.experimental.ConcreteFunction]:
     network = network_of(model)
     # With the maps in one graph, so that the signatures share its constants.
     relaxed = functools.partial(network.relaxed, with_maps=True)
-    frozen = freeze(network.model, relaxed, network.spec, apart=is_better_apart(network.model))
+    spec = tf.TensorSpec([None, *network.shape])
+    frozen = freeze(network.model, relaxed, spec, apart=is_better_apart(network.model))
     _require_servable(frozen.graph.as_graph_def())
     decoding = network.image_size, network.decoder_version
     if network.vector_width:
@@ -116,7 +91,7 @@ def _from_labels(network: Network, hash_labels: Step) -> Any:
 
 def _about(network: Network) -> Any:
     """TF Serving does not hand out an export's files, and its clients need what they say."""
-    described = json.dumps(info(network))
+    described = json.dumps(info_of(network))
 
     @tf.function(input_signature=[tf.TensorSpec([None], tf.string, "ignored")])
     def about(ignored: tf.Tensor) -> dict[str, tf.Tensor]:

@@ -1,31 +1,31 @@
 """Any model as an encoder: the one record that an export and its checks read."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
 
-from rcdh_keras.backbones.freezing import fingerprint, in_float32
+from rcdh_keras import backend
+from rcdh_keras._version import __version__
+from rcdh_keras.backbones.layer_tree import fingerprint
 from rcdh_keras.backbones.records import Record
 from rcdh_keras.backbones.transformer import Transformer, image_vector
-from rcdh_keras.codes import MAX_BITS
-from rcdh_keras.data.decoding.channels import require_image_shape
+from rcdh_keras.backend import Tensor
 from rcdh_keras.data.decoding.conventions import Size, checked_size, sides
+from rcdh_keras.data.decoding.fitting import require_image_shape
+from rcdh_keras.encoding import exports
 from rcdh_keras.errors import InputError
 from rcdh_keras.models import input_watch
 from rcdh_keras.models.hashing_model import HashingModel
-from rcdh_keras.models.identity import computation_hash, encoder_id
+from rcdh_keras.models.identity import encoder_id
 from rcdh_keras.models.input_watch import GREY_LEVELS, Range
 from rcdh_keras.models.own_model import OwnModel
 from rcdh_keras.models.roles import Roles
 
-Step = Callable[[tf.Tensor], dict[str, tf.Tensor]]
+Step = Callable[[Tensor], dict[str, Tensor]]
 # A user's model cannot save this number, and its id holds it. So it never rises.
 _OWN_MODELS_DECODER = 2
-_NEVER_NEGATIVE = ("Abs", "Exp", "Relu", "Relu6", "Sigmoid", "Softmax", "Softplus")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -55,14 +55,14 @@ class Network:
     about: dict[str, Any]  # What else its export says about itself.
 
     @property
-    def spec(self) -> tf.TensorSpec:
-        shape = [*sides(self.image_size), 3] if self.image_size else [self.vector_width]
-        return tf.TensorSpec([None, *shape])
+    def shape(self) -> list[int]:
+        """Of one input."""
+        return [*sides(self.image_size), 3] if self.image_size else [self.vector_width]
 
-    def features(self, inputs: tf.Tensor) -> dict[str, tf.Tensor]:
+    def features(self, inputs: Tensor) -> dict[str, Tensor]:
         return self.backbone(input_watch.scaled(inputs, self.pixel_range))
 
-    def relaxed(self, inputs: tf.Tensor, with_maps: bool = False) -> dict[str, tf.Tensor]:
+    def relaxed(self, inputs: Tensor, with_maps: bool = False) -> dict[str, Tensor]:
         found = self.features(inputs)
         if not self.head:
             return found
@@ -93,6 +93,29 @@ def network_of(
     return dataclasses.replace(network, pixel_range=stated, id=fingerprint([], network.id, stated))
 
 
+def info_of(model: keras.Model | Network) -> dict[str, Any]:
+    """What an export says about itself."""
+    network = network_of(model)
+    return {
+        "format_version": exports.FORMAT_VERSION,
+        "written_by": f"rcdh-keras {__version__}",
+        "encoder_id": network.id,
+        "bits": network.bits,
+        "num_labels": network.num_labels,
+        "image_size": network.image_size,
+        "channels": network.channels,
+        "pixel_range": list(network.pixel_range),
+        "decoder_version": network.decoder_version,
+        "vector_width": network.vector_width,
+        "vector_lengths": network.vector_lengths,
+        "text": network.text and _about_text(network.text),
+    } | network.about
+
+
+def _about_text(record: Any) -> dict[str, Any]:
+    return {"width": record.tower.width, "tokenizing": dataclasses.asdict(record.tokenizing)}
+
+
 def _of_hashing_model(model: HashingModel, stated: Range | None) -> Network:
     if not (model.image_size or model.vector_width):
         raise InputError("Only a built HashingModel that takes images or vectors can be exported.")
@@ -100,10 +123,13 @@ def _of_hashing_model(model: HashingModel, stated: Range | None) -> Network:
     (scheme := model.scheme).check_trained()
     tower: Any = model.backbone
     has_text = isinstance(tower, Transformer) and tower.matches_its_text_tower()
+    has_look = model.has_look
 
-    def head(features: tf.Tensor) -> dict[str, tf.Tensor]:
+    def head(features: Tensor) -> dict[str, Tensor]:
         vector = {"image_vector": image_vector(model.pooled(features))} if has_text else {}
-        return model.relaxed(features) | vector
+        found = model.relaxed(features) | vector
+        # One that is fitted later is no part of this encoder.
+        return {name: found[name] for name in found if has_look or name != "look_code"}
 
     return Network(
         model=model,
@@ -139,14 +165,17 @@ def _of_hashing_model(model: HashingModel, stated: Range | None) -> Network:
 
 
 def _of_own_model(own: OwnModel, stated: Range | None, size: Size | None) -> Network:
+    backend.require_tensorflow("An encoder from a model of your own")
+    from rcdh_keras.models.tf_own_model import checked_codes, computation_hash
+
     shape = tuple(own.spec.shape)
     step: Step
-    if len(shape) == 2 and shape[1] and own.spec.dtype.is_floating:
+    if len(shape) == 2 and shape[1] and own.takes_floats:
         size, channels, step = 0, 3, own.relaxed
     else:
         size, channels, step = _image_size(own, size), shape[3], own.from_pixels
-    spec = tf.TensorSpec([None, *sides(size), 3] if size else shape)
-    bits, asymmetric = _checked_codes(own, step, spec)
+    spec = keras.KerasTensor([None, *sides(size), 3] if size else shape)
+    bits, asymmetric = checked_codes(own, step, spec)
     if size:
         require_scale(own, size, stated)
     return Network(
@@ -176,7 +205,7 @@ def _image_size(own: OwnModel, stated: Size | None) -> Size:
     if len(shape := tuple(own.spec.shape)) != 4:
         raise InputError(
             "An encoder takes float vectors [batch, width], or images [batch, height, width, "
-            f"channels]. {own.model.name} takes {own.spec.dtype.name} of shape {shape}."
+            f"channels]. {own.model.name} takes {own.spec.dtype} of shape {shape}."
         )
     require_image_shape(shape)
     if stated is None and None in shape[1:3]:
@@ -189,38 +218,10 @@ def _image_size(own: OwnModel, stated: Size | None) -> Size:
     return checked_size([fixed or side for fixed, side in zip(shape[1:3], wanted, strict=True)])
 
 
-def _checked_codes(own: OwnModel, step: Step, spec: tf.TensorSpec) -> tuple[int, bool]:
-    """The bits, and whether the query code differs from the stored one."""
-    with in_float32(own.model):
-        codes = tf.function(step, autograph=False).get_concrete_function(spec).structured_outputs
-    ends = [_last_operation(u) for u in codes.values()]
-    name, bits = own.model.name, codes["code"].shape[1]
-    if found := [end.type for end in ends if end.type in _NEVER_NEGATIVE]:
-        raise InputError(
-            f"{name} ends in {found[0].lower()}, which is never negative, and a bit is 1 where its "
-            "relaxed code is above 0. End it with tanh or a HashHead, or subtract the threshold."
-        )
-    if not bits or bits > MAX_BITS:
-        raise InputError(f"A code has 1 to {MAX_BITS:,} bits, and {name} gives {bits} values.")
-    if own.cut_short:
-        warnings.warn(
-            f"{name} goes on past its head, and the codes are the head's {bits} bits. If its "
-            'output is the code, name it so: keras.Model(inputs, {"code": u}).',
-            stacklevel=5,
-        )
-    return bits, ends[0] is not ends[1]
-
-
-def _last_operation(tensor: tf.Tensor) -> tf.Operation:
-    while tensor.op.type in ("Identity", "Cast", "Reshape"):
-        tensor = tensor.op.inputs[0]
-    return tensor.op
-
-
 def require_scale(own: OwnModel, size: Size, stated: Range | None) -> None:
     if stated == GREY_LEVELS:
         return
-    if stated and not own.spec.dtype.is_floating:
+    if stated and not own.takes_floats:
         raise InputError(f"{own.model.name} takes whole numbers, so leave out `pixel_range`.")
     doubt = input_watch.doubt_about_scale(own, size)
     if doubt and not stated:

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     import keras
 
 # The files in `runtimes/`. Each is imported and asked in turn, until its `open_address` gives an
-# encoder. The last one imports TensorFlow, and takes any path.
-RUNTIMES = ("tf_serving", "pretrained", "litert", "saved_model")
+# encoder. The last two import a back end, and take any path between them.
+RUNTIMES = ("tf_serving", "pretrained", "litert", "keras_model", "saved_model")
 
 
 def open_encoder(
@@ -26,7 +26,8 @@ def open_encoder(
 ) -> Encoder:
     """Open a run folder, a `.keras` file, an export (its highest version) or TF Serving.
 
-    An export runs on LiteRT if it holds such models, unless `RCDH_RUNTIME` is `tensorflow`.
+    An export runs on LiteRT if it holds such models, unless TensorFlow has a GPU or
+    `RCDH_RUNTIME` is `tensorflow`.
     TF Serving is `grpc://HOST:8500/NAME` or `http://HOST:8501/v1/models/NAME`; `grpcs` and
     `https` use TLS, and `/versions/N` at the end pins a version.
 
@@ -47,7 +48,7 @@ def open_encoder(
         # It gets no location, since the file alone would not open as this encoder.
         return _of_model(load_model(Path(address)), pixel_range, image_size)
     for name in RUNTIMES:
-        if name == RUNTIMES[-1] and not os.path.exists(address):
+        if name == "keras_model" and not os.path.exists(address):
             break
         runtime = importlib.import_module(f"{__package__}.runtimes.{name}")
         if isinstance(encoder := runtime.open_address(address), Encoder):
@@ -62,17 +63,17 @@ def open_with_cache(address: str | os.PathLike[str]) -> Encoder:
     """As `open_encoder`, but a `HashingModel` takes its features from the cache."""
     if not holds_a_model(path := Path(address)):
         return open_encoder(address)
-    from rcdh_keras.encoding.runtimes import live_model, saved_model  # They import TensorFlow.
+    from rcdh_keras.encoding.runtimes import keras_model, live_model  # They import Keras.
     from rcdh_keras.models.hashing_model import HashingModel
 
     if not isinstance(model := load_model(path), HashingModel):
-        return saved_model.of_model(model, path)
+        return keras_model.of_model(model, path)
     model.trainable = False  # So that the features of a fine-tuned backbone are cached too.
     return live_model.of_model(model, os.fspath(address))
 
 
 def _of_model(model: "keras.Model", pixel_range: Any, image_size: Any) -> Encoder:
     from rcdh_keras.encoding.network import network_of
-    from rcdh_keras.encoding.runtimes import saved_model  # Imports TensorFlow.
+    from rcdh_keras.encoding.runtimes import keras_model  # Imports Keras.
 
-    return saved_model.of_model(network_of(model, pixel_range, image_size))
+    return keras_model.of_model(network_of(model, pixel_range, image_size))

@@ -1,10 +1,12 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, checked, products
 from rcdh_keras.errors import InputError, require_integer, require_number
-from rcdh_keras.losses.labels import NO_LABELS, are_classes, are_labels, checked, multi_hot, tags_of
+from rcdh_keras.losses.labels import NO_LABELS, are_classes, are_labels, multi_hot, tags_of
+from rcdh_keras.replicas import summed
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -22,7 +24,8 @@ class CenterMemory(keras.layers.Layer):
 
     Examples:
         >>> memory = CenterMemory(num_labels=2)
-        >>> memory(tf.ones((1, 4)), tf.constant([[1.0, 0.0]]), training=True).numpy().tolist()
+        >>> u, labels = keras.ops.ones((1, 4)), keras.ops.array([[1.0, 0.0]])
+        >>> keras.ops.convert_to_numpy(memory(u, labels, training=True)).tolist()
         [[4.0, 4.0]]
         >>> memory.centers.numpy()[:, 0].round(2).tolist()
         [0.5, 0.0]
@@ -45,27 +48,25 @@ class CenterMemory(keras.layers.Layer):
             name="centers",
         )
 
-    def call(self, u: tf.Tensor, labels: tf.Tensor, training: bool = False) -> tf.Tensor:
-        labels = tf.cast(labels, tf.float32)
+    def call(self, u: Tensor, labels: Tensor, training: bool = False) -> Tensor:
+        labels = ops.cast(labels, "float32")
         if are_classes(labels, self.num_labels):
             labels = checked(labels, are_labels(labels, self.num_labels), NO_LABELS)
             labels = multi_hot(labels, self.num_labels, "centers")
         if labels.shape[-1] != self.num_labels:
             raise InputError(
-                f"`labels` must have {self.num_labels} columns. Received: shape {labels.shape}"
+                f"`labels` must have {self.num_labels} columns. Received: {labels.shape[-1]}"
             )
-        centers = tf.stop_gradient(self.centers)
+        centers = ops.copy(self.centers)
         if training and self.trainable:
-            self._move(centers, tf.stop_gradient(u), tags_of(labels))
-        squares = tf.reduce_sum(u**2, 1, keepdims=True) + tf.reduce_sum(centers**2, 1)
-        return tf.maximum(squares - 2 * tf.matmul(u, centers, transpose_b=True), 0.0)
+            self._move(centers, ops.stop_gradient(u), tags_of(labels))
+        squares = ops.sum(u**2, 1, keepdims=True) + ops.sum(centers**2, 1)
+        return ops.maximum(squares - 2 * products(u, centers), 0.0)
 
-    def _move(self, centers: tf.Tensor, u: tf.Tensor, labels: tf.Tensor) -> None:
-        sums, counts = tf.matmul(labels, u, transpose_a=True), tf.reduce_sum(labels, 0)[:, None]
-        if tf.distribute.has_strategy() and (replica := tf.distribute.get_replica_context()):
-            sums, counts = replica.all_reduce("SUM", [sums, counts])
+    def _move(self, centers: Tensor, u: Tensor, labels: Tensor) -> None:
+        sums, counts = summed([ops.matmul(ops.transpose(labels), u), ops.sum(labels, 0)[:, None]])
         moved = centers - self.alpha * (counts * centers - sums) / (counts + keras.config.epsilon())
-        self.centers.assign(tf.where(tf.reduce_all(tf.math.is_finite(moved)), moved, centers))
+        self.centers.assign(ops.where(ops.all(ops.isfinite(moved)), moved, centers))
 
     def compute_output_shape(self, u_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return (u_shape[0], self.num_labels)

@@ -5,6 +5,8 @@ from typing import Any
 import keras
 import numpy as np
 
+from rcdh_keras import backend
+
 _POLICY = "policy of "
 
 
@@ -28,7 +30,9 @@ class KeepsQuantization(keras.layers.Layer):
     def _inner_layers(self) -> dict[str, keras.Layer]:
         """By attribute, with a number for each in a list or a `Sequential`."""
         found = {}
-        for name, value in vars(self).items():
+        # PyTorch keeps them apart from the other attributes.
+        children = dict(self.named_children()) if backend.NAME == "torch" else {}
+        for name, value in (vars(self) | children).items():
             value = value.layers if isinstance(value, keras.Sequential) else value
             for at, layer in enumerate(value if isinstance(value, list) else [value]):
                 if isinstance(layer, keras.Layer) and not name.startswith("_"):

@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers.compound import Compound
@@ -27,8 +28,8 @@ class HashHead(Compound):
             shortening a code, which its signs would not show. One bit alone then cannot train.
 
     Examples:
-        >>> HashHead(bits=16)(keras.ops.ones((2, 1280))).shape
-        TensorShape([2, 16])
+        >>> tuple(HashHead(bits=16)(keras.ops.ones((2, 1280))).shape)
+        (2, 16)
     """
 
     def __init__(
@@ -74,15 +75,15 @@ class HashHead(Compound):
             name="sharpness",
         )
 
-    def call(self, features: tf.Tensor, training: bool = False, with_hidden: bool = False) -> Any:
+    def call(self, features: Tensor, training: bool = False, with_hidden: bool = False) -> Any:
         """`u`; or, `with_hidden`, the pair of `u` and the hidden layer's output."""
-        x = self.feature_norm(tf.cast(features, tf.float32), training=training)
+        x = self.feature_norm(ops.cast(features, "float32"), training=training)
         hidden = self.hidden(self.drop_features(x, training=training))
         hidden = self.drop_hidden(hidden, training=training)
         u = self.code_norm(self.code(hidden), training=training)
-        u = tf.tanh(self.sharpness * (u + self.bias))
+        u = ops.tanh(self.sharpness * (u + self.bias))
         if self.equal_length:
-            u *= tf.math.rsqrt(tf.reduce_mean(u**2, -1, keepdims=True) + 1e-4)
+            u = u * ops.rsqrt(ops.mean(u**2, -1, keepdims=True) + 1e-4)
         return (u, hidden) if with_hidden else u
 
     @property

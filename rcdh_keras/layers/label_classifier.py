@@ -2,8 +2,9 @@ import math
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers.compound import Compound
 from rcdh_keras.layers.preprocessing import Standardize, signed_root
@@ -23,8 +24,8 @@ class LabelClassifier(Compound):
         hidden_dropout: Likewise for the hidden layer.
 
     Examples:
-        >>> LabelClassifier(num_labels=5)(keras.ops.ones((2, 1280))).shape
-        TensorShape([2, 5])
+        >>> tuple(LabelClassifier(num_labels=5)(keras.ops.ones((2, 1280))).shape)
+        (2, 5)
     """
 
     def __init__(
@@ -58,8 +59,8 @@ class LabelClassifier(Compound):
         self.hidden.build(features_shape)
         self.logits.build((None, self.hidden_units))
 
-    def call(self, features: tf.Tensor, training: bool = False) -> tf.Tensor:
-        x = self.feature_norm(signed_root(tf.cast(features, tf.float32)), training=training)
+    def call(self, features: Tensor, training: bool = False) -> Tensor:
+        x = self.feature_norm(signed_root(ops.cast(features, "float32")), training=training)
         hidden = self.hidden(self.drop_features(x, training=training))
         return self.logits(self.drop_hidden(hidden, training=training))
 

@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.codes import MAX_BITS, SCORE_FLOOR
 from rcdh_keras.errors import InputError, require_integer
 from rcdh_keras.layers.compound import Compound
@@ -22,8 +23,8 @@ class LabelHash(Compound):
         hidden_units: The width of both hidden layers. Wider tells more label sets apart.
 
     Examples:
-        >>> LabelHash(bits=16)(keras.ops.array([[0.9, 0.0, 0.2]])).shape
-        TensorShape([1, 16])
+        >>> tuple(LabelHash(bits=16)(keras.ops.array([[0.9, 0.0, 0.2]])).shape)
+        (1, 16)
     """
 
     def __init__(self, bits: int, hidden_units: int = 256, **kwargs: Any) -> None:
@@ -47,10 +48,10 @@ class LabelHash(Compound):
         self.bias = self.add_weight((self.bits,), "zeros", name="bias")
         self.sharpness = self.add_weight((), "ones", trainable=False, name="sharpness")
 
-    def call(self, scores: tf.Tensor, training: bool = False) -> tf.Tensor:
-        hidden = self.second(self.first(tf.nn.relu(tf.cast(scores, tf.float32) - SCORE_FLOOR)))
+    def call(self, scores: Tensor, training: bool = False) -> Tensor:
+        hidden = self.second(self.first(ops.relu(ops.cast(scores, "float32") - SCORE_FLOOR)))
         u = self.code_norm(self.code(hidden), training=training)
-        return tf.tanh(self.sharpness * (u + self.bias))
+        return ops.tanh(self.sharpness * (u + self.bias))
 
     @property
     def output_shape(self) -> tuple[None, int]:

@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import require_integer
 from rcdh_keras.losses.pairs import cosines
 
@@ -17,8 +18,8 @@ class LabelProxies(keras.layers.Layer):
         num_labels: The width of the labels.
 
     Examples:
-        >>> LabelProxies(num_labels=3)(tf.ones((2, 16))).shape
-        TensorShape([2, 19])
+        >>> tuple(LabelProxies(num_labels=3)(keras.ops.ones((2, 16))).shape)
+        (2, 19)
     """
 
     def __init__(self, num_labels: int, **kwargs: Any) -> None:
@@ -28,8 +29,8 @@ class LabelProxies(keras.layers.Layer):
     def build(self, u_shape: tuple[Any, ...]) -> None:
         self.proxies = self.add_weight((self.num_labels, u_shape[-1]), "he_normal", name="proxies")
 
-    def call(self, u: tf.Tensor) -> tf.Tensor:
-        return tf.concat([cosines(u, self.proxies), u], axis=1)
+    def call(self, u: Tensor) -> Tensor:
+        return ops.concatenate([cosines(u, self.proxies), u], axis=1)
 
     def compute_output_shape(self, u_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return (u_shape[0], self.num_labels + u_shape[-1])

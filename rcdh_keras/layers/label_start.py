@@ -1,9 +1,11 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.layers.preprocessing import signed_root
+from rcdh_keras.losses.pairs import unit_length
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -28,9 +30,9 @@ class LabelStart(keras.layers.Layer):
         self.names, self.kernel = weight("names", width // 2), weight("kernel", width)
         self.bias, self.share = weight("bias"), weight("share")
 
-    def call(self, features: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
-        vector = tf.math.l2_normalize(features[:, : self.names.shape[0]], 1)
-        start = tf.matmul(vector, self.names) + tf.matmul(signed_root(features), self.kernel)
+    def call(self, features: Tensor, logits: Tensor) -> Tensor:
+        vector = unit_length(features[:, : self.names.shape[0]])
+        start = ops.matmul(vector, self.names) + ops.matmul(signed_root(features), self.kernel)
         return logits + self.share * (start + self.bias - logits)
 
     def compute_output_shape(self, features_shape: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -2,8 +2,9 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import require_integer
 from rcdh_keras.losses.pairs import cosines
 
@@ -19,7 +20,8 @@ class LabelTargets(keras.layers.Layer):
         num_labels: The width of the labels.
 
     Examples:
-        >>> LabelTargets(num_labels=2)(tf.ones((1, 4))).numpy().tolist()
+        >>> cosines = LabelTargets(num_labels=2)(keras.ops.ones((1, 4)))
+        >>> keras.ops.convert_to_numpy(cosines).tolist()
         [[1.0, 0.0]]
     """
 
@@ -30,10 +32,13 @@ class LabelTargets(keras.layers.Layer):
     def build(self, u_shape: tuple[Any, ...]) -> None:
         codes, _ = hash_centers(self.num_labels, u_shape[-1])
         self.codes = self.add_weight(
-            codes.shape, lambda _, dtype: tf.constant(codes, dtype), trainable=False, name="codes"
+            codes.shape,
+            lambda _, dtype: ops.array(codes.astype(dtype)),
+            trainable=False,
+            name="codes",
         )
 
-    def call(self, u: tf.Tensor) -> tf.Tensor:
+    def call(self, u: Tensor) -> Tensor:
         return cosines(u, self.codes)
 
     def compute_output_shape(self, u_shape: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_integer, require_number
 from rcdh_keras.layers.compound import Compound
@@ -22,8 +23,8 @@ class LinearHead(Compound):
         dropout: The share of features dropped in training. Raise it if codes overfit.
 
     Examples:
-        >>> LinearHead(bits=16)(keras.ops.ones((2, 1280))).shape
-        TensorShape([2, 16])
+        >>> tuple(LinearHead(bits=16)(keras.ops.ones((2, 1280))).shape)
+        (2, 16)
     """
 
     def __init__(
@@ -52,9 +53,9 @@ class LinearHead(Compound):
         self.hidden.build(features_shape)
         self.code.build((None, self.hidden_units or features_shape[1]))
 
-    def call(self, features: tf.Tensor, training: bool = False, with_hidden: bool = False) -> Any:
+    def call(self, features: Tensor, training: bool = False, with_hidden: bool = False) -> Any:
         """`u`; or, `with_hidden`, the pair of `u` and what the code layer reads."""
-        x = self.feature_norm(tf.cast(features, tf.float32), training=training)
+        x = self.feature_norm(ops.cast(features, "float32"), training=training)
         hidden = self.hidden(self.drop_features(x, training=training))
         u = self.code(hidden)
         return (u, hidden) if with_hidden else u

@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import InputError, require_integer
 
 
@@ -19,10 +20,11 @@ class LocalResponseNorm(keras.layers.Layer):
             raise InputError(f"`size` must be odd. Received: size={size}")
         self.size, self.kappa, self.alpha, self.beta = size, kappa, alpha, beta
 
-    def call(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.nn.local_response_normalization(
-            x, self.size // 2, self.kappa, self.alpha, self.beta
-        )
+    def call(self, x: Tensor) -> Tensor:
+        channels, reach = x.shape[-1], self.size // 2
+        squares = ops.pad(ops.square(x), [[0, 0]] * (len(x.shape) - 1) + [[reach, reach]])
+        near = sum(squares[..., at : at + channels] for at in range(self.size))
+        return x * ops.exp(-self.beta * ops.log(self.kappa + self.alpha * near))
 
     def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return input_shape

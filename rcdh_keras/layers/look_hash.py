@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError, require_integer
 from rcdh_keras.layers.preprocessing import signed_root
@@ -19,8 +20,8 @@ class LookHash(keras.layers.Layer):
         bits: A multiple of 8, up to 1,024. Longer finds more edited copies and takes more room.
 
     Examples:
-        >>> LookHash(bits=128)(keras.ops.ones((2, 1280))).shape
-        TensorShape([2, 128])
+        >>> tuple(LookHash(bits=128)(keras.ops.ones((2, 1280))).shape)
+        (2, 128)
     """
 
     def __init__(self, bits: int, **kwargs: Any) -> None:
@@ -35,8 +36,8 @@ class LookHash(keras.layers.Layer):
         self.mean = self.add_weight((width,), "zeros", trainable=False, name="mean")
         self.kernel = self.add_weight((width, self.bits), "zeros", trainable=False, name="kernel")
 
-    def call(self, features: tf.Tensor) -> tf.Tensor:
-        return tf.matmul(signed_root(features) - self.mean, self.kernel)
+    def call(self, features: Tensor) -> Tensor:
+        return ops.matmul(signed_root(features) - self.mean, self.kernel)
 
     def load_own_variables(self, store: Any) -> None:
         """A file from before the look code was fitted has no weights for it, and leaves it be."""

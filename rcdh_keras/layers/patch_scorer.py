@@ -2,8 +2,9 @@ import math
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import require_integer, require_number
 from rcdh_keras.layers.compound import Compound
 
@@ -22,8 +23,8 @@ class PatchScorer(Compound):
         dropout: The share of the patches' units dropped in training, the same in all of a photo's.
 
     Examples:
-        >>> PatchScorer(num_labels=5)(keras.ops.ones((2, 9, 384))).shape
-        TensorShape([2, 5])
+        >>> tuple(PatchScorer(num_labels=5)(keras.ops.ones((2, 9, 384))).shape)
+        (2, 5)
     """
 
     def __init__(
@@ -44,28 +45,29 @@ class PatchScorer(Compound):
         self.hidden.build((None, patches_shape[2]))
         self.logits.build((None, self.hidden_units))
 
-    def call(self, patches: tf.Tensor, training: bool = False) -> tf.Tensor:
+    def call(self, patches: Tensor, training: bool = False) -> Tensor:
         patches = self._thinned(patches) if training else patches
         each = self._of_each(patches)
-        highest = tf.stop_gradient(tf.reduce_max(each, 1))
-        total = tf.reduce_sum(tf.exp(each - highest[:, None]), 1)
-        return highest + tf.math.log(total) - math.log(patches.shape[1])
+        highest = ops.stop_gradient(ops.max(each, 1))
+        total = ops.sum(ops.exp(each - highest[:, None]), 1)
+        return highest + ops.log(total) - math.log(patches.shape[1])
 
-    def shares(self, patches: tf.Tensor) -> tf.Tensor:
+    def shares(self, patches: Tensor) -> Tensor:
         """`[batch, num_labels, count]`: each patch's part in a label's logit. They add up to 1."""
-        return tf.nn.softmax(tf.transpose(self._of_each(patches), [0, 2, 1]))
+        return ops.softmax(ops.transpose(self._of_each(patches), [0, 2, 1]))
 
-    def _thinned(self, patches: tf.Tensor) -> tf.Tensor:
-        photos, (_, count, width) = tf.shape(patches)[0], patches.shape
-        order = tf.argsort(keras.random.uniform((photos, count), dtype="float32", seed=self.seeds))
-        half = tf.gather(patches, order[:, : (count + 1) // 2], batch_dims=1)
-        units = self.drop_units(tf.ones((photos, 1, width)), training=True)
-        return tf.ensure_shape(half, [None, (count + 1) // 2, width]) * tf.cast(units, half.dtype)
+    def _thinned(self, patches: Tensor) -> Tensor:
+        photos, (_, count, width) = ops.shape(patches)[0], patches.shape
+        order = ops.argsort(keras.random.uniform((photos, count), dtype="float32", seed=self.seeds))
+        rows = order[:, : (count + 1) // 2] + count * ops.arange(photos, dtype="int32")[:, None]
+        half = ops.take(ops.reshape(patches, [-1, width]), rows, axis=0)
+        units = self.drop_units(ops.ones((photos, 1, width)), training=True)
+        return half * ops.cast(units, half.dtype)
 
-    def _of_each(self, patches: tf.Tensor) -> tf.Tensor:
+    def _of_each(self, patches: Tensor) -> Tensor:
         _, count, width = patches.shape
-        logits = self.logits(self.hidden(tf.reshape(patches, [-1, width])))
-        return tf.reshape(logits, [-1, count, self.num_labels])
+        logits = self.logits(self.hidden(ops.reshape(patches, [-1, width])))
+        return ops.reshape(logits, [-1, count, self.num_labels])
 
     @property
     def output_shape(self) -> tuple[None, int]:

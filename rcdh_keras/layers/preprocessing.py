@@ -3,7 +3,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
+
+from rcdh_keras.backend import Tensor
 
 _SMALLEST_BATCH_WITH_STATISTICS = 8
 
@@ -16,7 +18,7 @@ class ApplicationPreprocessing(keras.layers.Layer):
         super().__init__(**kwargs | {"dtype": "float32"})
         self.family = family
 
-    def call(self, pixels: tf.Tensor) -> tf.Tensor:
+    def call(self, pixels: Tensor) -> Tensor:
         return getattr(keras.applications, self.family).preprocess_input(pixels)
 
     def get_config(self) -> dict[str, Any]:
@@ -34,13 +36,13 @@ class MeanImage(keras.layers.Layer):
         grey = keras.initializers.Constant(127.5)
         self.mean = self.add_weight(pixels_shape[1:], grey, trainable=False, name="mean")
 
-    def call(self, pixels: tf.Tensor) -> tf.Tensor:
+    def call(self, pixels: Tensor) -> Tensor:
         return pixels - self.mean
 
 
-def signed_root(features: tf.Tensor) -> tf.Tensor:
+def signed_root(features: Tensor) -> Tensor:
     """The square root with the sign kept, smooth at zero. It tames a few very large features."""
-    return features * tf.math.rsqrt(tf.abs(features) + 1e-3)
+    return features * ops.rsqrt(ops.abs(features) + 1e-3)
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -66,26 +68,26 @@ class Standardize(keras.layers.Layer):
         self.variance = self.add_weight(input_shape[-1:], "ones", name="variance", **state)
         self.weight = self.add_weight((), "zeros", name="weight", **state)
 
-    def call(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
-        mean, variance = tf.identity(self.mean), tf.identity(self.variance)
+    def call(self, inputs: Tensor, training: bool = False) -> Tensor:
+        mean, variance = ops.copy(self.mean), ops.copy(self.variance)
         if training and self.trainable:
-            count = tf.cast(tf.shape(inputs)[0], tf.float32)
-            batch_mean, batch_variance = tf.nn.moments(inputs, 0)
-            weight = self.decay * tf.identity(self.weight) + count
+            count = ops.cast(ops.shape(inputs)[0], "float32")
+            batch_mean, batch_variance = ops.moments(inputs, [0])
+            weight = self.decay * (earlier := ops.copy(self.weight)) + count
             share, shift = count / weight, batch_mean - mean
             moved = (1 - share) * (variance + share * shift**2) + share * batch_variance
-            finite = tf.reduce_all(tf.math.is_finite(moved))
-            mean = tf.stop_gradient(tf.where(finite, mean + share * shift, mean))
-            variance = tf.stop_gradient(tf.where(finite, moved, variance))
+            finite = ops.all(ops.isfinite(moved))
+            mean = ops.stop_gradient(ops.where(finite, mean + share * shift, mean))
+            variance = ops.stop_gradient(ops.where(finite, moved, variance))
             self.mean.assign(mean)
             self.variance.assign(variance)
-            self.weight.assign(tf.where(finite, weight, self.weight))
+            self.weight.assign(ops.where(finite, weight, earlier))
             if self.per_unit:
                 enough = count >= _SMALLEST_BATCH_WITH_STATISTICS
-                mean = tf.where(enough, batch_mean, mean)
-                variance = tf.where(enough, batch_variance, variance)
-        variance = variance + 1e-3 if self.per_unit else tf.reduce_mean(variance)
-        return (inputs - mean) * tf.math.rsqrt(tf.where(variance > 0, variance, 1.0))
+                mean = ops.where(enough, batch_mean, mean)
+                variance = ops.where(enough, batch_variance, variance)
+        variance = variance + 1e-3 if self.per_unit else ops.mean(variance)
+        return (inputs - mean) * ops.rsqrt(ops.where(variance > 0, variance, 1.0))
 
     def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return input_shape

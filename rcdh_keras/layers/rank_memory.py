@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import require_integer
 
 
@@ -19,7 +20,8 @@ class RankMemory(keras.layers.Layer):
         size: How many entries to hold. More give a longer list of staler codes.
 
     Examples:
-        >>> RankMemory(size=3)(tf.ones((1, 2)), tf.ones((1, 1)), training=True)[:, -1].numpy()
+        >>> u, labels = keras.ops.ones((1, 2)), keras.ops.ones((1, 1))
+        >>> keras.ops.convert_to_numpy(RankMemory(size=3)(u, labels, training=True)[:, -1])
         array([1., 0., 0., 0.], dtype=float32)
     """
 
@@ -36,14 +38,14 @@ class RankMemory(keras.layers.Layer):
             name="entries",
         )
 
-    def call(self, u: tf.Tensor, labels: tf.Tensor, training: bool = False) -> tf.Tensor:
-        batch = tf.concat([u, tf.cast(labels, tf.float32), tf.ones_like(u[:, :1])], axis=1)
-        earlier = tf.stop_gradient(self.entries)
-        entries = tf.concat([batch, earlier], axis=0)
+    def call(self, u: Tensor, labels: Tensor, training: bool = False) -> Tensor:
+        batch = ops.concatenate([u, ops.cast(labels, "float32"), ops.ones_like(u[:, :1])], axis=1)
+        earlier = ops.copy(self.entries)
+        entries = ops.concatenate([batch, earlier], axis=0)
         if training and self.trainable:
-            finite = tf.reduce_all(tf.math.is_finite(u))
-            newest = tf.ensure_shape(tf.stop_gradient(entries)[: self.size], earlier.shape)
-            self.entries.assign(tf.where(finite, newest, earlier))
+            finite = ops.all(ops.isfinite(u))
+            newest = ops.reshape(ops.stop_gradient(entries)[: self.size], tuple(earlier.shape))
+            self.entries.assign(ops.where(finite, newest, earlier))
         return entries
 
     def compute_output_shape(

@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.layers.compound import Compound
 
 EPSILON = 1e-6
@@ -29,11 +30,11 @@ class PatchTokens(keras.layers.Layer):
         shape = self.compute_output_shape(map_shape)[1:]
         self.positions = self.add_weight(shape, spread, name="positions")
 
-    def call(self, patches: tf.Tensor) -> tf.Tensor:
+    def call(self, patches: Tensor) -> Tensor:
         count, width = self.positions.shape
-        tokens = tf.reshape(patches, [-1, count - self.leading, width])
+        tokens = ops.reshape(patches, [-1, count - self.leading, width])
         if self.leading:
-            tokens = tf.pad(tokens, [[0, 0], [self.leading, 0], [0, 0]])
+            tokens = ops.pad(tokens, [[0, 0], [self.leading, 0], [0, 0]])
         return tokens + self.positions
 
     def compute_output_shape(self, map_shape: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -85,22 +86,24 @@ class TransformerBlock(Compound):
             self.attention_scale = self.add_weight((self.width,), "ones", name="attention_scale")
             self.dense_scale = self.add_weight((self.width,), "ones", name="dense_scale")
 
-    def call(self, tokens: tf.Tensor) -> tf.Tensor:
-        count, x = tokens.shape[1], tf.reshape(tokens, [-1, self.width])
+    def call(self, tokens: Tensor) -> Tensor:
+        count, x = tokens.shape[1], ops.reshape(tokens, [-1, self.width])
         attended = self._attended(self.query_key_value(_normed(x, self.attention_norm)), count)
         change = self.attention_output(attended)
-        x += change * self.attention_scale if self.layer_scale else change
+        x = x + (change * self.attention_scale if self.layer_scale else change)
         hidden = self.hidden(_normed(x, self.dense_norm))
-        change = self.dense_output(keras.ops.gelu(hidden, True) if self.tanh_gelu else hidden)
-        x += change * self.dense_scale if self.layer_scale else change
-        return tf.reshape(x, [-1, count, self.width])
+        change = self.dense_output(ops.gelu(hidden, True) if self.tanh_gelu else hidden)
+        x = x + (change * self.dense_scale if self.layer_scale else change)
+        return ops.reshape(x, [-1, count, self.width])
 
-    def _attended(self, joined: tf.Tensor, count: int) -> tf.Tensor:
+    def _attended(self, joined: Tensor, count: int) -> Tensor:
         depth = self.width // self.heads
-        by_head = tf.transpose(tf.reshape(joined, [-1, count, 3 * self.heads, depth]), [0, 2, 1, 3])
-        query, key, value = tf.split(by_head, 3, axis=1)
-        shares = tf.nn.softmax(tf.matmul(query * (1 / math.sqrt(depth)), key, transpose_b=True))
-        return tf.reshape(tf.transpose(tf.matmul(shares, value), [0, 2, 1, 3]), [-1, self.width])
+        by_head = ops.transpose(
+            ops.reshape(joined, [-1, count, 3 * self.heads, depth]), [0, 2, 1, 3]
+        )
+        query, key, value = ops.split(by_head, 3, axis=1)
+        shares = ops.softmax(products(query * (1 / math.sqrt(depth)), key))
+        return ops.reshape(ops.transpose(ops.matmul(shares, value), [0, 2, 1, 3]), [-1, self.width])
 
     def compute_output_shape(self, tokens_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return tokens_shape
@@ -110,11 +113,13 @@ class TransformerBlock(Compound):
         return super().get_config() | {name: getattr(self, name) for name in names}
 
 
-def _normed(x: tf.Tensor, norm: keras.layers.LayerNormalization) -> tf.Tensor:
+def _normed(x: Tensor, norm: keras.layers.LayerNormalization) -> Tensor:
     """`norm(x)` in about half of its passes over `x`, since LiteRT does not join them."""
-    centred = (wide := tf.cast(x, tf.float32)) - tf.reduce_mean(wide, 1, keepdims=True)
-    unit = centred * tf.math.rsqrt(tf.reduce_mean(tf.square(centred), 1, keepdims=True) + EPSILON)
-    return tf.cast(unit * tf.cast(norm.gamma, tf.float32) + tf.cast(norm.beta, tf.float32), x.dtype)
+    centred = (wide := ops.cast(x, "float32")) - ops.mean(wide, 1, keepdims=True)
+    unit = centred * ops.rsqrt(ops.mean(ops.square(centred), 1, keepdims=True) + EPSILON)
+    return ops.cast(
+        unit * ops.cast(norm.gamma, "float32") + ops.cast(norm.beta, "float32"), x.dtype
+    )
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -131,8 +136,8 @@ class TokenPooling(keras.layers.Layer):
         super().__init__(**kwargs | {"dtype": "float32"})
         self.leading = leading
 
-    def call(self, tokens: tf.Tensor) -> tf.Tensor:
-        return tf.concat([tokens[:, 0], tf.reduce_mean(tokens[:, self.leading :], 1)], 1)
+    def call(self, tokens: Tensor) -> Tensor:
+        return ops.concatenate([tokens[:, 0], ops.mean(tokens[:, self.leading :], 1)], 1)
 
     def compute_output_shape(self, tokens_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return tokens_shape[0], 2 * tokens_shape[2]
@@ -168,16 +173,16 @@ class AttentionPooling(Compound):
         self.dense_output.build((None, self.hidden_units))
         self.query = self.add_weight((self.width,), "random_normal", name="query")
 
-    def call(self, tokens: tf.Tensor) -> tf.Tensor:
+    def call(self, tokens: Tensor) -> Tensor:
         count, depth = tokens.shape[1], self.width // self.heads
-        joined = self.key_value(tf.reshape(tokens, [-1, self.width]))
-        key, value = tf.split(tf.reshape(joined, [-1, count, 2 * self.heads, depth]), 2, axis=2)
-        query = tf.reshape(self.query, [self.heads, depth]) / math.sqrt(depth)
-        shares = tf.nn.softmax(tf.reduce_sum(key * query, 3), axis=1)
-        attended = tf.reduce_sum(value * tf.expand_dims(shares, 3), 1)
-        x = self.attention_output(tf.reshape(attended, [-1, self.width]))
-        x += self.dense_output(keras.ops.gelu(self.hidden(self.dense_norm(x)), self.tanh_gelu))
-        return tf.concat([x, tf.reduce_mean(tokens, 1)], 1)
+        joined = self.key_value(ops.reshape(tokens, [-1, self.width]))
+        key, value = ops.split(ops.reshape(joined, [-1, count, 2 * self.heads, depth]), 2, axis=2)
+        query = ops.reshape(self.query, [self.heads, depth]) / math.sqrt(depth)
+        shares = ops.softmax(ops.sum(key * query, 3), axis=1)
+        attended = ops.sum(value * ops.expand_dims(shares, 3), 1)
+        x = self.attention_output(ops.reshape(attended, [-1, self.width]))
+        x = x + self.dense_output(ops.gelu(self.hidden(self.dense_norm(x)), self.tanh_gelu))
+        return ops.concatenate([x, ops.mean(tokens, 1)], 1)
 
     def compute_output_shape(self, tokens_shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return tokens_shape[0], 2 * self.width

@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import require_number
 
 
@@ -20,7 +21,7 @@ class ExpectedGainLoss(keras.losses.Loss):
         focus: Higher puts more of the target on the very best matches.
 
     Examples:
-        >>> round(float(ExpectedGainLoss()(tf.ones((1, 2)), tf.zeros((1, 2)))), 3)
+        >>> round(float(ExpectedGainLoss()(keras.ops.ones((1, 2)), keras.ops.zeros((1, 2)))), 3)
         0.693
     """
 
@@ -29,9 +30,9 @@ class ExpectedGainLoss(keras.losses.Loss):
         self.temperature = require_number("temperature", temperature, 1e-6)
         self.focus = require_number("focus", focus, 1e-6)
 
-    def call(self, log_gains: tf.Tensor, agreement: tf.Tensor) -> tf.Tensor:
-        targets = tf.nn.softmax(self.focus * log_gains)
-        return -tf.reduce_sum(targets * tf.nn.log_softmax(self.temperature * agreement), 1)
+    def call(self, log_gains: Tensor, agreement: Tensor) -> Tensor:
+        targets = ops.softmax(self.focus * log_gains)
+        return -ops.sum(targets * ops.log_softmax(self.temperature * agreement), 1)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"temperature": self.temperature, "focus": self.focus}

@@ -6,13 +6,13 @@ In both, -1 is unknown.
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.data.labelling.labels import UNKNOWN
 from rcdh_keras.errors import InputError, require_integer, require_number, some
-from rcdh_keras.losses.pairs import not_self, products, require_same_width
+from rcdh_keras.losses.pairs import not_self
 
 _LEFT_OUT = -1e9  # As a logit.
 NO_LABELS = (
@@ -25,126 +25,124 @@ _FEWEST_TO_TELL = 16
 LabelWeights = dict[int, float]  # By column. A label that is not listed weighs 1.
 
 
-def tags_of(labels: tf.Tensor) -> tf.Tensor:
+def tags_of(labels: Tensor) -> Tensor:
     """Multi-hot labels with 0 for each that is unknown."""
-    return tf.maximum(labels, 0)
+    return ops.maximum(labels, 0)
 
 
-def known(labels: tf.Tensor) -> tf.Tensor:
-    return tf.cast(labels != UNKNOWN, labels.dtype)
+def known(labels: Tensor) -> Tensor:
+    return ops.cast(labels != UNKNOWN, labels.dtype)
 
 
-def any_known(labels: tf.Tensor) -> tf.Tensor:
+def any_known(labels: Tensor) -> Tensor:
     """For each sample, 1 or 0."""
-    return tf.reduce_max(known(_in_columns(labels)), 1)
+    return ops.max(known(_in_columns(labels)), 1)
 
 
-def known_logits(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
+def known_logits(logits: Tensor, labels: Tensor) -> Tensor:
     """A softmax over these leaves out the unknown labels."""
-    return tf.where(labels == UNKNOWN, tf.cast(_LEFT_OUT, logits.dtype), logits)
+    return ops.where(labels == UNKNOWN, ops.cast(_LEFT_OUT, logits.dtype), logits)
 
 
-def common_labels(labels: tf.Tensor, others: tf.Tensor | None = None) -> tf.Tensor:
+def common_labels(labels: Tensor, others: Tensor | None = None) -> Tensor:
     """How many labels each sample is known to share with each other.
 
     One column of zeros and ones is one label, which a sample has or lacks.
     """
     if len(labels.shape) == 2 and labels.shape[1] != 1:
         return products(tags_of(labels), None if others is None else tags_of(others))
-    column, row = _in_columns(labels), tf.reshape(labels if others is None else others, [-1])
-    classes = len(labels.shape) == 1 or tf.reduce_max(row) > 1
-    alike = tf.cast(column == row, labels.dtype) * known(row)
-    return tf.where(classes, alike, tags_of(column) * tags_of(row))
+    column, row = _in_columns(labels), ops.reshape(labels if others is None else others, [-1])
+    classes = len(labels.shape) == 1 or ops.max(row) > 1
+    alike = ops.cast(column == row, labels.dtype) * known(row)
+    return ops.where(classes, alike, tags_of(column) * tags_of(row))
 
 
-def known_pairs(labels: tf.Tensor, others: tf.Tensor | None = None) -> tf.Tensor:
+def known_pairs(labels: Tensor, others: Tensor | None = None) -> Tensor:
     """1 for each pair that counts, and 0 where an unknown label leaves its relevance open."""
     first, second = _in_columns(labels), _in_columns(labels if others is None else others)
 
-    def pairs() -> tf.Tensor:
+    def pairs() -> Tensor:
         compared = products(known(first), known(second)) > 0
         open = products(tags_of(first), 1 - known(second))
-        open += products(1 - known(first), tags_of(second))
-        return tf.cast(compared & (open == 0), labels.dtype)
+        open = open + products(1 - known(first), tags_of(second))
+        return ops.cast(compared & (open == 0), labels.dtype)
 
-    all_pairs = tf.ones([tf.shape(first)[0], tf.shape(second)[0]], labels.dtype)
-    has_unknown = tf.reduce_any(first == UNKNOWN) | tf.reduce_any(second == UNKNOWN)
-    return tf.stop_gradient(tf.cond(has_unknown, pairs, lambda: all_pairs))
+    all_pairs = ops.ones([ops.shape(first)[0], ops.shape(second)[0]], labels.dtype)
+    has_unknown = ops.any(first == UNKNOWN) | ops.any(second == UNKNOWN)
+    return ops.stop_gradient(ops.cond(has_unknown, pairs, lambda: all_pairs))
 
 
-def known_others(labels: tf.Tensor) -> tf.Tensor:
+def known_others(labels: Tensor) -> Tensor:
     """`known_pairs`, without a sample's pair with itself."""
     return known_pairs(labels) * not_self(labels)
 
 
-def are_classes(labels: tf.Tensor, width: int) -> bool:
-    return labels.shape[1:] in ([], [1]) and width != 1
+def are_classes(labels: Tensor, width: int) -> bool:
+    return has_one_column(labels) and width != 1
 
 
-def multi_hot(labels: tf.Tensor, width: int, name: str) -> tf.Tensor:
+def has_one_column(labels: Tensor) -> bool:
+    return tuple(labels.shape[1:]) in ((), (1,))
+
+
+def multi_hot(labels: Tensor, width: int, name: str) -> Tensor:
     """With `width` columns, as the values called `name` have."""
     if are_classes(labels, width):
         classes = _in_columns(labels)
-        return tf.where(classes == UNKNOWN, classes, one_hot(classes, width))
-    require_same_width(labels := _in_columns(labels), tf.TensorSpec([None, width]), name)
+        return ops.where(classes == UNKNOWN, classes, one_hot(classes, width))
+    if (labels := _in_columns(labels)).shape[-1] not in (None, width):
+        raise InputError(
+            f"`labels` and `{name}` must both have one column a label. "
+            f"Received: {labels.shape[-1]} and {width} columns"
+        )
     return labels
 
 
-def one_hot(classes: tf.Tensor, width: int) -> tf.Tensor:
-    numbers = tf.cast(tf.reshape(classes, [-1, 1]), tf.float32)
-    return tf.cast(numbers == tf.range(width, dtype=tf.float32), classes.dtype)
+def one_hot(classes: Tensor, width: int) -> Tensor:
+    numbers = ops.cast(ops.reshape(classes, [-1, 1]), "float32")
+    return ops.cast(numbers == ops.arange(width, dtype="float32"), classes.dtype)
 
 
-def _in_columns(labels: tf.Tensor) -> tf.Tensor:
+def _in_columns(labels: Tensor) -> Tensor:
     return labels[:, None] if len(labels.shape) == 1 else labels
 
 
 # Refuses what is no label, in a step that may be compiled.
 
 
-def are_labels(labels: tf.Tensor, classes: int | None = None) -> tf.Tensor:
+def are_labels(labels: Tensor, classes: int | None = None) -> Tensor:
     """Shares between 0 and 1 pass, as mixup makes them.
 
     Args:
         classes: How many there are, if that is known.
     """
     if len(labels.shape) not in (1, 2):
-        raise InputError(f"{NO_LABELS} Received: shape {labels.shape}")
-    are_states = tf.reduce_all((labels >= UNKNOWN) & (labels <= 1))
-    if labels.shape[1:] not in ([], [1]):
+        raise InputError(f"{NO_LABELS} Received: shape {tuple(labels.shape)}")
+    are_states = ops.all((labels >= UNKNOWN) & (labels <= 1))
+    if not has_one_column(labels):
         # Where -1 stands for absent, masking it would leave nothing to tell photos apart by.
-        are_signs = tf.reduce_all(tf.abs(labels) == 1) & tf.reduce_any(labels == UNKNOWN)
-        photos = tf.math.count_nonzero(tf.reduce_any(labels == 1, 1))
+        are_signs = ops.all(ops.abs(labels) == 1) & ops.any(labels == UNKNOWN)
+        photos = ops.sum(ops.any(labels == 1, 1))
         return are_states & ~(are_signs & (photos >= _FEWEST_TO_TELL))
     if classes == 1:
         return are_states
     is_class = (labels >= UNKNOWN) & (labels < (classes or float("inf")))
-    are_classes = tf.reduce_all(is_class & (labels == tf.round(labels)))
+    are_classes = ops.all(is_class & (labels == ops.round(labels)))
     return are_classes | are_states if len(labels.shape) == 2 and not classes else are_classes
-
-
-def checked(values: tf.Tensor, is_sound: tf.Tensor, message: str) -> tf.Tensor:
-    """`values`, or an error. XLA drops the assertion, so its callers must mark their result too."""
-    if tf.executing_eagerly():
-        if not is_sound:
-            raise InputError(message)
-        return values
-    with tf.control_dependencies([tf.debugging.Assert(is_sound, [message])]):
-        return tf.identity(values)
 
 
 # Weights for photos, and for labels. A photo weighs as much as its heaviest label.
 
 
-def one_a_photo(weights: Any) -> tf.Tensor:
-    weights = keras.ops.convert_to_tensor(weights)
-    if weights.shape.rank and any(size != 1 for size in weights.shape[1:]):
+def one_a_photo(weights: Any) -> Tensor:
+    weights = ops.convert_to_tensor(weights)
+    if any(size != 1 for size in weights.shape[1:]):
         raise InputError(
             "`sample_weight` must have one number a photo, since the losses compare whole photos. "
-            f"Received: shape {weights.shape}. To weigh labels, give HashingModel's fit "
+            f"Received: shape {tuple(weights.shape)}. To weigh labels, give HashingModel's fit "
             "`class_weight`, or one of our losses `label_weights`."
         )
-    return tf.reshape(tf.cast(weights, tf.float32), [-1])
+    return ops.reshape(ops.cast(weights, "float32"), [-1])
 
 
 def by_column(
@@ -171,15 +169,15 @@ def by_column(
     return found
 
 
-def photo_weights(labels: tf.Tensor, weights: LabelWeights) -> tf.Tensor:
+def photo_weights(labels: Tensor, weights: LabelWeights) -> Tensor:
     """For multi-hot labels or class numbers. A photo without labels weighs 1."""
-    labels, listed = tf.cast(labels, tf.float32), max(weights) + 1
-    if labels.shape[1:] == [] or (labels.shape[1:] == [1] and listed > 1):
+    labels, listed = ops.cast(labels, "float32"), max(weights) + 1
+    if len(labels.shape) == 1 or (has_one_column(labels) and listed > 1):
         each = [weights.get(column, 1.0) for column in range(listed + 1)]
-        return tf.gather(
-            each, tf.clip_by_value(tf.cast(tf.reshape(labels, [-1]), tf.int32), 0, listed)
+        return ops.take(
+            ops.array(each), ops.clip(ops.cast(ops.reshape(labels, [-1]), "int32"), 0, listed)
         )
     if listed > labels.shape[1]:
         raise InputError(f"There are weights for {listed} labels, and {labels.shape[1]} labels.")
     each = [weights.get(column, 1.0) for column in range(labels.shape[1])]
-    return tf.where(tf.reduce_any(labels > 0, 1), tf.reduce_max(tf.sign(labels) * each, 1), 1.0)
+    return ops.where(ops.any(labels > 0, 1), ops.max(ops.sign(labels) * ops.array(each), 1), 1.0)

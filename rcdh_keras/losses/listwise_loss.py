@@ -1,11 +1,12 @@
+import math
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.errors import require_choice, require_number
 from rcdh_keras.losses.labels import common_labels, known_others
-from rcdh_keras.losses.pairs import products
 from rcdh_keras.losses.photo_loss import PhotoLoss
 
 _JACCARD_SCALE = 6
@@ -29,7 +30,7 @@ class ListwiseLoss(PhotoLoss):
         focus: Higher puts more of the target on the very best matches.
 
     Examples:
-        >>> round(float(ListwiseLoss()(tf.ones((3, 1)), tf.ones((3, 8)))), 3)
+        >>> round(float(ListwiseLoss()(np.ones((3, 1)), np.ones((3, 8)))), 3)
         0.693
     """
 
@@ -43,22 +44,24 @@ class ListwiseLoss(PhotoLoss):
         self.temperature = require_number("temperature", temperature, 1e-6)
         self.relevance, self.focus = relevance, require_number("focus", focus, 1e-6)
 
-    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+    def call(self, labels: Tensor, u: Tensor) -> Tensor:
         query, stored = (u[:, 0], u[:, 1]) if len(u.shape) == 3 else (u, u)
         common, others = common_labels(labels), known_others(labels)
         relevance = common * others
         if self.relevance == "jaccard":
-            sizes = tf.linalg.diag_part(common)
-            relevance *= _JACCARD_SCALE / tf.maximum(sizes[:, None] + sizes - relevance, 1)
+            sizes = ops.diagonal(common)
+            relevance = (
+                relevance * _JACCARD_SCALE / ops.maximum(sizes[:, None] + sizes - relevance, 1)
+            )
         # Gains relative to the row's best, so that hundreds of common labels cannot overflow.
-        best = tf.reduce_max(relevance, 1, keepdims=True)
-        log_two = tf.math.log(tf.constant(2, u.dtype))
-        gains = tf.exp(log_two * (relevance - best)) - tf.exp(-log_two * best)
-        gains = tf.exp(self.focus * tf.math.log(tf.maximum(gains, 1e-30)))
-        gains *= tf.cast(relevance > 0, u.dtype)
-        targets = tf.math.divide_no_nan(gains, tf.reduce_sum(gains, 1, keepdims=True))
-        logits = self.temperature * products(query, stored) / tf.cast(tf.shape(u)[-1], u.dtype)
-        return -tf.reduce_sum(targets * tf.nn.log_softmax(logits - _EXCLUDED * (1 - others)), 1)
+        best = ops.max(relevance, 1, keepdims=True)
+        log_two = math.log(2)
+        gains = ops.exp(log_two * (relevance - best)) - ops.exp(-log_two * best)
+        gains = ops.exp(self.focus * ops.log(ops.maximum(gains, 1e-30)))
+        gains = gains * ops.cast(relevance > 0, u.dtype)
+        targets = ops.divide_no_nan(gains, ops.sum(gains, 1, keepdims=True))
+        logits = self.temperature * products(query, stored) / u.shape[-1]
+        return -ops.sum(targets * ops.log_softmax(logits - _EXCLUDED * (1 - others)), 1)
 
     def get_config(self) -> dict[str, Any]:
         names = ("temperature", "relevance", "focus")

@@ -1,6 +1,6 @@
 import keras
-import tensorflow as tf
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.losses.labels import multi_hot, tags_of
 from rcdh_keras.losses.pairs import weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
@@ -14,7 +14,7 @@ class MultiLabelClusteringLoss(PhotoLoss):
     from a `CenterMemory`.
 
     Examples:
-        >>> float(MultiLabelClusteringLoss()(tf.ones((1, 2)), tf.constant([[2.0, 6.0]])))
+        >>> float(MultiLabelClusteringLoss()(np.ones((1, 2)), [[2.0, 6.0]]))
         2.0
 
     Reference: Ma, Lu and Zhou, "Rank-Consistency Deep Hashing for Scalable Multi-Label Image
@@ -23,9 +23,9 @@ class MultiLabelClusteringLoss(PhotoLoss):
 
     masks_unknown = True
 
-    def classes(self, predictions: tf.Tensor) -> int | None:
+    def classes(self, predictions: Tensor) -> int | None:
         return predictions.shape[-1]
 
-    def call(self, labels: tf.Tensor, squared_distances: tf.Tensor) -> tf.Tensor:
+    def call(self, labels: Tensor, squared_distances: Tensor) -> Tensor:
         labels = multi_hot(labels, squared_distances.shape[-1], "squared_distances")
         return weighted_mean(squared_distances, tags_of(labels)) / 2

@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.losses.labels import any_known, known_logits, multi_hot, tags_of
 from rcdh_keras.losses.photo_loss import PhotoLoss
 
@@ -18,7 +19,7 @@ class MultiLabelSoftmaxLoss(PhotoLoss):
             labels that falls without end as all logits rise. For one label the two are equal.
 
     Examples:
-        >>> round(float(MultiLabelSoftmaxLoss()(tf.ones((1, 2)), tf.zeros((1, 2)))), 3)
+        >>> round(float(MultiLabelSoftmaxLoss()(np.ones((1, 2)), np.zeros((1, 2)))), 3)
         1.386
 
     Reference: Ma, Lu and Zhou, "Rank-Consistency Deep Hashing for Scalable Multi-Label Image
@@ -31,14 +32,14 @@ class MultiLabelSoftmaxLoss(PhotoLoss):
         super().__init__(**kwargs)
         self.bounded = bounded
 
-    def classes(self, predictions: tf.Tensor) -> int | None:
+    def classes(self, predictions: Tensor) -> int | None:
         return predictions.shape[-1]
 
-    def call(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+    def call(self, labels: Tensor, logits: Tensor) -> Tensor:
         states = multi_hot(labels, logits.shape[-1], "logits")
         labels, logits = tags_of(states), known_logits(logits, states)
-        count = tf.reduce_sum(labels, 1) if self.bounded else any_known(states)
-        return count * tf.reduce_logsumexp(logits, 1) - tf.reduce_sum(labels * logits, 1)
+        count = ops.sum(labels, 1) if self.bounded else any_known(states)
+        return count * ops.logsumexp(logits, 1) - ops.sum(labels * logits, 1)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"bounded": self.bounded}

@@ -1,6 +1,7 @@
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.losses.photo_loss import PhotoLoss
 
 
@@ -11,17 +12,17 @@ class QuantizationLoss(PhotoLoss):
     Called as `loss(labels, u)`; the labels are ignored. Zero has the sign -1, as in stored codes.
 
     Examples:
-        >>> float(QuantizationLoss()(tf.ones((1, 1)), tf.constant([[0.5, -1.0]])))
+        >>> float(QuantizationLoss()(np.ones((1, 1)), [[0.5, -1.0]]))
         0.25
     """
 
     masks_unknown = True
 
-    def _faults(self, labels: tf.Tensor, y_pred: tf.Tensor) -> dict[str, tuple[tf.Tensor, str]]:
-        return super()._faults(tf.zeros([1]), y_pred)
+    def _faults(self, labels: Tensor, y_pred: Tensor) -> dict[str, tuple[Tensor, str]]:
+        return super()._faults(ops.zeros([1]), y_pred)
 
-    def _photo_mask(self, labels: tf.Tensor) -> tf.Tensor:
-        return tf.ones([])
+    def _photo_mask(self, labels: Tensor) -> Tensor:
+        return ops.ones([])
 
-    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_sum((2 * tf.cast(u > 0, u.dtype) - 1 - u) ** 2, -1)
+    def call(self, labels: Tensor, u: Tensor) -> Tensor:
+        return ops.sum((2 * ops.cast(u > 0, u.dtype) - 1 - u) ** 2, -1)

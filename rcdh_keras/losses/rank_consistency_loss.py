@@ -1,11 +1,12 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, at_most, products
 from rcdh_keras.errors import require_choice, require_integer, require_number
 from rcdh_keras.losses.labels import common_labels, known_pairs
-from rcdh_keras.losses.pairs import products, weighted_mean
+from rcdh_keras.losses.pairs import weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 
 
@@ -28,7 +29,7 @@ class RankConsistencyLoss(PhotoLoss):
         with_memory: The predictions are the output of a `RankMemory`, not `u`.
 
     Examples:
-        >>> round(float(RankConsistencyLoss()(tf.eye(2), tf.constant([[1.0], [-1.0]]))), 3)
+        >>> round(float(RankConsistencyLoss()(np.eye(2), [[1.0], [-1.0]])), 3)
         0.693
 
     Reference: Ma, Lu and Zhou, "Rank-Consistency Deep Hashing for Scalable Multi-Label Image
@@ -56,52 +57,61 @@ class RankConsistencyLoss(PhotoLoss):
     def takes(self) -> str:
         return "the output of a RankMemory" if self.with_memory else "u"
 
-    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-        list_u, list_labels, kept = u, labels, tf.ones_like(u[:, :1])
+    def call(self, labels: Tensor, u: Tensor) -> Tensor:
+        list_u, list_labels, kept = u, labels, ops.ones_like(u[:, :1])
         if self.with_memory:
             width = labels.shape[1] if len(labels.shape) == 2 else 1
-            list_u, list_labels, kept = tf.split(u, [-1, width, 1], axis=1)
-            u = list_u[: tf.shape(labels)[0]]
-        common = tf.stop_gradient(common_labels(labels, list_labels))
+            list_u, list_labels, kept = u[:, : -width - 1], u[:, -width - 1 : -1], u[:, -1:]
+            u = list_u[: ops.shape(labels)[0]]
+        common = ops.stop_gradient(common_labels(labels, list_labels))
         kept = self._cut(
-            common, tf.stop_gradient(tf.transpose(kept)) * known_pairs(labels, list_labels)
+            common, ops.stop_gradient(ops.transpose(kept)) * known_pairs(labels, list_labels)
         )
-        bits = tf.cast(tf.shape(u)[1], u.dtype)
+        bits = u.shape[1]
         lower, upper = self._bounds(common, kept)
         distance = (1 - products(u, list_u) / bits) / 2  # As a share of the code length.
         slope = self.gamma if self.normalize else bits
-        penalty = tf.nn.softplus(slope * (lower - distance)) + tf.nn.softplus(
+        penalty = ops.softplus(slope * (lower - distance)) + ops.softplus(
             slope * (distance - upper)
         )
         return weighted_mean(penalty, kept)
 
-    def _cut(self, common: tf.Tensor, filled: tf.Tensor) -> tf.Tensor:
+    def _cut(self, common: Tensor, filled: Tensor) -> Tensor:
         if self.list_size is None:
             return filled
-        size = tf.minimum(self.list_size, tf.shape(common)[1])
+        size = at_most(entries := ops.shape(common)[1], self.list_size)
 
-        def first_entries() -> tf.Tensor:
+        def first_entries() -> Tensor:
             order = (common + 1) * filled
-            last = tf.reduce_min(tf.math.top_k(order, size, sorted=False).values, 1, keepdims=True)
-            above, tied = tf.cast(order > last, order.dtype), tf.cast(order == last, order.dtype)
-            room = tf.cast(size, order.dtype) - tf.reduce_sum(above, 1, keepdims=True)
-            return filled * (above + tied * tf.cast(tf.cumsum(tied, 1) <= room, order.dtype))
+            last = ops.min(ops.top_k(order, size, sorted=False)[0], 1, keepdims=True)
+            above, tied = ops.cast(order > last, order.dtype), ops.cast(order == last, order.dtype)
+            room = ops.cast(size, order.dtype) - ops.sum(above, 1, keepdims=True)
+            return filled * (above + tied * ops.cast(ops.cumsum(tied, 1) <= room, order.dtype))
 
-        return tf.cond(size < tf.shape(common)[1], first_entries, lambda: filled)
+        return ops.cond(size < entries, first_entries, lambda: filled)
 
-    def _bounds(self, common: tf.Tensor, kept: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _bounds(self, common: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
         """Each entry's interval, as shares of the code length."""
-        most = tf.reduce_max(common * kept, 1, keepdims=True)
+        most = ops.max(common * kept, 1, keepdims=True)
         behind = (most - common) * kept
-        spread = tf.reduce_max(behind, 1, keepdims=True)
+        spread = ops.max(behind, 1, keepdims=True)
         if self.intervals == "overlapping":
             return behind / (spread + 2), (behind + 2) / (spread + 2)
         # An interval starts where that of the next higher count in the list ends.
-        levels = tf.sort(behind, axis=1)
-        higher = tf.maximum(tf.searchsorted(levels, behind) - 1, 0)
-        start = (tf.gather(levels, higher, batch_dims=1) + 1) * tf.cast(behind > 0, behind.dtype)
+        start = (_next_lower(behind) + 1) * ops.cast(behind > 0, behind.dtype)
         return start / (spread + 1), (behind + 1) / (spread + 1)
 
     def get_config(self) -> dict[str, Any]:
         names = ("gamma", "intervals", "normalize", "list_size", "with_memory")
         return super().get_config() | {name: getattr(self, name) for name in names}
+
+
+def _next_lower(values: Tensor) -> Tensor:
+    """For each value, the highest one of its row that is lower; or itself, if there is none."""
+    order = ops.argsort(values, axis=1)
+    rising = ops.take_along_axis(values, order, axis=1)
+    is_new = rising > ops.concatenate([rising[:, :1] - 1, rising[:, :-1]], axis=1)
+    distinct = ops.sort(ops.where(is_new, rising, float("inf")), axis=1)
+    before = ops.maximum(ops.cumsum(ops.cast(is_new, "int32"), 1) - 2, 0)
+    lower = ops.take_along_axis(distinct, before, axis=1)
+    return ops.take_along_axis(lower, ops.argsort(order, axis=1), axis=1)

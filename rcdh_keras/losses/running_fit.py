@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import keras
-import tensorflow as tf
 
+from rcdh_keras.backend import has_value
 from rcdh_keras.errors import InputError
 
 WRONG_WEIGHTS = (
@@ -31,8 +31,8 @@ def running_model() -> keras.Model | None:
 
 
 def raise_after_each_pass(model: keras.Model, faults: dict[str, str]) -> None:
-    """A step under XLA cannot raise, and says what is wrong by its loss. Keras reads that outside
-    of XLA, at the end of each epoch and of `evaluate`, and before any callback saves the model.
+    """A compiled step cannot raise, and says what is wrong by its loss. Keras reads that outside
+    the step, at the end of each epoch and of `evaluate`, and before any callback saves the model.
 
     Args:
         faults: The message for each such loss, by its `repr`.
@@ -41,7 +41,7 @@ def raise_after_each_pass(model: keras.Model, faults: dict[str, str]) -> None:
 
     def get_metrics_result() -> dict[str, Any]:
         logs = stock()
-        if tf.executing_eagerly() and (fault := faults.get(repr(float(logs.get("loss", 0))))):
+        if has_value(loss := logs.get("loss", 0)) and (fault := faults.get(repr(float(loss)))):
             raise InputError(fault)
         return dict(logs)
 

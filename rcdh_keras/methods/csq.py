@@ -1,6 +1,7 @@
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.layers.label_targets import hash_centers
 from rcdh_keras.losses.labels import any_known, tags_of
 from rcdh_keras.losses.photo_loss import PhotoLoss
@@ -22,16 +23,17 @@ class CSQLoss(PhotoLoss):
 
     masks_unknown = True
 
-    def classes(self, predictions: tf.Tensor) -> int | None:
+    def classes(self, predictions: Tensor) -> int | None:
         """It has a centre for each column, so class numbers must be given as one-hot labels."""
         return 1
 
-    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+    def call(self, labels: Tensor, u: Tensor) -> Tensor:
         labels = labels[:, None] if len(labels.shape) == 1 else labels
         centers, tie_break = (
-            tf.constant(x, u.dtype) for x in hash_centers(labels.shape[1], u.shape[1])
+            ops.cast(x.astype("float32"), u.dtype)
+            for x in hash_centers(labels.shape[1], u.shape[1])
         )
-        targets = tf.cast(tf.matmul(tags_of(labels), centers) + tie_break / 2 > 0, u.dtype)
+        targets = ops.cast(ops.matmul(tags_of(labels), centers) + tie_break / 2 > 0, u.dtype)
         return keras.losses.binary_crossentropy(targets, (u + 1) / 2) * any_known(labels)
 
 

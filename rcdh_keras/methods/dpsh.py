@@ -1,11 +1,12 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels, known_others
-from rcdh_keras.losses.pairs import products, weighted_mean
+from rcdh_keras.losses.pairs import weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
@@ -28,10 +29,10 @@ class DPSHLoss(PhotoLoss):
         super().__init__(**kwargs)
         self.temperature = require_number("temperature", temperature, 1e-6)
 
-    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-        similar = tf.cast(common_labels(labels) > 0, u.dtype)
+    def call(self, labels: Tensor, u: Tensor) -> Tensor:
+        similar = ops.cast(common_labels(labels) > 0, u.dtype)
         logits = self.temperature / u.shape[1] * products(u)
-        return weighted_mean(tf.nn.softplus(logits) - similar * logits, known_others(labels))
+        return weighted_mean(ops.softplus(logits) - similar * logits, known_others(labels))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"temperature": self.temperature}

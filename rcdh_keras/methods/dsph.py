@@ -1,11 +1,12 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels, known_others
-from rcdh_keras.losses.pairs import products, rivals, weighted_mean
+from rcdh_keras.losses.pairs import rivals, weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
@@ -35,13 +36,13 @@ class DSPHLoss(PhotoLoss):
         self.margin = require_number("margin", margin, 0)
         self.orthogonality = require_number("orthogonality", orthogonality, 0)
 
-    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-        similar, others = tf.cast(common_labels(labels) > 0, u.dtype), known_others(labels)
+    def call(self, labels: Tensor, u: Tensor) -> Tensor:
+        similar, others = ops.cast(common_labels(labels) > 0, u.dtype), known_others(labels)
         triplets = (similar * others)[:, None] * rivals((1 - similar) * others)
         distances = (1 - products(u) / u.shape[1]) / 2
-        hinge = tf.nn.relu(distances[:, None] - rivals(distances) + self.margin)
-        correlations = tf.matmul(u, u, transpose_a=True) / tf.cast(tf.shape(u)[0], u.dtype)
-        dependence = tf.reduce_mean((correlations - tf.eye(u.shape[1], dtype=u.dtype)) ** 2)
+        hinge = ops.relu(distances[:, None] - rivals(distances) + self.margin)
+        correlations = ops.matmul(ops.transpose(u), u) / ops.cast(ops.shape(u)[0], u.dtype)
+        dependence = ops.mean((correlations - ops.eye(u.shape[1], dtype=u.dtype)) ** 2)
         return weighted_mean(hinge, triplets) + self.orthogonality * dependence
 
     def get_config(self) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels, known_others
-from rcdh_keras.losses.pairs import products, rivals, weighted_mean
+from rcdh_keras.losses.pairs import rivals, weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
@@ -31,13 +32,13 @@ class DSRHLoss(PhotoLoss):
         super().__init__(**kwargs)
         self.margin = require_number("margin", margin, 0)
 
-    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+    def call(self, labels: Tensor, u: Tensor) -> Tensor:
         common, others = common_labels(labels), known_others(labels)
-        gains = 2 ** (common - tf.reduce_max(common, 1, keepdims=True))
-        weights = tf.nn.relu(gains[:, None] - rivals(gains)) * others[:, None] * rivals(others)
+        gains = 2 ** (common - ops.max(common, 1, keepdims=True))
+        weights = ops.relu(gains[:, None] - rivals(gains)) * others[:, None] * rivals(others)
         distances = (u.shape[1] - products(u)) / 2
-        hinge = tf.nn.relu(distances[:, None] - rivals(distances) + self.margin * u.shape[1])
-        return weighted_mean(hinge, weights) + tf.reduce_sum(tf.reduce_mean(u, 0) ** 2) / 2
+        hinge = ops.relu(distances[:, None] - rivals(distances) + self.margin * u.shape[1])
+        return weighted_mean(hinge, weights) + ops.sum(ops.mean(u, 0) ** 2) / 2
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"margin": self.margin}

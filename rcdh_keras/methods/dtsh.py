@@ -1,11 +1,12 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels, known_others
-from rcdh_keras.losses.pairs import products, rivals, weighted_mean
+from rcdh_keras.losses.pairs import rivals, weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.registry import register
@@ -29,12 +30,12 @@ class DTSHLoss(PhotoLoss):
         super().__init__(**kwargs)
         self.margin = require_number("margin", margin, 0)
 
-    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-        similar, others = tf.cast(common_labels(labels) > 0, u.dtype), known_others(labels)
+    def call(self, labels: Tensor, u: Tensor) -> Tensor:
+        similar, others = ops.cast(common_labels(labels) > 0, u.dtype), known_others(labels)
         triplets = (similar * others)[:, None] * rivals((1 - similar) * others)
         halves = products(u) / 2
         shortfall = self.margin * u.shape[1] - (halves[:, None] - rivals(halves))
-        return weighted_mean(tf.nn.softplus(shortfall), triplets)
+        return weighted_mean(ops.softplus(shortfall), triplets)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"margin": self.margin}

@@ -1,12 +1,13 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.errors import require_integer, require_number
 from rcdh_keras.layers import LabelProxies
 from rcdh_keras.losses.labels import known, known_pairs, multi_hot, tags_of
-from rcdh_keras.losses.pairs import cosines, products
+from rcdh_keras.losses.pairs import cosines
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.parts.settings import by_bits
@@ -29,7 +30,7 @@ class HyP2Loss(PhotoLoss):
         beta: Higher counts the pairs more beside the proxies.
 
     Examples:
-        >>> float(HyP2Loss(2)(tf.constant([[1.0, 0.0]]), tf.constant([[0.75, 0.5, 1.0]])))
+        >>> float(HyP2Loss(2)([[1.0, 0.0]], [[0.75, 0.5, 1.0]]))
         0.75
 
     Reference: Xu et al., "HyP² Loss: Beyond Hypersphere Metric Space for Multi-label Image
@@ -47,20 +48,20 @@ class HyP2Loss(PhotoLoss):
         self.margin = require_number("margin", margin, -1, 1)
         self.beta = require_number("beta", beta, 0)
 
-    def classes(self, predictions: tf.Tensor) -> int | None:
+    def classes(self, predictions: Tensor) -> int | None:
         return self.num_labels
 
-    def call(self, labels: tf.Tensor, predictions: tf.Tensor) -> tf.Tensor:
+    def call(self, labels: Tensor, predictions: Tensor) -> Tensor:
         states = multi_hot(labels, self.num_labels, "proxies")
         labels = tags_of(states)
-        to_proxies, u = tf.split(predictions, [self.num_labels, -1], axis=1)
-        several = tf.cast(tf.reduce_sum(labels, 1, keepdims=True) > 1, u.dtype)
-        unrelated = products(several) * tf.cast(products(labels) == 0, u.dtype)
-        unrelated *= known_pairs(states)
+        to_proxies, u = predictions[:, : self.num_labels], predictions[:, self.num_labels :]
+        several = ops.cast(ops.sum(labels, 1, keepdims=True) > 1, u.dtype)
+        unrelated = products(several) * ops.cast(products(labels) == 0, u.dtype)
+        unrelated = unrelated * known_pairs(states)
         return (
             _share(1 - to_proxies, labels)
-            + _share(tf.nn.relu(to_proxies - self.margin), known(states) - labels)
-            + self.beta * _share(tf.nn.relu(cosines(u, u) - self.margin), unrelated)
+            + _share(ops.relu(to_proxies - self.margin), known(states) - labels)
+            + self.beta * _share(ops.relu(cosines(u, u) - self.margin), unrelated)
         )
 
     def get_config(self) -> dict[str, Any]:
@@ -85,8 +86,6 @@ class HyP2(HeadMethod):
         return LabelProxies(self.num_labels)
 
 
-def _share(values: tf.Tensor, kept: tf.Tensor) -> tf.Tensor:
+def _share(values: Tensor, kept: Tensor) -> Tensor:
     """For each row, such that the rows' mean is the mean of all kept values."""
-    return tf.math.divide_no_nan(
-        tf.reduce_sum(values * kept, 1), tf.reduce_mean(tf.reduce_sum(kept, 1))
-    )
+    return ops.divide_no_nan(ops.sum(values * kept, 1), ops.mean(ops.sum(kept, 1)))

@@ -1,11 +1,12 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.errors import require_number
 from rcdh_keras.losses.labels import common_labels, known_others
-from rcdh_keras.losses.pairs import products, weighted_mean
+from rcdh_keras.losses.pairs import weighted_mean
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
 from rcdh_keras.methods.parts.settings import by_bits
@@ -35,17 +36,17 @@ class ISDHLoss(PhotoLoss):
         super().__init__(**kwargs)
         self.temperature = require_number("temperature", temperature, 1e-6)
 
-    def call(self, labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+    def call(self, labels: Tensor, u: Tensor) -> Tensor:
         common = common_labels(labels)
-        lengths = tf.sqrt(tf.linalg.diag_part(common))
-        cosine = tf.math.divide_no_nan(common, lengths[:, None] * lengths)
+        lengths = ops.sqrt(ops.diagonal(common))
+        cosine = ops.divide_no_nan(common, lengths[:, None] * lengths)
         logits = self.temperature / u.shape[1] * products(u)
-        pairs = tf.where(
+        pairs = ops.where(
             (cosine < 1e-5) | (cosine > 1 - 1e-5),
-            _HARD_PAIR_WEIGHT * (tf.nn.softplus(logits) - cosine * logits),
-            (cosine - tf.sigmoid(logits)) ** 2,
+            _HARD_PAIR_WEIGHT * (ops.softplus(logits) - cosine * logits),
+            (cosine - ops.sigmoid(logits)) ** 2,
         )
-        quantization = tf.reduce_mean(tf.abs(tf.abs(u) - 1), 1)
+        quantization = ops.mean(ops.abs(ops.abs(u) - 1), 1)
         return weighted_mean(pairs, known_others(labels)) + _QUANTIZATION_WEIGHT * quantization
 
     def get_config(self) -> dict[str, Any]:

@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import InputError, require_choice, require_number
 from rcdh_keras.layers import LabelClassifier, LabelHash, PatchScorer, RankMemory
 from rcdh_keras.layers.label_start import LabelStart
@@ -116,29 +117,29 @@ class LabelFirst(Method):
         self._stored.build(scores)
         self._memory.build(scores, scores)
 
-    def outputs(self, features: tf.Tensor, training: bool = False) -> Tensors:
+    def outputs(self, features: Tensor, training: bool = False) -> Tensors:
         scores = self._scores(features, self._logits(features, training))
         return self.hash_labels(scores) | {"label_scores": scores}
 
-    def label_maps(self, features: tf.Tensor) -> tf.Tensor:
+    def label_maps(self, features: Tensor) -> Tensor:
         shares = self._scorer.shares(self._patches(features))
-        return tf.reshape(shares, [-1, self.num_labels, self._grid, self._grid])
+        return ops.reshape(shares, [-1, self.num_labels, self._grid, self._grid])
 
-    def _scores(self, features: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+    def _scores(self, features: Tensor, logits: Tensor) -> Tensor:
         if self.label_start:
             logits = self.label_start(features[:, : self._pooled_width], logits)
-        return tf.sigmoid(logits)
+        return ops.sigmoid(logits)
 
-    def _logits(self, features: tf.Tensor, training: bool) -> tf.Tensor:
+    def _logits(self, features: Tensor, training: bool) -> Tensor:
         if not self._grid:
             return self._classifier(features, training=training)
         of_the_whole = self._classifier(features[:, : self._pooled_width], training=training)
         return of_the_whole + self._scorer(self._patches(features), training=training)
 
-    def _patches(self, features: tf.Tensor) -> tf.Tensor:
-        return tf.reshape(features[:, self._pooled_width :], [-1, self._grid**2, self._depth])
+    def _patches(self, features: Tensor) -> Tensor:
+        return ops.reshape(features[:, self._pooled_width :], [-1, self._grid**2, self._depth])
 
-    def hash_labels(self, scores: tf.Tensor) -> Tensors:
+    def hash_labels(self, scores: Tensor) -> Tensors:
         return {
             "code": self._stored(scores, training=False),
             "query_code": self._query(scores, training=False),
@@ -148,14 +149,12 @@ class LabelFirst(Method):
     def label_heads(self) -> list[keras.Layer]:
         return [self._query, self._stored]
 
-    def terms(
-        self, features: tf.Tensor, labels: tf.Tensor, training: bool
-    ) -> tuple[Tensors, tf.Tensor]:
+    def terms(self, features: Tensor, labels: Tensor, training: bool) -> tuple[Tensors, Tensor]:
         logits = self._logits(features, training)
-        scores = tf.stop_gradient(self._scores(features, logits))
+        scores = ops.stop_gradient(self._scores(features, logits))
         # The hashing learns from what an index stores: incomplete tags are joined by the scores.
         is_sure = tagged_shares(labels, self.completeness, self.unknowns) == 1
-        stored = tf.maximum(labels, tf.where(is_sure, 0.0, scores))
+        stored = ops.maximum(labels, ops.where(is_sure, 0.0, scores))
         self._memory(scores, stored, training=training)
         loss = tag_loss(labels, logits, self.completeness, self.unknowns)
         return {"label": loss}, self._stored(scores, training=False)
@@ -166,6 +165,12 @@ class LabelFirst(Method):
                 "The networks that hash the label scores are untrained, so the codes would be "
                 "chance. They train at the end of each epoch of fit(), not in train_on_batch."
             )
+
+    def trained_by_callback(self) -> list[keras.Variable]:
+        return [variable for head in self.label_heads for variable in head.trainable_variables]
+
+    def unsaved_state(self) -> list[keras.Variable]:
+        return list(self._memory.variables)
 
     def callback(self) -> keras.callbacks.Callback:
         return CodeTraining(self.settings, self._query, self._stored, self._memory)

@@ -1,6 +1,7 @@
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.losses.labels import known_logits, multi_hot, tags_of
 from rcdh_keras.losses.photo_loss import PhotoLoss
 from rcdh_keras.methods.parts.head_method import HeadMethod
@@ -15,7 +16,7 @@ class MDSHLoss(PhotoLoss):
     sample's labels. Called as `loss(labels, logits)`, with the logits `z` of a linear layer on `u`.
 
     Examples:
-        >>> float(MDSHLoss()(tf.constant([[1.0, 1.0, 0.0]]), tf.constant([[2.0, 2.0, 0.0]])))
+        >>> float(MDSHLoss()([[1.0, 1.0, 0.0]], [[2.0, 2.0, 0.0]]))
         0.0
 
     Reference: Liong, Lu and Tan, "Multi-Label Deep Sparse Hashing", 2018. Written from its
@@ -26,17 +27,17 @@ class MDSHLoss(PhotoLoss):
     masks_unknown = True
     takes = "the logits of a classifier on u"
 
-    def classes(self, predictions: tf.Tensor) -> int | None:
+    def classes(self, predictions: Tensor) -> int | None:
         return predictions.shape[-1]
 
-    def call(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+    def call(self, labels: Tensor, logits: Tensor) -> Tensor:
         states = multi_hot(labels, logits.shape[-1], "logits")
         labels = tags_of(states)
-        count = tf.reduce_sum(labels, 1)
-        q = tf.math.divide_no_nan(labels, count[:, None])
+        count = ops.sum(labels, 1)
+        q = ops.divide_no_nan(labels, count[:, None])
         # `p` maximises the expression, so nothing flows through it.
-        p = tf.stop_gradient(_sparsemax(known_logits(logits, states)))
-        return tf.minimum(count, 1) * tf.reduce_sum((p - q) * logits + (q**2 - p**2) / 2, 1)
+        p = ops.stop_gradient(_sparsemax(known_logits(logits, states)))
+        return ops.minimum(count, 1) * ops.sum((p - q) * logits + (q**2 - p**2) / 2, 1)
 
 
 @register("mdsh", tables=["baselines"])
@@ -62,8 +63,8 @@ class MDSH(HeadMethod):
         return keras.Sequential([scale, dense])
 
 
-def _sparsemax(logits: tf.Tensor) -> tf.Tensor:
+def _sparsemax(logits: Tensor) -> Tensor:
     """The nearest distribution. Of the thresholds for each size of support, the highest holds."""
-    falling = tf.sort(logits, axis=1, direction="DESCENDING")
-    thresholds = (tf.cumsum(falling, 1) - 1) / tf.cumsum(tf.ones_like(falling), 1)
-    return tf.nn.relu(logits - tf.reduce_max(thresholds, 1, keepdims=True))
+    falling = -ops.sort(-logits, axis=1)
+    thresholds = (ops.cumsum(falling, 1) - 1) / ops.cumsum(ops.ones_like(falling), 1)
+    return ops.relu(logits - ops.max(thresholds, 1, keepdims=True))

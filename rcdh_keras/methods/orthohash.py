@@ -1,8 +1,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import require_number
 from rcdh_keras.layers import LabelTargets
 from rcdh_keras.losses.labels import known_logits, multi_hot, tags_of
@@ -23,7 +24,7 @@ class OrthoHashLoss(PhotoLoss):
         margin: By how much the cosine to a sample's own targets must lead.
 
     Examples:
-        >>> round(float(OrthoHashLoss()(tf.constant([[1.0, 0.0]]), tf.constant([[0.2, 0.0]]))), 3)
+        >>> round(float(OrthoHashLoss()([[1.0, 0.0]], [[0.2, 0.0]])), 3)
         0.693
 
     Reference: Hoe et al., "One Loss for All: Deep Hashing with a Single Cosine Similarity based
@@ -38,13 +39,13 @@ class OrthoHashLoss(PhotoLoss):
         self.scale = require_number("scale", scale, 1e-6)
         self.margin = require_number("margin", margin, 0)
 
-    def classes(self, predictions: tf.Tensor) -> int | None:
+    def classes(self, predictions: Tensor) -> int | None:
         return predictions.shape[-1]
 
-    def call(self, labels: tf.Tensor, cosines: tf.Tensor) -> tf.Tensor:
+    def call(self, labels: Tensor, cosines: Tensor) -> Tensor:
         labels = multi_hot(labels, cosines.shape[-1], "cosines")
         logits = known_logits(self.scale * (cosines - self.margin * labels), labels)
-        return weighted_mean(-tf.nn.log_softmax(logits), tags_of(labels))
+        return weighted_mean(-ops.log_softmax(logits), tags_of(labels))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"scale": self.scale, "margin": self.margin}

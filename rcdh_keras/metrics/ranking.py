@@ -5,19 +5,18 @@ import math
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor, at_most, checked, has_value, products
 from rcdh_keras.errors import InputError, require_integer
-from rcdh_keras.layers.global_batch import global_batch
 from rcdh_keras.losses.labels import (
     NO_LABELS,
     are_labels,
-    checked,
     common_labels,
     known_others,
     one_a_photo,
 )
-from rcdh_keras.losses.pairs import products
+from rcdh_keras.replicas import global_batch
 
 
 class BatchMetric(keras.metrics.Metric, abc.ABC):
@@ -35,44 +34,50 @@ class BatchMetric(keras.metrics.Metric, abc.ABC):
         self.count = self.add_variable((), "zeros", name="count")
 
     @abc.abstractmethod
-    def score(self, found: tf.Tensor, best: tf.Tensor) -> tf.Tensor:
+    def score(self, found: Tensor, best: Tensor) -> Tensor:
         """For each query, from the common labels of its results and of its ideal ones, `[n, k]`."""
 
     def update_state(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> None:
-        labels, u = (tf.cast(keras.ops.convert_to_tensor(x), tf.float32) for x in (y_true, y_pred))
-        if len(labels.shape) not in (1, 2) or u.shape[1:-1] not in ([], [2]) or len(u.shape) < 2:
+        labels, u = (ops.cast(ops.convert_to_tensor(x), "float32") for x in (y_true, y_pred))
+        if (
+            len(labels.shape) not in (1, 2)
+            or tuple(u.shape[1:-1]) not in ((), (2,))
+            or len(u.shape) < 2
+        ):
             raise InputError(
                 f"{type(self).__name__} takes labels [batch, labels] or [batch], and relaxed codes "
-                f"[batch, bits] or [batch, 2, bits]. Received: {labels.shape} and {u.shape}"
+                f"[batch, bits] or [batch, 2, bits]. Received: "
+                f"{tuple(labels.shape)} and {tuple(u.shape)}"
             )
-        weights = tf.ones([tf.shape(u)[0]])
-        weights *= 1 if sample_weight is None else one_a_photo(sample_weight)
+        weights = ops.ones([ops.shape(u)[0]])
+        weights = weights * (1 if sample_weight is None else one_a_photo(sample_weight))
         labels, u, weights = map(global_batch, (labels, u, weights))
         labels = checked(labels, is_sound := are_labels(labels), NO_LABELS)
         common = common_labels(labels) * (others := known_others(labels))
-        k = tf.clip_by_value(tf.shape(u)[0] - 1, 1, self.k)
-        found = tf.gather(common, _nearest(u, others, k), batch_dims=1)
-        best = tf.math.top_k(common, k).values
-        weights *= tf.cast(best[:, 0] > 0, tf.float32)
-        self.total.assign_add(tf.reduce_sum(weights * self.score(found, best)))
-        self.count.assign_add(tf.where(is_sound, tf.reduce_sum(weights), -math.inf))
+        k = at_most(ops.shape(u)[0] - 1, self.k)
+        k = max(k, 1) if isinstance(k, int) else ops.maximum(k, 1)
+        found = ops.take_along_axis(common, _nearest(u, others, k), axis=1)
+        best = ops.top_k(common, k)[0]
+        weights = weights * ops.cast(best[:, 0] > 0, "float32")
+        self.total.assign_add(ops.sum(weights * self.score(found, best)))
+        self.count.assign_add(ops.where(is_sound, ops.sum(weights), -math.inf))
 
-    def result(self) -> tf.Tensor:
-        if tf.executing_eagerly() and self.count == -math.inf:  # XLA could not raise it.
+    def result(self) -> Tensor:
+        if has_value(count := self.count + 0) and count == -math.inf:  # The step could not raise.
             raise InputError(NO_LABELS)
-        return keras.ops.divide_no_nan(self.total, self.count)
+        return ops.divide_no_nan(self.total, self.count)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"k": self.k}
 
 
-def _nearest(u: tf.Tensor, others: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
+def _nearest(u: Tensor, others: Tensor, k: Tensor) -> Tensor:
     """Ties rank in the batch's order, and those that are not among `others` come last."""
-    signs, size = tf.where(u > 0, 1.0, -1.0), tf.shape(u)[0]
+    signs, size = ops.where(u > 0, 1.0, -1.0), ops.shape(u)[0]
     query, stored = (signs[:, 0], signs[:, 1]) if len(u.shape) == 3 else (signs, signs)
-    agreement = tf.cast(products(query, stored), tf.int32)
-    agreement -= (2 * tf.shape(u)[-1] + 1) * tf.cast(1 - others, tf.int32)
-    return tf.math.top_k(agreement * size - tf.range(size), k).indices
+    agreement = ops.cast(products(query, stored), "int32")
+    agreement = agreement - (2 * u.shape[-1] + 1) * ops.cast(1 - others, "int32")
+    return ops.top_k(agreement * size - ops.arange(size, dtype="int32"), k)[1]
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -96,19 +101,19 @@ class NDCG(BatchMetric):
         name: In the logs; by default `batch_ndcg_at_10`, for `k=10`.
 
     Examples:
-        >>> u = tf.constant([[1.0, 1.0], [1.0, -1.0], [-1.0, -1.0]])
+        >>> u = keras.ops.array([[1.0, 1.0], [1.0, -1.0], [-1.0, -1.0]])
         >>> float(NDCG(k=1)([0, 1, 1], u))  # The second photo's tie goes to the first.
         0.5
     """
 
-    def score(self, found: tf.Tensor, best: tf.Tensor) -> tf.Tensor:
-        most, ranks = best[:, :1], tf.cast(tf.range(tf.shape(best)[1]), tf.float32)
+    def score(self, found: Tensor, best: Tensor) -> Tensor:
+        most, ranks = best[:, :1], ops.cumsum(ops.ones_like(best[:1]), 1) - 1
         # Gains relative to the best one, so that hundreds of common labels cannot overflow.
         reached, ideal = (
-            tf.reduce_sum((2 ** (common - most) - 2**-most) / tf.math.log(ranks + 2), 1)
+            ops.sum((2 ** (common - most) - 2**-most) / ops.log(ranks + 2), 1)
             for common in (found, best)
         )
-        return tf.math.divide_no_nan(reached, ideal)
+        return ops.divide_no_nan(reached, ideal)
 
 
 @keras.saving.register_keras_serializable("rcdh_keras")
@@ -122,9 +127,9 @@ class ACG(BatchMetric):
         name: In the logs; by default `batch_acg_at_10`, for `k=10`.
 
     Examples:
-        >>> float(ACG(k=1)(tf.ones((2, 3)), tf.ones((2, 8))))
+        >>> float(ACG(k=1)(keras.ops.ones((2, 3)), keras.ops.ones((2, 8))))
         3.0
     """
 
-    def score(self, found: tf.Tensor, best: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_mean(found, 1)
+    def score(self, found: Tensor, best: Tensor) -> Tensor:
+        return ops.mean(found, 1)

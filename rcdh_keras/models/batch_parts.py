@@ -1,24 +1,58 @@
-"""Takes the inputs and the labels out of the dicts and lists that pipelines wrap them in."""
+"""Reads the batches of any pipeline, and takes their parts out of its dicts and lists."""
 
+import operator
+import sys
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
 
 from rcdh_keras.errors import InputError
 
-Dataset: TypeAlias = tf.data.Dataset | keras.utils.PyDataset
+_INFINITE_CARDINALITY = -1
 
 
-def each_batch(dataset: Dataset) -> Iterator[Any]:
-    """Once through, as tensors."""
-    if isinstance(dataset, tf.data.Dataset):
-        return iter(dataset)
-    if dataset.num_batches is None:
-        raise InputError("This PyDataset never ends. Give one that has a length.")
-    batches = (dataset[at] for at in range(dataset.num_batches))
-    return (keras.tree.map_structure(tf.convert_to_tensor, batch) for batch in batches)
+def is_dataset(data: Any) -> bool:
+    return isinstance(data, keras.utils.PyDataset) or is_tf_data(data) or is_data_loader(data)
+
+
+def is_tf_data(data: Any) -> bool:
+    return _is_a(data, "tensorflow", "data.Dataset")
+
+
+def is_data_loader(data: Any) -> bool:
+    return _is_a(data, "torch", "utils.data.DataLoader")
+
+
+def _is_a(data: Any, library: str, name: str) -> bool:
+    """Without importing the library."""
+    module = sys.modules.get(library)
+    return module is not None and isinstance(data, operator.attrgetter(name)(module))
+
+
+def is_endless(dataset: Any) -> bool:
+    if isinstance(dataset, keras.utils.PyDataset):
+        return dataset.num_batches is None
+    return is_tf_data(dataset) and int(dataset.cardinality()) == _INFINITE_CARDINALITY
+
+
+def each_batch(dataset: Any) -> Iterator[Any]:
+    """Once through, as arrays."""
+    batches = dataset
+    if isinstance(dataset, keras.utils.PyDataset):
+        if is_endless(dataset):
+            raise InputError("This PyDataset never ends. Give one that has a length.")
+        batches = map(dataset.__getitem__, range(dataset.num_batches))
+    return (keras.tree.map_structure(as_array, batch) for batch in batches)
+
+
+def as_array(values: Any) -> Any:
+    """Of any library's tensor, wherever it lies."""
+    if _is_a(values, "torch", "Tensor"):
+        values = values.detach().cpu()
+        return (values.float() if values.is_floating_point() else values).numpy()
+    return None if values is None else np.asarray(values)
 
 
 def unpacked(batch: Any) -> tuple[Any, Any, Any]:

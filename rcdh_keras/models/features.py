@@ -5,34 +5,28 @@ import functools
 import hashlib
 import math
 import os
-import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
-from rcdh_keras import cache, storage
-from rcdh_keras.backbones.freezing import fingerprint, freeze, is_better_apart, weights_hash
-from rcdh_keras.backbones.litert import lite_conversion, lite_network
-from rcdh_keras.backbones.litert.converted_towers import int8_is_faster
-from rcdh_keras.backbones.transformer import Transformer
-from rcdh_keras.data.batches import Arrays, Batch, share_photos
+from rcdh_keras import cache, devices, storage
+from rcdh_keras.backbones.layer_tree import fingerprint, weights_hash
+from rcdh_keras.backend import Tensor
+from rcdh_keras.data.batches import Arrays, Batch, PhotoFunction, share_photos
 from rcdh_keras.data.collection import Collection, require_inputs
-from rcdh_keras.data.decoding import images
 from rcdh_keras.data.decoding.alterations import Alteration
-from rcdh_keras.data.decoding.conventions import Size, sides
-from rcdh_keras.data.decoding.photo_files import probe_photos, report_skipped, stated_turn
+from rcdh_keras.data.decoding.photo_files import report_skipped, stated_turn
 from rcdh_keras.errors import InputError
+from rcdh_keras.models import runner
 from rcdh_keras.models.protocol import Hashing
 from rcdh_keras.progress import announce, progress_bar
 
 MOST_BYTES = 4 * 10**9  # Of the patches, or of the tokens, of one set of photos.
 _SCALE_BYTES = 4
-_PROBES, _ERROR_IN_FLOAT, _ERROR_IN_INT8 = 4, 1e-3, 0.3
-Extractor = Callable[[list[bytes]], Arrays]
 _PHOTOS_A_SHARD, _BYTES_A_SHARD = 4096, 2**27
 _TOKENS_A_BATCH = 16
 _PHOTOS_WORTH_CONVERTING, _WORTH_IT_FOR_A_TRANSFORMER = 4000, 600
@@ -133,7 +127,9 @@ class Tokens(Part):
         return outputs["tokens"].clip(-most, most).astype(np.float16)
 
     def unpacked(self, stored: np.ndarray) -> np.ndarray:
-        return np.asarray(tf.cast(stored, tf.float32))  # NumPy takes several times as long.
+        return ops.convert_to_numpy(
+            ops.cast(stored, "float32")
+        )  # NumPy takes several times as long.
 
 
 def largest_grid(photos: int, depth: int) -> int:
@@ -149,103 +145,43 @@ def _values_of(keys: Path) -> str:
     return str(keys).removesuffix(".keys.npy") + ".npy"
 
 
-# Runs a frozen backbone over photo files for the feature cache, on the quicker runtime.
+# Runs a frozen backbone for the feature cache, on the quickest runtime.
 
 
-def extractor(model: Hashing, parts: Sequence[Part]) -> Extractor:
-    """It gives `features`, with any patches, and the `tokens` if those are among `parts`."""
-    network = _frozen(model, _network(model, parts), [*sides(model.image_size), 3])
-    return over_files(network, model.image_size, model.decoder_version)
+def extractor(model: Hashing, parts: Sequence[Part], are_many: bool) -> PhotoFunction:
+    """It gives `features`, with any patches, and the `tokens` if those are among `parts`.
+
+    Args:
+        are_many: Whether the photos are worth a conversion for LiteRT.
+    """
+    if devices.runs_on_keras():
+        return _OnKeras(model, parts)
+    from rcdh_keras.models import tf_extractors
+
+    network, has_tokens = _network(model, parts), any(isinstance(one, Tokens) for one in parts)
+    lite = tf_extractors.on_litert(model, network, not has_tokens) if are_many else None
+    return lite or tf_extractors.frozen(model, network)
 
 
-def over_files(network: Any, size: Size, decoder: int) -> Extractor:
-    """`network` is a frozen one, from pixels to a dict."""
-    graph = tf.function(
-        lambda files: network(images.decode_batch(files, size, decoder)), autograph=False
-    )
-    traced = graph.get_concrete_function(tf.TensorSpec([None], tf.string, "files"))
-    traced.weights = network.weights  # Keeps them alive.
-    return _OnTensorFlow(traced)
-
-
-class _OnTensorFlow:
-    def __init__(self, traced: Any) -> None:
-        self._traced = traced
-        self._saved: dict[str, bytes] = {}
+class _OnKeras:
+    def __init__(self, model: Hashing, parts: Sequence[Part]) -> None:
+        self._made_of = model, parts
+        network = runner.Runner(_network(model, parts), model.backbone, model.backbone)
+        self._extract = network.over_files(model.image_size, model.decoder_version)
 
     def __call__(self, files: list[bytes]) -> Arrays:
-        with images.photo_errors():
-            found = self._traced(files=tf.constant(files))
-        return {name: values.numpy() for name, values in found.items()}
+        return self._extract(files)
 
-    def recipe(self) -> Callable[[], Extractor]:
-        """Makes it again in another process, which then needs none of the model's classes."""
-        if not self._saved:
-            (root := tf.Module()).weights = list(self._traced.weights)
-            with tempfile.TemporaryDirectory() as folder:
-                tf.saved_model.save(root, folder, self._traced)
-                files = filter(Path.is_file, Path(folder).rglob("*"))
-                self._saved = {f.relative_to(folder).as_posix(): f.read_bytes() for f in files}
-        return functools.partial(_restored, self._saved)
+    def recipe(self) -> Callable[[], PhotoFunction]:
+        """Makes it again in another process."""
+        return functools.partial(_OnKeras, *self._made_of)
 
 
-def _restored(saved: dict[str, bytes]) -> Extractor:
-    with tempfile.TemporaryDirectory() as folder:
-        for name, content in saved.items():
-            (file := Path(folder, name)).parent.mkdir(exist_ok=True)
-            file.write_bytes(content)
-        traced = (root := tf.saved_model.load(folder)).signatures["serving_default"]
-    traced.weights = root.weights
-    return _OnTensorFlow(traced)
-
-
-def lite_extractor(model: Hashing, parts: Sequence[Part]) -> Extractor | None:
-    """The quicker one on a CPU, if LiteRT gives the same features.
-
-    SigLIP runs in int8 where that is faster, as it does without training.
-    """
-    if not lite_network.is_wanted() or tf.config.get_visible_devices("GPU"):
-        return None
-    size, files, norm = model.image_size, probe_photos(_PROBES), np.linalg.norm
-    shape: list[int | None] = [1, *sides(size), 3]
-    network = _network(model, parts)
-    for in_int8 in (True, False) if _may_take_int8(model.backbone, parts) else (False,):
-        try:
-            content = lite_conversion.converted(
-                model.backbone, network, shape, dynamic_range=in_int8
-            )
-            lite = lite_network.LiteBackbone(content, size, model.decoder_version)
-            found = lite(files)
-        except (lite_conversion.NotConvertibleError, RuntimeError):
-            continue
-        exact, most = extractor(model, parts)(files), _ERROR_IN_INT8 if in_int8 else _ERROR_IN_FLOAT
-        if all(norm(found[name] - exact[name]) <= most * norm(exact[name]) for name in exact):
-            return lite
-    return None
-
-
-def _may_take_int8(backbone: Any, parts: Sequence[Part]) -> bool:
-    if not isinstance(backbone, Transformer) or any(isinstance(part, Tokens) for part in parts):
-        return False
-    return backbone.matches_its_text_tower() and int8_is_faster(backbone.record)
-
-
-def from_tokens(model: Hashing, blocks: int) -> Callable[[np.ndarray], Arrays]:
-    """Runs only the last `blocks`."""
-    network = _frozen(model, lambda x: model.tokens.from_block(x, blocks), model.tokens.token_shape)
-    return lambda tokens: {"features": network(tf.constant(tokens)).numpy()}
-
-
-def _frozen(model: Hashing, call: Callable[[tf.Tensor], Any], shape: Sequence[int]) -> Any:
-    spec = tf.TensorSpec([None, *shape])
-    return freeze(model.backbone, call, spec, apart=is_better_apart(model.backbone))
-
-
-def _network(model: Hashing, parts: Sequence[Part]) -> Callable[[tf.Tensor], Arrays]:
+def _network(model: Hashing, parts: Sequence[Part]) -> Callable[[Tensor], Arrays]:
     """Without tokens it is the export's backbone, so the two share one conversion."""
     blocks = next((part.blocks for part in parts if isinstance(part, Tokens)), 0)
 
-    def network(pixels: tf.Tensor) -> Arrays:
+    def network(pixels: Tensor) -> Arrays:
         if not blocks:
             return {"features": model.features(pixels)}
         tokens = model.tokens.before_blocks(pixels, blocks)
@@ -326,8 +262,8 @@ class FeatureCache:
         model.inputs_seen.require_photo_scale()
         self._model, self._parts = model, parts or usual_parts(model)
         self.key = "".join(part.key for part in self._parts)
-        self._extract: Extractor | None = None
-        self._tried_lite = False
+        self._extract: PhotoFunction | None = None
+        self._is_for_many = False
 
     def features(self, photos: Collection, edit: Alteration | None = None) -> Features:
         """The features of those photos that can be read; a warning names the others.
@@ -366,7 +302,10 @@ class FeatureCache:
         keys = np.array([_file_key(path, None) for path in tokens.photos.paths], _KEY)
         lacking = self._look_up(keys)[1]
         if len(missing := np.flatnonzero(lacking.any(axis=0))):
-            network = from_tokens(self._model, blocks)
+            reader, backbone = self._model.tokens, self._model.backbone
+            network = runner.Runner(
+                lambda x: {"features": reader.from_block(x, blocks)}, backbone, backbone
+            )
 
             def batches() -> Iterator[Batch]:
                 with progress_bar("Computing the tuned features", len(missing)) as advance:
@@ -388,9 +327,10 @@ class FeatureCache:
         if not edit:
             announce(f"Computing the features of {len(paths):,} photos with {model.backbone.name}.")
         enough = _WORTH_IT_FOR_A_TRANSFORMER if model.tokens else _PHOTOS_WORTH_CONVERTING
-        if len(paths) >= enough and not self._tried_lite:
-            self._extract, self._tried_lite = lite_extractor(model, self._parts), True
-        self._extract = network = self._extract or extractor(model, self._parts)
+        are_many = len(paths) >= enough
+        if self._extract is None or (are_many and not self._is_for_many):
+            self._extract, self._is_for_many = extractor(model, self._parts, are_many), are_many
+        network = self._extract
         extract = edit.before(network) if edit else network
         function = functools.partial(_extracted, extract, self._parts)
         return self._store(share_photos(function, paths, "Computing features"), keys, lacking)
@@ -419,7 +359,7 @@ class FeatureCache:
                 part.write(np.concatenate(values)[lacks], keys[rows[lacks]])
 
 
-def _extracted(extract: Extractor, parts: Sequence[Part], files: list[bytes]) -> Arrays:
+def _extracted(extract: PhotoFunction, parts: Sequence[Part], files: list[bytes]) -> Arrays:
     return _packed(extract(files), parts)
 
 

@@ -3,17 +3,17 @@ from typing import Any, Self
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
 from rcdh_keras.backbones import hub
 from rcdh_keras.backbones.layout import unfreeze
 from rcdh_keras.backbones.outputs import input_shape
 from rcdh_keras.backbones.readout import StageReader, token_reader
 from rcdh_keras.backbones.transformer import Transformer
+from rcdh_keras.backend import Tensor
 from rcdh_keras.codes import MAX_BITS
-from rcdh_keras.data.decoding.channels import require_image_shape, with_channels
 from rcdh_keras.data.decoding.conventions import DECODER_VERSION, Size, checked_size, sides
-from rcdh_keras.data.decoding.images import resize, resize_for_xla
+from rcdh_keras.data.decoding.fitting import require_image_shape, resized, with_channels
 from rcdh_keras.data.labelling.labels import multi_hot
 from rcdh_keras.data.vectors import require_finite
 from rcdh_keras.errors import InputError, require_integer, require_number
@@ -145,18 +145,15 @@ class HashingModel(KeepsQuantization, TrainingSteps):
         self.vector_width = (shape[1] or 0) if len(shape) == 2 else 0
         self._inputs_shape = shape
 
-    def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> tf.Tensor:
+    def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Tensor:
         return super().__call__(only(inputs), *args, **kwargs)
 
-    def call(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
-        return self.scheme.outputs(self.features(inputs, training), training)["code"]
-
-    def features(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
+    def features(self, inputs: Tensor, training: bool = False) -> Tensor:
         """The backbone's pooled output, after that of any earlier stages: `[batch, width]`.
 
         For a method that scores patches, those follow in the same row.
         """
-        x = tf.cast(inputs, tf.float32)
+        x = ops.cast(inputs, "float32")
         if not self.built:
             self.build(x.shape)
         if self.backbone is None or (self.image_size and len(x.shape) == 2):
@@ -169,13 +166,12 @@ class HashingModel(KeepsQuantization, TrainingSteps):
             return x
         if self.image_size:
             require_image_shape(tuple(x.shape))
-            if x.shape[1:3] != sides(self.image_size):
-                resized = resize_for_xla if self.jit_compile is True else resize
+            if tuple(x.shape[1:3]) != sides(self.image_size):
                 x = resized(x, self.image_size, self.decoder_version)
             x = with_channels(x, self.channels)
         return self._stages(x, training)
 
-    def pooled(self, features: tf.Tensor) -> tf.Tensor:
+    def pooled(self, features: Tensor) -> Tensor:
         """`features` without any patches."""
         return features[:, : self.pooled_width] if self.patch_grid else features
 
@@ -187,7 +183,7 @@ class HashingModel(KeepsQuantization, TrainingSteps):
         # As format version 1 had it.
         return (self.image_size, stages) if stages > 1 else (self.image_size,)
 
-    def relaxed(self, inputs: tf.Tensor) -> dict[str, tf.Tensor]:
+    def relaxed(self, inputs: Tensor) -> dict[str, Tensor]:
         """An encoder's outputs for a batch, before the codes are cut to their signs."""
         features = self.features(inputs)
         looks = {"look_code": self.look(self.pooled(features))} if self.has_look else {}
@@ -197,7 +193,8 @@ class HashingModel(KeepsQuantization, TrainingSteps):
         """What an export gives: `code` to store, `query_code` to search with, and so on.
 
         Args:
-            inputs: An array of images or features, or a `tf.data.Dataset` or `PyDataset`.
+            inputs: An array of images or features, or a `tf.data.Dataset`, `PyDataset` or
+                `DataLoader` of batches.
         """
         return inference.encode(self, inputs)
 
@@ -255,7 +252,7 @@ class HashingModel(KeepsQuantization, TrainingSteps):
     def export(self, *args: Any, **kwargs: Any) -> Any:
         """Stock `export`, of what `predict` gives. `rk.export` writes a whole encoder."""
         if self._inputs_shape:  # Keras wants the model called, and training does not call it.
-            self(tf.zeros([1, *(size or 224 for size in self._inputs_shape[1:])]))
+            self(ops.zeros([1, *(size or 224 for size in self._inputs_shape[1:])]))
         return super().export(*args, **kwargs)
 
     def summary(self, *args: Any, **kwargs: Any) -> None:

@@ -1,33 +1,37 @@
 """The id of a model's encoder: a hash of its weights, and of what is computed with them."""
 
-import hashlib
 import inspect
 import json
+import platform
 import uuid
 from collections.abc import Callable
 from typing import Any
 
 import keras
-import tensorflow as tf
 
-from rcdh_keras.backbones.freezing import (
-    add_attributes,
+from rcdh_keras import backend
+from rcdh_keras.backbones.layer_tree import (
     fingerprint,
-    freeze,
-    graph_hash,
+    has_own_code,
     in_float32,
     nested_layers,
     weights_hash,
 )
 from rcdh_keras.backbones.outputs import called
 from rcdh_keras.data.decoding.conventions import sides
-from rcdh_keras.models.own_model import LayerCall, calls_of
 from rcdh_keras.models.protocol import Hashing
 
-_VERSIONS = f"keras {keras.__version__}, tensorflow {tf.__version__}"
+if backend.IS_TENSORFLOW:
+    import tensorflow as tf
+
+    from rcdh_keras.backbones.freezing import graph_hash
+
+_TRACER = f"tensorflow {tf.__version__}" if backend.IS_TENSORFLOW else platform.python_version()
+# Add one to the last number when one of our layers traces differently.
+_VERSIONS = f"keras {keras.__version__}, {_TRACER}, layers 2"
 # Version 1 saved no record, and its encoders' ids had no such part.
 VERSION_1 = {"id": "", "traced": "", "versions": ""}
-_OF_TRAINING = ("name", "dtype", "trainable", "seed", "initializer", "regularizer", "constraint")
+OF_TRAINING = ("name", "dtype", "trainable", "seed", "initializer", "regularizer", "constraint")
 
 
 def encoder_id(model: Hashing) -> str:
@@ -67,10 +71,11 @@ class Identity:
         return self._renewed(model)
 
     def _trace(self, model: Hashing) -> str:
-        backbone = model.backbone
-        return _traced_hash(
-            backbone, lambda x: called(backbone, x, training=False), input_spec(model)
-        )
+        backbone, size = model.backbone, model.image_size
+        shape = [*sides(size), model.channels] if size else [model.vector_width]
+        if not backend.IS_TENSORFLOW:
+            return _described_hash([backbone], shape)
+        return _traced_hash(backbone, lambda x: called(backbone, x, training=False), shape)
 
     def _renewed(self, model: Hashing) -> dict[str, str]:
         saved = self._saved
@@ -92,119 +97,45 @@ class MethodIdentity(Identity):
         return None
 
     def _trace(self, model: Hashing) -> str:
-        def outputs(features: tf.Tensor) -> list[Any]:
+        def outputs(features: backend.Tensor) -> list[Any]:
             found = model.scheme.outputs(features)
             scores = found.get("label_scores")
             return [found, *([] if scores is None else [model.scheme.hash_labels(scores)])]
 
-        return _traced_hash(model, outputs, tf.TensorSpec([None, model.feature_width]))
+        if not backend.IS_TENSORFLOW:
+            steps = model.scheme.outputs, model.scheme.hash_labels
+            return _described_hash(model.heads, model.feature_width, *map(_code_of, steps))
+        return _traced_hash(model, outputs, [model.feature_width])
 
 
-def input_spec(model: Hashing) -> tf.TensorSpec:
-    shape = [*sides(model.image_size), model.channels] if model.image_size else [model.vector_width]
-    return tf.TensorSpec([None, *shape])
-
-
-def has_own_code(network: keras.Layer) -> bool:
-    return any(
-        not type(layer).__module__.startswith(("keras.", "keras_hub.", "rcdh_keras."))
-        or isinstance(layer, keras.layers.Lambda)
-        for layer in nested_layers(network)
-    )
-
-
-def _traced_hash(
-    network: keras.Layer, call: Callable[[tf.Tensor], Any], spec: tf.TensorSpec
-) -> str:
+def _traced_hash(network: keras.Layer, call: Callable[[Any], Any], shape: list[int]) -> str:
     with in_float32(network):
-        return graph_hash(tf.function(call).get_concrete_function(spec))
+        return graph_hash(tf.function(call).get_concrete_function(tf.TensorSpec([None, *shape])))
 
 
-# The hash of what a user's model computes, for its encoder id.
-# Such a model has no place to save its id in, so the hash has to outlast upgrades by itself. A
-# stock layer therefore counts by its settings and weights, and only other code by its traced
-# operations. Nothing counts that the codes do not depend on, so a model and its twin for training
-# have one id.
+def _described_hash(networks: list[keras.Layer], *more: object) -> str:
+    """Where there is no graph: of the configs, and of the code of a user's own layers."""
+    numbers: dict[str, int] = {}
+
+    def plain(node: Any) -> Any:
+        """With numbers for the names that Keras makes up."""
+        if isinstance(node, dict):
+            if isinstance(name := node.get("name"), str):
+                numbers.setdefault(name, len(numbers))
+            idle = (*OF_TRAINING, "compile_config", "build_config", "shared_object_id")
+            kept = (key for key in node if key == "class_name" or not str(key).endswith(idle))
+            return {key: plain(node[key]) for key in kept}
+        if isinstance(node, list | tuple):
+            return list(map(plain, node))
+        return numbers.get(node, node) if isinstance(node, str) else node
+
+    configs = json.dumps(plain(keras.saving.serialize_keras_object(list(networks))))
+    own = [part for one in networks for part in nested_layers(one) if has_own_code(part)]
+    code = [_code_of(one.call) for one in own if not one.call.__module__.startswith("keras.")]
+    return fingerprint([], configs, code, *more)
 
 
-def computation_hash(
-    model: keras.Model, call: Callable[[tf.Tensor], Any], spec: tf.TensorSpec
-) -> str:
-    with calls_of(filter(_is_stock, nested_layers(model))) as calls:
-        traced = freeze(model, call, spec)
-    graph = traced.graph
-    made_by: dict[int, tuple[LayerCall, int]] = {}
-    for one in calls:  # A layer returns after those inside it, and so takes their place.
-        given = {id(x) for x in keras.tree.flatten(one.arguments)}
-        made_by |= {id(x): (one, at) for at, x in enumerate(one.outputs) if id(x) not in given}
-    functions = {one.signature.name: one for one in graph.as_graph_def().library.function}
-    hashes = {id(traced.inputs[0]): _hash(spec.shape.as_list())}
-    for inside, captured in zip(traced.inputs[1:], traced.captured_inputs, strict=True):
-        is_variable = captured.dtype == tf.resource  # The export refuses it.
-        hashes[id(inside)] = "" if is_variable else _hash(tf.io.serialize_tensor(captured).numpy())
-    for operation in graph.get_operations():
-        inputs = [hashes.get(id(x)) for x in operation.inputs]
-        for at, tensor in enumerate(operation.outputs):
-            if id(tensor) in made_by:
-                hashes[id(tensor)] = _of_call(*made_by[id(tensor)], hashes)
-            elif operation.type == "Identity":
-                hashes[id(tensor)] = inputs[0] or ""
-            elif id(tensor) not in hashes:
-                digest = hashlib.sha256(repr((operation.type, at, inputs)).encode())
-                add_attributes(digest, operation.node_def, functions)
-                hashes[id(tensor)] = digest.hexdigest()
-    return _hash([hashes[id(tensor)] for tensor in traced.outputs])[:32]
-
-
-def _is_stock(layer: keras.Layer) -> bool:
-    parts = nested_layers(layer)
-    activations = [part.activation for part in parts if getattr(part, "activation", None)]
-    own_function = any(
-        callable(one) and not getattr(one, "__module__", "").startswith("keras.")
-        for one in activations
-    )
-    return not (isinstance(layer, keras.Model) or has_own_code(layer) or own_function)
-
-
-def _of_call(call: LayerCall, output: int, hashes: dict[int, str]) -> str:
-    arguments = [
-        hashes.get(id(value)) if tf.is_tensor(value) else value
-        for value in keras.tree.flatten(call.arguments)
-        if value is not None and value is not False
-    ]
-    settings = [_settings(part) for part in nested_layers(call.layer)]
-    return _hash([settings, weights_hash(call.layer), arguments, output])
-
-
-def _settings(layer: keras.Layer) -> list[Any]:
-    """Without those at their default, since a later Keras adds settings."""
-    defaults = {
-        name: _plain(parameter.default)
-        for kind in reversed(type(layer).__mro__)
-        for name, parameter in inspect.signature(
-            vars(kind).get("__init__", lambda: None)
-        ).parameters.items()
-    }
-    chosen = {
-        name: _plain(value)
-        for name, value in layer.get_config().items()
-        if not (name.endswith(_OF_TRAINING) or isinstance(value, dict))
-        and _plain(value) != defaults.get(name)
-        and (name in defaults or value is not False)
-    }
-    return [type(layer).__name__, sorted(chosen.items())]
-
-
-def _plain(value: Any) -> Any:
-    """As it is after saving and loading."""
-    if hasattr(value, "numpy") and not inspect.isclass(value):
-        value = value.numpy()
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, tuple | list):
-        return [_plain(part) for part in value if not isinstance(part, dict)]
-    return value if isinstance(value, str | int | float | None) else None
-
-
-def _hash(value: Any) -> str:
-    data = value if isinstance(value, bytes) else json.dumps(value, default=_plain).encode()
-    return hashlib.sha256(data).hexdigest()
+def _code_of(function: Any) -> object:
+    code = getattr(function, "__code__", function)
+    constants = [_code_of(one) if inspect.iscode(one) else one for one in code.co_consts]
+    return code.co_code, code.co_names, constants

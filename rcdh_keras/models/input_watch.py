@@ -7,17 +7,18 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
-from rcdh_keras.backbones.freezing import in_float32
+from rcdh_keras.backbones.layer_tree import in_float32
+from rcdh_keras.backend import Tensor
 from rcdh_keras.data.decoding import pixels
 from rcdh_keras.data.decoding.conventions import DECODER_VERSION, Size
 from rcdh_keras.data.decoding.photo_files import probe_photos
 from rcdh_keras.data.labelling.labels import class_fault
 from rcdh_keras.errors import InputError
-from rcdh_keras.layers.global_batch import global_batch
 from rcdh_keras.losses.labels import are_classes, one_hot
-from rcdh_keras.models.own_model import OwnModel, calls_of, has_weights, reached_from
+from rcdh_keras.models.own_model import OwnModel, calls_of
+from rcdh_keras.replicas import global_batch
 
 Range = tuple[float, float]
 GREY_LEVELS: Range = (0, 255)
@@ -47,7 +48,7 @@ def checked_range(stated: Any) -> Range:
     return float(ends[0]), float(ends[1])
 
 
-def scaled(images: tf.Tensor, to: Range) -> tf.Tensor:
+def scaled(images: Tensor, to: Range) -> Tensor:
     return images if to == GREY_LEVELS else images * ((to[1] - to[0]) / 255) + to[0]
 
 
@@ -56,13 +57,13 @@ def doubt_about_scale(own: OwnModel, size: Size) -> str | None:
 
     It shows that by scaling such images to a usual range before its first weights.
     """
-    if own.spec.dtype == tf.uint8:
+    if own.spec.dtype == "uint8":
         return None
     photos = np.stack([pixels.decode(file, size, DECODER_VERSION) for file in probe_photos(2)])
-    look = tf.function(lambda images: _inside(own, images), autograph=False)
+    look = own.compiled(lambda images: _inside(own, images))
     with in_float32(own.model):
         (entering, usual), (dimmed, dark), (black, _) = (
-            look(tf.constant(photos * light)) for light in (1, 1 / 255, 0)
+            look(photos * light) for light in (1, 1 / 255, 0)
         )
     if not entering or not all(map(_is_scaled, entering, dimmed, black)):
         return f"{own.model.name} does not scale its images from 0 to 255 itself."
@@ -74,17 +75,15 @@ def doubt_about_scale(own: OwnModel, size: Size) -> str | None:
     return None
 
 
-def _inside(own: OwnModel, images: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
+def _inside(own: OwnModel, images: Tensor) -> tuple[list[Tensor], Tensor]:
     """What meets the first weights; and how unlike its training features a head finds these."""
     norms = [head.feature_norm for head in own.heads]
     with calls_of(norms) as calls:
-        own.from_pixels(images)
-    reached = reached_from(images, has_weights)
-    entering = [tf.cast(x, tf.float32) for x in reached if any(map(has_weights, x.consumers()))]
+        entering = [ops.cast(x, "float32") for x in own.at_first_weights(images)]
     distances = [
-        tf.sqrt(tf.reduce_mean(call.outputs[0] ** 2)) * tf.sign(call.layer.weight) for call in calls
+        ops.sqrt(ops.mean(call.outputs[0] ** 2)) * ops.sign(call.layer.weight) for call in calls
     ]
-    return entering, tf.reduce_max([0.0, *distances])
+    return entering, ops.max(ops.stack([ops.zeros(()), *distances]))
 
 
 def _is_scaled(values: Any, dimmed: Any, black: Any) -> bool:
@@ -101,12 +100,12 @@ def _is_scaled(values: Any, dimmed: Any, black: Any) -> bool:
 class InputWatch:
     """Keeps the extremes of the labels, images and vectors that training steps see.
 
-    They are variables, since under XLA a step cannot raise. It is no layer, and is not saved.
+    They are variables, since a compiled step cannot raise. It is no layer, and is not saved.
     """
 
     def __init__(self, num_labels: int) -> None:
         self._num_labels, self._saw_unknown = num_labels, False
-        self._labels, self._classes, self._pixels, self._lengths, self._counts = (
+        self.variables = [
             keras.Variable(
                 np.zeros(2),
                 trainable=False,
@@ -115,45 +114,48 @@ class InputWatch:
                 aggregation="only_first_replica",
             )
             for _ in range(5)
-        )
+        ]
+        self._labels, self._classes, self._pixels, self._lengths, self._counts = self.variables
 
-    def see_labels(self, labels: tf.Tensor | None) -> tf.Tensor:
+    def see_labels(self, labels: Tensor | None) -> Tensor:
         """The global batch's labels as multi-hot, from -1 to 1. Wrong ones are refused later."""
         width = self._num_labels
         if labels is None or list(labels.shape[1:]) not in ([], [1], [width]):
             raise InputError(
                 f"Labels must be multi-hot, [batch, {width}], as `num_labels` says, or class "
-                f"numbers, [batch]. Received: {None if labels is None else labels.shape}"
+                f"numbers, [batch]. Received: {None if labels is None else tuple(labels.shape)}"
             )
-        labels = global_batch(self.finite(tf.cast(labels, tf.float32)))
+        labels = global_batch(self.finite(ops.cast(labels, "float32")))
         if are_classes(labels, width):
             hot = one_hot(labels, width)
-            _widen(self._classes, tf.reshape(labels, [-1]) * (1 - tf.reduce_sum(hot, 1)))
+            _widen(self._classes, ops.reshape(labels, [-1]) * (1 - ops.sum(hot, 1)))
             return hot
         _widen(self._labels, labels)
-        self._count(absent=tf.reduce_any((labels > -1) & (labels <= 0)))
-        return tf.clip_by_value(tf.reshape(labels, [-1, width]), -1, 1)
+        self._count(absent=ops.any((labels > -1) & (labels <= 0)))
+        return ops.clip(ops.reshape(labels, [-1, width]), -1, 1)
 
-    def finite(self, values: tf.Tensor, may_overflow: bool = False) -> tf.Tensor:
+    def finite(self, values: Tensor, may_overflow: bool = False) -> Tensor:
         """With 0 for each NaN or infinity, so that the weights stay sound until it is refused.
 
         Args:
             may_overflow: Leave infinities to loss scaling, which skips their step.
         """
-        if not (values := tf.convert_to_tensor(values)).dtype.is_floating:
+        if not keras.backend.is_float_dtype((values := ops.convert_to_tensor(values)).dtype):
             return values
-        is_finite = ~tf.math.is_nan(values) if may_overflow else tf.math.is_finite(values)
-        self._count(not_finite=~tf.reduce_all(is_finite))
-        return tf.where(is_finite, values, tf.zeros([], values.dtype))
+        is_finite = ~ops.isnan(values) if may_overflow else ops.isfinite(values)
+        self._count(not_finite=~ops.all(is_finite))
+        return ops.where(is_finite, values, ops.zeros([], values.dtype))
 
     def _count(self, not_finite: Any = False, absent: Any = False) -> None:
-        found = global_batch(tf.cast([[not_finite, absent]], tf.float32))
-        self._counts.assign(self._counts + tf.reduce_sum(found, 0))
+        found = global_batch(
+            ops.stack([ops.cast(x, "float32") for x in (not_finite, absent)])[None]
+        )
+        self._counts.assign(self._counts + ops.sum(found, 0))
 
-    def see_vectors(self, vectors: tf.Tensor) -> None:
-        lengths = tf.norm(global_batch(tf.cast(vectors, tf.float32)), axis=1)
+    def see_vectors(self, vectors: Tensor) -> None:
+        lengths = ops.sqrt(ops.sum(ops.square(global_batch(ops.cast(vectors, "float32"))), 1))
         # The shortest is kept as its negative inverse, so that zero stands for none.
-        _widen(self._lengths, tf.concat([tf.math.divide_no_nan(-1.0, lengths), lengths], 0))
+        _widen(self._lengths, ops.concatenate([ops.divide_no_nan(-1.0, lengths), lengths], 0))
 
     @property
     def vector_lengths(self) -> list[float] | None:
@@ -165,12 +167,12 @@ class InputWatch:
     def vector_lengths(self, lengths: list[float] | None) -> None:
         self._lengths.assign([-1 / lengths[0], lengths[1]] if lengths else [0, 0])
 
-    def see_images(self, images: tf.Tensor) -> None:
-        images = tf.cast(images, tf.float32)
-        lowest, highest = tf.reduce_min(images), tf.reduce_max(images)
+    def see_images(self, images: Tensor) -> None:
+        images = ops.cast(images, "float32")
+        lowest, highest = ops.min(images), ops.max(images)
         # Whole grey levels are a photo's own, however dark it is.
-        whole = tf.reduce_all(images == tf.round(images)) & (highest > 1)
-        _widen(self._pixels, tf.stack([lowest, tf.where(whole, 255.0, highest)]))
+        whole = ops.all(images == ops.round(images)) & (highest > 1)
+        _widen(self._pixels, ops.stack([lowest, ops.where(whole, 255.0, highest)]))
 
     @property
     def pixel_range(self) -> list[float]:
@@ -242,7 +244,8 @@ class InputWatch:
 class InputCheck(keras.callbacks.Callback):
     """Looks at an `InputWatch` after the first step, and after each epoch."""
 
-    def __init__(self, watch: InputWatch, check: Callable[[bool], None]) -> None:
+    def __init__(self, watch: InputWatch, check: Callable[[Any, bool], None]) -> None:
+        """`check` gets the model, since JAX brings the variables up to date when that is read."""
         super().__init__()
         self._watch, self._check = watch, check
 
@@ -253,10 +256,10 @@ class InputCheck(keras.callbacks.Callback):
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         if batch == 0:
-            self._check(False)
+            self._check(self.model, False)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        self._check(True)
+        self._check(self.model, True)
         if not any(self._watch.pixel_range):  # This fit is on features.
             self._watch.pixel_range = self._earlier
         elif not self._warned and (fault := self._watch.pixel_fault()):
@@ -272,6 +275,8 @@ def refuse_loss_weights(model: keras.Model) -> None:
         )
 
 
-def _widen(extremes: keras.Variable, values: tf.Tensor) -> None:
-    lowest, highest = tf.reduce_min(values), tf.reduce_max(values)
-    extremes.assign(tf.stack([tf.minimum(extremes[0], lowest), tf.maximum(extremes[1], highest)]))
+def _widen(extremes: keras.Variable, values: Tensor) -> None:
+    lowest, highest = ops.min(values), ops.max(values)
+    extremes.assign(
+        ops.stack([ops.minimum(extremes[0], lowest), ops.maximum(extremes[1], highest)])
+    )

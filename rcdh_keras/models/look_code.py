@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from keras import ops
 
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers.preprocessing import signed_root
 from rcdh_keras.methods.parts.projections import rotated_by_itq
+from rcdh_keras.models.batch_parts import as_array
 from rcdh_keras.models.inference import sample_of_features
 from rcdh_keras.models.protocol import Hashing
 
@@ -17,7 +19,7 @@ def fit_look(model: Hashing, photos: Any, seed: int) -> None:
     if model.look is None:
         raise InputError("This model was made with look_bits=0, so it has no look code.")
     features = sample_of_features(model, photos, seed)
-    fitted = fit_look_projection(signed_root(features).numpy(), model.look.bits, seed)
+    fitted = fit_look_projection(as_array(signed_root(ops.array(features))), model.look.bits, seed)
     if not model.look.built:
         model.look.build(features.shape)
     model.look.set_weights(fitted)

@@ -1,16 +1,17 @@
 """Looks at a model's training tags before it trains: how complete they are, and their names."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 from scipy import optimize, special
 
+from rcdh_keras import replicas
 from rcdh_keras.backbones.litert import converted_towers
-from rcdh_keras.backbones.litert.text_encoder import TextEncoder
 from rcdh_keras.backbones.name_scores import NameScores, is_word
 from rcdh_keras.backbones.transformer import image_vector
 from rcdh_keras.data import pipeline
@@ -21,7 +22,16 @@ from rcdh_keras.methods.parts.completeness import MOST_PHOTOS, Completeness, Fea
 from rcdh_keras.methods.parts.method import Method
 from rcdh_keras.methods.parts.tag_loss import tagged_shares
 from rcdh_keras.methods.parts.unknowns import FAINT, ByName, judge
-from rcdh_keras.models.batch_parts import only, unpacked
+from rcdh_keras.models.batch_parts import (
+    as_array,
+    each_batch,
+    is_dataset,
+    is_endless,
+    is_tf_data,
+    only,
+    unpacked,
+)
+from rcdh_keras.models.inference import pooled_features
 from rcdh_keras.models.protocol import Hashing
 from rcdh_keras.models.tags import THRESHOLD, suggested
 
@@ -75,7 +85,7 @@ def before_fit(model: Hashing, arguments: dict[str, Any]) -> None:
     if batches is None:
         if not _setting(model):
             warnings.warn(
-                "The tags count as complete, since only arrays and a tf.data.Dataset can be "
+                "The tags count as complete, since a generator or an endless PyDataset cannot be "
                 "sampled for an estimate. Give HashingModel `completeness`, the share that is "
                 "tagged.",
                 stacklevel=3,
@@ -84,8 +94,7 @@ def before_fit(model: Hashing, arguments: dict[str, Any]) -> None:
     if (sample := _sample(model, batches)) is None:
         return
     states, names = LabelStates.of_array(sample[1]), model.label_names
-    if isinstance(x := arguments.get("x"), tf.data.Dataset):
-        names = names or pipeline.label_names_of(x)
+    names = names or pipeline.label_names_of(arguments.get("x"))
     is_frozen = model.backbone and not model.backbone.trainable_weights
     look_at_tags(model, sample[0].__getitem__, lambda _: states, (is_frozen and names) or [])
     if arguments.get("verbose") != 0:
@@ -102,9 +111,9 @@ def _is_due(model: Hashing, arguments: dict[str, Any]) -> bool:
         return True
     if scheme.label_start:
         return not arguments.get("initial_epoch") or bool(model.backbone.trainable_weights)
-    if isinstance(x, tf.data.Dataset):
+    if is_dataset(x):
         return pipeline.has_unknown(x)
-    labels = np.asarray(y if hasattr(y, "__array__") else 0)
+    labels = as_array(y if hasattr(y, "__array__") else 0)
     return bool(labels.dtype.kind in "if" and labels.min(initial=0) < 0)
 
 
@@ -114,7 +123,7 @@ def _name_scores(model: Hashing, names: list[str]) -> NameScores | None:
         return None
     record = model.backbone.record
     try:
-        tower = TextEncoder.on_litert(record.tokenizing, converted_towers.text_files(record))
+        tower = converted_towers.text_encoder(record)
     except InputError as error:
         warnings.warn(f"The labels do not start from their names. {error}", stacklevel=4)
         return None
@@ -129,16 +138,14 @@ def _setting(model: Hashing) -> float | None:
 def _batches(arguments: dict[str, Any]) -> Any:
     x: Any = arguments.get("x")
     y: Any = arguments.get("y")
-    if isinstance(x, tf.data.Dataset):
-        return pipeline.to_sample(x).take(arguments.get("steps_per_epoch") or -1)
-    if isinstance(x, keras.utils.PyDataset) and x.num_batches:
-        return (x[number] for number in range(x.num_batches))
+    if is_tf_data(x) or (is_dataset(x) and not is_endless(x)):
+        return itertools.islice(each_batch(pipeline.to_sample(x)), arguments.get("steps_per_epoch"))
     x, y = (only(part) if len(keras.tree.flatten(part)) == 1 else part for part in (x, y))
     if not (hasattr(x, "shape") and hasattr(y, "shape")):
         return None
     if not hasattr(y, "__array__") or len(x) != len(y):
         return ()
-    x, y = np.asarray(x), np.asarray(y)
+    x, y = as_array(x), as_array(y)
     order = np.random.default_rng(0).permutation(len(x))
     step = _IMAGES_A_BATCH if x.ndim > 2 or x[:1].size > _WIDEST_POOLED else MOST_PHOTOS
     return ((x[rows], y[rows]) for rows in np.split(order, range(step, len(x), step)))
@@ -146,16 +153,16 @@ def _batches(arguments: dict[str, Any]) -> Any:
 
 def _sample(model: Hashing, batches: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """None for batches that `fit` will refuse with its own message."""
-    extract = tf.function(lambda x: model.pooled(model.features(x)), reduce_retracing=True)
+    extract = pooled_features(model)
     features, tags, count = [], [], 0
     for batch in batches:
         inputs, labels, _ = unpacked(batch)
         if labels is None or np.shape(labels)[1:] not in ((), (1,), (model.num_labels,)):
             return None
         if not model.built:
-            with model.distribute_strategy.scope():
+            with replicas.scope(model):
                 model.build(tuple(inputs.shape))
-        features.append(np.asarray(extract(tf.convert_to_tensor(inputs)), np.float32))
+        features.append(extract(inputs))
         tags.append(np.asarray(labels))
         if (count := count + len(labels)) >= (_MOST_IMAGES if inputs.ndim > 2 else MOST_PHOTOS):
             break
@@ -172,7 +179,7 @@ def scores_by_name(names: NameScores, features: Features, photos: int) -> ByName
     def scores(rows: np.ndarray) -> np.ndarray:
         most = min(_MOST_CELLS // len(names.vectors), _PHOTOS_FOR_A_MEAN)
         some = np.sort(np.random.default_rng(0).permutation(rows)[:most])
-        return np.asarray(special.expit(names.odds(image_vector(features(some)).numpy())))
+        return np.asarray(special.expit(names.odds(as_array(image_vector(features(some))))))
 
     shares = suggested(scores(np.arange(photos))).mean(axis=0)
     return ByName(names.is_named, lambda rows: scores(rows).mean(axis=0), shares)
@@ -182,8 +189,11 @@ def fit_start(scheme: Method, names: NameScores, features: Features, states: Lab
     """Set its `label_start`, once its `completeness` and `unknowns` are known."""
     rows, weights = _rows_to_fit(states)
     pooled, labels = features(rows), states[rows]
-    shares = tagged_shares(tf.constant(labels), scheme.completeness, scheme.unknowns).numpy()
-    roots, prior = signed_root(pooled).numpy(), image_vector(pooled).numpy() @ names.kernel
+    shares = as_array(tagged_shares(ops.array(labels), scheme.completeness, scheme.unknowns))
+    roots, prior = (
+        as_array(signed_root(ops.array(pooled))),
+        as_array(image_vector(pooled)) @ names.kernel,
+    )
     tags, mean, width = labels > 0, roots.mean(axis=0), roots.shape[1]
     scale = _SPREADS[0] / np.sqrt((roots.var(axis=0) + 1e-3) * width)
     inputs = ((roots - mean) * scale).astype(np.float32)

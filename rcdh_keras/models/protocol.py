@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 import keras
-import tensorflow as tf
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.data.decoding.conventions import Size
 from rcdh_keras.methods.parts.method import Method
 from rcdh_keras.models.input_watch import InputWatch
@@ -18,7 +18,6 @@ class Hashing(Protocol):
     built: bool
     compiled: bool
     dtype_policy: keras.DTypePolicy
-    distribute_strategy: tf.distribute.Strategy
 
     # The network from inputs to features.
     backbone: Any
@@ -59,10 +58,10 @@ class Hashing(Protocol):
 
     def make_test_function(self, force: bool = False) -> None: ...
 
-    def features(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor: ...
+    def features(self, inputs: Tensor, training: bool = False) -> Tensor: ...
 
     def feature_settings(self) -> tuple[Size, ...]: ...
 
-    def pooled(self, features: tf.Tensor) -> tf.Tensor: ...
+    def pooled(self, features: Tensor) -> Tensor: ...
 
-    def relaxed(self, inputs: tf.Tensor) -> dict[str, tf.Tensor]: ...
+    def relaxed(self, inputs: Tensor) -> dict[str, Tensor]: ...

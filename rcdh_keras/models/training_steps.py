@@ -1,26 +1,38 @@
-"""The training and test steps of `HashingModel`, with their metrics and their replicas."""
+"""What `HashingModel` adds to the stock steps of any back end: its loss, and its metrics."""
 
+import functools
 import inspect
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras import devices
+from rcdh_keras.backend import NAME, Tensor
 from rcdh_keras.data import pipeline
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import InputError
-from rcdh_keras.layers.global_batch import count, global_batch, own_part
 from rcdh_keras.losses.labels import by_column, one_a_photo, photo_weights
 from rcdh_keras.methods.parts.method import Method
 from rcdh_keras.methods.parts.plugin_checks import require_all_trained
 from rcdh_keras.metrics.ranking import BatchMetric
 from rcdh_keras.models import missing_tags
-from rcdh_keras.models.batch_parts import unpacked
+from rcdh_keras.models.batch_parts import is_data_loader, is_tf_data, only, unpacked
 from rcdh_keras.models.input_watch import InputCheck, InputWatch, refuse_loss_weights
+from rcdh_keras.replicas import (
+    DistributableModel,
+    count,
+    global_batch,
+    never_empty,
+    own_part,
+    share_overflow,
+)
 
 _BASES = (keras.Metric, keras.metrics.Mean, keras.metrics.Sum, keras.metrics.MeanMetricWrapper)
 _METRICS = ("metrics", "weighted_metrics")
+_STEPPING: ContextVar[keras.Model | None] = ContextVar("stepping", default=None)
 
 
 # Gives each metric of `HashingModel.compile` the output that it can score.
@@ -36,13 +48,13 @@ def as_given(configs: list[dict[str, Any]]) -> list[Any]:
     return [one["config"]["given"] for one in configs]
 
 
-def all_outputs(scheme: Method, features: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+def all_outputs(scheme: Method, features: Tensor, u: Tensor) -> Tensor:
     """Side by side, since Keras gives every metric one tensor. `u` is what the losses saw."""
     if not (scheme.asymmetric or scheme.predicts_labels):
-        return tf.concat([u] * 3, 1)
+        return ops.concatenate([u] * 3, 1)
     found = scheme.outputs(features)
     scores = [found["label_scores"]] if scheme.predicts_labels else []
-    return tf.concat([u, found["query_code"], found["code"], *scores], 1)
+    return ops.concatenate([u, found["query_code"], found["code"], *scores], 1)
 
 
 class _Fed(keras.Metric):
@@ -63,21 +75,20 @@ class _Fed(keras.Metric):
         if isinstance(metric, keras.metrics.AUC) and scheme.predicts_labels:
             # It makes its variables on first use, which fails inside a step of several replicas.
             with keras.StatelessScope():
-                metric.update_state(*[tf.zeros((1, scheme.num_labels))] * 2)
+                metric.update_state(*[ops.zeros((1, scheme.num_labels))] * 2)
 
-    def update_state(
-        self, labels: tf.Tensor, outputs: tf.Tensor, sample_weight: Any = None
-    ) -> None:
+    def update_state(self, labels: Tensor, outputs: Tensor, sample_weight: Any = None) -> None:
         bits = self._scheme.bits
-        u, query, stored, scores = tf.split(outputs, [bits, bits, bits, -1], 1)
+        u, query, stored = (outputs[:, at * bits : (at + 1) * bits] for at in range(3))
+        scores = outputs[:, 3 * bits :]
         if self._compares_labels:
             self._require_scores()
-        codes = tf.stack([query, stored], 1) if isinstance(self._metric, BatchMetric) else u
+        codes = ops.stack([query, stored], 1) if isinstance(self._metric, BatchMetric) else u
         predictions = scores if self._compares_labels else codes
         if self._compares_labels and hasattr(self._metric, "thresholds"):  # It counts each label.
-            of_photos = 1 if sample_weight is None else tf.reshape(sample_weight, [-1, 1])
-            sample_weight = tf.cast(labels > -1, tf.float32) * of_photos
-        labels = labels if isinstance(self._metric, BatchMetric) else tf.maximum(labels, 0)
+            of_photos = 1 if sample_weight is None else ops.reshape(sample_weight, [-1, 1])
+            sample_weight = ops.cast(labels > -1, "float32") * of_photos
+        labels = labels if isinstance(self._metric, BatchMetric) else ops.maximum(labels, 0)
         self._metric.update_state(labels, predictions, sample_weight=sample_weight)
 
     def _require_scores(self) -> None:
@@ -109,67 +120,6 @@ def _is_stock(metric: Any) -> bool:
         getattr(origin, "__module__", "").startswith("keras.src.metrics.") and origin not in _BASES
         for origin in origins
     ) or (metric.__module__ or "").startswith("keras.src.losses.")
-
-
-# What training under `tf.distribute` needs. With one device, all of it does nothing.
-
-
-def never_empty(function: Callable[[tf.Tensor], tf.Tensor], rows: tf.Tensor) -> tf.Tensor:
-    """`function(rows)`. A short batch may leave a replica none, which oneDNN mishandles."""
-    if count() == 1:
-        return function(rows)
-    size = tf.shape(rows)[0]
-    padded = tf.pad(rows, [[0, tf.maximum(1 - size, 0)]] + [[0, 0]] * (len(rows.shape) - 1))
-    return function(tf.ensure_shape(padded, [None, *rows.shape[1:]]))[:size]
-
-
-def share_overflow(gradients: list[Any]) -> list[Any]:
-    """If one replica's gradients overflowed, make all; loss scaling looks at its own only."""
-    if count() == 1:
-        return gradients
-    dense = [at for at, gradient in enumerate(gradients) if isinstance(gradient, tf.Tensor)]
-    finite = tf.reduce_all([tf.reduce_all(tf.math.is_finite(gradients[at])) for at in dense])
-    failures = tf.distribute.get_replica_context().all_reduce("SUM", tf.cast(~finite, tf.float32))
-    poison = tf.where(failures > 0, float("nan"), 0.0)
-    return [g + poison if at == dense[0] else g for at, g in enumerate(gradients)]
-
-
-def is_chief(strategy: tf.distribute.Strategy) -> bool:
-    """Whether this process is the one that writes files."""
-    return not _has_workers(strategy) or bool(strategy.extended.should_checkpoint)
-
-
-def step_logs(logs: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
-    """Across workers, Keras averages each log along axis 0, which a scalar lacks."""
-    if not _has_workers(tf.distribute.get_strategy()):
-        return logs
-    return {name: value[None] for name, value in logs.items()}
-
-
-def _has_workers(strategy: tf.distribute.Strategy) -> bool:
-    return isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy) and (
-        strategy.num_replicas_in_sync > len(strategy.extended.worker_devices)
-    )
-
-
-class DistributableModel(keras.Model):
-    """A model that `fit` can build under any strategy.
-
-    This overrides a private method of Keras. The stock one averages the first batch over the
-    replicas to learn its shape, which raises across workers and for uneven batches, and no public
-    hook runs in its place. tests/training/test_distributed.py fails if the override stops working.
-    """
-
-    def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
-        strategy = self.distribute_strategy
-        with strategy.scope():
-            if not self.built:
-                if iterator is not None:
-                    data_batch = next(next(iter(iterator))[-1])
-                inputs = strategy.experimental_local_results(unpacked(data_batch)[0])[0]
-                self.build((None, *inputs.shape[1:]))
-            if self.optimizer is not None and not self.optimizer.built:
-                self.optimizer.build(self.trainable_variables)
 
 
 # The part of `HashingModel` that stock `compile`, `fit` and `evaluate` run.
@@ -209,6 +159,12 @@ class TrainingSteps(DistributableModel):
             arguments[name] = fed(arguments.get(name), self.scheme)
         super().compile(**arguments)
         self._has_metrics = any(arguments[name] for name in _METRICS)
+        if self._has_metrics and NAME != "tensorflow":  # These read them before the first step.
+            scheme = self.scheme
+            width = 3 * scheme.bits + scheme.num_labels * scheme.predicts_labels
+            with keras.StatelessScope():
+                blank = ops.zeros((2, scheme.num_labels)), ops.zeros((2, width))
+                keras.Model.compute_metrics(self, None, *blank)
 
     def get_compile_config(self) -> dict[str, Any]:
         config = super().get_compile_config() or {}
@@ -227,8 +183,9 @@ class TrainingSteps(DistributableModel):
         heaviest label, times any `sample_weight`.
         """
         arguments = _by_name(keras.Model.fit, args, kwargs)
-        ours = [InputCheck(self.inputs_seen, self._check_inputs), self.scheme.callback()]
+        ours = [InputCheck(self.inputs_seen, TrainingSteps._check_inputs), self.scheme.callback()]
         refuse_loss_weights(self)
+        devices.gpu()  # It warns of one that is left idle.
         arguments["callbacks"] = ours + keras.tree.flatten(arguments.get("callbacks") or [])
         for name in ("x", "validation_data"):
             arguments[name] = self._known(arguments.get(name))
@@ -236,7 +193,7 @@ class TrainingSteps(DistributableModel):
         if not self.is_prepared:
             self.roles = None
             missing_tags.before_fit(self, arguments)
-        if isinstance(arguments["x"], tf.data.Dataset):
+        if is_tf_data(arguments["x"]) or is_data_loader(arguments["x"]):
             arguments.setdefault("shuffle", False)  # Or Keras warns that it cannot shuffle it.
         return super().fit(**arguments)
 
@@ -271,71 +228,117 @@ class TrainingSteps(DistributableModel):
             self._label_weights = weights
             self.make_train_function(force=True)
 
-    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
-        with tf.GradientTape() as tape:
-            loss, logs = self._total_loss(data, training=True)
-            # Each replica has the loss of the whole global batch, and their gradients are summed.
-            loss = self.optimizer.scale_loss(loss / count())
-        variables = self.trainable_variables
-        gradients = tape.gradient(loss, variables)
-        if isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer):
-            gradients = share_overflow(gradients)
-        slowed = (
-            self.backbone.trainable_variables if self.backbone and self.backbone_rate < 1 else []
-        )
-        before = [tf.identity(variable) for variable in slowed]
-        # A method may train some weights in its callback instead.
-        self.optimizer.apply_gradients(
-            [pair for pair in zip(gradients, variables, strict=True) if pair[0] is not None]
-        )
-        # Adam undoes a scaled gradient, so scale the step instead; this suits any optimizer.
-        for variable, old in zip(slowed, before, strict=True):
-            variable.assign(old + self.backbone_rate * (variable - old))
-        return logs
+    @property
+    def non_trainable_variables(self) -> list[keras.Variable]:
+        """With those that are no weights, since JAX carries only these from step to step."""
+        unsaved = [*self.inputs_seen.variables, *self.scheme.unsaved_state()]
+        return [*super().non_trainable_variables, *unsaved]
 
-    def test_step(self, data: Any) -> dict[str, tf.Tensor]:
-        return self._total_loss(data, training=False)[1]
+    def train_step(self, *args: Any) -> Any:
+        """The back end's own, with the rates of `weight_rates`."""
+        stepping = getattr(self.optimizer, "inner_optimizer", None) if NAME == "jax" else None
+        optimizer = stepping or self.optimizer
+        vars(optimizer)["apply"] = functools.partial(
+            _apply, optimizer, self.weight_rates(), self.trainable_variables
+        )
+        return _as_a_step(super().train_step, self, args)
 
-    def _total_loss(self, data: Any, training: bool) -> tuple[tf.Tensor, dict[str, tf.Tensor]]:
-        inputs, labels, weights = unpacked(data)
+    def test_step(self, *args: Any) -> Any:
+        return _as_a_step(super().test_step, self, args)
+
+    def weight_rates(self) -> dict[int, float]:
+        """By the variable's `id`, each share of the optimizer's rate that is not 1."""
+        slowed = self.backbone.trainable_variables if self.backbone else []
+        rates = dict.fromkeys(map(id, slowed), self.backbone_rate) if self.backbone_rate < 1 else {}
+        return rates | dict.fromkeys(map(id, self.scheme.trained_by_callback()), 0.0)
+
+    def call(self, inputs: Tensor, training: bool = False) -> Tensor:
+        """Within a step it stops at the features, since the heads run in `compute_loss`."""
+        if _STEPPING.get() is self:
+            return self._sound_features(inputs, training)
+        return self.scheme.outputs(self.features(inputs, training), training)["code"]
+
+    def compute_loss(
+        self,
+        x: Any = None,
+        y: Any = None,
+        y_pred: Any = None,
+        sample_weight: Any = None,
+        training: bool = True,
+    ) -> Tensor:
+        """The method's loss of a batch. In a loop of your own, `y_pred` is not needed."""
+        inputs, labels, weights = unpacked((x, y, sample_weight))
+        inputs = ops.convert_to_tensor(inputs)
+        own = y_pred if _STEPPING.get() is self else self._sound_features(inputs, training)
         # The head is cheap, so every replica runs it on the global batch and all state agrees.
-        labels = tf.maximum(states := self.inputs_seen.see_labels(labels), 0)
-        scales_loss = isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer)
-        inputs = self.inputs_seen.finite(inputs, may_overflow=scales_loss)
-        own = never_empty(lambda rows: self.features(rows, training), inputs)
         features = global_batch(own)
+        labels = ops.maximum(states := self.inputs_seen.see_labels(labels), 0)
         weights = (
             None if weights is None else global_batch(self.inputs_seen.finite(one_a_photo(weights)))
         )
         if training and self._label_weights:
             of_labels = photo_weights(labels, dict(enumerate(self._label_weights)))
             weights = of_labels if weights is None else weights * of_labels
-        if training and len(inputs.shape) == 4:
-            self.inputs_seen.see_images(inputs)
-        elif training and self.vector_width:
-            self.inputs_seen.see_vectors(inputs)
         knows_unknown = self.scheme.takes_unknown or self.scheme.masks_unknown
         terms, u = self.scheme.terms(features, states if knows_unknown else labels, training)
         require_all_trained(self.scheme, terms, self.variables)
         means = {name: _mean(values, weights, name) for name, values in terms.items()}
         total = sum(weight * means[name] for name, weight in self.scheme.term_weights.items())
-        total += sum(tf.cast(penalty, tf.float32) for penalty in self.losses)
-        values = {"loss": total} | {f"{name}_loss": mean for name, mean in means.items()}
-        for metric in self.metrics:
-            if metric.name in values:
-                self._record(metric, values[metric.name], tf.shape(labels)[0])
-        scored = [labels, u, weights]
-        if self._has_metrics:  # Each replica counts its own photos.
-            scored[:2] = states, all_outputs(self.scheme, features, u)
-            scored = [None if rows is None else own_part(rows, inputs) for rows in scored]
-        return total, step_logs(self.compute_metrics(inputs, *scored))
+        total = total + sum(ops.cast(penalty, "float32") for penalty in self.losses)
+        for metric, name in zip(self.term_means, self.scheme.term_weights, strict=True):
+            self._record(metric, means[name], ops.shape(labels)[0])
+        if self._has_metrics:  # Here, since JAX gives `compute_metrics` no weights.
+            scored = states, ops.stop_gradient(all_outputs(self.scheme, features, u)), weights
+            own_rows = (None if rows is None else own_part(rows, inputs) for rows in scored)
+            keras.Model.compute_metrics(self, inputs, *own_rows)
+        # Each replica has the loss of the whole global batch, and their gradients are summed.
+        return total / count()
 
-    def _record(self, metric: keras.metrics.Mean, value: tf.Tensor, photos: tf.Tensor) -> None:
-        if isinstance(self.optimizer, keras.optimizers.LossScaleOptimizer):
-            # Loss scaling skips a step that overflows, so the epoch's mean skips it too.
-            finite = tf.math.is_finite(value)
-            value, photos = tf.where(finite, value, 0.0), tf.where(finite, photos, 0)
+    def _sound_features(self, inputs: Tensor, training: bool) -> Tensor:
+        inputs = self.inputs_seen.finite(only(inputs), may_overflow=self._scales_loss())
+        if training and len(inputs.shape) == 4:
+            self.inputs_seen.see_images(inputs)
+        elif training and self.vector_width:
+            self.inputs_seen.see_vectors(inputs)
+        return never_empty(lambda rows: self.features(rows, training), inputs)
+
+    def _scales_loss(self) -> bool:
+        return isinstance(getattr(self, "optimizer", None), keras.optimizers.LossScaleOptimizer)
+
+    def _record(self, metric: keras.metrics.Mean, value: Tensor, photos: Tensor) -> None:
+        value, photos = ops.stop_gradient(value), ops.cast(photos, "float32")
+        if self._scales_loss():  # That skips a step that overflows, so the epoch's mean does too.
+            finite = ops.isfinite(value)
+            value, photos = ops.where(finite, value, 0.0), ops.where(finite, photos, 0.0)
         metric.update_state(value, sample_weight=photos)
+
+
+def _as_a_step(step: Callable[..., Any], model: keras.Model, args: tuple[Any, ...]) -> Any:
+    token = _STEPPING.set(model)
+    try:
+        return step(*args)
+    finally:
+        _STEPPING.reset(token)
+
+
+def _apply(
+    optimizer: keras.Optimizer,
+    rates: dict[int, float],
+    usual: list[keras.Variable],
+    grads: list[Any],
+    trainable_variables: list[keras.Variable] | None = None,
+) -> None:
+    """Stands in for the optimizer's `apply`, which knows only one rate."""
+    pairs = zip(grads, trainable_variables or usual, strict=True)
+    kept = [pair for pair in pairs if pair[0] is not None and rates.get(id(pair[1])) != 0]
+    gradients, variables = ([pair[side] for pair in kept] for side in (0, 1))
+    if isinstance(optimizer, keras.optimizers.LossScaleOptimizer):
+        gradients = share_overflow(gradients)
+    before = [(one, ops.copy(one)) for one in variables if id(one) in rates]
+    type(optimizer).apply(optimizer, gradients, variables)
+    # Adam undoes a scaled gradient, so scale the step instead; this suits any optimizer.
+    for variable, old in before:
+        variable.assign(old + rates[id(variable)] * (variable - old))
 
 
 def _by_name(method: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -351,12 +354,12 @@ def _batches(data: Any) -> Any:
     return data
 
 
-def _mean(values: tf.Tensor, weights: tf.Tensor | None, name: str) -> tf.Tensor:
+def _mean(values: Tensor, weights: Tensor | None, name: str) -> Tensor:
     if weights is None:
-        return tf.reduce_mean(values)
-    if values.shape.rank != 1:
+        return ops.mean(values)
+    if len(values.shape) != 1:
         raise InputError(
             f"`sample_weight` needs a loss with one value a photo, and the {name} loss gives "
-            f"shape {values.shape}."
+            f"shape {tuple(values.shape)}."
         )
-    return tf.reduce_mean(values * weights)
+    return ops.mean(values * weights)

@@ -9,7 +9,7 @@ import numpy as np
 from rcdh_keras.data.decoding.photo_files import probe_photos
 from rcdh_keras.encoding.network import Network, network_of
 
-_TOLERANCE = 1e-2  # On `u`, from -1 to 1. A GPU's TF32 arithmetic differs by about 1e-3.
+_TOLERANCE = 1e-2  # On `u`, from -1 to 1.
 PROBES = 8
 
 

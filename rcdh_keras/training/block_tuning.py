@@ -1,4 +1,5 @@
-"""Fine-tunes a transformer's last blocks on the cached output of the others.
+"""Fine-tunes a transformer's last blocks: on a GPU from augmented photos, and on a CPU from the
+cached output of the other blocks.
 
 A linear classifier of the labels trains them, and the method's head comes afterwards. A head that
 is trained first knows its photos by heart, and then has little left to teach the blocks.
@@ -11,11 +12,12 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from rcdh_keras.backbones.layout import unfreeze
+from rcdh_keras import devices, replicas
+from rcdh_keras.backbones.layout import layout_of, unfreeze
 from rcdh_keras.backbones.readout import TokenReader
-from rcdh_keras.data import pipeline
+from rcdh_keras.backend import Tensor, compiled
+from rcdh_keras.data import loaders
 from rcdh_keras.data.collection import Collection, states_of
 from rcdh_keras.layers.preprocessing import Standardize
 from rcdh_keras.methods.parts.method import Method, Tensors
@@ -33,18 +35,25 @@ from rcdh_keras.models.input_watch import InputWatch
 from rcdh_keras.models.training_steps import TrainingSteps
 from rcdh_keras.progress import announce
 from rcdh_keras.training.checkpoint import RunCheckpoint
-from rcdh_keras.training.phases import EpochLog, Phase, fit_phase, labels_of
+from rcdh_keras.training.phases import EpochLog, Phase, augmented, fit_phase, labels_of
 from rcdh_keras.training.settings import TrainSettings
 from rcdh_keras.training.split import Split
 
 MONITOR = "val_log_likelihood"
 _CLASSIFIER_EPOCHS, _CLASSIFIER_BATCH, _CLASSIFIER_RATE = 5, 128, 3e-3
 _DROPOUT, _PHOTOS_A_BATCH = 0.3, 32
+_RATE_OF_THE_BLOCK_BEFORE = 0.8
 
 
 def tokens_in_the_first_pass(model: HashingModel, split: Split, settings: Any) -> list[Tokens]:
     fit = len(split.train) + len(split.validation) <= most_photos_with_tokens(model)
-    return [Tokens(model, settings.fine_tune_blocks)] if fit else []
+    is_due = fit and not _reads_photos(model, settings)
+    return [Tokens(model, settings.fine_tune_blocks)] if is_due else []
+
+
+def _reads_photos(model: HashingModel, settings: Any) -> bool:
+    """If all blocks train, cached tokens save nothing."""
+    return bool(devices.gpu()) or settings.fine_tune_blocks >= len(layout_of(model.backbone).chain)
 
 
 def tune_blocks(
@@ -56,41 +65,56 @@ def tune_blocks(
 ) -> bool:
     """Leaves the backbone frozen again. Returns whether it holds tuned weights."""
     blocks: Any = settings.fine_tune_blocks
-    most = max(most_photos_with_tokens(model) - len(split.validation), _PHOTOS_A_BATCH)
     photos = split.train.subset(states_of(split.train).any_known())
-    photos = photos if len(photos) <= most else photos.split(most, settings.seed)[1]
+    cache = None if _reads_photos(model, settings) else FeatureCache(model, [Tokens(model, blocks)])
+    most = max(most_photos_with_tokens(model) - len(split.validation), _PHOTOS_A_BATCH)
+    if cache and len(photos) > most:
+        photos = photos.split(most, settings.seed)[1]
     announce(f"Fine-tuning the backbone's last {blocks} blocks on {len(photos):,} photos.")
-    cache = FeatureCache(model, [Tokens(model, blocks)])
-    tokens = cache.features(photos)
-    photos, pooled = features_of(model, tokens.photos)
-    held_out = cache.features(split.validation) if split.validation.labelled().any() else None
-    with model.distribute_strategy.scope():
+    tokens = cache and cache.features(photos)
+    photos, pooled = features_of(model, tokens.photos if tokens else photos)
+    held_out = split.validation
+    with replicas.scope(model):
         tuner = _Tuner(model, blocks, photos, pooled)
 
-    def fit(phase: Phase, validation: Lookup | None, *more: keras.callbacks.Callback) -> None:
-        scores = [_Likelihood(held_out.photos, validation)] if held_out and validation else []
+    def fit(
+        phase: Phase, validation: Callable[[], Lookup], *more: keras.callbacks.Callback
+    ) -> None:
+        scores = [_Likelihood(held_out, validation())] if held_out.labelled().any() else []
         fit_phase(tuner, settings, checkpoint, [*scores, checkpoint, *more], phase)
-
-    def batches(inputs: Lookup) -> Callable[[tf.data.Dataset], tf.data.Dataset]:
-        return functools.partial(pipeline.feature_batches, inputs, labels_of(model, photos))
 
     if checkpoint.phase == 0:
         sizes = _CLASSIFIER_EPOCHS, _CLASSIFIER_BATCH, _CLASSIFIER_RATE
-        validation = features_of(model, held_out.photos)[1] if held_out else None
-        fit(Phase(0, *sizes, len(photos), batches(pooled)), validation)
+        loader = loaders.of_features(pooled, labels_of(model, photos))
+        fit(Phase(0, *sizes, len(photos), loader), lambda: features_of(model, held_out)[1])
     unfreeze(tuner.backbone, blocks)
     tuner.backbone_rate = settings.backbone_rate
+    if tokens:
+        halves = functools.partial(_with_half_of_the_patches, tokens, model.tokens.leading)
+        loader = loaders.of_features(halves, labels_of(model, photos))
+    else:
+        loader, tuner.block_decay = augmented(model, photos), _RATE_OF_THE_BLOCK_BEFORE
     sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size, settings.fine_tune_rate
-    halves = batches(functools.partial(_with_half_of_the_patches, tokens, model.tokens.leading))
     log = EpochLog(after=checkpoint.phase_start if checkpoint.phase else len(checkpoint.history))
     with log.bar:
-        fit(Phase(1, *sizes, len(photos), halves), held_out, *([log] if chief else []))
+        fit(
+            Phase(1, *sizes, len(photos), loader),
+            lambda: cache.features(held_out) if cache else _pixels_of(model, held_out),
+            *([log] if chief else []),
+        )
     tuner.backbone.trainable = False
     if checkpoint.best_epoch <= checkpoint.phase_start:
         announce("Fine-tuning scored lower on the validation photos, so the backbone stays frozen.")
         return False
-    _fill_the_cache(model, cache, [photos, split.validation], split, blocks)
+    if cache:
+        _fill_the_cache(model, cache, [photos, held_out], split, blocks)
     return True
+
+
+def _pixels_of(model: HashingModel, photos: Collection) -> Lookup:
+    decoding = model.image_size, model.decoder_version
+    loader = loaders.of_photos(photos.paths, photos.sparse_labels, *decoding, augment=False)
+    return lambda rows: loader.load(rows, np.random.default_rng(0))[0]
 
 
 def _fill_the_cache(
@@ -123,22 +147,21 @@ class _Classifier(Method):
         )
         return [self.norm, self._drop, self.logits]
 
-    def outputs(self, features: tf.Tensor, training: bool = False) -> Tensors:
+    def outputs(self, features: Tensor, training: bool = False) -> Tensors:
         return {"logits": self.logits(self._drop(self.norm(features), training=training))}
 
-    def terms(
-        self, features: tf.Tensor, labels: tf.Tensor, training: bool
-    ) -> tuple[Tensors, tf.Tensor]:
+    def terms(self, features: Tensor, labels: Tensor, training: bool) -> tuple[Tensors, Tensor]:
         logits = self.outputs(features, training)["logits"]
         return {"label": tag_loss(labels, logits, self.completeness, self.unknowns)}, logits
 
 
 class _Tuner(TrainingSteps):
-    """The backbone under that classifier. It takes pooled features, or tokens."""
+    """The backbone under that classifier. It takes pooled features, tokens or pixels."""
 
     scheme: _Classifier
     backbone: keras.Model
     vector_width, objective, backbone_rate = 0, None, 1.0
+    block_decay = 1.0  # Of the rate, from each block to the one before it.
 
     def __init__(
         self, model: HashingModel, blocks: int, photos: Collection, pooled: Lookup
@@ -158,8 +181,17 @@ class _Tuner(TrainingSteps):
         self.term_means = [keras.metrics.Mean("label_loss")]
         self.built = True
 
-    def features(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
+    def features(self, inputs: Tensor, training: bool = False) -> Tensor:
+        if len(inputs.shape) == 4:
+            return self._reader(inputs, training)
         return inputs if len(inputs.shape) == 2 else self._reader.from_block(inputs, self._blocks)
+
+    def weight_rates(self) -> dict[int, float]:
+        rates = super().weight_rates()
+        for before, block in enumerate(reversed(layout_of(self.backbone).chain)):
+            rate = self.backbone_rate * self.block_decay**before
+            rates |= dict.fromkeys(map(id, block.trainable_variables), rate)
+        return rates
 
 
 class _Likelihood(keras.callbacks.Callback):
@@ -168,7 +200,9 @@ class _Likelihood(keras.callbacks.Callback):
     def __init__(self, photos: Collection, inputs: Lookup) -> None:
         super().__init__()
         self._labels, self._inputs = photos.sparse_labels, inputs
-        self._losses = tf.function(self._of_a_batch, reduce_retracing=True)
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._losses = compiled(self._of_a_batch, self.model)
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any]) -> None:
         rows = np.arange(self._labels.shape[0])
@@ -178,5 +212,5 @@ class _Likelihood(keras.callbacks.Callback):
         ]
         logs[MONITOR] = -float(np.concatenate(losses).mean())
 
-    def _of_a_batch(self, inputs: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
+    def _of_a_batch(self, inputs: Tensor, labels: Tensor) -> Tensor:
         return self.model.scheme.terms(self.model.features(inputs), labels, False)[0]["label"]

@@ -4,14 +4,13 @@ import contextlib
 import functools
 import math
 import sys
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from rcdh_keras.data import pipeline
+from rcdh_keras import replicas
+from rcdh_keras.data import loaders, pipeline
 from rcdh_keras.data.collection import Collection, states_of
 from rcdh_keras.data.labelling.labels import LabelStates, Sparse, dense
 from rcdh_keras.models.features import inputs_of
@@ -33,7 +32,7 @@ class Phase(NamedTuple):
     batch_size: int
     learning_rate: float
     photos: int
-    batches: Callable[[tf.data.Dataset], tf.data.Dataset]  # From an order.
+    loader: loaders.Loader
 
 
 def tunes_blocks_first(model: HashingModel, settings: TrainSettings) -> bool:
@@ -49,6 +48,11 @@ def labels_of(model: HashingModel, photos: Collection) -> LabelStates | Sparse:
         return states_of(photos, scheme.unknowns.shares)
     states = states_of(photos).for_masking()
     return states if scheme.needs_labels and states.has_unknown() else photos.sparse_labels
+
+
+def augmented(model: HashingModel, photos: Collection) -> loaders.Loader:
+    decoding = model.image_size, model.decoder_version
+    return loaders.of_photos(photos.paths, labels_of(model, photos), *decoding, augment=True)
 
 
 def fit_phases(
@@ -70,20 +74,13 @@ def fit_phases(
         return
     fit = functools.partial(fit_phase, model, settings, checkpoint, callbacks)
     if checkpoint.phase == 0:
-        batches = functools.partial(pipeline.feature_batches, features, labels)
-        fit(Phase(0, method.epochs, method.batch_size, method.learning_rate, len(photos), batches))
+        loader = loaders.of_features(features, labels)
+        fit(Phase(0, method.epochs, method.batch_size, method.learning_rate, len(photos), loader))
     if settings.fine_tune and not tunes_blocks_first(model, settings):
         model.unfreeze(settings.fine_tune_blocks, settings.backbone_rate)
-        batches = functools.partial(
-            pipeline.photo_batches,
-            photos,
-            size=model.image_size,
-            augment=True,
-            decoder=model.decoder_version,
-            labels=labels,
-        )
+        loader = augmented(model, photos)
         sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size
-        fit(Phase(1, *sizes, settings.fine_tune_rate, len(photos), batches))
+        fit(Phase(1, *sizes, settings.fine_tune_rate, len(photos), loader))
 
 
 def fit_phase(
@@ -101,17 +98,18 @@ def fit_phase(
         warmup_target=phase.learning_rate,
         warmup_steps=max(warm_up, 1),
     )
-    with model.distribute_strategy.scope():
+    with replicas.scope(model):
         optimizer = keras.optimizers.AdamW(schedule, weight_decay=model.settings.weight_decay)
-        model.compile(optimizer, jit_compile=settings.jit_compile)
+        model.compile(optimizer, jit_compile=settings.jit_compile or "auto")
         patience = settings.patience or max(phase.epochs // 2, 5)
         first = checkpoint.begin_phase(model, phase.number, patience)
     last = checkpoint.phase_start + phase.epochs
     try:
         if first is not None and first < last:
-            order = pipeline.resumable_order(phase.photos, phase.batch_size, settings.seed, first)
+            sizes = phase.photos, phase.batch_size
             model.fit(
-                phase.batches(order),
+                pipeline.for_a_run(phase.loader, *sizes, settings.seed, range(first, last)),
+                shuffle=False,
                 initial_epoch=first,
                 epochs=last,
                 steps_per_epoch=steps,

@@ -17,8 +17,8 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from rcdh_keras import backend, devices
 from rcdh_keras.backbones.hub_files import is_hub_copy
 from rcdh_keras.backbones.loading import is_preset, own_record
 from rcdh_keras.backbones.readout import token_reader
@@ -38,6 +38,7 @@ _TUNING_A_TRANSFORMER: dict[str, Any] = {
     "fine_tune_rate": 1e-3,
     "backbone_rate": 0.1,
 }
+_TUNING_ON_A_GPU = {"fine_tune_epochs": 3, "fine_tune_batch_size": 64, "backbone_rate": 0.03}
 _MOST_PATCH_SCORES = 2**25  # In one step.
 
 
@@ -70,6 +71,11 @@ def with_usual_backbone(
         usual = usual | {"backbone_tokens": earlier["backbone_tokens"]}
     elif is_preset(backbone) and settings.backbone_output is None:
         usual = {"backbone_tokens": "auto"}
+    if record and record.tower and devices.gpu():
+        usual = usual | _TUNING_ON_A_GPU | {"fine_tune_blocks": record.tower.blocks}
+    usual = usual | {"mixed_precision": devices.precision()}
+    if earlier:  # It may have begun on another machine.
+        usual = {name: earlier.get(name, value) for name, value in usual.items()}
     left = {name: value for name, value in usual.items() if name not in given}
     return dataclasses.replace(settings, backbone=backbone, **left)
 
@@ -117,8 +123,15 @@ def _usual_backbone(weights: str | None) -> str:
 # Chooses the distribution strategy and the precision for the machine.
 
 
-def choose_strategy() -> tf.distribute.Strategy:
-    """The caller's own; else several workers if `TF_CONFIG` lists them; else all GPUs."""
+def choose_strategy() -> Any:
+    """The caller's own; else several workers if `TF_CONFIG` lists them; else all GPUs.
+
+    None on another back end than TensorFlow.
+    """
+    if not backend.IS_TENSORFLOW:
+        return None
+    import tensorflow as tf
+
     if tf.distribute.has_strategy():
         return tf.distribute.get_strategy()
     try:
@@ -132,22 +145,14 @@ def choose_strategy() -> tf.distribute.Strategy:
     return tf.distribute.get_strategy()
 
 
-def policy_name(mixed_precision: str) -> str:
-    """`auto` is bfloat16 from Ampere on, float16 from Volta on, and off elsewhere."""
-    if mixed_precision == "auto":
-        capabilities = [
-            tf.config.experimental.get_device_details(gpu).get("compute_capability") or (0, 0)
-            for gpu in tf.config.list_physical_devices("GPU")
-        ]
-        major = min(capabilities, default=(0, 0))[0]
-        mixed_precision = "bfloat16" if major >= 8 else "float16" if major == 7 else "off"
-    return "float32" if mixed_precision == "off" else f"mixed_{mixed_precision}"
+def precision_of(settings: TrainSettings) -> str:
+    return devices.precision() if settings.mixed_precision == "auto" else settings.mixed_precision
 
 
 @contextlib.contextmanager
-def dtype_policy(mixed_precision: str) -> Iterator[None]:
+def dtype_policy(precision: str) -> Iterator[None]:
     before = keras.config.dtype_policy()
-    keras.config.set_dtype_policy(policy_name(mixed_precision))
+    keras.config.set_dtype_policy("float32" if precision == "off" else f"mixed_{precision}")
     try:
         yield
     finally:

@@ -13,12 +13,11 @@ from typing import Any
 import keras
 import numpy as np
 
-from rcdh_keras import storage
+from rcdh_keras import devices, replicas, storage
 from rcdh_keras.backbones.loading import backbone
 from rcdh_keras.data.collection import Collection, require_inputs, states_of
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.completeness import Completeness
-from rcdh_keras.models import training_steps
 from rcdh_keras.models.features import FeatureCache, Part, features_of, usual_parts
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.missing_tags import look_at_tags
@@ -58,7 +57,7 @@ def train(
     )
     if settings.choice.kind.needs_labels and not split.train.labelled().any():
         raise nothing_to_learn()
-    chief = training_steps.is_chief(strategy)
+    chief = replicas.is_chief(strategy)
     if chief:
         run.require_free(replace=resume or overwrite)
     with run.locked() if chief else contextlib.nullcontext():
@@ -67,7 +66,9 @@ def train(
             run.require_same(settings, split)
             if run.metrics.exists():
                 return dict(json.loads(run.metrics.read_bytes()))
-        with strategy.scope(), resolving.dtype_policy(settings.mixed_precision):
+        devices.say_where(devices.gpu(), precision := resolving.precision_of(settings))
+        scope = strategy.scope() if strategy else contextlib.nullcontext()
+        with scope, resolving.dtype_policy(precision):
             model = new_model(settings, split)
         skipped = _unreadable(model, split, settings)
         if chief and not resume:

@@ -15,7 +15,7 @@ import cloudpickle
 import dask
 import distributed
 
-from rcdh_keras import cores
+from rcdh_keras import cores, devices
 from rcdh_keras.errors import InputError, UnavailableError
 
 _TRUST = "RCDH_TRUST_NETWORK"
@@ -128,6 +128,15 @@ async def _result(task: Any) -> Any:
 # Starts workers on this machine, or connects to a scheduler.
 
 
+class _WithOwnGpu(distributed.Nanny):
+    """Each GPU goes to one worker, and the others take the CPU. Their names are their numbers."""
+
+    def __init__(self, *args: Any, name: int, env: dict[str, str], **options: Any) -> None:
+        own = devices.seen_by_the_driver()[name : name + 1]
+        visible = {devices.VISIBLE: own[0].uuid if own else "-1"}
+        super().__init__(*args, name=name, env=env | visible, **options)
+
+
 @contextlib.contextmanager
 def on_this_machine(workers: int) -> Iterator[distributed.Client]:
     """They listen on the loopback address, and admit only holders of a key that is made now."""
@@ -135,6 +144,7 @@ def on_this_machine(workers: int) -> Iterator[distributed.Client]:
         dask.config.set(_SETTINGS),
         distributed.LocalCluster(
             n_workers=workers,
+            worker_class=_WithOwnGpu,
             threads_per_worker=(threads := max(cores.count() // workers, 1)),
             env=cores.settings_for(threads),
             host=_LOOPBACK,

@@ -5,7 +5,8 @@ import tensorflow as tf
 from matplotlib import cbook
 
 import rcdh_keras as rk
-from rcdh_keras.backbones.freezing import freeze, nested_layers
+from rcdh_keras.backbones.freezing import freeze
+from rcdh_keras.backbones.layer_tree import nested_layers
 from rcdh_keras.backbones.layout import unfreeze
 from rcdh_keras.data.decoding.images import decode
 from tests import samples

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.data import Collection, match_labels, pipeline
+from rcdh_keras.data import Collection, loaders, match_labels, pipeline
 from tests import samples
 
 
@@ -83,14 +83,15 @@ def test_training_batches_differ_between_epochs_but_not_between_runs(photos):
 
 
 def test_a_resumed_order_is_the_rest_of_the_whole():
+    loader = loaders.Loader(
+        lambda rows, random: (np.float32(rows), random.random(1, "f")), ((), ())
+    )
     whole, rest = (
-        [
-            (rows.tolist(), seed.tolist())
-            for rows, seed in pipeline.resumable_order(10, 4, 0, first)
-            .take(count)
-            .as_numpy_iterator()
-        ]
-        for first, count in ((0, 9), (1, 6))
+        [(rows.numpy().tolist(), float(draw[0])) for rows, draw in batches.take(count)]
+        for batches, count in (
+            (pipeline.for_a_run(loader, 10, 4, 0, range(first, 3)), 9 - 3 * first)
+            for first in (0, 1)
+        )
     )
     assert whole[3:] == rest and whole[:3] != whole[3:6]
     assert sorted(row for rows, _ in whole[:3] for row in rows) == list(range(10))

@@ -5,7 +5,6 @@ import io
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from PIL import Image
 from sklearn.metrics import f1_score, roc_auc_score
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
@@ -65,7 +64,7 @@ def test_the_projector_names_labels_and_results_are_drawn_from_arrays(source, ph
     model = rk.HashingModel(samples.tiny_backbone(), 16, 4, label_names=names.get("model"))
     model.compile("adam", run_eagerly=True)
     queries = photos.subset(slice(20)) if source == "queries" else (images[:20], labels[:20])
-    gallery = tf.data.Dataset.from_tensor_slices((images[20:], labels[20:])).shuffle(99).batch(30)
+    gallery = samples.batches((images[20:], labels[20:]), 30, shuffle=True)
     if source == "dataset":
         gallery = photos.subset(slice(20, None)).to_dataset(image_size=samples.SIZE)
     watch = rk.RetrievalCallback(queries, gallery, 9, tmp_path, label_names=names.get("argument"))

@@ -3,7 +3,6 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
 from rcdh_keras.codes import pack
@@ -18,6 +17,7 @@ def last_score(model, callback, *data):
 
 
 def dataset(*arrays):
+    tf = pytest.importorskip("tensorflow")
     return tf.data.Dataset.from_tensor_slices(arrays)
 
 
@@ -25,7 +25,7 @@ def dataset(*arrays):
 def test_arrays_and_a_shuffled_dataset_with_two_heads(tmp_path):
     model = rk.HashingModel(None, 16, 6, "listwise-dual", hidden_units=16)
     model.compile("adam")
-    queries = dataset(*QUERIES, np.ones(56)).shuffle(56).batch(10)
+    queries = samples.batches((*QUERIES, np.ones(56)), 10, shuffle=True)
     score = last_score(model, rk.RetrievalCallback(queries, GALLERY, log_dir=tmp_path), *GALLERY)
     codes = model.encode(X)
     expected = rk.evaluate(codes["query_code"][:56], codes["code"][56:], Y[:56], Y[56:])

@@ -3,14 +3,17 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
 from tests import samples
 
 X, Y = samples.feature_set(48)
 KIND = np.arange(48) % 6
-REFUSED = (rk.InputError, tf.errors.InvalidArgumentError)
+REFUSED = rk.InputError
+if keras.backend.backend() == "tensorflow":
+    import tensorflow as tf
+
+    REFUSED = (rk.InputError, tf.errors.InvalidArgumentError)
 NO_LABELS = {
     "family and kind": np.stack([KIND // 3, KIND], 1),
     "padded lists": np.stack([KIND, np.where(KIND % 2, -1, 5 - KIND)], 1),
@@ -48,11 +51,9 @@ def test_a_photo_of_which_nothing_is_known_changes_nothing(kind, labels):
 @pytest.mark.parametrize("kind", [*OF_PAIRS[:3], BASELINES.DTSHLoss])
 def test_a_pair_that_an_unknown_label_leaves_open_is_not_pushed_apart(kind):
     def push(third):
-        labels, u = np.array([[1, 0], [1, 0], third, [0, 1]]), tf.constant(relaxed(4))
-        with tf.GradientTape() as tape:
-            tape.watch(u)
-            first = kind(reduction=None)(labels, u)[0]
-        return np.abs(tape.gradient(first, u)[2]).max()
+        loss, labels = kind(reduction=None), np.array([[1, 0], [1, 0], third, [0, 1]])
+        _, gradient = samples.values_and_gradient(lambda u: loss(labels, u)[0], relaxed(4))
+        return np.abs(gradient[2]).max()
 
     assert push([-1, 1]) == 0 < push([0, 1]) == push([0, -1])
 

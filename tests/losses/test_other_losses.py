@@ -1,17 +1,18 @@
 """The listwise loss and the baselines, against plain loops."""
 
 import itertools
+from functools import partial
 
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from scipy.optimize import brentq
 
 import rcdh_keras as rk
 from rcdh_keras.layers.label_targets import hash_centers
 from rcdh_keras.losses import baselines
 from tests import samples
+from tests.samples import values_and_gradient
 
 RANDOM = np.random.default_rng(1)
 # In a batch of nine, the sampled triplets are all of them.
@@ -128,11 +129,9 @@ def test_mdsh_is_the_sparsemax_loss_with_its_gradient():
         q = y / max(y.sum(), 1)
         values.append(y.any() * (-q @ z + (z**2 - tau**2)[z > tau].sum() / 2 + q @ q / 2))
         slopes.append(y.any() * (np.maximum(z - tau, 0) - q))
-    variable = tf.Variable(logits)
-    with tf.GradientTape() as tape:
-        found = baselines.MDSHLoss(**EACH)(Y, variable)
+    found, gradient = values_and_gradient(partial(baselines.MDSHLoss(**EACH), Y), logits, "float64")
     np.testing.assert_allclose(found, values, atol=1e-9)
-    np.testing.assert_allclose(tape.gradient(found, variable), slopes, atol=1e-9)
+    np.testing.assert_allclose(gradient, slopes, atol=1e-9)
 
 
 def test_hyp2():

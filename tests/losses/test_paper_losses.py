@@ -3,9 +3,9 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
+from tests.samples import array, values_and_gradient
 
 RANDOM = np.random.default_rng(0)
 LABELS = (RANDOM.random((9, 7)) < 0.5).astype(float)
@@ -46,14 +46,6 @@ def rank_loops(
             gradient[i] += pull * u[k]
             gradient[k] += pull * u[i]
     return values, gradient
-
-
-def values_and_gradient(function, inputs, dtype="float64"):
-    inputs = tf.constant(inputs, dtype)
-    with tf.GradientTape() as tape:
-        tape.watch(inputs)
-        values = function(inputs)
-    return values.numpy(), tape.gradient(values, inputs).numpy()
 
 
 def assert_same(found, expected, tolerance=1e-9):
@@ -132,7 +124,7 @@ def test_quantization():
 def test_model_weighs_the_terms_as_the_paper_does():
     model = rk.HashingModel(None, 12, 7)
     model.compile()
-    logs, u = model.evaluate(U, LABELS, return_dict=True, verbose=0), model(U).numpy()
+    logs, u = model.evaluate(U, LABELS, return_dict=True, verbose=0), array(model(U))
     assert logs["rank_loss"] == pytest.approx(rank_loops(LABELS, u)[0].mean(), 1e-4)
     others = (
         20 * logs["classification_loss"]

@@ -1,7 +1,6 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
 from rcdh_keras.backbones.readout import StageReader
@@ -163,7 +162,7 @@ def test_a_backbone_with_its_own_call_has_one_stage():
             return super().call(inputs / 2)
 
     backbone = Halved([keras.layers.Conv2D(2, 3, 2, activation="relu") for _ in range(3)])
-    expected = tf.reduce_mean(backbone(PIXELS), (1, 2))
+    expected = keras.ops.mean(backbone(PIXELS), (1, 2))
     np.testing.assert_allclose(
         StageReader(backbone, (64, 64, 3), 4)(PIXELS, training=False), expected
     )

@@ -5,7 +5,6 @@ from types import SimpleNamespace
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from scipy.special import expit
 from sklearn.metrics import average_precision_score
 
@@ -34,7 +33,7 @@ def started(count, said=True):
     )
     scheme = SimpleNamespace(label_start=layer, completeness=found, unknowns=unknowns)
     fit_start(scheme, NAMES, X.__getitem__, states)
-    return layer.share.numpy(), layer(X, tf.fill(Y.shape, 7.0)).numpy()
+    return layer.share.numpy(), layer(X, keras.ops.full(Y.shape, 7.0)).numpy()
 
 
 def test_a_label_goes_from_its_name_through_its_examples_to_the_network():

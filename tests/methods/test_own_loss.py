@@ -5,7 +5,6 @@ import warnings
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
 from rcdh_keras.methods.dpsh import DPSHLoss
@@ -17,8 +16,10 @@ STILL = {"hidden_units": 32, "dropout": 0}
 
 class Pairs(keras.losses.Loss):
     def call(self, labels, u):
-        unit = tf.math.l2_normalize(labels, 1)
-        return (u @ tf.transpose(u) / u.shape[1] - 2 * unit @ tf.transpose(unit) + 1) ** 2
+        unit = keras.ops.normalize(labels, 1)
+        return (
+            u @ keras.ops.transpose(u) / u.shape[1] - 2 * unit @ keras.ops.transpose(unit) + 1
+        ) ** 2
 
 
 def compiled(method, loss, **settings):
@@ -59,13 +60,13 @@ def test_the_methods_own_kind_of_loss_gives_its_steps(method, settings, loss):
 
 
 @pytest.mark.parametrize(
-    "loss", [Pairs(), Pairs(reduction="sum"), lambda y, u: tf.reduce_mean(u**2) + tf.reduce_sum(y)]
+    "loss", [Pairs(), Pairs(reduction="sum"), lambda y, u: keras.ops.mean(u**2) + keras.ops.sum(y)]
 )
 def test_it_takes_the_main_terms_place_with_the_value_that_keras_gives(loss):
     model = compiled("c-rcdh", loss)
     found = logs(model)
     assert found["main_loss"] == pytest.approx(
-        float(loss(tf.constant(Y[:50]), model(X[:50]))), 1e-4
+        float(loss(keras.ops.array(Y[:50]), model(X[:50]))), 1e-4
     )
     others = 20 * found["classification_loss"] + 20 * found["clustering_loss"]
     others += 50 * found["quantization_loss"]
@@ -79,7 +80,7 @@ def test_sample_weights_count_or_are_refused():
     due = Pairs()(Y[:50], model(X[:50]), weights[:, None])
     assert logs(model, sample_weight=weights)["loss"] == pytest.approx(float(due), 1e-4)
     with pytest.raises(ValueError, match="one value a photo"):
-        logs(compiled("dpsh", lambda y, u: tf.reduce_mean(u)), sample_weight=weights)
+        logs(compiled("dpsh", lambda y, u: keras.ops.mean(u)), sample_weight=weights)
 
 
 def test_it_is_saved_with_the_model_and_an_export_does_not_need_it(tmp_path):

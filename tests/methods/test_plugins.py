@@ -10,7 +10,6 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
 from rcdh_keras.methods import registry
@@ -133,7 +132,7 @@ class Thresholds(rk.methods.Method):
         return [keras.layers.Dense(self.num_labels, "sigmoid")]
 
     def hash_labels(self, scores):
-        u = tf.gather(scores, np.arange(self.bits) % self.num_labels, axis=1) - self.threshold
+        u = keras.ops.take(scores, np.arange(self.bits) % self.num_labels, axis=1) - self.threshold
         return {"code": u, "query_code": u}
 
     def outputs(self, features, training=False):
@@ -185,7 +184,7 @@ def test_own_heads_and_label_layers_train_and_reload(tmp_path):
 
 def with_a_loose_layer(self):
     self.loose = keras.layers.Dense(3)
-    return lambda labels, u: tf.reduce_mean(self.loose(u), 1)
+    return lambda labels, u: keras.ops.mean(self.loose(u), 1)
 
 
 @pytest.mark.parametrize(

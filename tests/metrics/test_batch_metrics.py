@@ -1,7 +1,6 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -89,7 +88,7 @@ def test_fit_shows_them_and_they_are_saved(policy, jit, tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [((Y, tf.ones((64, 3, 8))), r"\[batch, bits\]"), ((Y, X, Y), "one number a photo")],
+    [((Y, keras.ops.ones((64, 3, 8))), r"\[batch, bits\]"), ((Y, X, Y), "one number a photo")],
 )
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(rk.InputError, match=message):

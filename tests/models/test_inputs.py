@@ -3,10 +3,11 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from PIL import Image
 
 import rcdh_keras as rk
-from rcdh_keras.data.decoding.images import resize, resize_for_xla
+from rcdh_keras.data.decoding import pixels
+from rcdh_keras.data.decoding.fitting import resized
 from tests import samples
 
 X, Y = samples.feature_set(40)
@@ -25,7 +26,7 @@ def test_labels_that_are_not_yes_no_or_unknown_are_refused():
     for act, message in [
         (lambda: model.fit(X, 3 * Y - 2, verbose=0), "from -2 to 1"),
         (
-            lambda: model.fit(tf.data.Dataset.from_tensor_slices((X, late)).batch(10), verbose=0),
+            lambda: model.fit(samples.batches((X, late), 10), verbose=0),
             "to 2",
         ),
         (lambda: model.train_on_batch(X, 255 * Y), "labels > 0"),
@@ -70,10 +71,12 @@ def test_a_model_trained_on_scaled_images_encodes_no_photo_files(photos, tmp_pat
 
 
 @pytest.mark.parametrize("shape", [(20, 50), (97, 33)])
-def test_the_resize_for_xla_is_the_decoders(shape):
-    pixels = np.random.default_rng(0).uniform(0, 255, (2, *shape, 3)).astype("float32")
-    found = tf.function(resize_for_xla, jit_compile=True)(pixels, 32)
-    differences = np.abs(found - resize(pixels, 32))
+def test_a_model_resizes_as_the_decoder_does(shape):
+    image = np.random.default_rng(0).integers(0, 256, (*shape, 3), np.uint8)
+    found = samples.array(resized(keras.ops.array(image[None], "float32"), 32, 2))
+    differences = np.abs(
+        found - pixels.decode(samples.encoded(Image.fromarray(image), "PNG"), 32, 2)
+    )
     assert differences.max() <= 1 and differences.mean() < 0.005
 
 

@@ -7,11 +7,10 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from sklearn.metrics import roc_auc_score
 
 import rcdh_keras as rk
-from rcdh_keras.data.decoding.images import resize
+from rcdh_keras.data.decoding.fitting import resized
 from tests import samples
 
 X, Y = samples.feature_set(40)
@@ -185,14 +184,17 @@ def test_our_losses_name_what_is_wrong_with_their_weights():
 
 @pytest.mark.slow
 @pytest.mark.versions
+@pytest.mark.tensorflow
 def test_stock_export_works_after_fit_on_grey_images_in_a_dict(tmp_path):
+    import tensorflow as tf
+
     images = np.random.default_rng(0).uniform(0, 255, (40, 20, 28, 1)).astype("float32")
     model = rk.HashingModel(samples.tiny_backbone(), 8, 6, hidden_units=8)
     model.compile("adam")
-    batches = tf.data.Dataset.from_tensor_slices(({"image": images}, Y)).batch(20)
+    batches = samples.batches(({"image": images}, Y), 20)
     model.fit(batches, verbose=0, class_weight={0: 2})
     model.export(str(tmp_path), verbose=False)
-    photos = resize(images, samples.SIZE).numpy().repeat(3, 3)
+    photos = resized(images, samples.SIZE, 2).numpy().repeat(3, 3)
     loaded = tf.saved_model.load(str(tmp_path))
     served = loaded.serve(photos)
     np.testing.assert_allclose(served, model.predict(batches, verbose=0), atol=1e-4)

@@ -5,7 +5,6 @@ import copy
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
 from tests import samples
@@ -44,7 +43,7 @@ def test_a_pydataset_serves_as_arrays_and_datasets_do():
     model = rk.HashingModel(None, 16, 6, hidden_units=16)
     model.compile("adam")
     halves = slice(30), slice(30, None)
-    datasets = (tf.data.Dataset.from_tensor_slices((X[h], Y[h])).batch(20) for h in halves)
+    datasets = (samples.batches((X[h], Y[h]), 20) for h in halves)
     watching = [
         rk.RetrievalCallback(*map(Batches, halves), k=5),
         copy.deepcopy(rk.RetrievalCallback(*datasets, k=5)),  # As KerasTuner does.

@@ -1,7 +1,6 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
 from rcdh_keras.models.identity import encoder_id
@@ -64,7 +63,7 @@ def test_it_is_saved_and_also_comes_with_the_weights_alone(tmp_path):
         (lambda: solved().fit_look(X[[0, 0, 0]]), "two photos that differ"),
         (lambda: rk.HashingModel(None, 8, 1).fit_look(X), "Call fit"),
         (lambda: solved().encode(X[0]), r"\[n, width\]"),
-        (lambda: solved().encode(tf.data.Dataset.from_tensor_slices(X)), "batches"),
+        (lambda: solved().encode(samples.batches(X[:, 0], 24)), "batches"),
         (lambda: solved().encode(X[:0]), "empty"),
     ],
 )

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 import rcdh_keras as rk
-from rcdh_keras.backbones.freezing import in_float32
+from rcdh_keras.backbones.layer_tree import in_float32
 from rcdh_keras.codes import pack
 from rcdh_keras.encoding import graph
 from rcdh_keras.models.identity import encoder_id
@@ -108,7 +108,7 @@ def test_the_graph_is_the_encoder_alone(exported, photos):
 
 
 def test_versions_count_up_and_are_never_overwritten(trained, tmp_path):
-    from rcdh_keras.serving.export import _publish
+    from rcdh_keras.serving.tf_export import _publish
 
     (tmp_path / "base/7").mkdir(parents=True)
     assert rk.export(trained, tmp_path / "base") == tmp_path / "base/8"

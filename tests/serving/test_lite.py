@@ -105,7 +105,8 @@ def test_local_commands_load_neither_tensorflow_nor_numba(label_export, labels_f
             line.rpartition("| ")[2].strip().split(".")[0] for line in done.stderr.splitlines()
         }
         assert imported & {"ai_edge_litert", "tensorflow", "keras", "numba"} == {"ai_edge_litert"}
-        assert all(line.startswith("import time") for line in done.stderr.splitlines())
+        said = [line for line in done.stderr.splitlines() if not line.startswith("import time")]
+        assert [line[:10] for line in said] == ["Running on"] * (command[0] == "index")
     assert [hits[0]["id"] for hits in json.loads(done.stdout)] == ["001.jpg", "002.jpg"]
 
 

@@ -11,7 +11,7 @@ import tensorflow as tf
 from keras import layers
 
 import rcdh_keras as rk
-from rcdh_keras.backbones.freezing import in_float32
+from rcdh_keras.backbones.layer_tree import in_float32
 from rcdh_keras.codes import pack
 from rcdh_keras.encoding.network import network_of
 from rcdh_keras.encoding.runtimes import saved_model

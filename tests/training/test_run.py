@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from rcdh_keras.training import resolving, validation
+from rcdh_keras.training import validation
 from rcdh_keras.training.checkpoint import RunCheckpoint
 from rcdh_keras.training.run import train
 from rcdh_keras.training.run_folder import RunFolder
@@ -168,21 +168,6 @@ def test_queries_are_kept_out_of_training(photos):
     with pytest.warns(UserWarning, match="Left 10 queries out"):
         split = Split.of(photos, photos.subset(slice(10)), validation=5)
     assert sorted(split.train.ids + split.validation.ids) == split.gallery.ids == photos.ids[10:]
-
-
-@pytest.mark.parametrize(
-    ("capability", "policy"),
-    [(None, "float32"), (6, "float32"), (7, "mixed_float16"), (9, "mixed_bfloat16")],
-)
-def test_automatic_precision_follows_the_device(capability, policy, monkeypatch):
-    monkeypatch.setattr(
-        "tensorflow.config.list_physical_devices", lambda kind: ["gpu"] if capability else []
-    )
-    monkeypatch.setattr(
-        "tensorflow.config.experimental.get_device_details",
-        lambda gpu: {"compute_capability": (capability, 0)},
-    )
-    assert resolving.policy_name("auto") == policy
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,12 @@ import os
 import queue
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rcdh_keras import cores
+from rcdh_keras import cores, devices
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.decoding import pixels
 from rcdh_keras.data.decoding.conventions import Size
@@ -66,11 +65,10 @@ class LiteBackbone:
         self._loading = threading.Lock()
         self._network = model if isinstance(model, Path) else _shared_out(model)
         self._model, self._decoding = model, (image_size, decoder_version)
-        self._pool, self._process = ThreadPoolExecutor(cores.count(), "rcdh-lite"), os.getpid()
 
     def __call__(self, files: list[bytes]) -> Arrays:
-        each = self._pool.map if os.getpid() == self._process else map  # A fork has no threads.
-        return joined(list(each(self._features, files)))
+        devices.say_where(None)
+        return joined(cores.on_all(self._features, files))
 
     def recipe(self) -> Callable[[], "LiteBackbone"]:
         """Makes it again in another process."""

@@ -46,10 +46,20 @@ class TextEncoder:
     @classmethod
     def on_litert(cls, tokenizing: Tokenizing, files: Mapping[str, Path]) -> Self:
         tower = LiteNetwork(files[NETWORK].read_bytes(), threads=cores.count())
+        return cls.of_files(tokenizing, files, lambda rows: tower(rows)["text_vector"])
+
+    @classmethod
+    def of_files(
+        cls,
+        tokenizing: Tokenizing,
+        files: Mapping[str, Path],
+        tower: Callable[[np.ndarray], np.ndarray],
+    ) -> Self:
+        """`tower` takes one text's rows of the table of tokens."""
         table = np.load(files[TABLE], mmap_mode="r")
 
         def network(ids: np.ndarray) -> np.ndarray:
-            return np.concatenate([tower(table[row][None])["text_vector"] for row in ids])
+            return np.concatenate([tower(table[row][None].astype(np.float32)) for row in ids])
 
         return cls(tokenizing, files[TOKENIZER].read_bytes(), network, np.load(files[LOGIT]))
 

@@ -41,14 +41,6 @@ def write_text(record: Record, int8: bool, file: IO[bytes]) -> None:
     write_in_pieces(traced_text_tower(record, 1), None, int8, file)
 
 
-def write_table(record: Record, file: IO[bytes]) -> None:
-    np.save(file, transformer_weights.token_table(record))
-
-
-def write_logit(record: Record, file: IO[bytes]) -> None:
-    np.save(file, transformer_weights.logit(record))
-
-
 def int8_is_faster(record: Record) -> bool:
     """By one block with random weights."""
     tower: Any = record.tower

@@ -1,4 +1,4 @@
-"""The decoder of training and of the SavedModel. `pixels` gives the same without TensorFlow."""
+"""The SavedModel's decoder, in TensorFlow. `pixels` gives the same without it."""
 
 import contextlib
 import functools
@@ -117,26 +117,6 @@ def _as_pillow(pixels: tf.Tensor, size: int, axis: int) -> tf.Tensor:
     whole = tf.reshape(whole, [size, -1] + [1] * (len(pixels.shape) - 1 - axis))
     total = tf.reduce_sum(tf.cast(near, tf.int32) * whole, axis + 1) + _PILLOWS_ONE // 2
     return tf.cast(tf.minimum(total // _PILLOWS_ONE, 255), tf.uint8)
-
-
-def resize_for_xla(batch: tf.Tensor, size: Size, version: int = DECODER_VERSION) -> tf.Tensor:
-    """`resize` as two matrix products, since XLA has no kernel for it."""
-    rows, columns = (_weights(tf.shape(batch)[at + 1], sides(size)[at], version) for at in (0, 1))
-    resized = tf.einsum("xw,nywc->nyxc", columns, tf.einsum("yh,nhwc->nywc", rows, batch))
-    shape = [None, *sides(size), batch.shape[3]]
-    return tf.ensure_shape(tf.clip_by_value(tf.round(resized), 0, 255), shape)
-
-
-def _weights(length: tf.Tensor, size: int, version: int) -> tf.Tensor:
-    """`[size, length]`: Keys's cubic with a = -0.5, or a triangle, widened when shrinking."""
-    step = tf.cast(length, tf.float32) / size
-    centres = (tf.range(size, dtype=tf.float32)[:, None] + 0.5) * step
-    x = tf.abs(tf.cast(tf.range(length), tf.float32) + 0.5 - centres) / tf.maximum(step, 1)
-    near, far = (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2
-    if version == BILINEAR:
-        near, far = 1 - x, 0 * x
-    weights = tf.where(x < 1, near, tf.where(x < 2, far, 0))
-    return weights / tf.reduce_sum(weights, 1, keepdims=True)
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 from scipy import sparse
 
+from rcdh_keras import cores
 from rcdh_keras.data.decoding import turns
 from rcdh_keras.data.decoding.conventions import (
     BILINEAR,
@@ -52,6 +53,11 @@ def decode(data: bytes, size: Size, version: int) -> np.ndarray:
     if version == BILINEAR:
         return np.asarray(upright.resize((width, height), method), np.float32)
     return _resized(upright, size)
+
+
+def decode_batch(files: list[bytes], size: Size, version: int) -> np.ndarray:
+    """On all cores, and in uint8, which is a quarter of the way to a GPU."""
+    return np.stack(cores.on_all(lambda one: decode(one, size, version).astype(np.uint8), files))
 
 
 def _resized(image: Image.Image, size: Size) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rcdh_keras import cores
+from rcdh_keras import cores, devices
 from rcdh_keras.backbones.litert import lite_network
 from rcdh_keras.backbones.litert.lite_network import LiteBackbone, LiteNetwork
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
@@ -22,7 +22,10 @@ def open_address(address: str) -> Encoder | None:
         return None
     info = exports.read_info(version)
     # The SavedModel of an int8 export is another encoder.
-    if "saved_model_id" in info or ("lite" in info and lite_network.is_wanted()):
+    if "saved_model_id" in info:
+        return _of_export(version, info)
+    has_gpu = devices.backend_name() == "tensorflow" and info["image_size"] and devices.gpu()
+    if "lite" in info and lite_network.is_wanted() and not has_gpu:
         return _of_export(version, info)
     return None
 

@@ -6,18 +6,19 @@ import weakref
 from collections.abc import Iterator
 
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.codes import packed
 from rcdh_keras.data.batches import Arrays, Batch, map_photos
 from rcdh_keras.data.collection import Collection, positional_names
-from rcdh_keras.data.decoding import images
+from rcdh_keras.data.decoding import pixels
 from rcdh_keras.data.decoding.alterations import Alteration
 from rcdh_keras.encoding.encoder import Encoder, Kept, Rows, Runtime
 from rcdh_keras.errors import InputError
 from rcdh_keras.models.features import FeatureCache, Features, can_cache
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.identity import encoder_id
-from rcdh_keras.models.inference import as_arrays
+from rcdh_keras.models.runner import Runner
 
 _FEATURES_A_BATCH, _VALUES_A_BATCH = 2048, 2**23
 
@@ -65,12 +66,12 @@ class LiveModel(Runtime):
         self.edit: Alteration | None = None
         self._cache: FeatureCache | None = None
         self._features: weakref.WeakKeyDictionary[Collection, dict[Alteration | None, Features]]
-        # The second argument has it traced apart for pixels, and again for a new look code.
-        self._relaxed = tf.function(lambda inputs, _: model.relaxed(inputs), reduce_retracing=True)
+        self._runners: dict[tuple[int, bool], Runner] = {}
 
     def run(self, signature: str, rows: Rows) -> Arrays:
         if signature == "labels":
-            return as_arrays(self._model.scheme.hash_labels(tf.constant(rows)))
+            codes = self._model.scheme.hash_labels(ops.array(rows))
+            return packed({name: ops.convert_to_numpy(u) for name, u in codes.items()})
         return self._of_files(rows) if isinstance(rows, list) else self._of_numbers(rows)
 
     def batches(self, photos: Collection, kept: Kept) -> Iterator[Batch]:
@@ -81,12 +82,15 @@ class LiveModel(Runtime):
 
     def _of_files(self, files: list[bytes]) -> Arrays:
         decoding = self._model.image_size, self._model.decoder_version
-        with images.photo_errors():
-            return self._of_numbers(images.decode_batch(tf.constant(files), *decoding))
+        return self._of_numbers(pixels.decode_batch(files, *decoding))
 
     def _of_numbers(self, inputs: np.ndarray) -> Arrays:
-        kind = len(inputs.shape), self._model.has_look
-        return as_arrays(self._relaxed(tf.convert_to_tensor(inputs), str(kind)))
+        model = self._model
+        # It is traced apart for pixels, and again for a new look code.
+        if (kind := (inputs.ndim, model.has_look)) not in self._runners:
+            backbone = model.backbone if inputs.ndim == 4 else None
+            self._runners[kind] = Runner(model.relaxed, model, backbone)
+        return packed(self._runners[kind](inputs))
 
     def _current_cache(self, photos: int) -> FeatureCache | None:
         """That of the backbone's present weights, if it can serve."""

@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable
 
+from rcdh_keras import devices
 from rcdh_keras.backbones import records
 from rcdh_keras.backbones.litert import converted_towers, lite_network
 from rcdh_keras.backbones.litert.text_encoder import TextEncoder
@@ -78,9 +79,7 @@ class Pretrained(Runtime):
         return packed({"code": u, "query_code": u} | found)
 
     def text_tower(self) -> TextEncoder:
-        assert self._record.tokenizing
-        files = converted_towers.text_files(self._record, self._int8 is not False)
-        return TextEncoder.on_litert(self._record.tokenizing, files)
+        return converted_towers.text_encoder(self._record, self._int8 is not False)
 
     def opener(self) -> Callable[[], Encoder]:
         """In this CPU's form, since each worker would choose its own."""
@@ -89,15 +88,29 @@ class Pretrained(Runtime):
     @functools.cached_property
     def _image_tower(self) -> Callable[[list[bytes]], Arrays]:
         decoding = self._record.image_size, self._record.decoder_version
+        if devices.runs_on_keras():
+            return _on_keras(self._record)
         if lite_network.is_wanted():
             file = converted_towers.image_file(self._record, self._in_int8())
             return lite_network.LiteBackbone(file, *decoding)
         from rcdh_keras.backbones.litert.tower_conversion import (
             traced_image_tower,  # Imports TensorFlow.
         )
-        from rcdh_keras.models.features import over_files
+        from rcdh_keras.models.tf_extractors import over_files
 
         return over_files(traced_image_tower(self._record, None), *decoding)
 
     def _in_int8(self) -> bool:
-        return converted_towers.int8_is_faster(self._record) if self._int8 is None else self._int8
+        if self._int8 is not None:
+            return self._int8
+        return not devices.runs_on_keras() and converted_towers.int8_is_faster(self._record)
+
+
+def _on_keras(record: Record) -> Callable[[list[bytes]], Arrays]:
+    from rcdh_keras.backbones.transformer import image_vector
+    from rcdh_keras.backbones.transformer_weights import with_weights
+    from rcdh_keras.models.runner import Runner
+
+    tower = with_weights(record, "imagenet", record.image_size)
+    network = Runner(lambda pixels: {"image_vector": image_vector(tower(pixels))}, tower, tower)
+    return network.over_files(record.image_size, record.decoder_version)

@@ -1,18 +1,22 @@
 """What `RetrievalCallback` writes for TensorBoard in each epoch."""
 
-import contextlib
+import io
 import math
 import numbers
-from collections.abc import Iterator
+import time
 from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 from PIL import Image
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins import projector
-from tensorboard.plugins.hparams import api as hparams
+from tensorboard.plugins.histogram.summary_v2 import histogram_pb
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.plugins.scalar.summary_v2 import scalar_pb
+from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from rcdh_keras.codes import Encoded
 from rcdh_keras.data.decoding.conventions import sides
@@ -30,7 +34,7 @@ class Board:
     """The first epoch is step 0, as with Keras's own callback."""
 
     def __init__(self, log_dir: Path) -> None:
-        self._log_dir, self._writer = log_dir, tf.summary.create_file_writer(str(log_dir))
+        self._log_dir, self._writer = log_dir, EventFileWriter(str(log_dir))
 
     def write_settings(self, settings: dict[str, Any]) -> None:
         plain = {
@@ -38,21 +42,21 @@ class Board:
             for name, value in settings.items()
             if value is not None
         }
-        with self._at(0):  # With its own id, or runs with equal settings would be shown as one.
-            hparams.hparams(plain, trial_id=str(self._log_dir))
+        # With its own id, or runs with equal settings would be shown as one.
+        self._write(0, hparams_pb(plain, trial_id=str(self._log_dir)))
 
     def write_logs(self, epoch: int, logs: dict[str, Any]) -> None:
-        with self._at(epoch):
-            for name, value in logs.items():
-                if (group := _group(name)) and np.ndim(value) == 0:
-                    tf.summary.scalar(f"{group}/{name}", value)
+        shown = [name for name in logs if _group(name) and np.ndim(logs[name]) == 0]
+        self._write(epoch, *(scalar_pb(f"{_group(n)}/{n}", float(logs[n])) for n in shown))
 
     def write_codes(self, epoch: int, gallery: Encoded, ones: np.ndarray) -> None:
         """`ones` is each bit's share of ones."""
-        with self._at(epoch):
-            tf.summary.scalar("bits/balance", 1 - np.abs(2 * ones - 1).mean())
-            tf.summary.scalar("bits/distinct_codes", len(np.unique(gallery.code, axis=0)))
-            tf.summary.histogram("bits/share_of_ones", ones)
+        self._write(
+            epoch,
+            scalar_pb("bits/balance", 1 - np.abs(2 * ones - 1).mean()),
+            scalar_pb("bits/distinct_codes", len(np.unique(gallery.code, axis=0))),
+            histogram_pb("bits/share_of_ones", ones),
+        )
 
     def write_results(
         self, epoch: int, ranking: Ranking, queries: Encoded, gallery: Encoded
@@ -61,16 +65,18 @@ class Board:
             scored = np.flatnonzero(ranking.scored)
             shown = scored[:: max(len(scored) // _QUERIES_SHOWN, 1)][:_QUERIES_SHOWN].tolist()
             grid = result_grid(ranking, queries.photos, gallery.photos, shown)
-            with self._at(epoch):
-                tf.summary.image("results", np.asarray(grid)[None])
+            grid.save(png := io.BytesIO(), "PNG")
+            image = Summary.Image(
+                height=grid.height, width=grid.width, encoded_image_string=png.getvalue()
+            )
+            self._write(epoch, Summary(value=[Summary.Value(tag="results", image=image)]))
 
     def close(self) -> None:
         self._writer.close()
 
-    @contextlib.contextmanager
-    def _at(self, epoch: int) -> Iterator[None]:
-        with self._writer.as_default(step=epoch):
-            yield
+    def _write(self, epoch: int, *summaries: Summary) -> None:
+        for summary in summaries:
+            self._writer.add_event(Event(wall_time=time.time(), step=epoch, summary=summary))
         self._writer.flush()
 
 

@@ -24,9 +24,9 @@ from rcdh_keras.evaluation.watching.evaluation_sets import (
     names_of,
 )
 from rcdh_keras.losses import running_fit
-from rcdh_keras.models import training_steps
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.input_watch import checked_range
+from rcdh_keras.replicas import is_chief
 
 _METRICS = ("ndcg", "acg", "map", "jaccard", "coverage")
 _STUCK = 0.99  # A bit is stuck if this share of photos agrees on it.
@@ -48,8 +48,8 @@ class RetrievalCallback(keras.callbacks.Callback):
 
     Args:
         queries: What the model does not train on: a `Collection`, a pair `(inputs, labels)` of
-            arrays, or a `tf.data.Dataset` or `PyDataset` of such batches. Labels are multi-hot or
-            class numbers.
+            arrays, or a `tf.data.Dataset`, `PyDataset` or `DataLoader` of such batches. Labels are
+            multi-hot or class numbers.
         gallery: What they search, likewise. Larger takes longer. The labels of two collections
             are matched by name, and others by position.
         k: How many results of each query are scored; or several such numbers.
@@ -107,7 +107,7 @@ class RetrievalCallback(keras.callbacks.Callback):
         return twin
 
     def on_train_begin(self, logs: Any = None) -> None:
-        writes = self.log_dir and training_steps.is_chief(self.model.distribute_strategy)
+        writes = self.log_dir and is_chief(getattr(self.model, "distribute_strategy", None))
         self._board = Board(self.log_dir) if self.log_dir and writes else None
         self._thumbnails = Thumbnails() if writes else None
         self._encoder = SetEncoder(

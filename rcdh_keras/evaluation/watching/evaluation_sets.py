@@ -1,6 +1,7 @@
 """The queries and the gallery of a `RetrievalCallback`: their forms, thumbnails and codes."""
 
 import dataclasses
+import operator
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -8,11 +9,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import keras
 import numpy as np
-import tensorflow as tf
 import xxhash
 from PIL import Image
 
-from rcdh_keras.codes import Encoded
+from rcdh_keras.backend import compiled
+from rcdh_keras.codes import Encoded, packed
 from rcdh_keras.data import pipeline
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection, is_positional, positional_names
@@ -23,14 +24,20 @@ from rcdh_keras.encoding.network import require_scale
 from rcdh_keras.encoding.runtimes import live_model
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation import self_matches
-from rcdh_keras.models.batch_parts import Dataset, each_batch, only
+from rcdh_keras.models.batch_parts import (
+    as_array,
+    each_batch,
+    is_dataset,
+    is_endless,
+    is_tf_data,
+    only,
+)
 from rcdh_keras.models.hashing_model import HashingModel
-from rcdh_keras.models.inference import as_arrays
 from rcdh_keras.models.input_watch import GREY_LEVELS, LEAST_BRIGHTEST, Range, scaled
 from rcdh_keras.models.own_model import OwnModel
 
 _IMAGES_A_BATCH, _VECTORS_A_BATCH = 32, 2048
-EvaluationSet: TypeAlias = Collection | Dataset | tuple[Any, Any]
+EvaluationSet: TypeAlias = Any  # A collection, a dataset, or a pair of arrays.
 Batches = Iterator[tuple[Any, np.ndarray]]
 _SIZE = 96
 _MOST_PATCH_VALUES = 2**28
@@ -42,9 +49,9 @@ _MOST_PATCH_VALUES = 2**28
 def checked(side: Any, role: str) -> EvaluationSet:
     if isinstance(side, Collection):
         return side
-    if isinstance(side, tf.data.Dataset) and side.cardinality() == tf.data.INFINITE_CARDINALITY:
+    if is_tf_data(side) and is_endless(side):
         raise InputError(f"`{role}` never ends. Give the dataset without repeat().")
-    if isinstance(side, Dataset):
+    if is_dataset(side):
         if isinstance(first := next(each_batch(side), None), tuple | list) and len(first) in (2, 3):
             require_labels(next(batches_in(side))[1])
             return side
@@ -53,21 +60,21 @@ def checked(side: Any, role: str) -> EvaluationSet:
         counts = {len(array) for array in (*keras.tree.flatten(inputs), labels)}
         if len(counts) > 1 or 0 in counts:
             raise InputError(f"`{role}` needs one row of labels for each input. Rows: {counts}")
-        return keras.tree.map_structure(np.asarray, inputs), require_labels(np.asarray(labels))
+        return keras.tree.map_structure(as_array, inputs), require_labels(as_array(labels))
     found = str(getattr(side, "element_spec", type(side)))[:200]
     raise InputError(
-        f"`{role}` must be a Collection, a pair (inputs, labels) of arrays, or a tf.data.Dataset "
-        f"or PyDataset of such batches. Received: {found}"
+        f"`{role}` must be a Collection, a pair (inputs, labels) of arrays, or a tf.data.Dataset, "
+        f"PyDataset or DataLoader of such batches. Received: {found}"
     )
 
 
 def batches_in(side: Any) -> Batches:
     """Of a dataset or a pair of arrays."""
-    if isinstance(side, Dataset):
+    if is_dataset(side):
         for inputs, labels, *_ in each_batch(side):
             first = keras.tree.flatten(inputs)[0]
             # A model with several losses is given the same labels for each.
-            labels = keras.tree.flatten(labels)[0].numpy()
+            labels = keras.tree.flatten(labels)[0]
             if len(main_input(inputs).shape) < 2 or first.shape[:1] != labels.shape[:1]:
                 raise InputError(
                     "RetrievalCallback needs a dataset of batches. Call batch() on it."
@@ -78,7 +85,7 @@ def batches_in(side: Any) -> Batches:
     step = _VECTORS_A_BATCH if main_input(inputs).ndim == 2 else _IMAGES_A_BATCH
     for start in range(0, len(labels), step):
         rows = slice(start, start + step)
-        yield keras.tree.map_structure(lambda x: tf.constant(x[rows]), inputs), labels[rows]  # noqa: B023
+        yield keras.tree.map_structure(operator.itemgetter(rows), inputs), labels[rows]
 
 
 def main_input(inputs: Any) -> Any:
@@ -88,7 +95,7 @@ def main_input(inputs: Any) -> Any:
 
 def row_keys(inputs: Any) -> list[str]:
     """For each row of a batch, a hash of its values. For a vector, it is its `Vectors.stamps`."""
-    parts = [np.asarray(x) for x in keras.tree.flatten(inputs) if x.dtype != tf.string]
+    parts = [x for x in map(np.asarray, keras.tree.flatten(inputs)) if x.dtype.kind not in "OSU"]
     rows = np.concatenate([part.reshape(len(part), -1) for part in parts], 1, dtype=np.float32)
     return [xxhash.xxh3_64_hexdigest(row.data) for row in np.ascontiguousarray(rows)]
 
@@ -97,7 +104,7 @@ def names_of(side: EvaluationSet) -> list[str]:
     """Those of its labels, if it has any."""
     if isinstance(side, Collection):
         return side.label_names
-    return pipeline.label_names_of(side) if isinstance(side, tf.data.Dataset) else []
+    return pipeline.label_names_of(side)
 
 
 def require_labels(labels: np.ndarray) -> np.ndarray:
@@ -190,15 +197,18 @@ class SetEncoder:
         self._own = OwnModel(network)
         if not self._hashing:
             self._own.check_outputs()  # So that a mistake does not cost an epoch.
-        self._relaxed = tf.function((self._hashing or self._own).relaxed, reduce_retracing=True)
+        self._relaxed = (
+            compiled(network.relaxed, network)
+            if self._hashing
+            else self._own.compiled(self._own.relaxed)
+        )
         self._pixel_range = pixel_range
-        self._from_pixels = tf.function(
-            lambda images: self._own.from_pixels(scaled(images, pixel_range or GREY_LEVELS)),
-            reduce_retracing=True,
+        self._from_pixels = self._own.compiled(
+            lambda images: self._own.from_pixels(scaled(images, pixel_range or GREY_LEVELS))
         )
         self._of_collections: Encoder | None = None
         self._features: dict[int, list[_Batch]] = {}
-        self._datasets: dict[int, tuple[Collection, tf.data.Dataset]] = {}
+        self._datasets: dict[int, tuple[Collection, pipeline.Dataset]] = {}
         self._keys_of_photos: list[str] = []
         self._rows_of_photos: np.ndarray | None = None
         self._image_size: Size = 0  # Of the images that came as arrays.
@@ -273,7 +283,7 @@ class SetEncoder:
         labels, codes, keys = [], [], []
         # In one pass, since a dataset may shuffle.
         for batch in batches if photos else self._inputs(side):
-            outputs = as_arrays(run(batch.inputs))
+            outputs = packed(run(batch.inputs))
             self.bits = outputs.pop("embedding").shape[1]
             codes.append(outputs)
             labels.append(batch.labels)
@@ -282,7 +292,7 @@ class SetEncoder:
             raise InputError("A dataset of the RetrievalCallback is empty.")
         return _Part(photos, np.concatenate(labels), joined(codes), keys)
 
-    def _dataset(self, photos: Collection) -> tuple[Collection, tf.data.Dataset]:
+    def _dataset(self, photos: Collection) -> tuple[Collection, pipeline.Dataset]:
         """The readable ones, for a user's own model."""
         if id(photos) not in self._datasets:
             readable, size = photos.readable(), self._size_for(photos)
@@ -318,7 +328,7 @@ class SetEncoder:
 
     def _keeping(self, model: HashingModel, side: EvaluationSet) -> Iterator[_Batch]:
         """The features, which are kept for the next epoch unless their patches are too large."""
-        extract, kept, values = tf.function(model.features, reduce_retracing=True), [], 0
+        extract, kept, values = compiled(model.features, model), [], 0
         for batch in self._noted(side):
             values += len(batch.labels) * (model.feature_width - model.pooled_width)
             yield (batch := batch._replace(inputs=extract(batch.inputs)))

@@ -3,8 +3,8 @@ from typing import Any, NoReturn
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.method import Method, Tensors
 
@@ -33,7 +33,7 @@ class ClosedFormMethod(Method):
     def make_heads(self) -> list[keras.Layer]:
         return [keras.layers.Dense(self.bits, dtype="float32")]
 
-    def outputs(self, features: tf.Tensor, training: bool = False) -> Tensors:
+    def outputs(self, features: Tensor, training: bool = False) -> Tensors:
         return dict.fromkeys(("code", "query_code"), self.heads[0](features))
 
     def solve(self, features: np.ndarray, labels: np.ndarray, seed: int) -> None:
@@ -46,7 +46,7 @@ class ClosedFormMethod(Method):
         kernel = self.projection(features - mean, labels, np.random.default_rng(seed))
         return kernel, -mean @ kernel
 
-    def terms(self, features: tf.Tensor, labels: tf.Tensor, training: bool) -> NoReturn:
+    def terms(self, features: Tensor, labels: Tensor, training: bool) -> NoReturn:
         self.callback()
 
     def callback(self) -> NoReturn:

@@ -5,8 +5,10 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras import replicas
+from rcdh_keras.backend import Tensor, products
 from rcdh_keras.layers import LabelHash, RankMemory
 from rcdh_keras.losses import ExpectedGainLoss
 from rcdh_keras.search.relevance import log_gains
@@ -33,64 +35,63 @@ class CodeTraining(keras.callbacks.Callback):
         self, settings: Any, query: LabelHash, stored: LabelHash, memory: RankMemory
     ) -> None:
         super().__init__()
-        self._settings, self._query, self._stored, self._memory = settings, query, stored, memory
-        self._loss = ExpectedGainLoss(
-            settings.temperature, settings.focus, reduction=None, dtype="float32"
-        )
+        self._settings, self._networks, self._memory = settings, (query, stored), memory
 
     def on_train_begin(self, logs: Any = None) -> None:
-        strategy = self.model.distribute_strategy
-        self._variables = self._query.trainable_variables + self._stored.trainable_variables
-        with strategy.scope():
-            self._optimizer = keras.optimizers.AdamW(weight_decay=_WEIGHT_DECAY)
-            self._optimizer.build(self._variables)
-
-        @tf.function(input_signature=[tf.TensorSpec([None, None])] * 3)
-        def step(*batch: tf.Tensor) -> tf.Tensor:
-            return strategy.experimental_local_results(strategy.run(self._step, batch))[0]
-
-        self._run_step = step
+        with replicas.scope(self.model):
+            self._trainer = _CodeTrainer(self._settings, *self._networks)
+            self._trainer.compile(keras.optimizers.AdamW(weight_decay=_WEIGHT_DECAY))
+            self._trainer.optimizer.build(self._trainer.trainable_variables)
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self._memory.entries.assign(tf.zeros(self._memory.entries.shape))
+        self._memory.entries.assign(ops.zeros(self._memory.entries.shape))
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any]) -> None:
         entries = self._memory.entries.numpy()
         scores, labels = np.split(entries[entries[:, -1] > 0, :-1], 2, axis=1)
-        if not len(scores) or not self._variables:
+        if not len(scores) or not self._trainer.trainable_variables:
             return
         lists = CodeLists(scores, labels, self._settings.relevance, seed=epoch)
         epochs = self.params["epochs"]
         total = min(self._settings.code_steps, max(_STEPS_A_PHOTO * len(scores), _FEWEST_STEPS))
         steps, losses = math.ceil(total / min(epochs, _MOST_EPOCHS_TO_SHARE)), []
-        for variable in self._optimizer.variables:
-            variable.assign(tf.zeros(variable.shape, variable.dtype))
+        for variable in self._trainer.optimizer.variables:
+            variable.assign(ops.zeros(variable.shape, variable.dtype))
         for step in range(steps):
             self._schedule((epoch + step / steps) / epochs, step)
-            losses.append(self._run_step(*lists.draw()))
+            queries, stored, gains = lists.draw()
+            losses.append(self._trainer.train_on_batch((queries, stored), gains))
         logs["code_loss"] = float(np.mean(losses))
 
     def _schedule(self, progress: float, step: int) -> None:
         warmth = min((step + 1) / _WARM_UP_STEPS, 1)
-        self._optimizer.learning_rate = warmth * _PEAK_RATE * (1 + math.cos(math.pi * progress)) / 2
-        for network in (self._query, self._stored):
+        rate = warmth * _PEAK_RATE * (1 + math.cos(math.pi * progress)) / 2
+        self._trainer.optimizer.learning_rate = rate
+        for network in self._networks:
             network.sharpness.assign(
                 np.interp(progress, (0, 1), (_FIRST_SHARPNESS, _LAST_SHARPNESS))
             )
 
-    def _step(self, queries: tf.Tensor, stored: tf.Tensor, log_gains: tf.Tensor) -> tf.Tensor:
-        width = self.model.num_labels
-        with tf.GradientTape() as tape:
-            q = self._query(tf.ensure_shape(queries, [None, width]), training=True)
-            g = self._stored(tf.ensure_shape(stored, [None, width]), training=True)
-            agreement = tf.matmul(q / q.shape[1], g, transpose_b=True)
-            # Tagged photos outrank untagged ones, so each half is also a list of its own.
-            halves = (tf.reshape(x, [-1, tf.shape(x)[1] // 2]) for x in (log_gains, agreement))
-            loss = tf.reduce_mean(self._loss(log_gains, agreement))
-            loss = (loss + tf.reduce_mean(self._loss(*halves))) / 2
-            share = loss / tf.distribute.get_strategy().num_replicas_in_sync
-        self._optimizer.apply(tape.gradient(share, self._variables), self._variables)
-        return loss
+
+class _CodeTrainer(replicas.DistributableModel):
+    """From queries and stored photos to the agreement of each pair's codes."""
+
+    def __init__(self, settings: Any, query: LabelHash, stored: LabelHash) -> None:
+        super().__init__(name="code_trainer", dtype="float32")
+        self.query, self.stored, self.built = query, stored, True
+        self._list_loss = ExpectedGainLoss(settings.temperature, settings.focus, dtype="float32")
+
+    def call(self, scores: tuple[Tensor, Tensor], training: bool = False) -> Tensor:
+        q, g = self.query(scores[0], training=training), self.stored(scores[1], training=training)
+        return products(q / q.shape[1], g)
+
+    def compute_loss(
+        self, x: Any, y: Tensor, y_pred: Tensor, sample_weight: Any = None, training: bool = True
+    ) -> Tensor:
+        # Tagged photos outrank untagged ones, so each half is also a list of its own.
+        halves = (ops.reshape(pairs, [2 * _QUERIES, -1]) for pairs in (y, y_pred))
+        losses = self._list_loss.call(y, y_pred), self._list_loss.call(*halves)
+        return sum(map(ops.mean, losses)) / 2 / replicas.count()
 
 
 # The lists that the hashing of label scores is trained on.

@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 import keras
 import numpy as np
-import tensorflow as tf
+from keras import ops
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import InputError, require_choice
 from rcdh_keras.layers import HashHead, LinearHead
 from rcdh_keras.methods.parts.method import Method, Tensors
@@ -123,13 +124,11 @@ class HeadMethod(Method):
     def make_objective(self) -> Objective:
         return Objective(self)
 
-    def outputs(self, features: tf.Tensor, training: bool = False) -> Tensors:
+    def outputs(self, features: Tensor, training: bool = False) -> Tensors:
         codes = [self._run(head, features, training).u for head in self.heads]
         return {"code": codes[-1], "query_code": codes[0]}
 
-    def terms(
-        self, features: tf.Tensor, labels: tf.Tensor, training: bool
-    ) -> tuple[Tensors, tf.Tensor]:
+    def terms(self, features: Tensor, labels: Tensor, training: bool) -> tuple[Tensors, Tensor]:
         outputs = [self._run(head, features, training) for head in self.heads]
         return self.objective(outputs, labels, training=training), outputs[-1].u
 
@@ -144,12 +143,12 @@ class HeadMethod(Method):
         self.masks_unknown = self.objective.masks_unknown
         return None
 
-    def _run(self, head: keras.Layer, features: tf.Tensor, training: bool) -> HeadOutput:
+    def _run(self, head: keras.Layer, features: Tensor, training: bool) -> HeadOutput:
         if isinstance(head, HashHead | LinearHead):
             return HeadOutput(*head(features, training=training, with_hidden=True))
         if self.settings.label_weight:
             raise InputError("`label_weight` reads the hidden layer of a HashHead. Set it to 0.")
-        u = tf.cast(head(features, training=training), tf.float32)
+        u = ops.cast(head(features, training=training), "float32")
         return HeadOutput(u, u)
 
 

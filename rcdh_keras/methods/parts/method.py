@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import InputError
 from rcdh_keras.losses.photo_loss import CANNOT_MASK
 from rcdh_keras.methods.parts.completeness import Completeness
@@ -13,7 +13,7 @@ from rcdh_keras.methods.parts.plugin import Plugin
 from rcdh_keras.methods.parts.settings import Settings as BaseSettings
 from rcdh_keras.methods.parts.unknowns import Unknowns
 
-Tensors = dict[str, tf.Tensor]
+Tensors = dict[str, Tensor]
 
 
 class Method(abc.ABC):
@@ -102,7 +102,7 @@ class Method(abc.ABC):
     def take_names(self) -> None:  # noqa: B027
         """Called before `build`, if the backbone has a text tower."""
 
-    def label_maps(self, features: tf.Tensor) -> tf.Tensor:
+    def label_maps(self, features: Tensor) -> Tensor:
         """`[batch, num_labels, grid, grid]`: where each label was seen, if it takes patches."""
         raise NotImplementedError
 
@@ -116,18 +116,24 @@ class Method(abc.ABC):
             head.build((None, width))
 
     @abc.abstractmethod
-    def outputs(self, features: tf.Tensor, training: bool = False) -> Tensors:
+    def outputs(self, features: Tensor, training: bool = False) -> Tensors:
         """The relaxed `code` and `query_code`, float32 `[batch, bits]`, and any `label_scores`."""
 
     @abc.abstractmethod
-    def terms(
-        self, features: tf.Tensor, labels: tf.Tensor, training: bool
-    ) -> tuple[Tensors, tf.Tensor]:
+    def terms(self, features: Tensor, labels: Tensor, training: bool) -> tuple[Tensors, Tensor]:
         """Each loss term for each sample, before its weight; and the relaxed stored codes."""
 
     def callback(self) -> keras.callbacks.Callback:
         """The method's own part in a `fit`, such as a schedule."""
         return keras.callbacks.Callback()
+
+    def trained_by_callback(self) -> list[keras.Variable]:
+        """The weights that its `callback` trains, which the steps of `fit` then leave alone."""
+        return []
+
+    def unsaved_state(self) -> list[keras.Variable]:
+        """What `terms` assigns to outside the heads and the objective. JAX must be told of it."""
+        return []
 
     def replace_main_loss(self, loss: Any) -> None:
         """Train with the loss that `compile` was given; with None, with the method's own."""
@@ -149,7 +155,7 @@ class Method(abc.ABC):
     def check_trained(self) -> None:  # noqa: B027
         """Warn if the codes are not ready for use, where the logged losses would not show it."""
 
-    def hash_labels(self, scores: tf.Tensor) -> Tensors:
+    def hash_labels(self, scores: Tensor) -> Tensors:
         """The relaxed `code` and `query_code` of label scores, if it `predicts_labels`."""
         raise InputError(f"{self.name} does not predict labels, so it makes no codes from them.")
 

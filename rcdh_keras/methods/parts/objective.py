@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import keras
-import tensorflow as tf
+from keras import ops
 
 from rcdh_keras import losses
+from rcdh_keras.backend import Tensor
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers import CenterMemory
 from rcdh_keras.layers.compound import KeepsQuantization
@@ -15,12 +16,12 @@ from rcdh_keras.losses.labels import known, photo_weights, tags_of
 from rcdh_keras.methods.parts.plugin_checks import require_no_weights
 
 TERMS = ("classification", "clustering", "quantization", "label")
-PerSample = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+PerSample = Callable[[Tensor, Tensor], Tensor]
 
 
 class HeadOutput(NamedTuple):
-    u: tf.Tensor
-    hidden: tf.Tensor
+    u: Tensor
+    hidden: Tensor
 
 
 class Objective(KeepsQuantization):
@@ -78,8 +79,8 @@ class Objective(KeepsQuantization):
             self.center_memory.build(u_shape)
 
     def call(
-        self, outputs: list[HeadOutput], labels: tf.Tensor, training: bool = False
-    ) -> dict[str, tf.Tensor]:
+        self, outputs: list[HeadOutput], labels: Tensor, training: bool = False
+    ) -> dict[str, Tensor]:
         codes = [output.u for output in outputs]
         u, terms = codes[-1], {}
         if self._main:
@@ -92,7 +93,7 @@ class Objective(KeepsQuantization):
             terms["clustering"] = per_sample(losses.MultiLabelClusteringLoss())(labels, distances)
         if "quantization" in self._other_weights:
             quantization = per_sample(losses.QuantizationLoss())
-            terms["quantization"] = quantization(labels, tf.concat(codes, axis=1))
+            terms["quantization"] = quantization(labels, ops.concatenate(codes, axis=1))
         if self.label_classifiers:
             terms["label"] = sum(
                 _known_cross_entropy(labels, classify(output.hidden))
@@ -101,8 +102,8 @@ class Objective(KeepsQuantization):
         return terms
 
     def _main_term(
-        self, main: "_Main", codes: list[tf.Tensor], labels: tf.Tensor, training: bool
-    ) -> tf.Tensor:
+        self, main: "_Main", codes: list[Tensor], labels: Tensor, training: bool
+    ) -> Tensor:
         u = codes[-1]
         if main.is_methods_own and self.label_layer:
             return main.values(labels, self.label_layer(u))
@@ -111,10 +112,10 @@ class Objective(KeepsQuantization):
         if len(codes) == 1:
             return main.values(labels, u)
         if main.is_methods_own:
-            return main.values(labels, tf.stack(codes, axis=1))
+            return main.values(labels, ops.stack(codes, axis=1))
         # In one batch, the pairs across the two heads keep their codes comparable.
-        values = main.values(tf.concat([labels] * 2, 0), tf.concat(codes, 0))
-        return tf.reduce_mean(tf.reshape(values, [2, -1]), 0) if values.shape.rank else values
+        values = main.values(ops.concatenate([labels] * 2, 0), ops.concatenate(codes, 0))
+        return ops.mean(ops.reshape(values, [2, -1]), 0) if len(values.shape) else values
 
 
 class _Main:
@@ -126,9 +127,9 @@ class _Main:
         self.masks_unknown = bool(getattr(loss, "masks_unknown", False))
 
 
-def _known_cross_entropy(labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
-    each = keras.ops.binary_crossentropy(tags_of(labels), logits, from_logits=True)
-    return tf.reduce_mean(each * known(labels), -1)
+def _known_cross_entropy(labels: Tensor, logits: Tensor) -> Tensor:
+    each = ops.binary_crossentropy(tags_of(labels), logits, from_logits=True)
+    return ops.mean(each * known(labels), -1)
 
 
 def _dense(inputs: int, outputs: int) -> keras.layers.Dense:
@@ -149,15 +150,15 @@ def per_sample(loss: Any) -> PerSample:
         )
     stock = type(loss).__call__ in (keras.losses.Loss.__call__, PhotoLoss.__call__)
 
-    def values(labels: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+    def values(labels: Tensor, u: Tensor) -> Tensor:
         # As Keras names them. TensorFlow adds gradients up by name, which shows in the rounding.
         with keras.name_scope(loss.name if stock else "loss"):
-            found = tf.cast(loss.call(labels, u) if stock else loss(labels, u), tf.float32)
+            found = ops.cast(loss.call(labels, u) if stock else loss(labels, u), "float32")
         if stock and loss.reduction == "sum":
-            found *= tf.cast(tf.size(found), tf.float32)
+            found = found * ops.cast(ops.size(found), "float32")
         require_no_weights(loss)  # Only now are any layers in it built.
-        others = list(range(1, found.shape.rank or 0))
-        found = tf.reduce_mean(found, others) if others else found
+        others = list(range(1, len(found.shape)))
+        found = ops.mean(found, others) if others else found
         weights = loss.label_weights if stock and isinstance(loss, PhotoLoss) else None
         return found * photo_weights(labels, weights) if weights else found
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
 from rcdh_keras.errors import InputError
 from rcdh_keras.methods.parts.method import Method, Tensors
@@ -13,7 +13,7 @@ from rcdh_keras.methods.parts.method import Method, Tensors
 def require_outputs(method: Method, width: int) -> None:
     due = dict.fromkeys(("code", "query_code"), (2, method.bits))
     due |= {"label_scores": (2, method.num_labels)} if method.predicts_labels else {}
-    outputs = method.outputs(tf.zeros((2, width)))
+    outputs = method.outputs(ops.zeros((2, width)))
     if (found := {name: tuple(values.shape) for name, values in outputs.items()}) != due:
         raise InputError(
             f"For two photos, the outputs of {method.name} must have the shapes {due}. "
@@ -50,5 +50,5 @@ def _trainable_in(owner: Any) -> Iterator[tuple[str, Any]]:
     for name, value in getattr(owner, "__dict__", {}).items():
         for part in keras.tree.flatten(value) if type(value) in (list, tuple, dict) else [value]:
             for weight in part.weights if isinstance(part, keras.Layer) else [part]:
-                if isinstance(weight, keras.Variable | tf.Variable) and weight.trainable:
+                if hasattr(weight, "assign") and getattr(weight, "trainable", False):
                     yield name, weight
