@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import keras
+import numpy as np
 from keras import ops
 
 from rcdh_keras.errors import InputError
@@ -107,3 +109,44 @@ def compiled(
         return keras.tree.map_structure(ops.convert_to_numpy, found)
 
     return run
+
+
+def tracer() -> str:
+    """What a trace depends on. Off TensorFlow, Keras takes other operations on a GPU."""
+    where = "" if IS_TENSORFLOW else " on a GPU" * has_gpu()
+    return f"{NAME} {sys.modules[NAME].__version__}{where}"
+
+
+def operations_of(function: Callable[[Tensor], Any], model: keras.Layer, shape: list[int]) -> Any:
+    """On JAX or PyTorch: what it does with one input, with all constants but the weights."""
+    grey, variables = ops.full([1, *shape], 128.0), model.variables
+    weights = [one.value for one in variables]
+    if NAME == "jax":
+
+        def with_values(values: list[Tensor], inputs: Tensor) -> Any:
+            with keras.StatelessScope(list(zip(variables, values, strict=True))):
+                return function(inputs)
+
+        traced = jax.make_jaxpr(with_values)(weights, grey)
+        return str(traced), [np.asarray(one).tobytes() for one in traced.consts]
+    seen, steps = {id(x): (at, x) for at, x in enumerate([grey, *weights])}, []
+
+    def named(value: Any) -> Any:
+        if isinstance(value, torch.Tensor | np.ndarray) and id(value) not in seen:
+            return ops.convert_to_numpy(value).tobytes()
+        return seen[id(value)][0] if id(value) in seen else repr(value)
+
+    class Noting(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, call: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+            found = call(*args, **kwargs or {})
+            if isinstance(found, torch.Tensor | tuple | list) and not isinstance(found, torch.Size):
+                steps.append((call.__name__, list(map(named, keras.tree.flatten([args, kwargs])))))
+                for x in keras.tree.flatten(found):
+                    seen.setdefault(id(x), (len(seen), x))
+            return found
+
+    with torch.no_grad():
+        function(grey)  # So that what Keras does only once is left out.
+        with Noting():
+            function(grey)
+    return steps

@@ -18,9 +18,17 @@ SCORE_FLOOR = 0.005
 _ARRAYS = "code", "query_code", "look_code", "label_scores"
 
 
+def as_array(values: Any) -> Any:
+    """Of any library's tensor, wherever it lies."""
+    if hasattr(values, "detach"):  # PyTorch's.
+        values = values.detach().cpu()
+        return (values.float() if values.is_floating_point() else values).numpy()
+    return None if values is None else np.asarray(values)
+
+
 def pack(u: Any) -> np.ndarray:
     """Relaxed codes `[n, bits]` -> packed codes."""
-    if np.isnan(u := np.asarray(u)).any():
+    if np.isnan(u := as_array(u)).any():
         raise InputError(
             "The model's outputs are NaN, which would give codes of zeros. Its inputs hold a NaN, "
             "or its training has failed."

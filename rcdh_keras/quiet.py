@@ -44,6 +44,8 @@ class _QuietImport:
         sys.meta_path.remove(self)
         spec: Any = importlib.util.find_spec(name)
         sys.meta_path.insert(0, self)
+        if spec is None:
+            return None
         load = spec.loader.exec_module
 
         def load_quietly(module: ModuleType) -> None:

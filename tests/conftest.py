@@ -46,7 +46,7 @@ _LONGEST += ("test_other_versions",)
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """Long files first, and then those with many tests, so that no core idles at the end."""
-    if os.environ.get("KERAS_BACKEND", "tensorflow") != "tensorflow":
+    if not samples.ON_TENSORFLOW:
         for item in filter(lambda item: item.get_closest_marker("tensorflow"), items):
             item.add_marker(pytest.mark.skip(reason="needs TensorFlow"))
     counts = collections.Counter(item.path for item in items)

@@ -21,6 +21,9 @@ COLOURS = {
     "yellow": (240, 230, 30),
 }
 SIZE = 32
+ON_TENSORFLOW = os.environ.get("KERAS_BACKEND", "tensorflow") == "tensorflow"
+# Only there does Keras keep float64.
+EXACT = 1e-9 if ON_TENSORFLOW else 1e-4
 
 
 def write_photos(folder, count):

@@ -6,6 +6,7 @@ import os
 import platform
 
 from rcdh_keras import devices
+from rcdh_keras.errors import InputError
 from rcdh_keras.quiet import silence_tensorflow
 
 _BACK_ENDS = "tensorflow", "jax", "torch"
@@ -32,8 +33,12 @@ def configure_back_end() -> None:
 
 def choose_tensorflow() -> None:
     """For a command that exports."""
-    if importlib.util.find_spec("tensorflow"):
-        os.environ["KERAS_BACKEND"] = "tensorflow"
+    if not importlib.util.find_spec("tensorflow"):
+        raise InputError(
+            "An export needs TensorFlow. Install it, or run this where it is installed. A run "
+            "folder or a .keras file of any back end opens there."
+        )
+    os.environ["KERAS_BACKEND"] = "tensorflow"
 
 
 def prepare_for_an_export() -> None:

@@ -40,7 +40,7 @@ def evaluate(
         exclude_self: For queries that are also in the gallery. True leaves each one's own row out
             of its search, and needs all to be there. Or give each one's row, with -1 for none.
             False counts them. By default they are left out if codes and labels show that all
-            queries are there, with a warning if they suggest that only some are.
+            queries are there, and it is refused if they show that only some are.
 
     Returns:
         `"ndcg"`, `"acg"`, `"map"` (divided by the hits in the top `k`), `"jaccard"`, `"coverage"`

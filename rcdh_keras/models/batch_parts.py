@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import keras
-import numpy as np
 
+from rcdh_keras.codes import as_array
 from rcdh_keras.errors import InputError
 
 _INFINITE_CARDINALITY = -1
@@ -45,14 +45,6 @@ def each_batch(dataset: Any) -> Iterator[Any]:
             raise InputError("This PyDataset never ends. Give one that has a length.")
         batches = map(dataset.__getitem__, range(dataset.num_batches))
     return (keras.tree.map_structure(as_array, batch) for batch in batches)
-
-
-def as_array(values: Any) -> Any:
-    """Of any library's tensor, wherever it lies."""
-    if _is_a(values, "torch", "Tensor"):
-        values = values.detach().cpu()
-        return (values.float() if values.is_floating_point() else values).numpy()
-    return None if values is None else np.asarray(values)
 
 
 def unpacked(batch: Any) -> tuple[Any, Any, Any]:

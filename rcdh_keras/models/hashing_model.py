@@ -138,10 +138,11 @@ class HashingModel(KeepsQuantization, TrainingSteps):
             )
         self.pooled_width = width
         width += self.patch_grid**2 * self.tokens.depth if self.patch_grid else 0
-        self.scheme.build(width)
+        if not self.feature_width:  # On PyTorch, Keras tries again after an error.
+            self.scheme.build(width)
+        self.feature_width = width
         if self.scheme.plugin:
             require_outputs(self.scheme, width)
-        self.feature_width = width
         self.vector_width = (shape[1] or 0) if len(shape) == 2 else 0
         self._inputs_shape = shape
 

@@ -1,8 +1,5 @@
 """The id of a model's encoder: a hash of its weights, and of what is computed with them."""
 
-import inspect
-import json
-import platform
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +11,6 @@ from rcdh_keras.backbones.layer_tree import (
     fingerprint,
     has_own_code,
     in_float32,
-    nested_layers,
     weights_hash,
 )
 from rcdh_keras.backbones.outputs import called
@@ -26,12 +22,10 @@ if backend.IS_TENSORFLOW:
 
     from rcdh_keras.backbones.freezing import graph_hash
 
-_TRACER = f"tensorflow {tf.__version__}" if backend.IS_TENSORFLOW else platform.python_version()
 # Add one to the last number when one of our layers traces differently.
-_VERSIONS = f"keras {keras.__version__}, {_TRACER}, layers 2"
+_VERSIONS = f"keras {keras.__version__}, {backend.tracer()}, layers 2"
 # Version 1 saved no record, and its encoders' ids had no such part.
 VERSION_1 = {"id": "", "traced": "", "versions": ""}
-OF_TRAINING = ("name", "dtype", "trainable", "seed", "initializer", "regularizer", "constraint")
 
 
 def encoder_id(model: Hashing) -> str:
@@ -73,8 +67,6 @@ class Identity:
     def _trace(self, model: Hashing) -> str:
         backbone, size = model.backbone, model.image_size
         shape = [*sides(size), model.channels] if size else [model.vector_width]
-        if not backend.IS_TENSORFLOW:
-            return _described_hash([backbone], shape)
         return _traced_hash(backbone, lambda x: called(backbone, x, training=False), shape)
 
     def _renewed(self, model: Hashing) -> dict[str, str]:
@@ -102,40 +94,11 @@ class MethodIdentity(Identity):
             scores = found.get("label_scores")
             return [found, *([] if scores is None else [model.scheme.hash_labels(scores)])]
 
-        if not backend.IS_TENSORFLOW:
-            steps = model.scheme.outputs, model.scheme.hash_labels
-            return _described_hash(model.heads, model.feature_width, *map(_code_of, steps))
         return _traced_hash(model, outputs, [model.feature_width])
 
 
 def _traced_hash(network: keras.Layer, call: Callable[[Any], Any], shape: list[int]) -> str:
     with in_float32(network):
+        if not backend.IS_TENSORFLOW:
+            return fingerprint([], backend.operations_of(call, network, shape))
         return graph_hash(tf.function(call).get_concrete_function(tf.TensorSpec([None, *shape])))
-
-
-def _described_hash(networks: list[keras.Layer], *more: object) -> str:
-    """Where there is no graph: of the configs, and of the code of a user's own layers."""
-    numbers: dict[str, int] = {}
-
-    def plain(node: Any) -> Any:
-        """With numbers for the names that Keras makes up."""
-        if isinstance(node, dict):
-            if isinstance(name := node.get("name"), str):
-                numbers.setdefault(name, len(numbers))
-            idle = (*OF_TRAINING, "compile_config", "build_config", "shared_object_id")
-            kept = (key for key in node if key == "class_name" or not str(key).endswith(idle))
-            return {key: plain(node[key]) for key in kept}
-        if isinstance(node, list | tuple):
-            return list(map(plain, node))
-        return numbers.get(node, node) if isinstance(node, str) else node
-
-    configs = json.dumps(plain(keras.saving.serialize_keras_object(list(networks))))
-    own = [part for one in networks for part in nested_layers(one) if has_own_code(part)]
-    code = [_code_of(one.call) for one in own if not one.call.__module__.startswith("keras.")]
-    return fingerprint([], configs, code, *more)
-
-
-def _code_of(function: Any) -> object:
-    code = getattr(function, "__code__", function)
-    constants = [_code_of(one) if inspect.iscode(one) else one for one in code.co_consts]
-    return code.co_code, code.co_names, constants

@@ -7,12 +7,12 @@ import numpy as np
 
 from rcdh_keras.backbones.layer_tree import in_float32
 from rcdh_keras.backend import compiled
-from rcdh_keras.codes import packed
+from rcdh_keras.codes import as_array, packed
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.data.vectors import Vectors, require_finite, require_like_training, require_width
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.batch_parts import as_array, each_batch, is_dataset, only, unpacked
+from rcdh_keras.models.batch_parts import each_batch, is_dataset, only, unpacked
 from rcdh_keras.models.features import features_of
 from rcdh_keras.models.protocol import Hashing
 

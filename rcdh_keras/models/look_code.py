@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from keras import ops
 
+from rcdh_keras.codes import as_array
 from rcdh_keras.errors import InputError
 from rcdh_keras.layers.preprocessing import signed_root
 from rcdh_keras.methods.parts.projections import rotated_by_itq
-from rcdh_keras.models.batch_parts import as_array
 from rcdh_keras.models.inference import sample_of_features
 from rcdh_keras.models.protocol import Hashing
 

@@ -14,6 +14,7 @@ from rcdh_keras import replicas
 from rcdh_keras.backbones.litert import converted_towers
 from rcdh_keras.backbones.name_scores import NameScores, is_word
 from rcdh_keras.backbones.transformer import image_vector
+from rcdh_keras.codes import as_array
 from rcdh_keras.data import pipeline
 from rcdh_keras.data.labelling.labels import LabelStates, Shares, multi_hot
 from rcdh_keras.errors import InputError
@@ -23,7 +24,6 @@ from rcdh_keras.methods.parts.method import Method
 from rcdh_keras.methods.parts.tag_loss import tagged_shares
 from rcdh_keras.methods.parts.unknowns import FAINT, ByName, judge
 from rcdh_keras.models.batch_parts import (
-    as_array,
     each_batch,
     is_dataset,
     is_endless,

@@ -19,10 +19,10 @@ from rcdh_keras.backbones.freezing import add_attributes, freeze
 from rcdh_keras.backbones.layer_tree import has_own_code, in_float32, nested_layers, weights_hash
 from rcdh_keras.codes import MAX_BITS
 from rcdh_keras.errors import InputError
-from rcdh_keras.models.identity import OF_TRAINING
 from rcdh_keras.models.own_model import LayerCall, OwnModel, calls_of
 from rcdh_keras.models.tf_graphs import spec_of
 
+_OF_TRAINING = ("name", "dtype", "trainable", "seed", "initializer", "regularizer", "constraint")
 _NEVER_NEGATIVE = ("Abs", "Exp", "Relu", "Relu6", "Sigmoid", "Softmax", "Softplus")
 
 
@@ -88,7 +88,7 @@ def _settings(layer: keras.Layer) -> list[Any]:
     chosen = {
         name: _plain(value)
         for name, value in layer.get_config().items()
-        if not (name.endswith(OF_TRAINING) or isinstance(value, dict))
+        if not (name.endswith(_OF_TRAINING) or isinstance(value, dict))
         and _plain(value) != defaults.get(name)
         and (name in defaults or value is not False)
     }

@@ -166,7 +166,7 @@ class _Tuner(TrainingSteps):
     def __init__(
         self, model: HashingModel, blocks: int, photos: Collection, pooled: Lookup
     ) -> None:
-        super().__init__(autocast=False, dtype=model.dtype_policy)
+        super().__init__(name="tuner", autocast=False, dtype=model.dtype_policy)
         self.backbone, self.settings = model.backbone, Method.Settings()
         self._reader, self._blocks = TokenReader(model.backbone, 0), blocks
         self.scheme = _Classifier(self.settings, model.bits, model.num_labels, None)

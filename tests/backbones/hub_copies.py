@@ -56,38 +56,38 @@ def write_timm_lite0(folder):
     return folder
 
 
-def write_siglip(folder):
-    """Patches of 8 pixels, 3 a side; two blocks a tower; and a tokenizer that knows few letters."""
+def write_siglip(folder, width=WIDTH, heads=HEADS, blocks=2, hidden=48, patch=8, side=SIDE):
+    """With random weights, and a tokenizer that knows few letters."""
     folder.mkdir(exist_ok=True)
-    wide, square = (48, WIDTH), (WIDTH, WIDTH)
+    wide, square = (hidden, width), (width, width)
     dense = {"mlp.fc1": wide, "mlp.fc2": wide[::-1]}
     block = dense | {f"self_attn.{part}_proj": square for part in ("q", "k", "v", "out")}
-    block |= {"layer_norm1": (WIDTH,), "layer_norm2": (WIDTH,)}
-    head = dense | {"attention.out_proj": square, "layernorm": (WIDTH,)}
+    block |= {"layer_norm1": (width,), "layer_norm2": (width,)}
+    head = dense | {"attention.out_proj": square, "layernorm": (width,)}
     kernels = {f"vision_model.head.{name}": shape for name, shape in head.items()} | {
-        "vision_model.embeddings.patch_embedding": (WIDTH, 3, 8, 8),
-        "vision_model.post_layernorm": (WIDTH,),
-        "text_model.final_layer_norm": (WIDTH,),
+        "vision_model.embeddings.patch_embedding": (width, 3, patch, patch),
+        "vision_model.post_layernorm": (width,),
+        "text_model.final_layer_norm": (width,),
         "text_model.head": square,
     }
-    for tower, number in itertools.product(("vision", "text"), range(2)):
+    for tower, number in itertools.product(("vision", "text"), range(blocks)):
         kernels |= {f"{tower}_model.encoder.layers.{number}.{n}": s for n, s in block.items()}
     shapes = {
         "logit_scale": (1,),
-        "vision_model.embeddings.position_embedding.weight": (SIDE**2, WIDTH),
-        "vision_model.head.probe": (1, 1, WIDTH),
-        "vision_model.head.attention.in_proj_weight": (3 * WIDTH, WIDTH),
-        "vision_model.head.attention.in_proj_bias": (3 * WIDTH,),
-        "text_model.embeddings.position_embedding.weight": (TEXT_LENGTH, WIDTH),
-        "text_model.embeddings.token_embedding.weight": (TOKENS, WIDTH),
+        "vision_model.embeddings.position_embedding.weight": (side**2, width),
+        "vision_model.head.probe": (1, 1, width),
+        "vision_model.head.attention.in_proj_weight": (3 * width, width),
+        "vision_model.head.attention.in_proj_bias": (3 * width,),
+        "text_model.embeddings.position_embedding.weight": (TEXT_LENGTH, width),
+        "text_model.embeddings.token_embedding.weight": (TOKENS, width),
         "logit_bias": (1,),
     }
     _write_random(folder, kernels, shapes)
-    tower = {"hidden_size": WIDTH, "num_attention_heads": HEADS, "num_hidden_layers": 2}
-    tower |= {"intermediate_size": 48}
+    tower = {"hidden_size": width, "num_attention_heads": heads, "num_hidden_layers": blocks}
+    tower |= {"intermediate_size": hidden}
     config = {
         "model_type": "siglip",
-        "vision_config": tower | {"patch_size": 8, "image_size": 8 * SIDE},
+        "vision_config": tower | {"patch_size": patch, "image_size": patch * side},
         "text_config": tower | {"max_position_embeddings": TEXT_LENGTH},
     }
     (folder / "config.json").write_text(json.dumps(config))

@@ -34,6 +34,7 @@ def shown_labels(folder):
     return {name for line in lines for name in line.split("\t")[0].split(", ")} - {"(none)"}
 
 
+@pytest.mark.tensorflow
 def test_several_depths_every_second_epoch_at_the_steps_of_keras(tmp_path):
     model = keras.Sequential([keras.Input((24,)), keras.layers.Dense(16, "tanh")], name="mine")
     model.compile(keras.optimizers.Adam(0.01), rk.losses.ListwiseLoss())

@@ -11,18 +11,19 @@ from tests import samples
 @pytest.mark.parametrize("bits", [1, 13, 1024])
 def test_head_gives_float32_codes(bits, policy):
     u = rk.layers.HashHead(bits, 8, dtype=policy)(samples.feature_set(10)[0], training=True)
-    assert u.shape == (10, bits) and u.dtype == "float32" and np.abs(u).max() <= 1
+    assert keras.backend.standardize_dtype(u.dtype) == "float32"
+    assert (u := samples.array(u)).shape == (10, bits) and np.abs(u).max() <= 1
 
 
 def test_equal_length_scales_codes_and_keeps_their_signs():
     keras.utils.set_random_seed(0)  # The epsilon shows in a code that is nearly zero.
     features, plain = samples.feature_set(10)[0], rk.layers.HashHead(16, 8)
     scaled = rk.layers.HashHead.from_config(plain.get_config() | {"equal_length": True})
-    u = plain(features).numpy()
+    u = samples.array(plain(features))
     scaled.build(features.shape)
     scaled.set_weights(plain.get_weights())
     expected = u * 4 / np.linalg.norm(u, axis=1, keepdims=True)
-    np.testing.assert_allclose(scaled(features), expected, rtol=1e-3)
+    np.testing.assert_allclose(samples.array(scaled(features)), expected, rtol=1e-3)
     assert scaled.get_config()["equal_length"]
 
 
@@ -117,6 +118,8 @@ def test_patch_scorer_trains_on_half_of_the_patches_and_scores_all():
     scorer.build(patches.shape)
     scorer.hidden.kernel.assign([[1.0]])
     scorer.logits.kernel.assign([[1.0]])
-    np.testing.assert_allclose(np.exp(scorer(patches)), (5 + 3) / 4, rtol=1e-5)
-    means, counts = np.unique(np.exp(scorer(patches, training=True)).round(3), return_counts=True)
+    np.testing.assert_allclose(np.exp(samples.array(scorer(patches))), (5 + 3) / 4, rtol=1e-5)
+    means, counts = np.unique(
+        np.exp(samples.array(scorer(patches, training=True))).round(3), return_counts=True
+    )
     assert means.tolist() == [1, (5 + 1) / 2] and counts.min() > 150

@@ -9,8 +9,8 @@ from tests import samples
 
 X, Y = samples.feature_set(48)
 KIND = np.arange(48) % 6
-REFUSED = rk.InputError
-if keras.backend.backend() == "tensorflow":
+REFUSED = ValueError  # Keras wraps what a loss raises.
+if samples.ON_TENSORFLOW:
     import tensorflow as tf
 
     REFUSED = (rk.InputError, tf.errors.InvalidArgumentError)

@@ -12,13 +12,14 @@ import rcdh_keras as rk
 from rcdh_keras.layers.label_targets import hash_centers
 from rcdh_keras.losses import baselines
 from tests import samples
-from tests.samples import values_and_gradient
+from tests.samples import EXACT, array, values_and_gradient
 
 RANDOM = np.random.default_rng(1)
 # In a batch of nine, the sampled triplets are all of them.
 Y = (RANDOM.random((9, 5)) < 0.4).astype(float)
 Y[0], Y[1] = 0, Y[2]
 U, V = RANDOM.uniform(-0.99, 0.99, (2, 9, 8))
+CLOSE = max(EXACT, 1e-7)
 EACH = {"reduction": None, "dtype": "float64"}
 
 
@@ -45,7 +46,7 @@ def test_listwise(relevance, dual):
         gains, scores = (2**common - 1) ** 3, np.exp([5 * U[i] @ stored[j] / 8 for j in others(i)])
         expected.append(-gains @ np.log(scores / scores.sum()) / gains.sum() if gains.any() else 0)
     found = rk.losses.ListwiseLoss(5, relevance, 3, **EACH)(Y, np.stack([U, V], 1) if dual else U)
-    np.testing.assert_allclose(found, expected, atol=1e-7)
+    np.testing.assert_allclose(array(found), expected, atol=CLOSE)
 
 
 def test_listwise_with_hundreds_of_common_labels_stays_finite():
@@ -58,7 +59,7 @@ def test_dpsh():
         return softplus(theta) - (Y[i] @ Y[j] > 0) * theta
 
     expected = [mean([pair(i, j) for j in others(i)]) for i in range(9)]
-    np.testing.assert_allclose(baselines.DPSHLoss(8 / 2, **EACH)(Y, U), expected)
+    np.testing.assert_allclose(baselines.DPSHLoss(8 / 2, **EACH)(Y, U), expected, CLOSE)
 
 
 def test_dtsh():
@@ -69,7 +70,7 @@ def test_dtsh():
     expected = [
         mean([softplus(4 - U[i] @ (U[p] - U[n]) / 2) for p, n in triplets(i)]) for i in range(9)
     ]
-    np.testing.assert_allclose(baselines.DTSHLoss(0.5, **EACH)(Y, U), expected)
+    np.testing.assert_allclose(baselines.DTSHLoss(0.5, **EACH)(Y, U), expected, CLOSE)
 
 
 def test_dsrh():
@@ -81,7 +82,7 @@ def test_dsrh():
         hinges = [max(0, U[i] @ (U[n] - U[p]) / 2 + 1) for p, n in pairs]
         weights = [2 ** (Y[i] @ Y[p]) - 2 ** (Y[i] @ Y[n]) for p, n in pairs]
         expected.append(mean(hinges, weights) + (U.mean(0) ** 2).sum() / 2)
-    np.testing.assert_allclose(baselines.DSRHLoss(1 / 8, **EACH)(Y, U), expected)
+    np.testing.assert_allclose(baselines.DSRHLoss(1 / 8, **EACH)(Y, U), expected, CLOSE)
 
 
 def test_isdh():
@@ -94,7 +95,7 @@ def test_isdh():
         )
 
     expected = [mean([pair(i, j) for j in others(i)]) + 0.1 * mean(1 - abs(U[i])) for i in range(9)]
-    np.testing.assert_allclose(baselines.ISDHLoss(5, **EACH)(Y, U), expected)
+    np.testing.assert_allclose(baselines.ISDHLoss(5, **EACH)(Y, U), expected, CLOSE)
 
 
 def test_csq():
@@ -119,7 +120,7 @@ def test_dsph():
 
     dependence = ((U.T @ U / 9 - np.eye(8)) ** 2).mean()
     expected = [mean(hinges(i)) + 2 * dependence for i in range(9)]
-    np.testing.assert_allclose(baselines.DSPHLoss(0.1, 2, **EACH)(Y, U), expected)
+    np.testing.assert_allclose(baselines.DSPHLoss(0.1, 2, **EACH)(Y, U), expected, CLOSE)
 
 
 def test_mdsh_is_the_sparsemax_loss_with_its_gradient():
@@ -130,8 +131,8 @@ def test_mdsh_is_the_sparsemax_loss_with_its_gradient():
         values.append(y.any() * (-q @ z + (z**2 - tau**2)[z > tau].sum() / 2 + q @ q / 2))
         slopes.append(y.any() * (np.maximum(z - tau, 0) - q))
     found, gradient = values_and_gradient(partial(baselines.MDSHLoss(**EACH), Y), logits, "float64")
-    np.testing.assert_allclose(found, values, atol=1e-9)
-    np.testing.assert_allclose(gradient, slopes, atol=1e-9)
+    np.testing.assert_allclose(found, values, atol=EXACT)
+    np.testing.assert_allclose(gradient, slopes, atol=EXACT)
 
 
 def test_hyp2():
@@ -152,7 +153,7 @@ def test_orthohash():
     for y, u in zip(Y, U, strict=True):
         scores = np.exp([6 * (cosine(u, code) - 0.3 * y[at]) for at, code in enumerate(codes)])
         expected.append(mean(-np.log(scores / scores.sum())[y == 1]))
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    np.testing.assert_allclose(array(found), expected, rtol=1e-5)
     np.testing.assert_array_equal(codes @ codes.T, 8 * np.eye(5))
     assert not layer.trainable_weights
 
@@ -173,7 +174,7 @@ def test_label_layers_train_and_reload_in_your_own_model(layer, loss, tmp_path):
     model.save(tmp_path / "model.keras")
     loaded = keras.saving.load_model(tmp_path / "model.keras")
     assert last < 0.9 * first and loaded.loss.get_config() == loss.get_config()
-    np.testing.assert_array_equal(loaded(x), model(x))
+    np.testing.assert_array_equal(array(loaded(x)), array(model(x)))
     classes = y.argmax(1)
     assert loss(classes, model(x)) == loss(np.eye(6)[classes], model(x))
     with pytest.raises(ValueError, match="one column a label"):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import rcdh_keras as rk
-from tests.samples import array, values_and_gradient
+from tests.samples import EXACT, array, values_and_gradient
 
 RANDOM = np.random.default_rng(0)
 LABELS = (RANDOM.random((9, 7)) < 0.5).astype(float)
@@ -48,12 +48,12 @@ def rank_loops(
     return values, gradient
 
 
-def assert_same(found, expected, tolerance=1e-9):
+def assert_same(found, expected, tolerance=EXACT):
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-4)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", EXACT), ("float32", 1e-4)])
 @pytest.mark.parametrize("list_size", [None, 4, 100])
 @pytest.mark.parametrize("normalize", [True, False])
 @pytest.mark.parametrize("intervals", ["overlapping", "partition"])

@@ -80,7 +80,9 @@ def test_everything_survives_saving(model, tmp_path):
 @pytest.mark.slow
 def test_mixed_precision_and_xla(options):
     model = fitted(**options)
-    assert {weight.dtype for weight in model.weights} == {"float32"} and model(X).dtype == "float32"
+    assert {weight.dtype for weight in model.weights} == {"float32"} and samples.array(
+        model(X)
+    ).dtype == "float32"
     assert ndcg(model) > CHANCE + 0.4
 
 
@@ -127,14 +129,14 @@ PIXELS = np.random.default_rng(0).uniform(0, 255, (2, 64, 64, 3)).astype("float3
 
 def means(model, names):
     maps = keras.Model(model.input, [model.get_layer(name).output for name in names])(PIXELS)
-    return np.hstack([np.mean(values, (1, 2)) for values in maps])
+    return np.hstack([samples.array(values).mean((1, 2)) for values in maps])
 
 
 def test_the_stages_of_lite0():
     backbone = rk.backbone("efficientnet_lite0", image_size=64)
     names = ["block5_expand_relu", "block11_expand_relu", "block15_depthwise_relu", "top_relu"]
     found = StageReader(backbone, (64, 64, 3), 4)(PIXELS, training=False)
-    np.testing.assert_allclose(found, means(backbone, names), atol=1e-5)
+    np.testing.assert_allclose(samples.array(found), means(backbone, names), atol=1e-5)
 
 
 def test_stages_are_found_in_nested_models_which_keep_their_arguments(tmp_path):
@@ -149,11 +151,13 @@ def test_stages_are_found_in_nested_models_which_keep_their_arguments(tmp_path):
     model = rk.HashingModel(backbone, 8, 2, "label-first")
     expected = means(inner, ["first", "second", "last"])
     # In Keras 3.13 an outer `training` overrules an inner one, in the backbone itself too.
-    kept = np.allclose(backbone(PIXELS, training=True), backbone(PIXELS))
-    np.testing.assert_allclose(model.features(PIXELS, training=kept), expected, 1e-5)
+    kept = np.allclose(
+        samples.array(backbone(PIXELS, training=True)), samples.array(backbone(PIXELS))
+    )
+    np.testing.assert_allclose(samples.array(model.features(PIXELS, training=kept)), expected, 1e-5)
     model.save(tmp_path / "model.keras")
     again = keras.saving.load_model(tmp_path / "model.keras")
-    np.testing.assert_allclose(again.features(PIXELS), expected, 1e-5)
+    np.testing.assert_allclose(samples.array(again.features(PIXELS)), expected, 1e-5)
 
 
 def test_a_backbone_with_its_own_call_has_one_stage():
@@ -162,7 +166,7 @@ def test_a_backbone_with_its_own_call_has_one_stage():
             return super().call(inputs / 2)
 
     backbone = Halved([keras.layers.Conv2D(2, 3, 2, activation="relu") for _ in range(3)])
-    expected = keras.ops.mean(backbone(PIXELS), (1, 2))
+    expected = keras.ops.mean(samples.array(backbone(PIXELS)), (1, 2))
     np.testing.assert_allclose(
-        StageReader(backbone, (64, 64, 3), 4)(PIXELS, training=False), expected
+        samples.array(StageReader(backbone, (64, 64, 3), 4)(PIXELS, training=False)), expected
     )

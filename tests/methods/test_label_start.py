@@ -33,7 +33,7 @@ def started(count, said=True):
     )
     scheme = SimpleNamespace(label_start=layer, completeness=found, unknowns=unknowns)
     fit_start(scheme, NAMES, X.__getitem__, states)
-    return layer.share.numpy(), layer(X, keras.ops.full(Y.shape, 7.0)).numpy()
+    return layer.share.numpy(), samples.array(layer(X, keras.ops.full(Y.shape, 7.0)))
 
 
 def test_a_label_goes_from_its_name_through_its_examples_to_the_network():

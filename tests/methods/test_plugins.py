@@ -57,6 +57,7 @@ def fitted(kind, epochs=1):
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_the_example_from_training_to_a_search_of_its_export(
     plugin, labels_file, backbone_file, photos, tmp_path
 ):
@@ -145,6 +146,7 @@ class Thresholds(rk.methods.Method):
         return {"label": errors}, outputs["code"]
 
 
+@pytest.mark.tensorflow
 def test_a_method_that_predicts_labels_gets_tags_and_words(tmp_path):
     model = fitted(Thresholds, epochs=15)
     assert ndcg(model) > CHANCE + 0.3

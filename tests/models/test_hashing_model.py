@@ -50,6 +50,7 @@ def test_other_heads_and_label_layers_learn_and_reload(method, settings, tmp_pat
 
 def test_the_linear_head_is_linear():
     u = rk.HashingModel(None, 16, 6, head="linear")(np.stack([X[0], X[1], 9 * X[0] - 8 * X[1]]))
+    u = samples.array(u)
     np.testing.assert_allclose(u[2], 9 * u[0] - 8 * u[1], atol=1e-3)
     assert np.abs(u).max() > 2
 
@@ -168,6 +169,7 @@ def test_batches_of_one_and_photos_without_labels(method):
 )
 @pytest.mark.slow
 @pytest.mark.versions
+@pytest.mark.skipif(keras.backend.backend() == "torch", reason="It has no XLA.")
 def test_xla_gives_the_same_steps(options):
     still = dict.fromkeys(
         ["dropout", "hidden_dropout", "stored_dropout", "stored_hidden_dropout"], 0
@@ -188,7 +190,9 @@ def test_mixed_precision_learns_and_keeps_state_in_float32(policy):
     assert isinstance(model.optimizer, keras.optimizers.LossScaleOptimizer) == (
         policy == "mixed_float16"
     )
-    assert {weight.dtype for weight in model.weights} == {"float32"} and model(X).dtype == "float32"
+    assert {weight.dtype for weight in model.weights} == {"float32"} and samples.array(
+        model(X)
+    ).dtype == "float32"
     assert ndcg(model) > CHANCE + 0.3
 
 

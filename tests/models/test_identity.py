@@ -3,7 +3,6 @@
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import rcdh_keras as rk
 from rcdh_keras.models import identity
@@ -17,7 +16,7 @@ class Branching(keras.layers.Layer):
     divisor = 255.0
 
     def call(self, x):
-        return tf.cond(tf.reduce_max(x) > 1, lambda: x / self.divisor, lambda: x)
+        return keras.ops.cond(keras.ops.max(x) > 1, lambda: x / self.divisor, lambda: x)
 
     def compute_output_shape(self, shape):
         return shape

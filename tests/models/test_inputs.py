@@ -52,6 +52,7 @@ def test_weights_work_or_are_refused():
             act()
 
 
+@pytest.mark.tensorflow
 def test_a_model_trained_on_scaled_images_encodes_no_photo_files(photos, tmp_path):
     model = compiled(samples.tiny_backbone())
     for scaled in (IMAGES - 120, IMAGES / 64 - 2, IMAGES / 255):

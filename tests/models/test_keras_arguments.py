@@ -120,6 +120,7 @@ def test_each_metric_gets_the_output_that_it_can_score(tmp_path):
     model.save(tmp_path / "model.keras")
     model = keras.saving.load_model(tmp_path / "model.keras", {"widest": widest})
     logs, relaxed = model.evaluate(X, Y, 40, 0, WEIGHTS, return_dict=True), model.relaxed(X)
+    relaxed = keras.tree.map_structure(samples.array, relaxed)
     codes = np.stack([relaxed["query_code"], relaxed["code"]], 1)
     assert logs["auc"] == pytest.approx(roc_auc_score(Y, relaxed["label_scores"]), abs=0.01)
     assert logs["accuracy"] == pytest.approx(np.mean(np.round(relaxed["label_scores"]) == Y))

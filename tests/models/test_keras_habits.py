@@ -81,11 +81,14 @@ def test_a_quantised_model_reloads(method, mode, tmp_path):
     model = trained(method)
     floats = model.predict(X, verbose=0)
     model.quantize(mode)
-    assert np.mean((np.asarray(model(X)) > 0) == (floats > 0)) > 0.8
-    np.testing.assert_allclose(reloaded(model, tmp_path)(X), model(X), atol=1e-4)
+    assert np.mean((np.asarray(samples.array(model(X))) > 0) == (floats > 0)) > 0.8
+    np.testing.assert_allclose(
+        samples.array(reloaded(model, tmp_path)(X)), samples.array(model(X)), atol=1e-4
+    )
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_ones_own_quantised_transformer_reloads_and_is_exported(small_dinov2, photos, tmp_path):
     backbone = rk.backbone("dinov2_small", str(small_dinov2), 28)
     images = keras.Input((28, 28, 3))
@@ -95,6 +98,11 @@ def test_ones_own_quantised_transformer_reloads_and_is_exported(small_dinov2, ph
         model(pixels, training=True)
     model.quantize("int8")
     again = reloaded(model, tmp_path)
-    np.testing.assert_allclose(again(pixels), model(pixels), atol=1e-4)
+    np.testing.assert_allclose(
+        samples.array(again(pixels)), samples.array(model(pixels)), atol=1e-4
+    )
     codes = rk.open_encoder(rk.export(again, tmp_path / "export")).encode(photos).code
-    assert np.mean(np.unpackbits(codes, axis=1) == (np.asarray(model(pixels)) > 0)) > 0.95
+    assert (
+        np.mean(np.unpackbits(codes, axis=1) == (np.asarray(samples.array(model(pixels))) > 0))
+        > 0.95
+    )

@@ -10,6 +10,7 @@ from rcdh_keras.encoding.runtimes import live_model
 from tests import samples
 
 
+@pytest.mark.tensorflow
 def test_it_answers_as_its_export_does(label_run, label_encoder, photos):
     encoder = open_with_cache(label_run)
     assert isinstance(encoder, rk.Encoder) and encoder.id == label_encoder.id
@@ -34,6 +35,7 @@ def test_it_follows_the_backbone_and_the_look_code(photos):
     np.testing.assert_equal(after.arrays(), live_model.of_model(model).encode(photos).arrays())
 
 
+@pytest.mark.tensorflow
 def test_a_library_takes_a_model_and_later_its_export(trained, exported, photos, tmp_path):
     library = rk.Library(tmp_path / "index", trained)
     library.add(photos)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse, special
 
+from rcdh_keras.codes import as_array
 from rcdh_keras.data.labelling.labels import Sparse, multi_hot
 from rcdh_keras.errors import InputError, require_integer
 from rcdh_keras.evaluation import self_matches
@@ -36,7 +37,7 @@ class Ranking:
         exclude_self: Any = False,
     ) -> None:
         query_labels, gallery_labels = multi_hot(query_labels, gallery_labels)
-        query_codes, gallery_codes = np.asarray(query_codes), np.asarray(gallery_codes)
+        query_codes, gallery_codes = as_array(query_codes), as_array(gallery_codes)
         are_floats = float_ranking.are_embeddings(query_codes, gallery_codes)
         self._queries = _side("query", query_codes, query_labels, are_floats)
         self._gallery = _side("gallery", gallery_codes, gallery_labels, are_floats)

@@ -15,8 +15,10 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins import projector
 from tensorboard.plugins.histogram.summary_v2 import histogram_pb
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.plugins.image.metadata import create_summary_metadata
 from tensorboard.plugins.scalar.summary_v2 import scalar_pb
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
+from tensorboard.util.tensor_util import make_tensor_proto
 
 from rcdh_keras.codes import Encoded
 from rcdh_keras.data.decoding.conventions import sides
@@ -66,10 +68,10 @@ class Board:
             shown = scored[:: max(len(scored) // _QUERIES_SHOWN, 1)][:_QUERIES_SHOWN].tolist()
             grid = result_grid(ranking, queries.photos, gallery.photos, shown)
             grid.save(png := io.BytesIO(), "PNG")
-            image = Summary.Image(
-                height=grid.height, width=grid.width, encoded_image_string=png.getvalue()
-            )
-            self._write(epoch, Summary(value=[Summary.Value(tag="results", image=image)]))
+            image = [b"%d" % grid.width, b"%d" % grid.height, png.getvalue()]
+            about = create_summary_metadata("results", "")
+            value = Summary.Value(tag="results", metadata=about, tensor=make_tensor_proto(image))
+            self._write(epoch, Summary(value=[value]))
 
     def close(self) -> None:
         self._writer.close()

@@ -13,7 +13,7 @@ import xxhash
 from PIL import Image
 
 from rcdh_keras.backend import compiled
-from rcdh_keras.codes import Encoded, packed
+from rcdh_keras.codes import Encoded, as_array, packed
 from rcdh_keras.data import pipeline
 from rcdh_keras.data.batches import Arrays, joined
 from rcdh_keras.data.collection import Collection, is_positional, positional_names
@@ -24,14 +24,7 @@ from rcdh_keras.encoding.network import require_scale
 from rcdh_keras.encoding.runtimes import live_model
 from rcdh_keras.errors import InputError
 from rcdh_keras.evaluation import self_matches
-from rcdh_keras.models.batch_parts import (
-    as_array,
-    each_batch,
-    is_dataset,
-    is_endless,
-    is_tf_data,
-    only,
-)
+from rcdh_keras.models.batch_parts import each_batch, is_dataset, is_endless, is_tf_data, only
 from rcdh_keras.models.hashing_model import HashingModel
 from rcdh_keras.models.input_watch import GREY_LEVELS, LEAST_BRIGHTEST, Range, scaled
 from rcdh_keras.models.own_model import OwnModel
