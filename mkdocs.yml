@@ -41,6 +41,7 @@ nav:
       - keras.md
       - data.md
       - training.md
+      - gpu.md
       - tags.md
       - vectors.md
       - methods.md

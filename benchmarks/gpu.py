@@ -179,8 +179,8 @@ def time_indexing(weights: Path, folder: Path) -> None:
         print(f"transformers: {count / (time.perf_counter() - began):,.0f} photos a second.")
     else:
         print("The peer was not run, since it needs PyTorch and transformers.")
-    with rk.open_index(folder / "i") as index:
-        stored = [entry.code for entry in index.get([f"{n}.jpg" for n in range(COMPARED)])]
+    entries = rk.open_index(folder / "i").get([f"{number}.jpg" for number in range(COMPARED)])
+    stored = [entry.code for entry in entries]
     exact = np.uint8(apart("codes", weights, photos, **ON_THE_CPU)["code"])
     print(f"{1 - np.unpackbits(exact ^ np.stack(stored)).mean():.1%} of the bits equal the CPU's.")
 

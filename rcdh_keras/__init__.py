@@ -1,7 +1,7 @@
-"""Multi-label image search by deep hashing, for Keras 3 and TensorFlow.
+"""Multi-label image search by deep hashing, for Keras 3.
 
 `__init__.pyi` lists the public names. Each is imported on first use, so that searching and scoring
-never load TensorFlow.
+load no back end.
 """
 
 import lazy_loader

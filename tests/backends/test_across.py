@@ -70,7 +70,7 @@ def test_the_commands_work_without_tensorflow(
     for encoder, index in ((run, tmp_path / "trained"), (small_siglip, tmp_path / "untrained")):
         rcdh("index", encoder, labels_file, "--out", index)
         hits = json.loads(rcdh("search", index, photo, "--look", 1, "--json").stdout)
-        assert "007.jpg" in json.dumps(hits)
-        with rk.Library(index) as library:  # On TensorFlow, which checks the encoder's id.
-            assert library.search(photo, k=1, look=1)[0].id == "007.jpg"
+        assert hits[0]["id"] == "007.jpg"
+        here = samples.rcdh("search", index, photo, "--look", 1, "--json")  # It checks the id.
+        assert json.loads(here.out)[0]["id"] == "007.jpg", here.err
     assert "needs TensorFlow" in rcdh("export", run, "--to", tmp_path / "e", status=2).stderr
