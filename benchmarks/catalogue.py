@@ -9,6 +9,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -25,6 +26,10 @@ class RandomCodes(Runtime):
     def run(self, signature, files):
         codes = np.frombuffer(os.urandom(8 * len(files)), np.uint8).reshape(-1, 8)
         return {"code": codes, "query_code": codes}
+
+
+def stand_in():
+    return rk.Encoder(runtime=RandomCodes(), id="stand-in", bits=64)
 
 
 def write_photos(folder, count):
@@ -46,7 +51,7 @@ def seconds(work, *arguments, **options):
 
 
 def measure(index, source):
-    library = rk.Library(index, rk.Encoder(runtime=RandomCodes(), id="stand-in", bits=64))
+    library = rk.Library(index, stand_in())
     if not len(library):
         return {"Indexing them all, s": seconds(library.add, source)}
     ids = library.index.browse(0, REPEATS)
@@ -63,7 +68,25 @@ def measure(index, source):
     return times | {"Photos that it opened": sum(name.endswith(".jpg") for name in opened)}
 
 
+def edits_in(folder, labels, statements):
+    """The median, in a library of 2,000 photos with so many labels and earlier statements."""
+    library = rk.Library(folder / f"{labels}-{statements}", stand_in())
+    library.add(folder / "2000/labels.csv")
+    ids, names = library.index.browse(0, 2000), [f"name {number}" for number in range(labels)]
+    library.edit([rk.Edit(id, names[row::2000]) for row, id in enumerate(ids)])
+    for turn in range(statements // 10_000):
+        verdict = {"forget" if turn % 2 else "add": names[:5]}
+        library.edit([rk.Edit(id, **verdict) for id in ids])
+    edits = (seconds(library.edit, [rk.Edit(id, ["name 7"])]) for id in ids[10 : 10 + REPEATS])
+    return 1000 * statistics.median(edits)
+
+
 def main(folder, *counts):
+    with tempfile.TemporaryDirectory(dir=folder) as small:
+        write_photos(Path(small, "2000"), 2000)
+        for case in ((2000, 0), (20_000, 0), (2000, 1_000_000)):
+            took = edits_in(Path(small), *case)
+            print(f"| An edit with {case[0]:,} labels, after {case[1]:,} more, ms | {took:.3g} |")
     for count in map(int, counts or (50_000, 500_000)):
         if not (source := Path(folder, f"{count}/labels.csv").resolve()).exists():
             write_photos(source.parent, count)

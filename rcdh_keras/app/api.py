@@ -54,6 +54,7 @@ from rcdh_keras.library.indexing import changes
 from rcdh_keras.library.query import browsing
 from rcdh_keras.library.query.lookup import described
 from rcdh_keras.library.query.parser import Understood, UnknownWordsError
+from rcdh_keras.search import notes
 from rcdh_keras.search.in_folder.guards import DamagedIndexError
 from rcdh_keras.search.interface import Index
 from rcdh_keras.search.notes import paths, renames, waiting_notice
@@ -259,7 +260,7 @@ def _add_status(app: FastAPI, service: SearchService, metrics: Metrics, writable
         return Info(
             photos=len(index),
             bits=index.bits,
-            labels=sorted(set(index.label_names) - renamed.keys()),
+            labels=sorted(set(notes.labels_in_use(index)) - renamed.keys()),
             vector_width=encoder.vector_width or None,
             look_bits=index.look_bits or None,
             words=list(dict.fromkeys(renamed.get(name, name) for name in words)) if words else None,

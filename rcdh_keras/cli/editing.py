@@ -24,6 +24,10 @@ def labels_command(
     restore: Annotated[
         bool, Option("--restore", help="Restore the labels that a label file overwrote.")
     ] = False,
+    hand_over: Annotated[
+        list[str] | None,
+        Option(metavar="ID", help="Give it the edits of the picture that lay at its path before."),
+    ] = None,
     encoder: OtherEncoder = None,
     overwrite: Overwrite = False,
     xmp: Annotated[bool, Option("--xmp", help="Write them to the photos' sidecars.")] = False,
@@ -33,7 +37,7 @@ def labels_command(
     dry_run: DryRun = False,
 ) -> None:
     """Count an index's labels, write them out, or rename one."""
-    if (suggested and not xmp) or (dry_run and (not xmp or restore or rename or out)):
+    if (suggested and not xmp) or (dry_run and (not xmp or restore or rename or out or hand_over)):
         raise InputError("--suggested needs --xmp, and --dry-run works with --xmp alone.")
     outputs = Outputs("labels", overwrite)
     if out:
@@ -42,6 +46,9 @@ def labels_command(
     library = existing_library(index, encoder)
     if restore:
         print(f"Restored the labels of {library.restore_labels():,} photos.")
+    if hand_over:
+        library.hand_over(hand_over)
+        print(f"Handed the earlier edits to {len(hand_over):,} photos.")
     if rename:
         print(f"Renamed {rename[0]} to {rename[1]} on {library.rename_label(*rename):,} photos.")
     if out:
@@ -54,7 +61,7 @@ def labels_command(
         for file in files if dry_run else ():
             print(file)
         print(f"{'Would write' if dry_run else 'Wrote'} {len(files):,} sidecars.")
-    if not (restore or rename or out or xmp):
+    if not (restore or rename or out or xmp or hand_over):
         counts, untagged, total = library.label_counts()
         for name, count in counts.items():
             print(f"{count:>8,}  {name}")

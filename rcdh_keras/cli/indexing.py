@@ -102,6 +102,9 @@ def update_command(
         bool, Option("--prune", help="Also remove the photos that no source lists any more.")
     ] = False,
     dry_run: DryRun = False,
+    take_over: Annotated[
+        bool, Option("--take-over", help="Write to a Milvus collection in another machine's place.")
+    ] = False,
     watch: Annotated[bool, Option("--watch", help="Keep looking for changes.")] = False,
     encoder: OtherEncoder = None,
     as_json: Json = False,
@@ -117,7 +120,7 @@ def update_command(
     with sharing.in_use():
         while True:
             began = time.monotonic()
-            changes = library.update(prune, dry_run)
+            changes = library.update(prune, dry_run, take_over=take_over and last is None)
             if last is None or (changes.paths and changes.paths != {"skipped": last}):
                 print_changes(index, len(library), changes, dry_run, as_json)
             if not watch:

@@ -2,20 +2,23 @@
 
 import base64
 import io
+import itertools
 import struct
 from collections.abc import Iterator
 
 import numpy as np
 import xxhash
-from PIL import Image
+from PIL import Image, ImageSequence
 
 from rcdh_keras.data.decoding import photo_files, raw
 
-_PNG_PICTURE = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
+_PNG_PICTURE = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"fdAT")
 _WEBP_PICTURE = (b"VP8 ", b"VP8L", b"ALPH", b"ANMF")
 _START_OF_SCAN, _COMMENT, _FIRST_APPLICATION = 0xDA, 0xFE, 0xE0
+_MOST_PAGES = 1000
 _SIDE, _LEAST_LIKENESS = 12, 0.8
 _CROPS = (0.08, 0.16, 0.24)  # The share of a side that is cut off, evenly.
+_TILE, _GROUND = 16, 100  # In pixels: a side, and how many of a tile are its ground.
 _WAVES = np.cos(np.pi * np.arange(_SIDE)[:, None] * (np.arange(_SIDE) + 0.5) / _SIDE)
 _FREQUENCIES = np.hypot(*np.mgrid[:_SIDE, :_SIDE])
 # Many photos are light above and dark below, so fine patterns count for more.
@@ -43,7 +46,9 @@ def _picture_data(data: bytes) -> list[bytes | memoryview]:
         return parts
     with photo_files.opened(data) as image:
         pixels, palette = image.tobytes(), bytes(image.getpalette() or ())
-        return [repr((image.size, image.mode)).encode(), palette, pixels]
+        parts = [repr((image.size, image.mode)).encode(), palette, pixels]
+        later_pages = itertools.islice(ImageSequence.Iterator(image), 1, _MOST_PAGES)
+        return [*parts, *(xxhash.xxh3_128_digest(page.tobytes()) for page in later_pages)]
 
 
 def _of_jpeg(data: bytes) -> list[memoryview]:
@@ -111,3 +116,17 @@ def _patterns(image: Image.Image) -> np.ndarray:
     ranks = np.searchsorted(np.sort(tones, None), tones)
     patterns = (_WAVES @ np.stack([tones, ranks]) @ _WAVES.T * _WEIGHTS).reshape(2, -1)
     return np.asarray(patterns / np.maximum(np.linalg.norm(patterns, axis=1, keepdims=True), 1))
+
+
+def is_a_document(data: bytes) -> bool:
+    """A page, a scan or a screenshot: sharp marks on plain ground. Some photos are so too."""
+    grey = np.asarray(photo_files.thumbnail(data, 32 * _TILE).convert("L"), np.int16)
+    rows, columns = (side // _TILE for side in grey.shape)
+    tiles = grey[: rows * _TILE, : columns * _TILE].reshape(rows, _TILE, columns, _TILE)
+    tones = np.sort(tiles.swapaxes(1, 2).reshape(-1, _TILE**2))
+    contrast = tones[:, -1] - tones[:, 0]
+    # The narrowest range of tones that holds a tile's ground, as a share of its contrast.
+    ground = (tones[:, _GROUND:] - tones[:, :-_GROUND]).min(axis=1) / np.maximum(contrast, 1)
+    marked, inked = contrast > 24, (contrast > 60) & (ground < 0.04)
+    is_all_print = (ground[marked] < 0.08).sum() >= 0.75 * marked.sum()
+    return bool(is_all_print or inked.mean() > 0.25)

@@ -66,7 +66,7 @@ class Chances:
 def label_scorer(index: Index, encoder: Encoder, names: Sequence[str]) -> LabelScorer:
     """Of a library's labels. Search, suggestions and questions all use it, and so agree."""
     learnt = Chances(index, encoder.predicted_labels).names
-    among = min(max(len({*index.label_names} - {*learnt}), 1), MOST_BY_NAME)
+    among = min(max(len({*notes.labels_in_use(index)} - {*learnt}), 1), MOST_BY_NAME)
     by_name = functools.partial(encoder.name_scores, among=among)
     return LabelScorer(names, learnt, by_name if encoder.text_width and index.text_width else None)
 

@@ -1,6 +1,5 @@
 """A person's changes, each of which a `Store` makes in one transaction."""
 
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,11 +9,12 @@ from rcdh_keras.data.batches import Arrays
 from rcdh_keras.data.labelling.names import distinct
 from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.library import entries
-from rcdh_keras.library.catalogue import history, renaming
+from rcdh_keras.library.catalogue import history
 from rcdh_keras.library.catalogue.catalogue import IS_WAITING, Catalogue
 from rcdh_keras.library.catalogue.disk import Disk, fingerprint
 from rcdh_keras.library.catalogue.history import Edit
-from rcdh_keras.library.catalogue.records import REMOVED, YES
+from rcdh_keras.library.catalogue.log import Draft
+from rcdh_keras.library.catalogue.records import IN, NO, REMOVED, YES
 from rcdh_keras.library.entries import new_entry
 from rcdh_keras.library.indexing.changes import Tally
 from rcdh_keras.library.indexing.updating import encode_others
@@ -28,14 +28,14 @@ def edit(store: Store, edits: Sequence[Edit], key: str | None) -> list[Edit]:
     def make(catalogue: Catalogue, index: Index) -> list[Edit]:
         records = dict(zip(ids, entries.records(catalogue, ids), strict=True))
         entries.require_room(index, edits)
-        undo, back = history.Undo(), []
+        draft, back = Draft(catalogue), []
         tried: set[str] = set()
         for id, *lists in edits:
             checked = Edit(id, *(entries.checked_labels(index, names) for names in lists))
             _respell(catalogue, [name for name in checked.add if name not in tried])
             tried.update(checked.add)
-            back.append(undo.edit(catalogue, records[str(id)], checked))
-        undo.log(catalogue, "Edited")
+            back.append(history.apply(catalogue, draft, records[str(id)], checked))
+        draft.close("Edited")
         return back[::-1]
 
     ids = list(dict.fromkeys(str(one.id) for one in edits))
@@ -45,28 +45,42 @@ def edit(store: Store, edits: Sequence[Edit], key: str | None) -> list[Edit]:
 
 def relabel(store: Store, id: Id, labels: Sequence[str]) -> list[str]:
     def make(catalogue: Catalogue, index: Index) -> list[str]:
-        (record,), undo = entries.records(catalogue, [id]), history.Undo()
+        (record,), draft = entries.records(catalogue, [id]), Draft(catalogue)
         _respell(catalogue, checked := entries.checked_labels(index, labels))
-        undo.edit(catalogue, record, history.to_labels(catalogue, record, checked))
-        undo.log(catalogue, "Edited")
-        return catalogue.labels.names(checked)
+        names, had = (
+            list(dict.fromkeys(map(catalogue.labels.learn, checked))),
+            catalogue.shown(record).labels,
+        )
+        verdicts = dict.fromkeys(had, NO) | dict.fromkeys(names, YES)
+        draft.judge(
+            record, {name: verdicts[name] for name in verdicts if (name in had) != (name in names)}
+        )
+        draft.close("Edited")
+        return names
 
     return store.change(make, ids=[id])
 
 
 def rename(store: Store, old: str, new: str) -> int:
     def make(catalogue: Catalogue, index: Index) -> int:
-        return renaming.rename(catalogue, old, *entries.checked_labels(index, [new]))
+        return history.rename(catalogue, old, *entries.checked_labels(index, [new]))
 
     return store.change(make)
 
 
 def remove(store: Store, ids: Sequence[Id], key: str | None) -> int:
     def make(catalogue: Catalogue, _index: Index) -> int:
-        history.remove(catalogue, records := entries.records(catalogue, ids))
+        draft = Draft(catalogue)
+        for record in (records := entries.records(catalogue, ids)):
+            draft.set_state(record, REMOVED)
+        draft.close("Removed")
         return len(records)
 
     return store.change(_once(key, ("remove", list(map(str, ids))), make), ids=ids)
+
+
+def hand_over(store: Store, ids: Sequence[Id]) -> None:
+    store.change(lambda own, _: history.hand_over(own, entries.records(own, ids)), ids=ids)
 
 
 def undo(store: Store, number: int | None, key: str | None) -> dict[str, Any]:
@@ -107,10 +121,11 @@ def upload(
         record = catalogue.new_record(id)._replace(
             real=file.path, stamp=file.stamp, seen=Disk().stamps(file.path)[1], name=name
         )
-        record = catalogue.store(record._replace(tags=encoder.usual_tags, **seen._asdict()))
-        verdicts = dict.fromkeys(map(catalogue.labels.learn, labels), YES)
-        catalogue.judge(record.photo, verdicts, time.time_ns())
-        history.Undo(states=[[record.number, REMOVED]]).log(catalogue, "Uploaded")
+        record = record._replace(tags=encoder.usual_tags, state=REMOVED, **seen._asdict())
+        record = (draft := Draft(catalogue)).set_state(record, IN)
+        draft.close("Uploaded")
+        # Apart from that change, so that an undo leaves them with the removed photo.
+        Draft(catalogue).judge(record, dict.fromkeys(map(catalogue.labels.learn, labels), YES))
         pending.fresh[id] = new_entry(id, [], file, outputs, 0, encoder.usual_tags)
         return id
 

@@ -4,7 +4,7 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -54,7 +54,7 @@ def _all_found(by_id: dict[str, T | None]) -> list[T]:
 def checked_labels(index: Index, labels: Sequence[str]) -> list[str]:
     """Spelled as a label file's would be."""
     labels = [labels] if isinstance(labels, str) else list(labels)
-    known = set(index.label_names)
+    known = index.label_numbers_by_name
     for name in labels:
         if not isinstance(name, str) or not (name in known or _is_name(names.label(name))):
             raise InputError(
@@ -71,11 +71,13 @@ def require_room(index: Index, edits: Sequence[Edit]) -> None:
     named = (
         name for _, *lists in edits for own in lists if not isinstance(own, str) for name in own
     )
-    _require_room(set(index.label_names), map(str, named))
+    _require_room(index.label_numbers_by_name, map(str, named))
 
 
-def _require_room(known: set[str], labels: Iterable[str]) -> None:
-    if len(known.union(labels)) > max(MAX_LABELS, len(known)):
+def _require_room(known: Mapping[str, int], labels: Iterable[str]) -> None:
+    if (new := {name for name in labels if name not in known}) and len(known) + len(
+        new
+    ) > MAX_LABELS:
         raise InputError(f"An index takes up to {MAX_LABELS:,} labels. Use those that it has.")
 
 
@@ -85,9 +87,9 @@ def file_name(path: str) -> str:
     return "".join(letter for letter in name if _is_name(letter))[:_LONGEST_LABEL]
 
 
-def as_source(index: Index, labels: list[str]) -> Collection:
-    """For a `Writer`: one photo with `labels`, among the index's, sorted as the readers do."""
-    return as_collection([""], [""], [labels], sorted({*index.label_names, *labels}))
+def as_source(labels: list[str]) -> Collection:
+    """For a `Writer`: one photo with `labels`."""
+    return as_collection([""], [""], [labels], labels)
 
 
 def as_collection(

@@ -156,6 +156,7 @@ class Library:
         prune: bool = False,
         dry_run: bool = False,
         *,
+        take_over: bool = False,
         client: "distributed.Client | None" = None,
     ) -> Changes:
         """Repair what is damaged, and read again every folder and label file that was added.
@@ -165,8 +166,11 @@ class Library:
         Args:
             prune: Also take out those that no source lists any more.
             dry_run: Only say what would change.
+            take_over: Write to a Milvus collection from here on, in place of another machine.
             client: As for `add`.
         """
+        if take_over and not dry_run:
+            self._store.take_over()
         with use_workers(client), homes.remembering(self._current.held, not dry_run):
             return updating.update(self._writable(dry_run), prune)
 
@@ -203,7 +207,14 @@ class Library:
 
     def restore_labels(self) -> int:
         """Restore the labels that a label file overwrote. Returns for how many photos."""
-        return self._store.change(lambda catalogue, _: history.restore_replaced(catalogue))
+        return self._store.change(lambda catalogue, _: history.restore_overruled(catalogue))
+
+    def hand_over(self, ids: Id | Sequence[Id]) -> None:
+        """Give these photos the edits of the pictures that lay at their paths before them.
+
+        That is for a file that was changed so much that `update` took it for another picture.
+        """
+        corrections.hand_over(self._store, [ids] if isinstance(ids, str | int) else ids)
 
     def remove(self, ids: Id | Sequence[Id], *, key: str | None = None) -> int:
         """Remove all of these, or none if one is unknown. They stay out until it is undone."""

@@ -6,12 +6,11 @@ import os
 from collections.abc import Iterator, Sequence
 
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import homes, migrating
-from rcdh_keras.library.catalogue import sources
+from rcdh_keras.library import homes
 from rcdh_keras.library.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
-from rcdh_keras.library.catalogue.merger import Handed, Merger
-from rcdh_keras.library.catalogue.records import IN, FileRecord, Label
+from rcdh_keras.library.catalogue.records import IN, FileRecord
 from rcdh_keras.library.catalogue.tables import in_steps
+from rcdh_keras.library.catalogue.union import Handed, Union
 from rcdh_keras.library.current import Current
 from rcdh_keras.library.homes import encoder_place
 from rcdh_keras.library.store import Store
@@ -87,18 +86,19 @@ def _begin(store: Store, shards: list[Index]) -> None:
 def _take(store: Store, shard: Index) -> Iterator[int]:
     """Yields how many photos each step took."""
     with (theirs := Store(Current(shard, None, None))).reading() as old:
-        shard, merger = theirs.current.index(), Merger(old, name_of(shard))
-        if store.read(lambda catalogue, _: merger.is_merged(catalogue)):
+        shard, union = theirs.current.index(), Union(old)
+        # A second union would change nothing, and take long.
+        done = f"merged {old.fact('name')} {name_of(shard)}", str(old.fact("revision", 0))
+        if old.fact("name") and store.read(lambda own, _: own.fact(done[0]) == done[1]):
             return
-        names = old.all(Label), sources.origins(old)
-        store.change(lambda own, _: merger.begin(own, migrating.receive_names(own, *names)))
+        store.change(lambda own, _: union.begin(own))
         for step in _steps(old, shard):
-            step = [_with_upload(store, theirs.uploads, *one) for one in step]
-            handed = merger.handed([record for record, _ in step], [codes for _, codes in step])
+            handed = [Handed(*_with_upload(store, theirs.uploads, *one)) for one in step]
             pending = PendingCodes(None, is_growing=True)
-            store.change(functools.partial(_receive, merger, handed, pending), pending)
+            store.change(functools.partial(_receive, union, handed, pending), pending)
             yield sum(record.state == IN for record, _ in step)
-        store.change(lambda catalogue, _: merger.finish(catalogue))
+        store.change(lambda own, _: union.finish(own))
+        store.change(lambda own, _: own.note(*done))
 
 
 def _steps(old: Catalogue, shard: Index) -> Iterator[Step]:
@@ -128,6 +128,6 @@ def _with_upload(
 
 
 def _receive(
-    merger: Merger, handed: list[Handed], pending: PendingCodes, catalogue: Catalogue, _index: Index
+    union: Union, handed: list[Handed], pending: PendingCodes, catalogue: Catalogue, _index: Index
 ) -> None:
-    pending.new, pending.fresh = merger.receive(catalogue, handed)
+    pending.new, pending.fresh = union.receive(catalogue, handed)

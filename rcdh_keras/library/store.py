@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import os
+import platform
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,8 +14,8 @@ import filelock
 
 from rcdh_keras import storage
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import homes, index_import, syncing
-from rcdh_keras.library.catalogue import copies, disk
+from rcdh_keras.library import adopting, homes, syncing
+from rcdh_keras.library.catalogue import copies, disk, format_1, journal
 from rcdh_keras.library.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.library.catalogue.database import DamagedCatalogueError, Database
 from rcdh_keras.library.current import Current
@@ -38,12 +39,13 @@ class Store:
         self.current, self.images = current, images
         self.uploads, self.home = Uploads(current.held, images), homes.home_of(current.held)
         self._database = Database(self.home and self.home / index_folder.CATALOGUE)
+        self._journal = self.home and journal.Journal(self.home / journal.NAME)
 
     def change(
         self,
         make: Make[T],
         pending: PendingCodes | None = None,
-        ids: index_import.Wanted | None = None,
+        ids: adopting.Wanted | None = None,
     ) -> T:
         """One transaction of the catalogue, which the index then follows. Damage is mended first.
 
@@ -52,35 +54,45 @@ class Store:
             ids: All the ids and files that it will ask for, if those are known.
         """
         with self._locked():
-            result = self._mended(functools.partial(self._change, make, pending, ids))
-            self.copy(at_once=False)
-        return result
+            return self._mended(functools.partial(self._change, make, pending, ids))
 
     def read(self, ask: Make[T]) -> T:
         """As `change`, for a question in the middle of a run of changes."""
 
         def asked() -> T:
-            with self._database.transaction() as connection:
-                return ask(Catalogue(connection), index)
+            with self._catalogue() as catalogue:
+                return ask(catalogue, index)
 
         with self._locked():
             index = self._mended(self.current.latest)
             return self._mended(asked)
 
     @contextlib.contextmanager
-    def reading(self, with_photos: bool = True) -> Iterator[Catalogue]:
-        """It writes nothing, and needs no index."""
+    def reading(self, with_photos: bool = True, detached: bool = False) -> Iterator[Catalogue]:
+        """It writes nothing, and needs no index.
+
+        Args:
+            detached: Read a copy, so that writers need not wait.
+        """
         index = self.index_if_whole()
-        if self._database.exists():
+        if self._database.exists() and not detached:
             with self._database.transaction() as connection:
                 catalogue = Catalogue(connection)
-                if index is None or not with_photos or syncing.is_in_step(catalogue, index):
+                is_whole = index is None or not with_photos or syncing.is_in_step(catalogue, index)
+                if is_whole and not format_1.is_due(connection):
                     yield catalogue
                     return
         with self._database.in_memory().transaction() as connection:
-            if with_photos:
-                index_import.keep_up(Catalogue(connection), self.current.latest())
+            if format_1.is_due(connection):
+                format_1.upgrade(connection)
+            if with_photos and index is not None:
+                adopting.keep_up(Catalogue(connection), index)
             yield Catalogue(connection)
+
+    def take_over(self) -> None:
+        """A Milvus collection, from the catalogue that has written to it."""
+        with self._locked(), self.current.writing() as index:
+            self._begin(index, take_over=True)
 
     def leads_out(self, entry: Entry, path: str) -> bool:
         """Whether a link has come between the entry and the file that was indexed."""
@@ -117,11 +129,19 @@ class Store:
         def whole(catalogue: Catalogue, index: Index) -> None:
             index.verify()
             if len(index) != catalogue.count(f"{IS_IN} AND NOT waiting"):
-                index_import.realign(catalogue, index)
+                adopting.realign(catalogue, index)
+
+        def with_whole_journal() -> None:
+            self._database.verify()
+            with self._catalogue(writing=True) as catalogue:
+                if self._journal and (fault := self._journal.fault(catalogue)):
+                    self._journal.catch_up(catalogue, is_doubted=True)
+                    message = f"{self._journal.file} was damaged ({fault}), and is mended."
+                    warnings.warn(message, stacklevel=1)
 
         with self._locked():
             if self._database.exists():
-                self._mended(self._database.verify)
+                self._mended(with_whole_journal)
             self.change(whole)
 
     @contextlib.contextmanager
@@ -142,35 +162,52 @@ class Store:
                 warnings.warn(f"Made no copy of the catalogue: {error}", stacklevel=1)
 
     def _change(
-        self, make: Make[T], pending: PendingCodes | None, ids: index_import.Wanted | None
+        self, make: Make[T], pending: PendingCodes | None, ids: adopting.Wanted | None
     ) -> T:
         with self.current.writing() as index:
             if pending and pending.encoder:
                 index.require_encoder(pending.encoder.id)
             self._begin(index)
-            with self._database.transaction(writing=True) as connection:
-                index_import.keep_up(catalogue := Catalogue(connection), index, ids)
+            with self._catalogue(writing=True) as catalogue:
+                mark = self._journal.catch_up(catalogue) if self._journal else (0, 0)
+                adopting.keep_up(catalogue, index, ids)
                 catalogue.before.clear()
                 result = make(catalogue, index)
                 following = Following(catalogue, index, self.current.encoder_for, pending)
+                news = self._journal.news(catalogue, mark) if self._journal else b""
             try:
-                following.apply(self.uploads)
+                with self._journal.appending(news) if self._journal else contextlib.nullcontext():
+                    following.apply(self.uploads)
             except Exception:
                 # Its caller hears that it failed, so it must not turn up later.
-                with self._database.transaction(writing=True) as connection:
-                    Catalogue(connection).put_back(catalogue.before)
+                with self._catalogue(writing=True) as again:
+                    again.put_back(catalogue.before)
                 self.current.hold(index.without_unsaved())
                 raise
         return result
 
-    def _begin(self, index: Index) -> None:
-        if self._database.exists() or (file := self._database.file) is None:
-            return
-        has_had_one = index.own_folder and any(key.startswith(FOLLOWS) for key in index.notes)
-        if has_had_one or copies.copies_of(file):
-            raise DamagedCatalogueError(file, "it is missing")
-        index.commit()  # From here on, earlier releases cannot write past the catalogue.
-        self._database.create()
+    @contextlib.contextmanager
+    def _catalogue(self, writing: bool = False) -> Iterator[Catalogue]:
+        """In one transaction. The caller holds the lock."""
+        with self._database.transaction(writing) as connection:
+            if format_1.is_due(connection):
+                format_1.upgrade(connection)
+            yield Catalogue(connection)
+
+    def _begin(self, index: Index, take_over: bool = False) -> None:
+        if (file := self._database.file) and not file.exists():
+            has_had_one = index.own_folder and any(key.startswith(FOLLOWS) for key in index.notes)
+            if has_had_one or copies.copies_of(file):
+                raise DamagedCatalogueError(file, "it is missing")
+            index.commit()  # From here on, earlier releases cannot write past the catalogue.
+            self._database.create()
+        if isinstance(index, MilvusIndex) and index.place is None and self._journal:
+            with self._catalogue(writing=True) as catalogue:
+                if not catalogue.fact("name"):
+                    self._journal.catch_up(catalogue)
+                syncing.own_key(catalogue)
+            with self._catalogue() as catalogue:
+                syncing.claim(catalogue, index, f"{self.home} on {platform.node()}", take_over)
 
     def _mended(self, attempt: Callable[[], T]) -> T:
         for _ in range(2):  # Both may be damaged.
@@ -189,10 +226,10 @@ class Store:
         if self._database.is_whole():
             raise RuntimeError("SQLite refused a statement.") from error.__cause__
         if copy := copies.restore(self._database.file):
-            mend = f"It was restored from {copy}, and later edits from the index."
+            mend = f"It was restored from {copy}, and later edits from its journal."
         else:
             self._database.create()
-            mend = "It has no whole copy, so it was made again from the index, with its edits."
+            mend = "It has no whole copy, so it was made again from its journal and the index."
         warnings.warn(f"{error.fault} {mend}", stacklevel=1)
 
     def _repair(self, fault: str) -> None:
@@ -200,8 +237,8 @@ class Store:
         bits = record = None
         if self._database.exists() or copies.copies_of(self._database.file):
             self._mended(self._database.verify)
-            with self._database.transaction() as connection:
-                if (catalogue := Catalogue(connection)).fact("was complete"):
+            with self._catalogue() as catalogue:
+                if catalogue.fact("was complete"):
                     bits, record = json.loads(catalogue.fact("index", "[null, null]"))
         index: Index | None
         if isinstance(address := self.current.held, str) and address.startswith(MILVUS):
@@ -215,8 +252,10 @@ class Store:
             )
         index.encoder = index.encoder or (record and EncoderRecord(*record))
         if not is_whole:
-            with self._database.transaction(writing=True) as connection:
-                index_import.realign(Catalogue(connection), index)
+            with self._catalogue(writing=True) as catalogue:
+                if self._journal:
+                    self._journal.catch_up(catalogue)
+                adopting.realign(catalogue, index)
         self.current.hold(index).commit()
         warnings.warn(f"{fault} The index was repaired.", stacklevel=1)
 
@@ -247,16 +286,16 @@ class DryRunStore(Store):
     def __init__(self, store: Store) -> None:
         super().__init__(store.current, store.images)
         self._database = self._database.in_memory()
-        self.change(index_import.keep_up)
+        self.change(adopting.keep_up)
 
     def change(
         self,
         make: Make[T],
         pending: PendingCodes | None = None,
-        ids: index_import.Wanted | None = None,
+        ids: adopting.Wanted | None = None,
     ) -> T:
-        with self._database.transaction(writing=True) as connection:
-            return make(Catalogue(connection), self.current.index())
+        with self._catalogue(writing=True) as catalogue:
+            return make(catalogue, self.current.index())
 
     def read(self, ask: Make[T]) -> T:
         return self.change(ask)

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterable
 
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.errors import InputError
 from rcdh_keras.library import entries
-from rcdh_keras.library.catalogue.catalogue import IS_IN, IS_OUT, IS_WAITING, Catalogue
+from rcdh_keras.library.catalogue.catalogue import IS_IN, IS_OUT, IS_WAITING, NAMES_AT, Catalogue
 from rcdh_keras.library.catalogue.records import EARLIER, REMOVED, Due, FileRecord, Photo
 from rcdh_keras.library.catalogue.tables import in_steps
 from rcdh_keras.library.entries import Writer, record_of
@@ -18,7 +19,8 @@ from rcdh_keras.search import notes
 from rcdh_keras.search.entry import Entry, Id
 from rcdh_keras.search.interface import FOLLOWS, LAST_WRITER, WAITING, Index
 
-_IDS_A_STEP = 10_000
+_WRITER = "written by "
+_IDS_A_STEP, _MOST_LOOKED_UP = 10_000, 8
 
 
 @dataclasses.dataclass
@@ -56,6 +58,7 @@ class Following:
         self._put: list[Entry] = []
         self._gone: list[Id] = []
         self._notes: dict[str, str | None] = {}
+        self._taken_off: set[str] = set()
         mark = followed(catalogue, index) or 0
         due = catalogue.column("SELECT id FROM due WHERE revision > ? ORDER BY rowid", mark)
         self._ids: list[Id] = []
@@ -80,7 +83,7 @@ class Following:
         elif any(entry.prediction and entry.id not in self._final for entry in self._put):
             self._encoder = open_encoder(index)  # If it is missing, nothing is half done.
         catalogue.note("index", json.dumps([index.bits, self._record]))
-        self._note_the_rest(catalogue)
+        self._note_the_rest(catalogue, mark)
 
     def apply(self, uploads: Uploads) -> None:
         index = self._index
@@ -96,10 +99,10 @@ class Following:
             source = self._pending.source
             if not (source and source.num_labels):
                 labels = {name for entry in self._put for name in entry.labels}
-                source = entries.as_source(index, sorted(labels))
+                source = entries.as_source(sorted(labels))
             Writer(index, self._encoder, source).put_all(self._put, self._final)
             index.remove(self._gone)
-            index.note(self._marks)
+            index.note(self._marks | self._changed({notes.UNUSED: self._unused() or None}))
             index.commit()
         for id in self._out:
             uploads.set_aside(id)
@@ -127,9 +130,13 @@ class Following:
                         self._final.add(id)
             if stored and not entry:
                 self._gone.append(id)
+            self._taken_off |= {*(stored.labels if stored else ())} - {
+                *(entry.labels if entry else ())
+            }
             text = None
-            if former and (former.state == REMOVED or photos[former.photo].edited):
-                kept = _entry(catalogue, former, photos[former.photo], codes_of(former, known))
+            if former and (former.state == REMOVED or photos[former.photo].is_edited):
+                kept = codes_of(former, known) or Entry(id, notes.NO_CODE, [], former.file)
+                kept = kept.changed(id=id, labels=[], history=None)
                 text = notes.Removal(kept, former.state == REMOVED).text()
             if text or removal:
                 self._notes[f"{notes.REMOVED}{id}"] = text
@@ -139,10 +146,26 @@ class Following:
         fresh = self._pending.fresh.get(record.id)
         return codes_of(record, [fresh]) if self._are_handed else fresh
 
-    def _note_the_rest(self, catalogue: Catalogue) -> None:
+    def _unused(self) -> str:
+        """The labels that no entry has any more."""
+        index, put = self._index, {name for entry in self._put for name in entry.labels}
+        doubted = self._taken_off - put
+        counts = index.label_counts() if len(doubted) > _MOST_LOOKED_UP else {}
+        unused = {n for n in doubted if not (counts[n] if counts else index.browse(0, 1, [n]))}
+        return (
+            json.dumps(sorted(unused))
+            if (unused := unused | notes.unused(index.notes) - put)
+            else ""
+        )
+
+    def _note_the_rest(self, catalogue: Catalogue, mark: int) -> None:
         labels, waiting = catalogue.labels, catalogue.count(IS_WAITING)
-        for key, names in ((notes.RENAMED, labels.renames()), (notes.PATHS, labels.paths())):
-            self._notes[key] = json.dumps(names) if names else None
+        if labels.is_changed:
+            catalogue.note(NAMES_AT, catalogue.next_revision)
+        if catalogue.fact(NAMES_AT, 0) > mark:
+            self._taken_off.update(self._index.label_names)
+            for key, names in ((notes.RENAMED, labels.renames()), (notes.PATHS, labels.paths())):
+                self._notes[key] = json.dumps(names) if names else None
         if not self._index.notes and not len(self._index):
             self._notes[notes.KNOWS_SOURCES] = ""
         self._notes = self._changed(self._notes)
@@ -168,8 +191,11 @@ def stored_for(index: Index, records: list[FileRecord]) -> list[Entry | None]:
 
 
 def say_the_same(first: Entry, second: Entry) -> bool:
-    is_alike = first.file == second.file and first.history == second.history
-    return is_alike and {*first.labels} == {*second.labels}
+    def facts(one: Entry) -> tuple[object, ...]:
+        lists = one.labels, one.absent_labels, one.source_labels
+        return one.file, one.history and one.history.name, *map(set, lists)
+
+    return facts(first) == facts(second)
 
 
 def _is_unchanged(stored: Entry, entry: Entry) -> bool:
@@ -202,11 +228,31 @@ def followed(catalogue: Catalogue, index: Index) -> int | None:
     return None if text is None else int(text)
 
 
-def of_other_catalogues(catalogue: Catalogue, index: Index) -> str:
-    """Each machine that writes to a Milvus collection has one of its own."""
-    own = f"{FOLLOWS}{catalogue.fact('name')}", LAST_WRITER, WAITING
-    keys = sorted(key for key in index.notes if key.startswith(FOLLOWS) and key not in own)
-    return json.dumps([(key, index.notes[key]) for key in keys])
+def claim(catalogue: Catalogue, index: Index, place: str, take_over: bool = False) -> None:
+    """A Milvus server's collection takes writes from one catalogue, since each has its own log.
+
+    Args:
+        place: Where this one lies. A catalogue that was made anew there is the same writer.
+    """
+    own = f"{_WRITER}{own_key(catalogue).removeprefix(FOLLOWS)}"
+
+    def others() -> dict[str, str]:
+        claims = {key: text for key, text in index.notes.items() if key.startswith(_WRITER)}
+        return {key: text for key, text in claims.items() if key != own}
+
+    if ended := [key for key, text in others().items() if take_over or text == place]:
+        index.note(dict.fromkeys([*ended, LAST_WRITER]))
+    if own not in index.notes and not others():
+        # Of two that claim at once, each then sees the other.
+        index.note({own: place, LAST_WRITER: None})
+        index = index.latest()
+    if claims := others():
+        index.note({own: None})
+        raise InputError(
+            f"This collection is written through the catalogue in {min(claims.values())}, so "
+            "nothing was changed. Write there, or let RCDH_CATALOGUES name a folder that both "
+            "machines share. If that catalogue is gone for good, run `rcdh update --take-over`."
+        )
 
 
 def is_in_step(catalogue: Catalogue, index: Index) -> bool:
@@ -216,6 +262,5 @@ def is_in_step(catalogue: Catalogue, index: Index) -> bool:
         mark is not None
         and catalogue.fact("floor", 0) <= mark <= catalogue.fact("revision", 0)
         and LAST_WRITER in index.notes
-        and of_other_catalogues(catalogue, index) == catalogue.fact("others", "[]")
         and not catalogue.fact("partial")
     )

@@ -249,8 +249,8 @@ class TrainingSteps(DistributableModel):
     def weight_rates(self) -> dict[int, float]:
         """By the variable's `id`, each share of the optimizer's rate that is not 1."""
         slowed = self.backbone.trainable_variables if self.backbone else []
-        rates = dict.fromkeys(map(id, slowed), self.backbone_rate) if self.backbone_rate < 1 else {}
-        return rates | dict.fromkeys(map(id, self.scheme.trained_by_callback()), 0.0)
+        rates = {id(one): self.backbone_rate for one in slowed if self.backbone_rate < 1}
+        return rates | {id(one): 0.0 for one in self.scheme.trained_by_callback()}
 
     def call(self, inputs: Tensor, training: bool = False) -> Tensor:
         """Within a step it stops at the features, since the heads run in `compute_loss`."""

@@ -26,9 +26,9 @@ class History(NamedTuple):
 
     source: tuple[str, ...] = ()  # The labels that the source gave when it was last read.
     absent: tuple[str, ...] = ()  # Those that a person took off or rejected.
-    edited: int = 0  # When a person last changed it, in nanoseconds since 1970.
+    edited: int = 0  # Only from earlier releases: when a person last changed it.
     name: str = ""  # The name that an upload's file had.
-    replaced: tuple[str, ...] | None = None  # Its labels before a source overruled them.
+    replaced: tuple[str, ...] | None = None  # Likewise: its labels before a source overruled them.
 
     def text(self) -> str:
         return json.dumps(self, separators=(",", ":"))

@@ -50,6 +50,7 @@ class Index(abc.ABC):
         self.text_coder: TextCoder | None = None
         self.encoder: EncoderRecord | None = None
         self.label_names: list[str] = []
+        self._numbered: tuple[list[str], dict[str, int]] = [], {}
         self.notes: Mapping[str, str] = {}
         self._integer_ids: bool | None = None
         self._is_following = self._is_growing = False
@@ -195,6 +196,15 @@ class Index(abc.ABC):
     def _with_name_keys(self, keys: list[str]) -> Iterator[Entry]:
         """At least the entries whose `name` has one of these keys."""
         return self.entries()
+
+    @property
+    def label_numbers_by_name(self) -> Mapping[str, int]:
+        """Each one's place in `label_names`."""
+        names, numbers = self._numbered
+        if names is not self.label_names or len(numbers) != len(names):
+            names = self.label_names
+            self._numbered = names, (numbers := {name: at for at, name in enumerate(names)})
+        return numbers
 
     def require_encoder(self, encoder_id: str) -> None:
         """Refuse an encoder whose codes cannot be compared with the stored ones."""

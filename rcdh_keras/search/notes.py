@@ -1,4 +1,4 @@
-"""An index's copy of its catalogue's removals, and of its labels' names and parents."""
+"""What a library notes in its index: removed photos' codes, and its labels' names and parents."""
 
 import json
 from collections.abc import Mapping
@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rcdh_keras.search.entry import Entry, History, Id, PhotoFile, Prediction, from_hex
-from rcdh_keras.search.interface import WAITING
+from rcdh_keras.search.interface import WAITING, Index
 
 # Present if all edits in the index have a history. The first two releases kept none.
 KNOWS_SOURCES = "knows sources"
-REMOVED, RENAMED, PATHS = "removed ", "renamed", "paths"
+REMOVED, RENAMED, PATHS, UNUSED = "removed ", "renamed", "paths", "unused"
 NO_CODE = np.zeros(0, np.uint8)
 
 
@@ -41,6 +41,16 @@ def removals(notes: Mapping[str, str]) -> list[Removal]:
 def renames(notes: Mapping[str, str]) -> dict[str, str]:
     """From a label's spelling in sources and in the encoder to its name in the library."""
     return dict(json.loads(notes.get(RENAMED, "{}")))
+
+
+def unused(notes: Mapping[str, str]) -> set[str]:
+    return set(json.loads(notes.get(UNUSED, "[]")))
+
+
+def labels_in_use(index: Index) -> list[str]:
+    """Those that some photo has, also under the name that they had before a renaming."""
+    gone, names = unused(index.notes), renames(index.notes)
+    return [name for name in index.label_names if names.get(name, name) not in gone]
 
 
 def paths(notes: Mapping[str, str]) -> dict[str, list[str]]:

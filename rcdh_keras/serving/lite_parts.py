@@ -32,9 +32,8 @@ def backbone(
     It is in int8 if given photos' pixels to set its ranges by, or told to find them as it runs.
     """
     network = network_of(model)
-    shape = [1, *network.shape]
     return lite_conversion.converted(
-        network.trunk, network.features, shape, calibration, True, dynamic_range
+        network.trunk, network.features, [1, *network.shape], calibration, True, dynamic_range
     )
 
 

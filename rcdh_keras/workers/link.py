@@ -131,10 +131,11 @@ async def _result(task: Any) -> Any:
 class _WithOwnGpu(distributed.Nanny):
     """Each GPU goes to one worker, and the others take the CPU. Their names are their numbers."""
 
-    def __init__(self, *args: Any, name: int, env: dict[str, str], **options: Any) -> None:
-        own = devices.seen_by_the_driver()[name : name + 1]
+    def __init__(self, *args: Any, **options: Any) -> None:
+        own = devices.seen_by_the_driver()[options["name"] :][:1]
         visible = {devices.VISIBLE: own[0].uuid if own else "-1"}
-        super().__init__(*args, name=name, env=env | visible, **options)
+        options["env"] = options["env"] | visible
+        super().__init__(*args, **options)
 
 
 @contextlib.contextmanager

@@ -114,7 +114,6 @@ def test_new_photos_in_bulk_get_the_places_that_they_get_one_by_one(
             library.add(labels_file.with_name("005.jpg"))
             library.rename_label("green", "leaf")
             library.add(top / "labels.csv")
-        found.append(
-            (contents(library.index), library._store.read(lambda own, _: own.all(FileRecord)))
-        )
+        records = library._store.read(lambda own, _: own.all(FileRecord))
+        found.append((contents(library.index), [r._replace(heard=r.heard > 0) for r in records]))
     assert found[0] == found[1]

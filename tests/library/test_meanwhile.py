@@ -86,8 +86,7 @@ def untagged(label_encoder, photos, tmp_path):
 
 def test_a_photo_that_is_removed_meanwhile_gets_no_sidecar(untagged, monkeypatch):
     after(monkeypatch, rk.Library, "suggest_tags", lambda library, _: library.remove("001.jpg"))
-    with pytest.warns(UserWarning, match=r"no sidecar for 1 photos, such as:\n.*001\.jpg"):
-        written = untagged.write_xmp(suggested=True)
+    written = untagged.write_xmp(suggested=True)
     assert [file.name for file in written] == ["000.jpg.xmp", "002.jpg.xmp"]
 
 
@@ -123,10 +122,10 @@ def test_a_suggestion_that_was_not_written_counts_when_a_person_writes_it(untagg
 def test_suggestions_in_one_sidecar_of_two_do_not_become_tags(
     failing, are_added, label_encoder, tmp_path
 ):
-    def unless_failing(file, content, write=sidecars.write):
+    def unless_failing(file, *rest, write=sidecars.write):
         if file.name == failing:
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(file, content)
+        write(file, *rest)
 
     (top := tmp_path / "photos").mkdir()
     (top / "raw.dng").write_bytes(dng())

@@ -8,7 +8,7 @@ from fastapi.testclient import TestClient
 import rcdh_keras as rk
 from rcdh_keras.app.api import create_app
 from rcdh_keras.library import merging
-from rcdh_keras.library.catalogue.merger import Merger
+from rcdh_keras.library.catalogue.union import Union
 from rcdh_keras.library.indexing import text_coding
 from rcdh_keras.search.in_folder import index as folder_index
 from tests import samples
@@ -111,9 +111,9 @@ def test_a_copy_that_went_its_own_way_is_merged_too(tagged, tmp_path):
     assert {*library.entry("0.jpg").labels} == {"n0", "x", "y"} and len(library.changes()) == 3
 
 
-def test_it_resumes_and_refuses_a_shard_that_has_changed_since(pair, tmp_path, monkeypatch):
+def test_it_resumes_and_catches_up_with_a_shard_that_has_changed_since(pair, tmp_path, monkeypatch):
     pair[1].remove("0.jpg")
-    shards, receive, calls = [tmp_path / "a", tmp_path / "b"], Merger.receive, iter(range(99))
+    shards, receive, calls = [tmp_path / "a", tmp_path / "b"], Union.receive, iter(range(99))
     monkeypatch.setattr(merging, "_PLACES_A_STEP", 1)
     whole = contents(rk.merge(shards, tmp_path / "whole"))
 
@@ -122,7 +122,7 @@ def test_it_resumes_and_refuses_a_shard_that_has_changed_since(pair, tmp_path, m
             raise KeyboardInterrupt
         return receive(*arguments)
 
-    monkeypatch.setattr(Merger, "receive", interrupted)
+    monkeypatch.setattr(Union, "receive", interrupted)
     for _ in range(2):
         with pytest.raises(KeyboardInterrupt):
             rk.merge(shards, tmp_path / "all")
@@ -130,8 +130,7 @@ def test_it_resumes_and_refuses_a_shard_that_has_changed_since(pair, tmp_path, m
         assert contents(rk.merge(shards, tmp_path / "all")) == whole
     assert len(rk.Library(tmp_path / "all").changes()) == 1
     pair[1].undo()
-    with pytest.raises(rk.InputError, match="has changed since"):
-        rk.merge(shards, tmp_path / "all")
+    assert len(rk.merge(shards, tmp_path / "all")) == len(whole) + 1
 
 
 def test_the_commands_and_the_service_take_several(encoder, labels_file, photos, tmp_path):

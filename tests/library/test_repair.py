@@ -11,8 +11,7 @@ from fastapi.testclient import TestClient
 import rcdh_keras as rk
 from rcdh_keras import storage
 from rcdh_keras.app.api import create_app
-from rcdh_keras.library import index_import
-from rcdh_keras.library.indexing.changes import Changes
+from rcdh_keras.library import adopting
 from rcdh_keras.search.in_folder import guards, index_folder
 from tests.library.albums import shoot
 from tests.samples import rcdh
@@ -179,9 +178,7 @@ def test_what_a_program_writes_to_the_index_is_taken_in(tagged, tmp_path):
     assert tagged.entry("no file").labels == ["plain"]
 
 
-def test_machines_with_catalogues_of_their_own_share_a_collection(
-    encoder, top, tmp_path, monkeypatch
-):
+def test_a_collection_takes_writes_from_one_catalogue(encoder, top, tmp_path, monkeypatch):
     def machine(folder):
         monkeypatch.setenv("RCDH_CATALOGUES", str(tmp_path / folder))
         return rk.Library(address, encoder)
@@ -194,21 +191,19 @@ def test_machines_with_catalogues_of_their_own_share_a_collection(
             machine("upload.jpg/cannot be made").edit([rk.Edit("0.jpg", ["lost"])])
         second = machine("second")
         first.edit([rk.Edit("0.jpg", ["a"])])
-        second.edit([rk.Edit("0.jpg", ["b"])])
-        first.edit([rk.Edit("0.jpg", ["c"])])
-        second.remove("1.jpg")
-        with pytest.raises(rk.InputError, match="no photo"):
-            first.relabel("1.jpg", ["late"])
-        second.rename_label("a", "z")
-        first.undo()
-        assert first.update() == Changes(0, 3, 0, 0, 0) and first.entry("0.jpg").labels == [
-            "z",
-            "b",
-        ]
+        with pytest.raises(rk.InputError, match=r"through the catalogue in .*first.*--take-over"):
+            second.edit([rk.Edit("0.jpg", ["refused"])])
+        machine("first").edit([rk.Edit("0.jpg", ["b"])])
+        assert second.entry("0.jpg").labels == ["a", "b"]
+        second.update(take_over=True)
+        second.edit([rk.Edit("0.jpg", ["c"])])
+        with pytest.raises(rk.InputError, match=r"through the catalogue in .*second"):
+            first.edit([rk.Edit("0.jpg", ["refused"])])
+        assert first.entry("0.jpg").labels == ["a", "b", "c"]
 
 
 def test_a_small_write_to_a_large_index_takes_in_only_what_it_needs(tagged, top, monkeypatch):
-    monkeypatch.setattr(index_import, "_MOST_TAKEN_UNASKED", 0)
+    monkeypatch.setattr(adopting, "_MOST_TAKEN_UNASKED", 0)
     index = tagged.index
     index.put([index.get(["1.jpg"])[0].changed(labels=["by a program"])])
     index.add([[1, 2, 0]] * 2, ["new.jpg", "photos/new.jpg"])

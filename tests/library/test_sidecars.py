@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+from unittest import mock
 
 import pytest
 
@@ -44,7 +45,7 @@ def test_exiftool_reads_them_and_finds_the_rest_unchanged(tagged, top):
     due = {
         name: ["theirs", "n0", "<猫>"] for name in ("Subject", "HierarchicalSubject", "TagsList")
     }
-    assert exiftool(sidecar) == before | due and len(before) > 4
+    assert exiftool(sidecar) == before | due | {"Written": mock.ANY} and len(before) > 4
     new = exiftool(top / "inside.jpg.xmp")
     assert (new["Subject"], new["TagsList"]) == (["France", "mine"], ["Places/France", "mine"])
     assert new["HierarchicalSubject"] == ["Places|France", "mine"]
@@ -83,7 +84,8 @@ def test_suggested_tags_go_out_only_if_asked_and_never_come_back(label_encoder, 
     shutil.copy(photos.paths[0], top)
     (library := rk.Library(tmp_path / "index", label_encoder)).add(top)
     assert not library.write_xmp() and library.write_xmp(suggested=True)
-    assert rk.data.load(top).label_names == photos.labels_of(0)
+    assert exiftool(top / "000.jpg.xmp")["Subject"] == photos.labels_of(0)
+    assert not rk.data.load(top).label_names
     library.update()
     assert library.entry("000.jpg").labels == []
-    assert library.write_xmp() and not rk.data.load(top).label_names
+    assert library.write_xmp() and not exiftool(top / "000.jpg.xmp").get("Subject")

@@ -75,13 +75,16 @@ def test_files_that_changed_before_it_are_followed(folder, tmp_path):
     assert len(now) == len(due)
 
 
-def test_a_kill_at_any_step_loses_nothing(folder, tmp_path):
-    due, statuses = state(folder), []
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_kill_at_any_step_loses_nothing(release, export, tmp_path, tmp_path_factory):
+    folder = library_of(release, export, tmp_path, tmp_path_factory)
+    due, statuses, changes = state(folder), [], rk.Library(folder).changes()
     while 0 not in statuses:
         copy = shutil.copytree(folder, tmp_path / f"copy{len(statuses)}")
         command = [sys.executable, "-c", KILLED, copy, str(len(statuses))]
         statuses.append(subprocess.run(command).returncode)
         assert statuses[-1] in (0, 9) and state(copy) == due
+        assert rk.Library(copy).changes() == changes
         rk.Library(copy).add(rk.data.load(tmp_path / "photos", format="photos"))
         assert {id: one[1:] for id, one in state(copy).items()} == {id: due[id][1:] for id in due}
     assert len(statuses) > 5

@@ -2,9 +2,11 @@
 
 import collections
 import contextlib
+import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from rcdh_keras.data.labelling.names import folded, label
@@ -14,12 +16,69 @@ from rcdh_keras.data.readers.source import Source
 from rcdh_keras.errors import InputError
 
 _SUBJECT = "{http://purl.org/dc/elements/1.1/}subject"
+# The standard fields, each with the sign between its levels.
+FIELDS = {"subject": "", "hierarchicalSubject": "|", "TagsList": "/"}
+MARK = "{urn:rcdh-keras:xmp:1/}Written"
+Fields = dict[str, list[str]]
 _ACDSEE = "{http://ns.acdsee.com/iptc/1.0/}"
 _MWG = "{http://www.metadataworkinggroup.com/schemas/keywords/}"
 _JOINED = ("{http://ns.adobe.com/pdf/1.3/}Keywords", "{http://ns.adobe.com/xap/1.0/}Keywords")
-_PROGRAMS_OWN = ("darktable", "_Digikam_Internal_Tags_")
+PROGRAMS_OWN = ("darktable", "_Digikam_Internal_Tags_")
 _DEEPEST = 32
 _ANY_MARK = f"[{MARKS[',']}{MARKS[';']}]"
+
+
+class Mark(NamedTuple):
+    """What a library says in a sidecar that it writes. Each keyword is a list of its levels."""
+
+    clock: int = 0  # Later than all that the library had heard.
+    keywords: Sequence[Sequence[str]] = ()
+    suggested: Sequence[Sequence[str]] = ()
+
+    @classmethod
+    def of(cls, text: str) -> "Mark":
+        try:
+            clock, *lists = json.loads(text)
+            return cls(int(clock), *([tuple(map(str, one)) for one in own if one] for own in lists))
+        except (ValueError, TypeError):  # There is none, or another program has mangled it.
+            return cls()
+
+
+def fields_of(root: Element) -> Fields:
+    """Those of `FIELDS` that it has, and our `MARK`. Beside that, a missing one is empty."""
+    found = {
+        name: _items(root, _SUBJECT if name == "subject" else f"{{*}}{name}") for name in FIELDS
+    }
+    if (mark := _items(root, MARK)) and Mark.of(mark[0]).clock:
+        found = {**{name: found[name] or [] for name in FIELDS}, "mark": mark[:1]}
+    return {name: [*map(str.strip, texts)] for name, texts in found.items() if texts is not None}
+
+
+def mark_in(fields: Fields) -> Mark:
+    return Mark.of(next(iter(fields.get("mark", ())), ""))
+
+
+def in_field(name: str, path: Sequence[str]) -> str:
+    """A keyword as that field holds it. Empty if the field would take a level for two."""
+    if not (between := FIELDS[name]):
+        return path[-1]
+    return "" if any(between in level for level in path) else between.join(path)
+
+
+def of_fields(fields: Fields) -> list[str]:
+    """Of what we wrote, a suggestion is none, and nor is one that any field has lost since."""
+    mark, rest = mark_in(fields), {name: fields.get(name, []) for name in FIELDS}
+    kept = [
+        path
+        for path in mark.keywords
+        if all(in_field(name, path) in ("", *texts) for name, texts in rest.items())
+    ]
+    for name, texts in rest.items():
+        ours = {in_field(name, path) for path in (*mark.keywords, *mark.suggested)}
+        rest[name] = [text for text in texts if text not in ours]
+    return list(
+        dict.fromkeys([*(hierarchy.joined(*path) for path in kept), *merged(*rest.values())])
+    )
 
 
 def merged(
@@ -35,8 +94,8 @@ def merged(
     paths += [[label(text)] for text in barred if "|" not in text]
     known = {"/".join(path) for path in paths}
     paths += [_levels(text, flat) for text in map(label, slashed) if text not in known]
-    own = {part for path in paths if path[0] in _PROGRAMS_OWN for part in path}
-    paths = [path for path in paths if path[0] not in _PROGRAMS_OWN]
+    own = {part for path in paths if path[0] in PROGRAMS_OWN for part in path}
+    paths = [path for path in paths if path[0] not in PROGRAMS_OWN]
     # The flat list repeats each path's end, and perhaps its parents or all of it.
     levels = [path[:end] for path in paths for end in range(1, len(path) + 1)]
     for name in (name for name in flat if "|" not in name):
@@ -54,11 +113,9 @@ def _levels(text: str, flat: list[str]) -> list[str]:
 
 def in_xmp(root: Element) -> list[str] | None:
     """None if it says nothing of keywords. The standard fields overrule the makers' own."""
-    flat, barred = _items(root, _SUBJECT), _items(root, "{*}hierarchicalSubject") or []
-    slashed = _items(root, "{*}TagsList") or []
-    if flat is None and not barred and not slashed:
+    if "subject" not in (fields := fields_of(root)) and not any(fields.values()):
         return in_makers_fields(root) or None
-    return merged(flat or [], barred, slashed)
+    return of_fields(fields)
 
 
 def in_makers_fields(root: Element) -> list[str]:
@@ -130,8 +187,14 @@ def parts_of(keyword: str, mark: str = _ANY_MARK) -> list[str]:
     return list(filter(None, map(label, parts)))
 
 
-def taken_apart(source: Source, lists: list[list[str]]) -> list[list[str]]:
-    """`fern, moss` is two keywords and `Smith, Ann` one, so the other photos must tell."""
+def taken_apart(
+    source: Source, lists: list[list[str]], whole: Set[str] = frozenset()
+) -> list[list[str]]:
+    """`fern, moss` is two keywords and `Smith, Ann` one, so the other photos must tell.
+
+    Args:
+        whole: Those that are known to be one.
+    """
     source.follows("separator")
     if source.separator == "none":
         return lists
@@ -139,7 +202,7 @@ def taken_apart(source: Source, lists: list[list[str]]) -> list[list[str]]:
         mark = r"\s" if source.separator == "space" else re.escape(source.separator)
         return [[part for name in own for part in parts_of(name, mark)] for own in lists]
     parts = {name: parts_of(name) for name in {name for own in lists for name in own}}
-    joined = {name for name in parts if len(parts[name]) > 1}
+    joined = {name for name in parts if len(parts[name]) > 1} - whole
     plain = {hierarchy.leaf(name) for name in parts.keys() - joined}
     among_others = set()
     for own in lists if joined else ():

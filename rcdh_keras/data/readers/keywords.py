@@ -3,7 +3,7 @@
 import collections
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ class Said(NamedTuple):
 
     keywords: list[str] | None  # None if it says nothing of them.
     older: list[str]  # Those in fields that its others overrule.
+    whole: Sequence[str] = ()  # Those that a library wrote, which are no lists.
 
 
 def share(source: Source, sample: list[Path]) -> float:
@@ -29,7 +30,7 @@ def share(source: Source, sample: list[Path]) -> float:
 
     def has_any(photo: Path) -> bool:
         overruled: list[str] = []
-        return bool(_keywords(source, [photo], [], overruled) or overruled)
+        return bool(_keywords(source, [photo], [], overruled, set()) or overruled)
 
     with warnings.catch_warnings(action="ignore"):
         return sum(map(has_any, sample)) / len(sample)
@@ -40,9 +41,10 @@ def read(source: Source) -> Tagging:
     raws = {photo: raw for raw, photo in source.raw_twins.items()}
     overruled: list[str] = []
     shots = ([photo, *filter(None, [raws.get(photo)])] for photo in source.photos)
-    lists = [_keywords(source, files, damaged, overruled) for files in shots]
+    whole: set[str] = set()
+    lists = [_keywords(source, files, damaged, overruled, whole) for files in shots]
     source.account.pass_over(_OVERRULED, overruled)
-    lists = keyword_fields.taken_apart(source, lists)
+    lists = keyword_fields.taken_apart(source, lists, whole)
     photos = list(zip(map(source.id_of, source.photos), lists, strict=True))
     if damaged:
         warnings.warn(f"Passed over the damaged XMP of {some(damaged)}.", stacklevel=2)
@@ -73,7 +75,7 @@ def _usual_spellings(names: Iterable[str]) -> dict[str, str]:
 
 
 def _keywords(
-    source: Source, files: list[Path], damaged: list[str], overruled: list[str]
+    source: Source, files: list[Path], damaged: list[str], overruled: list[str], whole: set[str]
 ) -> list[str]:
     """Of a photo and any RAW twin. Their sidecars are newer than what is embedded."""
     names = (*map(str, files), os.path.splitext(files[0])[0])
@@ -84,6 +86,7 @@ def _keywords(
             stated.append(_remembered(source, file, _in_sidecar, damaged))
         except InputError:
             damaged.append(str(file))
+    whole.update(name for one in stated for name in one.whole)
     beside = [one for one in stated if one.keywords is not None]
     within = [_remembered(source, file, _embedded, [] if beside else damaged) for file in files]
     found = [name for one in beside or within for name in one.keywords or ()]
@@ -98,7 +101,7 @@ def _remembered(source: Source, file: Path, find: Callable[..., Said], damaged: 
         return find(source, file, damaged)
     path, before = os.path.abspath(file), len(damaged)
     stamp = " ".join([*storage.file_stamps(path), source.encoding or ""])
-    if (earlier := known.embedded.get(path, ()))[:1] == [stamp] and len(earlier) == 3:
+    if (earlier := known.embedded.get(path, ()))[:1] == [stamp] and len(earlier) == 4:
         source.account.files.add(path)
         return Said(*earlier[1:])
     found = find(source, file, damaged)
@@ -109,7 +112,9 @@ def _remembered(source: Source, file: Path, find: Callable[..., Said], damaged: 
 
 def _in_sidecar(source: Source, file: Path, _damaged: list[str]) -> Said:
     root = xml_files.parse(source.beside(file))
-    return Said(keyword_fields.in_xmp(root), keyword_fields.in_makers_fields(root))
+    written = keyword_fields.mark_in(keyword_fields.fields_of(root)).keywords
+    whole = [hierarchy.joined(*path) for path in written]
+    return Said(keyword_fields.in_xmp(root), keyword_fields.in_makers_fields(root), whole)
 
 
 def _embedded(source: Source, photo: Path, damaged: list[str]) -> Said:
@@ -117,7 +122,7 @@ def _embedded(source: Source, photo: Path, damaged: list[str]) -> Said:
     packets, iptc, windows = embedded_in(photo)
     roots = []
     for packet in packets:
-        text = _utf8(packet) or packet.decode("cp1252", "replace")
+        text = utf8_or_western(packet)
         try:
             roots.append(xml_files.parse_text(Source(photo), text.rstrip("\0 \t\r\n")))
         except InputError:
@@ -126,7 +131,7 @@ def _embedded(source: Source, photo: Path, damaged: list[str]) -> Said:
     older = [name for root in roots for name in keyword_fields.in_makers_fields(root)]
     if stated:
         found = [name for names in stated for name in names]
-        older += [_utf8(word) or word.decode("cp1252", "replace") for word in iptc]
+        older += map(utf8_or_western, iptc)
     else:
         found = keyword_fields.merged(_decoded(source, iptc))
     return Said(found + keyword_fields.beyond(map(label, windows), found), older)
@@ -147,6 +152,10 @@ def _decoded(source: Source, words: list[bytes]) -> list[str]:
         return [word.decode(source.encoding or "cp1252", "replace") for word in words]
     except LookupError:
         raise InputError(f"--encoding: {source.encoding!r} is not known. Try cp1252.") from None
+
+
+def utf8_or_western(text: bytes) -> str:
+    return _utf8(text) or text.decode("cp1252", "replace")
 
 
 def _utf8(text: bytes) -> str | None:

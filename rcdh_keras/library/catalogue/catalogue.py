@@ -3,22 +3,27 @@
 import functools
 import itertools
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from rcdh_keras.data.labelling.names import folded
 from rcdh_keras.library.catalogue.database import restored
 from rcdh_keras.library.catalogue.labels import Labels
 from rcdh_keras.library.catalogue.records import (
+    AGAIN,
     EARLIER,
     IN,
+    IS_GONE,
     NO,
-    UNKNOWN,
+    OF_A_FILE,
+    OF_A_LABEL,
+    WITHDRAWN,
     YES,
     Due,
     Fact,
     FileRecord,
     Photo,
-    as_text,
+    Statement,
     listed,
 )
 from rcdh_keras.library.catalogue.tables import Tables
@@ -27,6 +32,7 @@ from rcdh_keras.search.notes import NO_CODE
 from rcdh_keras.search.photo_places import is_upload
 
 IS_IN, IS_OUT = f"state = {IN}", f"state != {IN}"
+NAMES_AT = "names at"  # The revision in which a label last got another name or parents.
 IS_WAITING = f"waiting AND {IS_IN}"
 
 
@@ -52,9 +58,16 @@ class Catalogue(Tables):
             self.put_all(Fact, [Fact(name, value)])
 
     @functools.cached_property
-    def _next_revision(self) -> int:
+    def next_revision(self) -> int:
         self.note("revision", revision := int(self.fact("revision", 0)) + 1)
         return revision
+
+    def outrun(self, revision: int) -> None:
+        """Go on after this revision, which an index has from before the catalogue was restored."""
+        if revision >= self.fact("revision", 0):
+            self.note("revision", revision)
+            vars(self).pop("next_revision", None)
+            self.make_due(self.changed_ids)
 
     def make_due(self, ids: Iterable[Id]) -> None:
         self._make_due(listed := list(ids))
@@ -67,7 +80,7 @@ class Catalogue(Tables):
 
     def _make_due(self, ids: list[Id]) -> None:
         if ids:
-            self.insert_all(Due, zip(ids, itertools.repeat(self._next_revision)), "REPLACE")
+            self.insert_all(Due, zip(ids, itertools.repeat(self.next_revision)), "REPLACE")
 
     def record(self, id: Id) -> FileRecord | None:
         """The one that is in the library under this id."""
@@ -129,42 +142,73 @@ class Catalogue(Tables):
         photos = {record.photo: Photo(record.photo) for record in records}
         return photos | {photo.number: photo for photo in self.among(Photo, "number", photos)}
 
-    def verdicts(self, photo: Photo) -> dict[str, str]:
-        if not photo.edited:
-            return {}
-        return {self.labels.name(name): said for name, said in json.loads(photo.verdicts).items()}
+    def verdicts(
+        self, record: FileRecord, photo: Photo | None = None
+    ) -> dict[str, tuple[str, str]]:
+        """By the folded spelling, each label's spelling and verdict. The source's are `AGAIN`."""
+        said = json.loads((photo or self.photo(record)).verdicts)
+        pairs = [*((self.labels.origin(one), AGAIN) for one in listed(record.said)), *said.items()]
+        return {folded(spelling): (spelling, verdict) for spelling, verdict in pairs}
 
-    def judge(self, number: int, verdicts: Mapping[str, str], edited: int) -> None:
-        self.put(Photo(number, edited, json.dumps(verdicts)))
-        self.make_due(self.column("SELECT id FROM places WHERE photo = ?", number))
+    def shown(self, record: FileRecord, photo: Photo | None = None) -> Shown:
+        """Of labels that were merged, one that is there counts."""
+        if not (photo := photo or self.photo(record)).is_edited:
+            return Shown(self.labels.names(listed(record.said)), [])
+        pairs = self.verdicts(record, photo).values()
+        labels = self.labels.names(one for one, verdict in pairs if verdict in (YES, AGAIN))
+        absent = self.labels.names(one for one, verdict in pairs if verdict == NO)
+        return Shown(labels, [name for name in absent if name not in labels])
 
-    def judge_by_both(self, number: int, one: Photo, other: Photo) -> None:
-        """Where their verdicts differ, the later edit counts."""
-        first, last = sorted((one, other), key=lambda photo: photo.edited)
-        if last.edited:
-            self.judge(number, self.verdicts(first) | self.verdicts(last), last.edited)
+    def latest(self, photo: int) -> dict[str, Statement]:
+        """About each of its labels, by the folded spelling."""
+        places = "place IN (SELECT number FROM places WHERE photo = ?)"
+        ids = f"SELECT max(id) FROM log WHERE {places} AND kind = '{OF_A_LABEL}' GROUP BY label"
+        rows = self.each(Statement, f"id IN ({ids}) ORDER BY id", photo)
+        return {folded(one.label): one for one in rows}
+
+    def fold(self, photo: int) -> None:
+        """After statements about its labels have come."""
+        said = {one.label: one.value for one in self.latest(photo).values()}
+        row = Photo(
+            photo, json.dumps({n: value for n, value in said.items() if value != WITHDRAWN})
+        )
+        if row != (self.get(Photo, photo) or Photo(photo)):
+            self.put(row)
+            self.make_due(self.column("SELECT id FROM places WHERE photo = ?", photo))
+
+    def fold_names(self) -> None:
+        """After statements about the labels' names have come."""
+        self.make_due(record.id for record in self.concerned(self.labels.fold()))
+
+    def concerned(self, spellings: Iterable[str]) -> list[FileRecord]:
+        """At least the records of which one of these was said, by anyone."""
+        where = "instr(said, ?1) OR photo IN (SELECT number FROM photos WHERE instr(verdicts, ?1))"
+        found = (
+            one for name in spellings for one in self.each(FileRecord, where, json.dumps(name))
+        )
+        return list({record.number: record for record in found}.values())
+
+    def is_removed(self, record: FileRecord) -> bool:
+        """By the log."""
+        where = "place = ? AND kind = ? AND label = '' ORDER BY id DESC"
+        last = self.first(Statement, where, record.number, OF_A_FILE)
+        return bool(last and last.value == IS_GONE)
 
     def join(self, record: FileRecord, other: FileRecord) -> None:
         """Make one photo of two."""
         for one in self.all(FileRecord, "photo = ?", record.photo):
             self.store(one._replace(photo=other.photo))
-        self.judge_by_both(other.photo, self.photo(record), self.photo(other))
-
-    def shown(self, record: FileRecord, photo: Photo | None = None) -> Shown:
-        verdicts = self.verdicts(photo or self.photo(record))
-        said = [n for n in self.labels.names(listed(record.said)) if verdicts.get(n, YES) == YES]
-        added = [name for name in verdicts if verdicts[name] == YES and name not in said]
-        return Shown(said + added, [name for name in verdicts if verdicts[name] == NO])
+        self.fold(record.photo)
+        self.fold(other.photo)
 
     def entry(self, record: FileRecord, photo: Photo | None = None) -> Entry:
         """Without codes."""
         photo = photo or self.photo(record)
         labels, absent = self.shown(record, photo)
         entry = Entry(record.id, NO_CODE, labels, record.file)
-        if photo.edited or record.name or record.replaced:
-            said, replaced = (self.labels.names(listed(x)) for x in (record.said, record.replaced))
-            way_back = tuple(replaced) if record.replaced else None
-            entry.history = History(tuple(said), tuple(absent), photo.edited, record.name, way_back)
+        if photo.is_edited or record.name:
+            said = tuple(self.labels.names(listed(record.said)))
+            entry.history = History(said, tuple(absent), name=record.name)
         return entry
 
     def entries(self) -> Iterator[Entry]:
@@ -172,19 +216,3 @@ class Catalogue(Tables):
         photos = {photo.number: photo for photo in self.each(Photo)}
         for record in self.each(FileRecord, f"{IS_IN} ORDER BY number"):
             yield self.entry(record, photos.get(record.photo) or Photo(record.photo))
-
-    def as_said(self, record: FileRecord, entry: Entry) -> tuple[FileRecord, dict[str, str]]:
-        """The reverse of `entry`: the record and the verdicts that give these labels."""
-        history = entry.history or History(tuple(entry.labels))
-        said, labels, absent = (
-            list(map(self.labels.learn, names))
-            for names in (history.source, entry.labels, history.absent)
-        )
-        verdicts = {name: UNKNOWN for name in said if name not in labels}
-        verdicts |= {name: NO for name in absent if name not in labels}
-        verdicts |= {name: YES for name in labels if name not in said}
-        if set(said) != set(self.labels.names(listed(record.said))):
-            record = record._replace(said=as_text(history.source))
-        replaced = "" if history.replaced is None else as_text(history.replaced)
-        tags = entry.prediction.tags if entry.prediction else record.tags
-        return record._replace(name=history.name, replaced=replaced, tags=tags), verdicts

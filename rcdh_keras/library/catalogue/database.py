@@ -12,9 +12,9 @@ import xxhash
 
 from rcdh_keras import storage
 from rcdh_keras.errors import InputError, UnavailableError, require_version
-from rcdh_keras.library.catalogue.records import IN, TABLES, Record
+from rcdh_keras.library.catalogue.records import IN, IS_GONE, OF_A_FILE, TABLES, Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SECONDS_OF_PATIENCE = 120
 _KILOBYTES_CACHED = 32_000  # A transaction that changes more waits for the disk several times.
 _INDEXES = f"""
@@ -25,6 +25,14 @@ _INDEXES = f"""
     CREATE INDEX copies ON places (photo);
     CREATE INDEX unread ON places (stamp) WHERE picture = '';
     CREATE INDEX waiting ON places (number) WHERE waiting AND state = {IN};
+    CREATE INDEX said_of ON log (place, kind, label, id);
+    CREATE INDEX said_with ON log (change);
+    CREATE INDEX removals ON log (change) WHERE kind = '{OF_A_FILE}' AND value = '{IS_GONE}';
+    CREATE UNIQUE INDEX change_ids ON changes (id);
+    CREATE INDEX undoings ON changes (undoes);
+    CREATE INDEX spellings ON labels (key);
+    CREATE INDEX names ON labels (name);
+    CREATE INDEX leaves ON labels (leaf) WHERE leaf != ''
 """
 _SYSTEM_ERRORS = {
     sqlite3.SQLITE_FULL: errno.ENOSPC,
@@ -50,7 +58,7 @@ class Database:
         self.file, self._lock = file, threading.RLock()
         self._in_memory = None if file else _connect(":memory:")
         if self._in_memory:
-            _make_tables(self._in_memory)
+            make_tables(self._in_memory)
 
     def exists(self) -> bool:
         return self.file is None or self.file.exists()
@@ -75,8 +83,9 @@ class Database:
             (verdict,) = connection.execute("PRAGMA integrity_check(1)").fetchone()
             if verdict != "ok":
                 raise sqlite3.DatabaseError(verdict)
-            for kind, table in TABLES.items():
-                for row in connection.execute(f"SELECT {columns_of(kind)} FROM {table}"):
+            tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+            for (table,) in tables.fetchall():
+                for row in connection.execute(f'SELECT * FROM "{table}"'):
                     values_of(row)
 
     def is_whole(self) -> bool:
@@ -190,14 +199,15 @@ def _connect(file: Path | str) -> sqlite3.Connection:
     )
 
 
-def _make_tables(connection: sqlite3.Connection) -> None:
+def make_tables(connection: sqlite3.Connection) -> None:
     for kind, table in TABLES.items():
         key, *others = kind._fields
         key += " INTEGER" if key == "number" else ""
         connection.execute(
             f"CREATE TABLE {table} ({key} PRIMARY KEY, {', '.join(others)}, checksum)"
         )
-    connection.executescript(_INDEXES)
+    for index in _INDEXES.split(";"):  # `executescript` would end a transaction.
+        connection.execute(index)
     # Twice, to tell a later version from damage.
     for name in ("user_version", "application_id"):
         connection.execute(f"PRAGMA {name} = {FORMAT_VERSION}")

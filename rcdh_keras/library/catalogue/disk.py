@@ -31,6 +31,7 @@ class Fingerprint(NamedTuple):
     looks: str = ""
     taken: str = ""
     rating: int = 0
+    keywords: str = ""
 
 
 class _Folder:
@@ -109,9 +110,9 @@ class Disk:
 
 
 def fingerprint(data: bytes, sidecars: list[str], path: str = "") -> Fingerprint:
-    picture, (taken, rating, turn) = picture_hash(data), metadata_of(data, sidecars)
+    picture, (taken, rating, turn, keywords) = picture_hash(data), metadata_of(data, sidecars, path)
     turn = (stated_turn(path) if sidecars else 0) or turn
-    return Fingerprint(picture, turn, looks_of(data), taken, rating)
+    return Fingerprint(picture, turn, looks_of(data), taken, rating, keywords)
 
 
 def _names_in(folder: str) -> set[str] | None:

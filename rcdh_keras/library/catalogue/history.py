@@ -1,9 +1,8 @@
-"""A person's edits and removals, their log, and their undoing."""
+"""A person's edits, removals and renames; the list of changes; and their undoing."""
 
-import dataclasses
 import datetime
+import itertools
 import json
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
@@ -12,27 +11,32 @@ import xxhash
 
 from rcdh_keras.data.labelling.names import folded
 from rcdh_keras.errors import InputError, some
-from rcdh_keras.library.catalogue.catalogue import IS_IN, Catalogue, Shown
+from rcdh_keras.library.catalogue.catalogue import IS_IN, Catalogue
+from rcdh_keras.library.catalogue.log import PHOTOS_NAMED, Draft
 from rcdh_keras.library.catalogue.records import (
     EARLIER,
     IN,
+    IS_GONE,
     NO,
+    OF_A_FILE,
+    OF_A_LABEL,
+    OF_A_NAME,
+    OF_A_SOURCE,
+    PRUNED,
     REMOVED,
     UNKNOWN,
     YES,
     Change,
     Fact,
     FileRecord,
-    Label,
-    listed,
+    Statement,
 )
 from rcdh_keras.search.entry import Id
 
 T = TypeVar("T")
-_REQUEST, _REMOVED, _PHOTOS_NAMED = "request ", "Removed", 3
-
-
-# A person's changes to a photo's labels.
+REQUEST, UNDID = "request ", "Undid change"
+RELABELLED, OVERRULED = "A source relabelled", "A source overruled"
+_STANDS = "NOT EXISTS (SELECT 1 FROM changes AS later WHERE later.undoes = changes.id)"
 
 
 class Edit(NamedTuple):
@@ -51,87 +55,61 @@ class Edit(NamedTuple):
     forget: Sequence[str] = ()
 
 
-def apply(catalogue: Catalogue, record: FileRecord, edit: Edit) -> Edit:
+def apply(catalogue: Catalogue, draft: Draft, record: FileRecord, edit: Edit) -> Edit:
     """Returns the edit that undoes it."""
-    add, remove, forget = (list(dict.fromkeys(map(catalogue.labels.learn, x))) for x in edit[1:])
-    named = [*add, *remove, *forget]
-    if len(set(named)) < len(named):
-        twice = {name for name in named if named.count(name) > 1}
+    lists = [list(dict.fromkeys(map(catalogue.labels.learn, names))) for names in edit[1:]]
+    named, was = list(itertools.chain(*lists)), catalogue.shown(record)
+    if twice := {name for name in named if named.count(name) > 1}:
         raise InputError(f"An edit says two things about {some(sorted(twice))}.")
-    photo, said = catalogue.photo(record), catalogue.labels.names(listed(record.said))
-    verdicts, undo = (
-        catalogue.verdicts(photo),
-        back_to(record, catalogue.shown(record, photo), named),
-    )
-    verdicts = {
-        n: one for n, one in verdicts.items() if n not in named or (n in add and one == YES)
-    }
-    verdicts |= {name: YES for name in add if name not in said}
-    verdicts |= dict.fromkeys(remove, NO) | {name: UNKNOWN for name in forget if name in said}
-    catalogue.judge(record.photo, verdicts, time.time_ns())
-    return undo
-
-
-def to_labels(catalogue: Catalogue, record: FileRecord, labels: Sequence[str]) -> Edit:
-    names = catalogue.labels.names(labels)
-    return Edit(record.id, labels, [n for n in catalogue.shown(record).labels if n not in names])
-
-
-def back_to(record: FileRecord, was: Shown, names: Sequence[str]) -> Edit:
-    """The edit that makes these labels as they were."""
+    verdicts = zip(lists, (YES, NO, UNKNOWN), strict=True)
+    draft.judge(record, {name: verdict for names, verdict in verdicts for name in names})
     return Edit(
         record.id,
-        [name for name in names if name in was.labels],
-        [name for name in names if name in was.absent],
-        [name for name in names if name not in was.labels and name not in was.absent],
+        [name for name in named if name in was.labels],
+        [name for name in named if name in was.absent],
+        [name for name in named if name not in was.labels and name not in was.absent],
     )
 
 
-def differing(was: Shown, now: Shown) -> list[str]:
-    return sorted(set(was.labels) ^ set(now.labels) | set(was.absent) ^ set(now.absent))
+def rename(catalogue: Catalogue, old: str, new: str) -> int:
+    """Merges the two if `new` exists. Returns how many photos had `old`."""
+    labels = catalogue.labels
+    if not labels.knows(old):
+        known = some(sorted(set(catalogue.column("SELECT name FROM labels"))), 20) or "none"
+        raise InputError(f"The index has no label {old!r}. Its labels: {known}")
+    old, meant = labels.name(old), labels.name(new)
+    if old == new:
+        raise InputError(f"{old!r} is called so already.")
+    if meant != old and folded(meant) != folded(new):
+        raise InputError(f"{new!r} still stands for {meant!r} in sources. Choose another name.")
+    records = catalogue.concerned(labels.spellings(old))
+    count = sum(one.state == IN and old in catalogue.shown(one).labels for one in records)
+    # An undo takes later uses of a name that is new along.
+    (draft := Draft(catalogue)).call(
+        [(old, new, old), (new, new, meant if labels.knows(new) else old)]
+    )
+    draft.close(f"Renamed {old} to {new}")
+    return count
 
 
-# The log of changes, and their undoing.
+def respell_if_undone(catalogue: Catalogue, spelling: str) -> None:
+    """A label that is left only in the log gives up its spelling."""
+    name = catalogue.labels.name(spelling)
+    if name != spelling and folded(name) == folded(spelling):
+        records = catalogue.concerned(catalogue.labels.spellings(name))
+        if records and not any(name in itertools.chain(*catalogue.shown(one)) for one in records):
+            Draft(catalogue).call([(spelling, spelling, name)])
 
 
-@dataclasses.dataclass
-class Undo:
-    """The steps that undo a change, which name records by their numbers."""
-
-    edits: list[Any] = dataclasses.field(default_factory=list)  # A record, and an `Edit`'s lists.
-    states: list[Any] = dataclasses.field(default_factory=list)  # A record, and its state.
-    labels: list[Any] = dataclasses.field(default_factory=list)  # `Label`s.
-
-    def keep_labels(self, catalogue: Catalogue, record: FileRecord, was: Shown) -> None:
-        """Call it after the change."""
-        if names := differing(was, catalogue.shown(record)):
-            self.edits.append([record.number, *back_to(record, was, names)[1:]])
-
-    def edit(self, catalogue: Catalogue, record: FileRecord, edit: Edit) -> Edit:
-        was, back = catalogue.shown(record), apply(catalogue, record, edit)
-        self.keep_labels(catalogue, record, was)
-        return back
-
-    def set_state(self, catalogue: Catalogue, record: FileRecord, state: int) -> FileRecord:
-        self.states.append([record.number, record.state])
-        if state == IN:
-            record = record._replace(id=catalogue.free_id(record), waiting=True)
-        return catalogue.store(record._replace(state=state))
-
-    def log(self, catalogue: Catalogue, what: str, by_a_person: bool = True) -> int:
-        """The change's number, or 0 if nothing has changed."""
-        if not (self.edits or self.states or self.labels):
-            return 0
-        numbers = list(dict.fromkeys(step[0] for step in self.edits + self.states))
-        ids = some(
-            record.name or str(record.id)
-            for record in catalogue.among(FileRecord, "number", numbers[:_PHOTOS_NAMED])
-        )
-        more = f" and {rest:,} more" if (rest := len(numbers) - _PHOTOS_NAMED) > 0 else ""
-        what = what if self.labels else f"{what} {ids}{more}"
-        number, steps = catalogue.next_number(Change), json.dumps(vars(self))
-        catalogue.put(Change(number, time.time_ns(), what, steps, by_a_person))
-        return number
+def hand_over(catalogue: Catalogue, records: list[FileRecord]) -> None:
+    """Give each what people said of the picture that last lay at its path."""
+    draft, where = Draft(catalogue), f"real = ? AND state = {PRUNED} ORDER BY number DESC"
+    for record in records:
+        earlier = catalogue.photos_of(catalogue.all(FileRecord, where, record.real)).values()
+        if not (photo := next((one for one in earlier if one.is_edited), None)):
+            raise InputError(f"No earlier picture with edits has lain at the path of {record.id}.")
+        draft.judge_spellings(record, json.loads(photo.verdicts))
+    draft.close("Handed earlier edits to")
 
 
 def once(catalogue: Catalogue, key: str | None, request: Any, make: Callable[[], T]) -> T:
@@ -144,7 +122,7 @@ def once(catalogue: Catalogue, key: str | None, request: Any, make: Callable[[],
         return make()
     digest = xxhash.xxh3_128_hexdigest(json.dumps(request, default=str).encode())
     if is_done(catalogue, key):
-        _, result, *earlier = json.loads(catalogue.fact(f"{_REQUEST}{key}"))
+        _, result, *earlier = json.loads(catalogue.fact(f"{REQUEST}{key}"))
         if earlier and earlier != [digest]:  # Catalogues were begun without digests.
             raise InputError(
                 f"The key {key[:200]!r} was used for another request, so this one was not carried "
@@ -153,39 +131,41 @@ def once(catalogue: Catalogue, key: str | None, request: Any, make: Callable[[],
         return cast(T, result)
     number, result = catalogue.next_number(Change), make()
     is_logged = catalogue.next_number(Change) > number
-    catalogue.put(
-        Fact(f"{_REQUEST}{key}", json.dumps([number if is_logged else 0, result, digest]))
-    )
+    catalogue.put(Fact(f"{REQUEST}{key}", json.dumps([number if is_logged else 0, result, digest])))
     return result
 
 
 def is_done(catalogue: Catalogue, key: str) -> bool:
-    return bool(catalogue.fact(f"{_REQUEST}{key}"))
+    return bool(catalogue.fact(f"{REQUEST}{key}"))
 
 
 def made_by(catalogue: Catalogue, key: str) -> int:
     """The number of the change that a request made, or 0."""
-    return int(json.loads(catalogue.fact(f"{_REQUEST}{key}", "[0]"))[0])
+    return int(json.loads(catalogue.fact(f"{REQUEST}{key}", "[0]"))[0])
 
 
 def recent(catalogue: Catalogue, count: int, removals: bool = False) -> list[dict[str, Any]]:
-    """With `removals`, only those that can still be undone."""
-    where = f"what LIKE '{_REMOVED} %' AND NOT undone" if removals else "1"
+    """With `removals`, only those that took photos out and can still be undone."""
+    removing = f"SELECT change FROM log WHERE kind = '{OF_A_FILE}' AND value = '{IS_GONE}'"
+    where = f"id IN ({removing}) AND {_STANDS}" if removals else "1"
     changes = catalogue.all(Change, f"{where} ORDER BY number DESC LIMIT ?", count)
     return [described(catalogue, change) for change in changes]
 
 
 def described(catalogue: Catalogue, change: Change) -> dict[str, Any]:
-    steps = Undo(**json.loads(change.undo))
-    labels = (name for _, *lists in steps.edits for names in lists for name in names)
-    numbers = [step[0] for step in (steps.edits + steps.states)[:_PHOTOS_NAMED]]
+    said = [one for one in _statements(catalogue, change) if one.place and one.value != one.was]
+    numbers = list(dict.fromkeys(one.place for one in said))[:PHOTOS_NAMED]
     when = datetime.datetime.fromtimestamp(change.time // 10**9).astimezone().isoformat()
+    undone = change.undoes and catalogue.first(Change, "id = ?", change.undoes)
     return {
         "number": change.number,
         "time": when,
-        "what": change.what,
-        "undone": bool(change.undone),
-        "labels": catalogue.labels.names(labels),
+        # Its number is another in each library.
+        "what": change.what.replace(UNDID, f"{UNDID} {undone.number}", 1)
+        if undone
+        else change.what,
+        "undone": bool(catalogue.first(Change, "undoes = ?", change.id)),
+        "labels": catalogue.labels.names(one.label for one in said if one.label),
         "photos": [record.id for record in catalogue.among(FileRecord, "number", numbers, IS_IN)],
     }
 
@@ -193,98 +173,63 @@ def described(catalogue: Catalogue, change: Change) -> dict[str, Any]:
 def chosen(catalogue: Catalogue, number: int | None) -> Change:
     """By default the last change that a person made and has not undone."""
     if number is None:
-        change = catalogue.first(Change, "by_a_person AND NOT undone ORDER BY number DESC")
+        change = catalogue.first(Change, f"by_a_person AND {_STANDS} ORDER BY number DESC")
     else:
         change = catalogue.get(Change, number) if 0 < number < 2**63 else None
     if change is None:
         which = "left to undo" if number is None else f"with the number {number}"
         raise InputError(f"There is no change {which}. `rcdh undo INDEX --list` shows them.")
-    if change.undone:
-        raise InputError(f"Change {change.number} is undone. To redo it, undo {change.undone}.")
+    if undoing := catalogue.first(Change, "undoes = ?", change.id):
+        raise InputError(f"Change {change.number} is undone. To redo it, undo {undoing.number}.")
     return change
 
 
 def ids_of(catalogue: Catalogue, change: Change) -> list[Id]:
     """Of the photos that it concerns. Empty for a renaming, which may concern any."""
-    steps = Undo(**json.loads(change.undo))
-    numbers = () if steps.labels else (step[0] for step in steps.edits + steps.states)
+    numbers = dict.fromkeys(one.place for one in _statements(catalogue, change))
     return [record.id for record in catalogue.among(FileRecord, "number", numbers)]
 
 
 def undo(catalogue: Catalogue, change: Change) -> dict[str, Any]:
-    """An undo is a change too."""
-    steps, redo = Undo(**json.loads(change.undo)), Undo()
-    if steps.labels:
-        put_labels(catalogue, list(map(Label._make, steps.labels)), redo)
-    for place_number, state in reversed(steps.states):
-        _put_state_back(catalogue, place_number, state, redo)
-    for place_number, *lists in reversed(steps.edits):
-        if record := catalogue.get(FileRecord, place_number):
-            redo.edit(catalogue, record, Edit(record.id, *lists))
-    logged = redo.log(catalogue, f"Undid change {change.number}", by_a_person=False)
-    catalogue.put(change := change._replace(undone=logged or change.number))
+    """Says the opposite of each of its statements. An undo is a change too."""
+    draft = Draft(catalogue)
+    for one in reversed(_statements(catalogue, change)):
+        if one.kind == OF_A_NAME:
+            draft.call([(one.label, one.was, one.value)])
+        elif (record := catalogue.get(FileRecord, one.place)) is None:
+            continue
+        elif one.kind == OF_A_LABEL:
+            draft.judge_spellings(record, {one.label: one.was})
+        elif one.kind == OF_A_SOURCE:
+            draft.judge(record, {catalogue.labels.name(one.label): one.was})
+        else:
+            out = REMOVED if one.kind == OF_A_FILE else PRUNED
+            _put_state_back(catalogue, draft, record, out if one.was == IS_GONE else IN)
+    draft.close(UNDID, by_a_person=False, undoes=change.id)
     return described(catalogue, change)
 
 
-def put_labels(catalogue: Catalogue, rows: list[Label], undo: Undo) -> None:
-    """Give these spellings their names, and have the index follow."""
-    present = {row.spelling: catalogue.labels.learn(row.spelling) for row in rows}
-    undo.labels += [row._replace(name=present[row.spelling]) for row in rows]
-    catalogue.labels.put(rows)
-    catalogue.make_due(record.id for record in concerned(catalogue, list(present)))
+def restore_overruled(catalogue: Catalogue) -> int:
+    """Returns for how many photos."""
+    changes = catalogue.all(Change, f"what LIKE '{OVERRULED} %' AND {_STANDS} ORDER BY number DESC")
+    for change in changes:
+        undo(catalogue, change)
+    return len({id for change in changes for id in ids_of(catalogue, change)})
 
 
-def concerned(catalogue: Catalogue, spellings: list[str]) -> list[FileRecord]:
-    """At least the records of which one of these was said, by anyone."""
-    records: dict[int, FileRecord] = {}
-    for text in map(json.dumps, spellings):
-        where = "instr(said, ?1) OR instr(replaced, ?1) OR photo IN "
-        where += "(SELECT number FROM photos WHERE instr(verdicts, ?1))"
-        records |= {record.number: record for record in catalogue.each(FileRecord, where, text)}
-    return list(records.values())
+def _statements(catalogue: Catalogue, change: Change) -> list[Statement]:
+    return catalogue.all(Statement, "change = ? ORDER BY id", change.id)
 
 
-def respell_if_undone(catalogue: Catalogue, spelling: str) -> None:
-    """A label that is left only in the log gives up its spelling."""
-    name, labels = catalogue.labels.name(spelling), catalogue.labels
-    if name == spelling or folded(name) != folded(spelling):
+def _put_state_back(catalogue: Catalogue, draft: Draft, record: FileRecord, state: int) -> None:
+    other = f"real = ? AND real != '' AND picture != ? AND {IS_IN}"
+    if record.state == EARLIER or (record.state, state) == (REMOVED, PRUNED):
         return
-    in_the_log = catalogue.first(Change, "instr(undo, ?)", json.dumps(name))
-    if in_the_log and not concerned(catalogue, [row.spelling for row in labels.rows(name)]):
-        labels.learn(spelling)
-        labels.put([row._replace(name=spelling) for row in labels.rows(name)])
-
-
-def restore_replaced(catalogue: Catalogue) -> int:
-    records, undo = catalogue.all(FileRecord, f"replaced != '' AND {IS_IN}"), Undo()
-    for record in records:
-        undo.edit(catalogue, record, to_labels(catalogue, record, listed(record.replaced)))
-        catalogue.store(record._replace(replaced=""))
-    undo.log(catalogue, "Restored the labels of")
-    return len(records)
-
-
-def remove(catalogue: Catalogue, records: list[FileRecord]) -> None:
-    undo = Undo()
-    for record in records:
-        undo.set_state(catalogue, record, REMOVED)
-    undo.log(catalogue, _REMOVED)
-
-
-def _put_state_back(catalogue: Catalogue, number: int, state: int, redo: Undo) -> None:
-    record = catalogue.get(FileRecord, number)
-    if record is None or record.state in (state, EARLIER):
-        return
-    other = f"real = ? AND picture != ? AND {IS_IN}"
-    if (
-        state == IN
-        and record.real
-        and catalogue.first(FileRecord, other, record.real, record.picture)
-    ):
+    if state == IN and catalogue.first(FileRecord, other, record.real, record.picture):
         warnings.warn(
             f"{record.id} stays out, since another photo now lies at {record.path}. Its edits come "
             "back with its file.",
             stacklevel=2,
         )
     else:
-        redo.set_state(catalogue, record, state)
+        draft.set_state(record, state)

@@ -1,89 +1,125 @@
 """The names of labels: their spellings, their renames and their parents."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from rcdh_keras.data.labelling.names import folded
-from rcdh_keras.library.catalogue.records import Label, as_text, listed
+from rcdh_keras.library.catalogue.records import OF_A_NAME, Label, Statement, as_text, listed
 from rcdh_keras.library.catalogue.tables import Tables
 
 
 class Labels:
-    """Spellings that differ only in case are one label."""
+    """Spellings that differ only in case are one label. It reads only the rows that it needs.
+
+    Attributes:
+        is_changed: Whether a label got another name or parents, which the index must learn.
+    """
 
     def __init__(self, tables: Tables) -> None:
-        self._tables = tables
-        self._rows: dict[str, Label] = {}
-        self._names: dict[str, str] = {}
-        self._paths: dict[str, tuple[str, ...]] = {}
-        self._by_leaf: dict[str, dict[str, tuple[str, ...]]] = {}
-        self._read()
+        self._tables, self.is_changed = tables, False
+        self._rows: dict[str, Label | None] = {}
+        self._origins: dict[str, str] = {}
 
     def name(self, spelling: str) -> str:
-        row = self._rows.get(spelling)
-        return row.name if row else self._names.get(folded(spelling), spelling)
+        return row.name if (row := self._row(spelling)) else spelling
 
     def names(self, spellings: Iterable[str]) -> list[str]:
         return list(dict.fromkeys(map(self.name, spellings)))
 
     def knows(self, spelling: str) -> bool:
-        return folded(spelling) in self._names
+        return self._row(spelling) is not None
 
-    def rows(self, name: str) -> list[Label]:
-        return [row for row in self._rows.values() if row.name == name]
+    def spellings(self, name: str) -> list[str]:
+        return [row.spelling for row in self._tables.each(Label, "name = ?", name)]
+
+    def origin(self, spelling: str) -> str:
+        """What it was called before any rename to a new name. The log speaks of it so.
+
+        Libraries then agree on it, whether they have heard of a rename or not.
+        """
+        if spelling not in self._origins:
+            where = "place = 0 AND kind = ? AND label = ? AND value = label AND id < ? ORDER BY id"
+            origin, before = spelling, "g"  # Later than any id.
+            while step := self._tables.first(Statement, f"{where} DESC", OF_A_NAME, origin, before):
+                if self.name(step.was) != self.name(spelling):
+                    break
+                origin, before = step.was, step.id
+            self._origins[spelling] = origin
+        return self._origins[spelling]
 
     def renames(self) -> dict[str, str]:
-        return {row.spelling: row.name for row in self._rows.values() if row.spelling != row.name}
+        return {row.spelling: row.name for row in self._tables.each(Label, "spelling != name")}
 
-    def learn(self, spelling: str) -> str:
+    def learn(self, spelling: str, first_name: str = "", path: Sequence[str] = ()) -> str:
         """Its name. The first spelling of a label becomes that."""
-        if spelling not in self._rows:
-            self._keep(Label(spelling, self.name(spelling)))
+        row = self._row(spelling)
+        if not (row and row.spelling == spelling and (row.path or not path)):
+            first = row.first_name if row else first_name or spelling
+            name, leaf = row.name if row else self.name(first), folded(path[-1]) if path else ""
+            levels = as_text(path) if path else ""
+            self._keep(Label(spelling, name, first, levels, folded(spelling), leaf))
         return self.name(spelling)
 
     def learn_with_parents(self, spelling: str, path: Sequence[str]) -> str:
         """The spelling to keep. A name that another parent's child has gets its parents too."""
-        for level in path[:-1]:
-            self.learn(level)
-        for name, known in self._by_leaf.get(folded(path[-1]), {}).items():
-            if self._is_at(known, path):
-                self._keep(self._rows.get(spelling) or Label(spelling, name))
-                return spelling if self.name(spelling) == name else name
-        if self.path(self.name(spelling))[-2:-1] not in ([], [self.name(path[-2])]):
+        parents = list(map(self.learn, path[:-1]))
+        for known in self._tables.all(Label, "leaf != '' AND leaf = ?", folded(path[-1])):
+            if list(map(self.name, listed(known.path)[:-1])) == parents:
+                return (
+                    spelling if self.learn(spelling, known.spelling) == known.name else known.name
+                )
+        if self.path(self.name(spelling))[-2:-1] not in ([], parents[-1:]):
             spelling = "/".join(path)
-        self._keep(Label(spelling, self.name(spelling), as_text(path)))
+        self.learn(spelling, path=path)
         return spelling
 
     def path(self, name: str) -> list[str]:
         """Its levels by their present names."""
-        if not (path := self._paths.get(name)):
+        row = self._tables.first(Label, "name = ? AND path != '' ORDER BY spelling != name", name)
+        if row is None:
             return [name]
-        leaf = path[-1] if name.endswith(f"/{path[-1]}") else name
-        return [*map(self.name, path[:-1]), leaf]
+        *parents, leaf = listed(row.path)
+        return [*map(self.name, parents), leaf if name.endswith(f"/{leaf}") else name]
+
+    def at(self, path: Sequence[str]) -> str:
+        """The name of the label that a keyword with these levels stands for."""
+        rows = self._tables.all(Label, "leaf != '' AND leaf = ?", folded(path[-1]))
+        levels = list(map(self.name, path))
+        return next((row.name for row in rows if self.path(row.name) == levels), levels[-1])
 
     def paths(self) -> dict[str, tuple[str, ...]]:
-        return {name: tuple(self.path(name)) for name in self._paths}
+        rows = self._tables.all(Label, "path != ''")
+        return {row.name: tuple(self.path(row.name)) for row in rows}
 
-    def put(self, rows: Iterable[Label]) -> None:
-        for row in rows:
-            self._tables.put(row)
-        self._read()
+    def fold(self) -> list[str]:
+        """Give each the name that the log comes to. Returns the spellings whose name changed."""
+        said = self._tables.all(Statement, "place = 0 AND kind = ? ORDER BY id", OF_A_NAME)
+        for spelling in (name for one in said for name in (one.label, one.value)):
+            self.learn(spelling)
+        self._origins.clear()
+        latest, changed = {folded(one.label): one for one in said}, []
+        for row in self._tables.all(Label):
+            name = _last_name(row.spelling if row.key in latest else row.first_name, latest)
+            if name != row.name:
+                self._keep(row._replace(name=name))
+                changed.append(row.spelling)
+        return changed
 
-    def _is_at(self, known: Sequence[str], path: Sequence[str]) -> bool:
-        return list(map(self.name, known[:-1])) == list(map(self.name, path[:-1]))
+    def _row(self, spelling: str) -> Label | None:
+        if spelling not in self._rows:
+            where = "key = ? ORDER BY spelling != ?"
+            self._rows[spelling] = self._tables.first(Label, where, folded(spelling), spelling)
+        return self._rows[spelling]
 
     def _keep(self, row: Label) -> None:
-        if self._rows.get(row.spelling) != row:
-            self._tables.put(row)
-            self._note(row)
+        self.is_changed |= bool(row.path or row.name != row.spelling or self.knows(row.spelling))
+        self._tables.put(row)
+        self._rows.clear()
 
-    def _note(self, row: Label) -> None:
-        self._rows[row.spelling] = row
-        self._names[folded(row.spelling)] = row.name
-        if row.path and (row.name not in self._paths or row.spelling == row.name):
-            self._paths[row.name] = path = listed(row.path)
-            self._by_leaf.setdefault(folded(path[-1]), {})[row.name] = path
 
-    def _read(self) -> None:
-        self._rows, self._names, self._paths, self._by_leaf = {}, {}, {}, {}
-        for row in self._tables.each(Label):
-            self._note(row)
+def _last_name(name: str, latest: Mapping[str, Statement]) -> str:
+    """Two libraries' renames may form a ring, in which the latest counts."""
+    passed: list[Statement] = []
+    while (step := latest.get(folded(name))) and step not in passed:
+        passed.append(step)
+        name = step.value
+    return max(passed[passed.index(step) :]).value if step else name

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 
-from rcdh_keras.data.pictures import look_alike
+from rcdh_keras.data.decoding.photo_files import read_file
+from rcdh_keras.data.pictures import is_a_document, look_alike
+from rcdh_keras.errors import PhotoError
 from rcdh_keras.library.catalogue.catalogue import IS_IN, IS_OUT, Catalogue
 from rcdh_keras.library.catalogue.disk import Disk, Fingerprint, is_raw, stem
 from rcdh_keras.library.catalogue.listing import Listed, Listing
-from rcdh_keras.library.catalogue.records import EARLIER, IN, PRUNED, FileRecord
+from rcdh_keras.library.catalogue.records import EARLIER, IN, PRUNED, REMOVED, FileRecord
 from rcdh_keras.search.photo_places import is_upload
 
 CodesAgree = Callable[[FileRecord, Listed], bool]
@@ -94,6 +96,10 @@ class Matcher:
         known: FileRecord | None,
     ) -> Iterator[FileRecord]:
         """First those with this very picture, and then those with another version of it."""
+        if there and there[0].state == REMOVED and there[0].seen != file.seen:
+            # A copy that was kept may have taken the name of the one that was removed.
+            moved = self._moved(catalogue, file, seen, known)
+            yield from (one for one in moved if one.state == IN and one.stamp == file.stamp)
         for record in there:
             if record.picture == seen.picture or (
                 not record.picture and record.stamp == file.stamp
@@ -164,11 +170,11 @@ class Matcher:
     ) -> bool:
         if not record.picture:
             lies_elsewhere = record.stamp in self._listing.stamps
-            return not lies_elsewhere and self._codes_agree(record, file)
+            return not lies_elsewhere and self._codes_agree(record, file) and _is_a_photo(file)
         if known:
             return known.photo == record.photo
         is_another_shot = record.taken and seen.taken and record.taken != seen.taken
-        return not is_another_shot and look_alike(record.looks, seen.looks)
+        return not is_another_shot and look_alike(record.looks, seen.looks) and _is_a_photo(file)
 
     def _is_copied(self, record: FileRecord, file: Listed) -> bool:
         return (
@@ -180,7 +186,9 @@ class Matcher:
     @staticmethod
     def _joined(catalogue: Catalogue, record: FileRecord, known: FileRecord) -> FileRecord:
         """Copies that an earlier release indexed become one photo, unless both were edited."""
-        if record.photo == known.photo or all(catalogue.photo(p).edited for p in (record, known)):
+        if record.photo == known.photo or all(
+            catalogue.photo(p).is_edited for p in (record, known)
+        ):
             return record
         catalogue.join(record, known)
         return record._replace(photo=known.photo)
@@ -190,7 +198,17 @@ class Matcher:
         record = catalogue.new_record(file.id)
         if known is None:
             return record
-        return record._replace(photo=known.photo, said=known.said, written=known.written)
+        return record._replace(
+            photo=known.photo, said=known.said, heard=known.heard, written=known.written
+        )
+
+
+def _is_a_photo(file: Listed) -> bool:
+    """Pages and screenshots all look alike, so their looks prove nothing."""
+    try:
+        return not is_a_document(read_file(file.path))
+    except PhotoError:
+        return False
 
 
 def _repeats(keys: list[str]) -> set[int]:

@@ -2,6 +2,8 @@
 
 import contextlib
 import datetime
+import json
+import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 from PIL import ExifTags, Image
 
 from rcdh_keras.data.decoding import photo_files, raw
-from rcdh_keras.data.readers import xml_files
+from rcdh_keras.data.readers import keyword_fields, keywords, xml_files
 from rcdh_keras.data.readers.embedded import packets_in
 from rcdh_keras.data.readers.source import Source
 from rcdh_keras.errors import InputError
@@ -23,16 +25,18 @@ _TAKEN = (
     "{http://ns.adobe.com/xap/1.0/}CreateDate",
 )
 _TIME = re.compile(r"(\d{4})[:-](\d\d)[:-](\d\d)(?:[ T](\d\d):(\d\d)(?::(\d\d))?)?")
-_EXIF_RATING, _RAW_HEADER_BYTES = 0x4746, 2**18
+_EXIF_RATING, _XP_KEYWORDS, _RAW_HEADER_BYTES = 0x4746, 0x9C9E, 2**18
+INSIDE = "inside"
 
 
 class Metadata(NamedTuple):
     taken: str
     rating: int
     turn: int
+    keywords: str
 
 
-def metadata_of(data: bytes, sidecars: Sequence[str]) -> Metadata:
+def metadata_of(data: bytes, sidecars: Sequence[str], path: str) -> Metadata:
     """A sidecar counts before the photo's XMP, and that before its EXIF."""
     exif, packet = _embedded(data)
     fields = list(_xmp_fields(sidecars, packet))
@@ -45,7 +49,20 @@ def metadata_of(data: bytes, sidecars: Sequence[str]) -> Metadata:
         next(filter(None, map(_time, times)), ""),
         next((stars for stars in map(_stars, ratings) if stars is not None), 0),
         int(turn) if turn in range(2, 9) else 1,
+        keywords_of(path, sidecars, bool(packet or _XP_KEYWORDS in exif or b"8BIM" in data)),
     )
+
+
+def keywords_of(photo: str, sidecars: Sequence[str], may_have_some: bool = True) -> str:
+    """As a `FileRecord` has them: by the end of each sidecar's name, or "inside", its fields."""
+    found, start = {}, len(os.path.splitext(photo)[0])
+    for path in sidecars:
+        with contextlib.suppress(InputError, OSError):
+            found[path[start:]] = keyword_fields.fields_of(xml_files.parse(Source(Path(path))))
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        if photo and may_have_some and (inside := keywords.inside(Path(photo))):
+            found[INSIDE] = {INSIDE: inside}
+    return json.dumps(found, sort_keys=True) if found else "{}"
 
 
 def _embedded(data: bytes) -> tuple[dict[int, Any], bytes | str]:

@@ -72,6 +72,9 @@ class Tables:
     def next_number(self, kind: type[Record]) -> int:
         return int(self.column(f"SELECT max(number) FROM {TABLES[kind]}")[0] or 0) + 1
 
+    def last_row(self, kind: type[Record]) -> int:
+        return int(self.column(f"SELECT max(rowid) FROM {TABLES[kind]}")[0] or 0)
+
     def put(self, record: Record) -> None:
         kind = type(record)
         if (kind, record[0]) not in self.before:

@@ -7,7 +7,7 @@ from rcdh_keras.data.labelling.vocabulary import require_matching_names
 from rcdh_keras.data.long_lists import LongList
 from rcdh_keras.encoding.encoder import Encoder
 from rcdh_keras.errors import InputError
-from rcdh_keras.library import index_import, migrating
+from rcdh_keras.library import adopting, moving
 from rcdh_keras.library.indexing import pruning, text_coding
 from rcdh_keras.library.indexing.changes import Changes, Tally
 from rcdh_keras.library.indexing.importing import Import
@@ -41,10 +41,10 @@ def add(
             from rcdh_keras.library.retraining import warn_if_worse  # Imports Numba.
 
             warn_if_worse(photos, encoder)
-        photos, is_named = migrating.carry(store, encoder, photos, tally, source_wins), False
+        photos, is_named = moving.carry(store, encoder, photos, tally, source_wins), False
     (run := Import(store, encoder, photos, tally, is_named, source_wins and is_named)).run(tags)
     if prune:
-        store.change(index_import.keep_up)
+        store.change(adopting.keep_up)
         scope = pruning.scope_of(run)
         pruning.prune(store, [scope if is_named else scope._replace(folder="")], tally, True)
     pruning.report_displaced(store, tally)

@@ -10,13 +10,13 @@ from rcdh_keras.data.collection import Collection, require_inputs
 from rcdh_keras.data.decoding.photo_files import report_skipped
 from rcdh_keras.data.long_lists import LongList
 from rcdh_keras.encoding.encoder import Encoder
+from rcdh_keras.library.adopting import Wanted
 from rcdh_keras.library.catalogue import sources
 from rcdh_keras.library.catalogue.catalogue import Catalogue
 from rcdh_keras.library.catalogue.disk import Disk
 from rcdh_keras.library.catalogue.listing import Listing
 from rcdh_keras.library.catalogue.matching import Matcher
-from rcdh_keras.library.catalogue.statements import Statements
-from rcdh_keras.library.index_import import Wanted
+from rcdh_keras.library.catalogue.source_labels import SourceLabels
 from rcdh_keras.library.indexing import text_coding
 from rcdh_keras.library.indexing.changes import Tally, published
 from rcdh_keras.library.indexing.file_codes import Done, EncodedFile, FileEncoder
@@ -38,7 +38,7 @@ class Import:
     """It writes in parts. Photos are read and encoded while others may write.
 
     Args:
-        is_named, wins: As for `Statements`.
+        is_named, wins: As for `SourceLabels`.
     """
 
     def __init__(
@@ -54,7 +54,9 @@ class Import:
         require_inputs(inputs, encoder.vector_width, "The encoder")
         self._store, self._encoder, self._tally, disk = store, encoder, tally, Disk()
         self.contents = contents = contents_of(photos, encoder.label_names or [])
-        self.statements = Statements(contents.labels, len(contents.listing.files), is_named, wins)
+        self.source_labels = SourceLabels(
+            contents.labels, len(contents.listing.files), is_named, wins
+        )
         self._file_encoder = FileEncoder(store, encoder, contents.vectors, disk)
         self._matcher = Matcher(contents.listing, disk, is_named)
         self._judges: list[str] = []
@@ -69,7 +71,7 @@ class Import:
             snapshot = sources.taken(origin, folder, count)
         begin = functools.partial(self._begin, tags=tags)
         is_new = store.change(begin, PendingCodes(encoder, labels), self._wanted)
-        plan = Plan(store, listing, self.statements, text_coding.sample(store, encoder, count))
+        plan = Plan(store, listing, self.source_labels, text_coding.sample(store, encoder, count))
         self._tally.unchanged += plan.unchanged
         self._is_large = len(plan) > _MOST_A_PART
         home = None if isinstance(store, DryRunStore) else store.home
@@ -89,24 +91,23 @@ class Import:
         problems = self._file_encoder.problems | plan.refused
         self._tally.displaced |= self._matcher.displaced
         self._tally.paths["skipped"] += problems
-        self.statements.report()
+        self.source_labels.report()
         report_skipped(problems, count)
         # A list's folder holds all of its files, so it must not grow to hold a refused link's.
         if origin and folder and not plan.refused:
-            read = self.statements.source, folder, "" if problems else snapshot
+            read = self.source_labels.source, folder, "" if problems else snapshot
             store.change(lambda catalogue, _: sources.note_as_read(catalogue, *read), ids=())
-        if is_new and folder:
-            store.copy(at_once=True)
+        store.copy(at_once=bool(is_new and folder))
 
     def _begin(self, catalogue: Catalogue, _index: Index, tags: str | None) -> bool:
         """Whether the source is a new one."""
-        statements, encoder = self.statements, self._encoder
+        source_labels, encoder = self.source_labels, self._encoder
         for name in encoder.predicted_labels:
             catalogue.labels.learn(name)
-        statements.learn_labels(catalogue)
+        source_labels.learn_labels(catalogue)
         source, is_new = sources.remember(catalogue, self.contents.origin, tags)
-        statements.source, statements.tags = source.number, tags or ""
-        statements.usual_tags = source.tags or encoder.usual_tags
+        source_labels.source, source_labels.tags = source.number, tags or ""
+        source_labels.usual_tags = source.tags or encoder.usual_tags
         is_open = not source.tags and encoder.usual_tags == "all"
         self._judges = encoder.predicted_labels if is_open else []
         return is_new
@@ -141,7 +142,7 @@ class Import:
             return
         pending = PendingCodes(self._encoder, self.contents.labels, self._is_large)
         reconciler = Reconciler(
-            self._matcher, self.statements, self._file_encoder, pending, self._judges
+            self._matcher, self.source_labels, self._file_encoder, pending, self._judges
         )
         kinds = self._store.change(
             functools.partial(reconciler.reconcile, part=part), pending, self._wanted

@@ -15,7 +15,7 @@ from rcdh_keras.library.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.library.catalogue.disk import Fingerprint
 from rcdh_keras.library.catalogue.listing import Listed, Listing, Page, Spool, packed, pages_of
 from rcdh_keras.library.catalogue.records import EARLIER, IN, PRUNED, FileRecord
-from rcdh_keras.library.catalogue.statements import Statements
+from rcdh_keras.library.catalogue.source_labels import SourceLabels
 from rcdh_keras.library.entries import as_collection
 from rcdh_keras.library.store import Store
 from rcdh_keras.progress import announce, progress_bar
@@ -133,9 +133,9 @@ class Plan:
     """
 
     def __init__(
-        self, store: Store, listing: Listing, statements: Statements, sample: Container[int]
+        self, store: Store, listing: Listing, source_labels: SourceLabels, sample: Container[int]
     ) -> None:
-        self._listing, self._statements, self._sample = listing, statements, sample
+        self._listing, self._source_labels, self._sample = listing, source_labels, sample
         self.stages, self.unchanged, self._has_changed_files = (Stage(), Stage()), 0, False
         self.refused: dict[str, str] = {}
         self._unlisted = store.read(lambda catalogue, _: catalogue.count("1"))
@@ -144,7 +144,7 @@ class Plan:
             return
         start = 0
         for files in listing.files.chunks():
-            if not statements.is_named:
+            if not source_labels.is_named:
                 self.refused |= store.read(functools.partial(_linked_out, files=files))
             self._sort(files, store.read(functools.partial(self._places_at, files=files)), start)
             start += len(files)
@@ -195,7 +195,7 @@ class Plan:
             self._has_changed_files = True
             return file
         needs_codes = record.state == PRUNED or (record.waiting and record.state == IN)
-        if not needs_codes and self._statements.change_nothing(record, file):
+        if not needs_codes and self._source_labels.change_nothing(record, file):
             self.unchanged += record.state == IN
             return None
         return file._replace(

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from rcdh_keras.errors import some
 from rcdh_keras.library.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.library.catalogue.disk import Disk, is_raw
-from rcdh_keras.library.catalogue.history import Undo
 from rcdh_keras.library.catalogue.listing import TextSet
+from rcdh_keras.library.catalogue.log import Draft
 from rcdh_keras.library.catalogue.records import PRUNED, FileRecord
 from rcdh_keras.library.catalogue.tables import in_steps
 from rcdh_keras.library.indexing.changes import Tally
@@ -40,7 +40,7 @@ class Scope(NamedTuple):
 
 
 def scope_of(run: Import) -> Scope:
-    listing, source = run.contents.listing, run.statements.source
+    listing, source = run.contents.listing, run.source_labels.source
     if listing.of_vectors:
         return Scope(run.contents.folder, source, TextSet(file.id for file in listing.files), True)
     return Scope(run.contents.folder, source, TextSet(f.real for f in listing.files if f.stamp))
@@ -89,14 +89,14 @@ def report_displaced(store: Store, tally: Tally) -> None:
     def out(catalogue: Catalogue, _index: Index) -> list[str]:
         records = catalogue.among(FileRecord, "number", tally.displaced, f"state = {PRUNED}")
         return [
-            record.path for record in records if record.unsure or catalogue.photo(record).edited
+            record.path for record in records if record.unsure or catalogue.photo(record).is_edited
         ]
 
     if tally.displaced and (edited := store.read(out)):
         warnings.warn(
-            f"{len(edited):,} files that were tagged now hold another photo: "
-            f"{some(edited, 5, _LONGEST_PATH)}. The edits are kept, should the earlier photos "
-            "come back.",
+            f"{len(edited):,} files that were tagged now hold another picture: "
+            f"{some(edited, 5, _LONGEST_PATH)}. The edits stay with the earlier pictures. If a "
+            "file still shows the same, run `rcdh labels INDEX --hand-over ID`.",
             stacklevel=3,
         )
 
@@ -104,7 +104,7 @@ def report_displaced(store: Store, tally: Tally) -> None:
 def _drop(
     lost: list[FileRecord], disk: Disk, is_named: bool, catalogue: Catalogue, _index: Index
 ) -> list[str]:
-    undo, paths = Undo(), []
+    draft, paths = Draft(catalogue), []
     for record in lost:
         if (now := catalogue.record(record.id)) and now.file == record.file:
             # An earlier release gave a RAW file and its JPEG an entry each.
@@ -112,9 +112,9 @@ def _drop(
             for twin in catalogue.among(FileRecord, "real", twins, IS_IN)[:1]:
                 catalogue.join(now, twin)
                 now = now._replace(photo=twin.photo)
-            undo.set_state(catalogue, now, PRUNED)
+            draft.set_state(now, PRUNED)
             paths.append(now.path or str(now.id))
-    undo.log(catalogue, "Pruned", by_a_person=is_named)
+    draft.close("Pruned", by_a_person=is_named)
     return paths
 
 

@@ -3,17 +3,19 @@
 import functools
 import itertools
 import math
+import time
 
 import numpy as np
 
 from rcdh_keras.data.labelling.labels import SHARE_OF_A_QUICK_TAGGER
 from rcdh_keras.library.catalogue.catalogue import Catalogue
-from rcdh_keras.library.catalogue.history import Undo
+from rcdh_keras.library.catalogue.log import Draft
 from rcdh_keras.library.catalogue.matching import Matcher
 from rcdh_keras.library.catalogue.records import IN, REMOVED, FileRecord, listed
-from rcdh_keras.library.catalogue.statements import Statements
+from rcdh_keras.library.catalogue.source_labels import Drafts, SourceLabels
 from rcdh_keras.library.chances import Chances
 from rcdh_keras.library.indexing.file_codes import EncodedFile, FileEncoder
+from rcdh_keras.library.sidecars import news
 from rcdh_keras.library.syncing import PendingCodes
 from rcdh_keras.models.tags import batches_of
 from rcdh_keras.search.entry import Entry, Id, Prediction
@@ -34,19 +36,24 @@ class Reconciler:
     def __init__(
         self,
         matcher: Matcher,
-        statements: Statements,
+        source_labels: SourceLabels,
         file_encoder: FileEncoder,
         pending: PendingCodes,
         learnt: list[str],
     ) -> None:
-        self._matcher, self._statements, self._file_encoder = matcher, statements, file_encoder
+        self._matcher, self._source_labels, self._file_encoder = (
+            matcher,
+            source_labels,
+            file_encoder,
+        )
         self._pending, self._learnt = pending, learnt
 
     def reconcile(
         self, catalogue: Catalogue, index: Index, part: list[EncodedFile]
     ) -> list[str | None]:
         """For each file, the kind of its change."""
-        self._catalogue, self._index, self._undo = catalogue, index, Undo()
+        self._catalogue, self._index = catalogue, index
+        self._drafts = Drafts(Draft(catalogue), Draft(catalogue))
         self._chances = Chances(index, self._learnt)
         self._pending.new.clear()
         kinds: list[str | None] = []
@@ -58,21 +65,25 @@ class Reconciler:
                 new.append(one)
                 continue
             kinds += self._add(new)
-            before, record = self._match(one)
-            kinds.append(self._kind(before, record))
+            kind, record = self._match(one)
+            kinds.append(kind)
             taken.add(record.id)
             new = []
         kinds += self._add(new)
-        self._undo.log(catalogue, "A source relabelled", by_a_person=False)
+        self._drafts.close()
         return kinds
 
     def _add(self, new: list[EncodedFile]) -> list[str]:
         """What `_match` does for strangers, at a tenth of its cost."""
         if not new:
             return []
-        catalogue, statements, source = self._catalogue, self._statements, self._statements.source
+        catalogue, source_labels, source = (
+            self._catalogue,
+            self._source_labels,
+            self._source_labels.source,
+        )
         used = set(itertools.chain.from_iterable(one.file.labels for one in new))
-        names = {name: catalogue.labels.name(statements.spellings[name]) for name in used}
+        names = {name: catalogue.labels.name(source_labels.spellings[name]) for name in used}
         is_as_given = all(name == given for given, name in names.items())
         entries = [one.codes for one in new if one.codes]
         for file, _, entry in new if entries else ():
@@ -81,27 +92,30 @@ class Reconciler:
                 file.labels if is_as_given else dict.fromkeys(names[n] for n in file.labels)
             )
             self._pending.new[file.id] = entry
-        usual = statements.tags or statements.usual_tags
+        usual = source_labels.tags or source_labels.usual_tags
         uses = self._uses(entries, usual) if entries else [usual] * len(new)
         for entry, use in zip(entries, uses, strict=False):
             if entry.prediction and entry.prediction.tags != use:
                 entry.prediction = Prediction(use, entry.prediction.packed)
-        records = []
+        records, now = [], time.time_ns()
         for number, (file, seen, _), use in zip(
             itertools.count(catalogue.next_number(FileRecord)), new, uses
         ):
             link = "" if file.path == file.real else file.path
             where = number, number, file.id, IN, 0, file.real, link, file.stamp, file.seen
-            said = "", source, statements.said(file), 0, "", "", use
+            said = "", source, source_labels.said(file), now if file.labels else 0, 0, "", use
             records.append(tuple.__new__(FileRecord, where + seen + said))
         catalogue.store_new(records)
         return ["encoded"] * len(new)
 
-    def _match(self, one: EncodedFile) -> tuple[FileRecord | None, FileRecord]:
+    def _match(self, one: EncodedFile) -> tuple[str | None, FileRecord]:
         catalogue, (file, seen, codes) = self._catalogue, one
         agrees = functools.partial(self._file_encoder.agrees, self._index, one)
         before, record = self._matcher.reconcile(catalogue, file, seen, agrees)
-        record = self._statements.apply(catalogue, before, record, file, self._undo)
+        was = catalogue.shown(before).labels if before else []
+        record = self._source_labels.apply(catalogue, before, record, file, self._drafts)
+        if before and (self._source_labels.of_keywords or record.written):
+            record = news.take_in(catalogue, self._drafts.usual, record, before.keywords)
         if record.state == IN:
             record = record._replace(id=catalogue.free_id(record), waiting=False)
             if codes:
@@ -109,7 +123,7 @@ class Reconciler:
                 if not before or before.waiting or before.said != record.said:
                     tagged = codes.changed(labels=catalogue.labels.names(listed(record.said)))
                     record = record._replace(tags=self._uses([tagged], record.tags)[0])
-        return before, catalogue.store(record)
+        return self._kind(before, was, catalogue.store(record)), record
 
     def _uses(self, entries: list[Entry], usual: str) -> list[str]:
         """Of their tags."""
@@ -119,11 +133,11 @@ class Reconciler:
         for part in (entries[rows] for rows in batches_of(len(entries))):
             scores = self._chances.predicted(part)
             tags = self._chances.tags([entry.labels for entry in part], scores)
-            judged = uses_of_tags(scores, tags, self._statements.of_keywords)
+            judged = uses_of_tags(scores, tags, self._source_labels.of_keywords)
             uses += (u if t else usual for u, t in zip(judged, tags.sum(1).tolist(), strict=True))
         return uses
 
-    def _kind(self, before: FileRecord | None, now: FileRecord) -> str | None:
+    def _kind(self, before: FileRecord | None, labels: list[str], now: FileRecord) -> str | None:
         if now.state == REMOVED:
             return None
         if before is None or before.waiting:
@@ -137,7 +151,7 @@ class Reconciler:
             return "encoded"
         if before.real != now.real:
             return "moved"
-        names = [{*self._catalogue.shown(one).labels} for one in (before, now)]
+        names = {*labels}, {*self._catalogue.shown(now).labels}
         is_rated = before.picture and (before.rating, before.taken) != (now.rating, now.taken)
         is_used_anew = before.tags and before.tags != now.tags
         return "relabelled" if names[0] != names[1] or is_rated or is_used_anew else "unchanged"

@@ -53,6 +53,7 @@ def update(store: Store, prune: bool) -> Changes:
         warnings.warn(
             notice.replace("Run `rcdh update`.", "Their files are missing."), stacklevel=3
         )
+    store.copy(at_once=False)
     # Several sources may list one photo.
     changed = {path for kind in ("encoded", "relabelled", "moved") for path in tally.paths[kind]}
     tally.unchanged = store.read(lambda catalogue, _: catalogue.count()) - len(changed)

@@ -188,8 +188,9 @@ class Understood:
 
 def understand(index: Index, encoder: Encoder, words: Texts, without: Texts) -> Understood:
     renames = notes.renames(index.notes)
-    known = [*encoder.predicted_labels, *index.label_names, *notes.parents(index.notes)]
-    names = {name: renames.get(name, name) for name in [*known, *renames.values()]}
+    known = [*encoder.predicted_labels, *notes.labels_in_use(index), *notes.parents(index.notes)]
+    names = {name: renames.get(name, name) for name in known}
+    names |= {name: name for name in names.values()}
     takes_text = bool(encoder.text_width and (index.text_width or not len(index)))
     try:
         return QueryParser(names, functools.partial(_files, index), takes_text).read(words, without)

@@ -52,9 +52,9 @@ def chosen(
 ) -> list[dict[str, Any]]:
     """As `Library.questions`."""
     chances = Chances(index, encoder.predicted_labels)
-    spellings = {folded(name): name for name in (*index.label_names, *chances.columns)}
+    spellings = {folded(name): name for name in (*notes.labels_in_use(index), *chances.columns)}
     renames = notes.renames(index.notes)
-    known = {*index.label_names, *chances.columns}
+    known = {*notes.labels_in_use(index), *chances.columns}
     asked = [name if name in known else spellings.get(folded(name), name) for name in labels]
     asked = list(dict.fromkeys(renames.get(name, name) for name in asked))
     asked = asked or [*chances.columns, *_labels_by_name(index, encoder, chances)]

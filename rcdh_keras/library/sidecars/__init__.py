@@ -1,1 +1,1 @@
-"""Writes labels to XMP sidecars, for other photo tools."""
+"""Writes labels to XMP sidecars, and takes in what other photo tools change in them."""

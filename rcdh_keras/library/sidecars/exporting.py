@@ -1,123 +1,115 @@
 """Writes a library's labels to XMP sidecars, for other photo tools."""
 
-import contextlib
 import functools
+import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
-from rcdh_keras.errors import InputError
+from rcdh_keras.data.readers.keyword_fields import FIELDS, in_field
+from rcdh_keras.errors import InputError, some
+from rcdh_keras.library.catalogue import log
 from rcdh_keras.library.catalogue.catalogue import IS_IN, Catalogue
 from rcdh_keras.library.catalogue.disk import Disk
-from rcdh_keras.library.catalogue.records import FileRecord, Photo, as_text, listed
+from rcdh_keras.library.catalogue.history import RELABELLED
+from rcdh_keras.library.catalogue.metadata import keywords_of
+from rcdh_keras.library.catalogue.records import FileRecord, as_text, listed
 from rcdh_keras.library.catalogue.tables import in_steps
 from rcdh_keras.library.entries import NotIndexedError
-from rcdh_keras.library.sidecars import xmp
+from rcdh_keras.library.sidecars import news, xmp
 from rcdh_keras.library.store import DryRunStore, Store
 from rcdh_keras.progress import progress_bar
 from rcdh_keras.search.entry import Id
 from rcdh_keras.search.interface import Index
 from rcdh_keras.search.photo_places import is_upload
 
-_PHOTOS_A_PART, _MOST_NAMED = 256, 10
-_Labelled = tuple[FileRecord, list[str], set[str]]  # With what `_labels` gives.
+_PHOTOS_A_PART, _MOST_NAMED = 64, 10
 
 
 def write_sidecars(store: Store, suggest: Callable[[Id], list[str]] | None) -> list[Path]:
     """Returns those that changed. A warning names the photos that got none."""
-    numbers = store.change(
-        lambda catalogue, _: [n for n, real in catalogue.numbered("real") if real]
-    )
-    disk, changed, problems = Disk(), dict[Path, None](), list[str]()
-
-    def write(files: xmp.Sidecars, labelled: _Labelled, written: dict[int, str]) -> list[Path]:
-        record, wanted, unwanted = labelled
-        done: list[Path] = []
-        if not (wanted or unwanted):
-            return done
-        try:
-            if disk.has_left(record):
-                raise InputError("it is missing, or has changed since `rcdh update`")
-            for file, content in files.changed(record.path, wanted, unwanted).items():
-                written[record.number] = _old_or_new(record, wanted)
-                if not isinstance(store, DryRunStore):
-                    xmp.write(file, content)
-                done.append(file)
-            written |= {record.number: as_text(wanted)} if done else {}
-        except (InputError, OSError) as error:
-            if not done:
-                written.pop(record.number, None)
-            problems.append(_problem(record, error) + "".join(f", except {f.name}" for f in done))
-        return done
-
+    numbers = store.change(lambda own, _: [n for n, real in own.numbered("real") if real])
+    writer = _Writer(isinstance(store, DryRunStore))
     with progress_bar("Writing sidecars", len(numbers)) as advance:
         for part in in_steps(numbers, _PHOTOS_A_PART):
-            files, records = store.read(functools.partial(_read, part, disk))
-            records = [*_with_suggestions(records, suggest, problems)] if suggest else records
-            with _noting(store, records if suggest else []) as written:
-                for one in records:
-                    changed |= dict.fromkeys(write(files, one, written))
+            records = store.read(functools.partial(_records, part))
+            guesses = {
+                one.number: writer.guesses(one, suggest) for one in records if not is_upload(one.id)
+            }
+            store.change(functools.partial(writer.write_all, guesses))
             advance(len(part))
-    if problems:
-        heading = f"Wrote no sidecar for {len(problems):,} photos, such as:"
-        warnings.warn("\n  ".join([heading, *problems[:_MOST_NAMED]]), stacklevel=3)
-    return list(changed)
+    writer.report()
+    return list(writer.changed)
 
 
-def _read(
-    numbers: tuple[int, ...], disk: Disk, catalogue: Catalogue, _index: Index
-) -> tuple[xmp.Sidecars, list[_Labelled]]:
-    records = [
-        p for p in catalogue.among(FileRecord, "number", numbers, IS_IN) if not is_upload(p.id)
-    ]
-    photos = catalogue.photos_of(records)
-    found = [(record, *_labels(catalogue, record, photos[record.photo])) for record in records]
-    return xmp.Sidecars(catalogue.labels, disk), found
+def _records(numbers: tuple[int, ...], catalogue: Catalogue, _index: Index) -> list[FileRecord]:
+    return catalogue.among(FileRecord, "number", numbers, IS_IN)
 
 
-def _labels(catalogue: Catalogue, record: FileRecord, photo: Photo) -> tuple[list[str], set[str]]:
-    """Its own, and those that have been taken off."""
-    wanted = catalogue.shown(record, photo).labels
-    known = [*catalogue.verdicts(photo), *catalogue.labels.names(listed(record.written))]
-    return wanted, {*known} - {*wanted}
+class _Writer:
+    """It works in a transaction, so that no edit comes between reading a file and writing it."""
 
+    def __init__(self, is_dry: bool) -> None:
+        self._is_dry, self._disk = is_dry, Disk()
+        self._problems: list[str] = []
+        self._unheld: dict[str, set[str]] = {}
+        self.changed: dict[Path, None] = {}
 
-def _with_suggestions(
-    records: list[_Labelled], suggest: Callable[[Id], list[str]], problems: list[str]
-) -> Iterator[_Labelled]:
-    for record, wanted, unwanted in records:
+    def guesses(self, record: FileRecord, suggest: Callable[[Id], list[str]] | None) -> list[str]:
         try:
-            yield record, wanted + ([] if record.waiting else suggest(record.id)), unwanted
-        except NotIndexedError as error:  # It has been removed, or its file has gone.
-            problems.append(_problem(record, error))
+            return suggest(record.id) if suggest and not record.waiting else []
+        except NotIndexedError:  # It has been removed, or its file has gone.
+            return []
 
+    def write_all(self, guesses: dict[int, list[str]], catalogue: Catalogue, _index: Index) -> None:
+        draft = log.Draft(catalogue)
+        for record in catalogue.among(FileRecord, "number", guesses, IS_IN):
+            try:
+                self._write(catalogue, draft, record, guesses[record.number])
+            except (InputError, OSError) as error:
+                self._problems.append(
+                    f"{record.path} ({getattr(error, 'strerror', None) or error})"
+                )
+        draft.close(RELABELLED, by_a_person=False)
 
-def _old_or_new(record: FileRecord, new: list[str]) -> str:
-    """What its sidecars may hold of ours, until all of them have been written."""
-    return as_text([*listed(record.written), *new])
+    def report(self) -> None:
+        if self._problems:
+            heading = f"Wrote no sidecar for {len(self._problems):,} photos, such as:"
+            warnings.warn("\n  ".join([heading, *self._problems[:_MOST_NAMED]]), stacklevel=4)
+        for field, names in self._unheld.items():
+            warnings.warn(
+                f"The field {field} cannot hold {some(sorted(names))}, since {FIELDS[field]} parts "
+                "its levels. A tool that reads only that field will not show them.",
+                stacklevel=4,
+            )
 
-
-def _problem(record: FileRecord, error: Exception) -> str:
-    return f"{record.path} ({getattr(error, 'strerror', None) or error})"
-
-
-@contextlib.contextmanager
-def _noting(store: Store, ahead: list[_Labelled]) -> Iterator[dict[int, str]]:
-    """Stores what the block says that each record's sidecars got, also if it fails.
-
-    Args:
-        ahead: Noted before the block too, or after a kill their suggestions would pass for tags.
-    """
-    written: dict[int, str] = {}
-    if either := {record.number: _old_or_new(record, new) for record, new, _ in ahead if new}:
-        store.change(functools.partial(_note, either))
-    try:
-        yield written
-    finally:
-        earlier = {record.number: record.written for record, new, _ in ahead if new}
-        store.change(functools.partial(_note, earlier | written))
-
-
-def _note(written: dict[int, str], catalogue: Catalogue, _index: Index) -> None:
-    for record in catalogue.among(FileRecord, "number", written):
-        catalogue.put(record._replace(written=written[record.number]))
+    def _write(
+        self, catalogue: Catalogue, draft: log.Draft, record: FileRecord, guesses: list[str]
+    ) -> None:
+        disk, labels, photo = self._disk, catalogue.labels, record.path
+        if not (catalogue.verdicts(record) or guesses or record.written):
+            return
+        if disk.has_left(record):
+            raise InputError("it is missing, or has changed since `rcdh update`")
+        if (found := keywords_of(photo, disk.sidecars(photo))) != record.keywords:
+            record = news.take_in(
+                catalogue, draft, record._replace(keywords=found), record.keywords
+            )
+            catalogue.store(record)
+        wanted, absent = catalogue.shown(record)
+        spoken = [*(one for one, _ in catalogue.verdicts(record).values()), *listed(record.written)]
+        guesses = [name for name in guesses if name not in wanted and name not in absent]
+        parts = wanted, set(labels.names(spoken)) - {*wanted}, guesses, log.now(catalogue)
+        changed = xmp.Sidecars(labels, disk).changed(photo, *parts)
+        for file, content in changed.items():
+            if not self._is_dry:
+                xmp.write(file, content, photo)
+            self.changed[file] = None
+        if changed:
+            files = list(dict.fromkeys([*disk.sidecars(photo), *map(str, changed)]))
+            catalogue.put(
+                record._replace(keywords=keywords_of(photo, files), written=as_text(wanted))
+            )
+            for name, field in itertools.product(wanted, FIELDS):
+                if not in_field(field, labels.path(name)):
+                    self._unheld.setdefault(field, set()).add(name)

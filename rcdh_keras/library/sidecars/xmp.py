@@ -1,18 +1,22 @@
 """Writes a photo's labels into its XMP sidecars, and changes nothing else in them."""
 
+import contextlib
+import json
 import os
 import re
-import shutil
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from lxml import etree
+from PIL import ExifTags, Image, IptcImagePlugin
 
 from rcdh_keras import storage
-from rcdh_keras.data.labelling.names import label
+from rcdh_keras.data.decoding.photo_files import stated_turn
 from rcdh_keras.data.readers import hierarchy, keyword_fields, keywords
-from rcdh_keras.data.readers.keyword_fields import parts_of
+from rcdh_keras.data.readers.embedded import embedded_in
+from rcdh_keras.data.readers.keyword_fields import FIELDS, MARK, Mark, in_field, parts_of
+from rcdh_keras.data.readers.keywords import utf8_or_western
 from rcdh_keras.errors import InputError
 from rcdh_keras.library.catalogue.disk import Disk, is_raw, stem
 from rcdh_keras.library.catalogue.labels import Labels
@@ -23,12 +27,21 @@ _EMPTY = (
     b'<x:xmpmeta xmlns:x="adobe:ns:meta/">\n <rdf:RDF xmlns:rdf="%s">\n </rdf:RDF>\n</x:xmpmeta>'
     % _RDF[1:-1].encode()
 )
-# Each field's prefix, namespace, name and kind of list, and the mark between its levels.
-_FIELDS = (
-    ("dc", "http://purl.org/dc/elements/1.1/", "subject", "Bag", ""),
-    ("lr", "http://ns.adobe.com/lightroom/1.0/", "hierarchicalSubject", "Bag", "|"),
-    ("digiKam", "http://www.digikam.org/ns/1.0/", "TagsList", "Seq", "/"),
-)
+_DC = "http://purl.org/dc/elements/1.1/"
+# Each field's prefix, namespace and kind of list.
+_FORMS = {
+    "subject": ("dc", _DC, "Bag"),
+    "hierarchicalSubject": ("lr", "http://ns.adobe.com/lightroom/1.0/", "Bag"),
+    "TagsList": ("digiKam", "http://www.digikam.org/ns/1.0/", "Seq"),
+}
+_LANGUAGE = "{http://www.w3.org/XML/1998/namespace}lang"
+_ORIENTATION = "{http://ns.adobe.com/tiff/1.0/}Orientation"
+# For each Dublin Core field, its kind of list, its IPTC record and its EXIF tag.
+_CREDITS = {
+    "description": ("Alt", (2, 120), ExifTags.Base.ImageDescription),
+    "creator": ("Seq", (2, 80), ExifTags.Base.Artist),
+    "rights": ("Alt", (2, 116), ExifTags.Base.Copyright),
+}
 
 
 class Document:
@@ -49,25 +62,51 @@ class Document:
         found = keyword_fields.in_xmp(self._root)
         return None if found is None else list(map(hierarchy.levels, found))
 
-    def change(self, is_dropped: Callable[[Levels], bool], added: Sequence[Levels]) -> None:
-        """Every keyword then stands in all three fields, since each tool reads its own."""
-        kept = [path for path in self.keywords() or () if not is_dropped(path)]
-        gone = [path for path in self.keywords() or () if is_dropped(path)]
-        paths = list(dict.fromkeys([*kept, *added]))
-        for prefix, namespace, name, kind, mark in _FIELDS:
+    def mark(self) -> Mark:
+        return keyword_fields.mark_in(keyword_fields.fields_of(self._root))
+
+    def holds(self, mark: Mark) -> bool:
+        """Whether writing these would change no keyword, and no mark of a suggestion."""
+        fields, paths = keyword_fields.fields_of(self._root), [*mark.keywords, *mark.suggested]
+        if not mark.suggested and "mark" not in fields:
+            return (self.keywords() or []) == list(mark.keywords)
+        is_full = all(
+            {in_field(n, path) for path in paths} - {""} == {*fields.get(n, ())} for n in FIELDS
+        )
+        return is_full and self.mark()[1:] == mark[1:]
+
+    def set_keywords(self, mark: Mark) -> None:
+        """Each then stands in all three fields, since each tool reads its own."""
+        for name, (prefix, namespace, kind) in _FORMS.items():
             items = self._list(prefix, namespace, name, kind)
-            wanted = [_written(path, mark) for path in paths]
-            unwanted = {_written(path, mark) for path in gone} - {*wanted}
-            for item in items.findall(f"{_RDF}li"):
-                if label(item.text or "") in unwanted:
-                    items.remove(item)
-            there = {label(item.text or "") for item in items.findall(f"{_RDF}li")}
-            for text in dict.fromkeys(text for text in wanted if text and text not in there):
+            texts = (in_field(name, path) for path in (*mark.keywords, *mark.suggested))
+            own = [one for one in items if (one.text or "").startswith(keyword_fields.PROGRAMS_OWN)]
+            items[:], items.text = own, None
+            for text in filter(None, dict.fromkeys(texts)):
                 try:
                     etree.SubElement(items, f"{_RDF}li").text = text
                 except ValueError:
                     raise InputError(f"XML cannot hold the label {text!r}") from None
             etree.indent(items, " ", level=4)
+        self.drop(MARK)
+        home, namespace = self._rdf.find(f"{_RDF}Description"), MARK[1:].partition("}")[0]
+        etree.SubElement(home, MARK, nsmap={"rcdh": namespace}).text = json.dumps(mark)
+
+    def drop(self, tag: str) -> None:
+        etree.strip_attributes(self._root, tag)
+        etree.strip_elements(self._root, tag)
+
+    def add_credits(self, image: Any) -> None:
+        """Those of IPTC and EXIF that it lacks. Beside a sidecar, digiKam reads no others."""
+        iptc, exif = IptcImagePlugin.getiptcinfo(image) or {}, image.getexif()
+        for name, (kind, record, tag) in _CREDITS.items():
+            # Pillow reads EXIF as Latin-1.
+            value = iptc.get(record) or str(exif.get(tag, "")).encode("latin-1", "replace")
+            text = utf8_or_western(value if isinstance(value, bytes) else b"; ".join(value))
+            text = "".join(letter for letter in text if letter >= " " or letter == "\n").strip()
+            if text and not len(items := self._list("dc", _DC, name, kind)):
+                language = {_LANGUAGE: "x-default"} if kind == "Alt" else {}
+                etree.SubElement(items, f"{_RDF}li", language).text = text
 
     def content(self) -> bytes:
         tree = self._root.getroottree()
@@ -88,23 +127,20 @@ class Document:
         return items
 
 
-def _written(path: Levels, mark: str) -> str:
-    """Empty if the field would take a level for two."""
-    if not mark:
-        return path[-1]
-    return "" if any(mark in level for level in path) else mark.join(path)
-
-
 # Gives a photo's labels to its XMP sidecars.
 
 
 class Sidecars:
     def __init__(self, labels: Labels, disk: Disk) -> None:
         self._labels, self._disk = labels, disk
-        self._by_path = {path: name for name, path in labels.paths().items()}
 
     def changed(
-        self, photo: str, wanted: list[str], unwanted: Collection[str]
+        self,
+        photo: str,
+        wanted: list[str],
+        unwanted: Collection[str],
+        suggested: list[str],
+        clock: int,
     ) -> dict[Path, bytes]:
         """The new content of each one that needs it. Keywords of neither kind stay."""
         documents = {file: _read(file) for file in self._files_of(photo)}
@@ -112,29 +148,41 @@ class Sidecars:
         # A sidecar hides the keywords inside the photo, so a new one begins with them.
         usual = next((found for found in stated if found is not None), None)
         has_one, usual = usual is not None, self._inside(photo) if usual is None else usual
+        known, labels = {*wanted, *unwanted}, self._labels
 
-        known = {*wanted, *unwanted}
-
-        def is_a_list(path: Levels) -> bool:
-            """One keyword that was read as several labels, which are written in its place."""
-            parts = set(map(self._labels.name, parts_of(hierarchy.joined(*path))))
-            return len(parts) > 1 and parts <= known and self._name(path) not in known
-
-        def is_dropped(path: Levels) -> bool:
-            is_renamed = self._present(path) != path or is_a_list(path)
-            return is_renamed or (self._name(path) in unwanted and self._name(path) not in wanted)
+        def is_kept(path: Levels) -> bool:
+            """One keyword that was read as several labels gives way to those."""
+            parts = set(map(labels.name, parts_of(hierarchy.joined(*path))))
+            is_a_list = len(parts) > 1 and parts <= known and labels.at(path) not in known
+            return not is_a_list and (labels.at(path) in wanted or labels.at(path) not in unwanted)
 
         changed = {}
         for file, document in documents.items():
             paths = usual if (own := document.keywords()) is None else own
-            kept = [self._present(path) for path in paths if not is_a_list(path)]
-            kept = [p for p in kept if self._name(p) in wanted or self._name(p) not in unwanted]
-            names = set(map(self._name, kept))
-            now = kept + [tuple(self._labels.path(name)) for name in wanted if name not in names]
-            if now != paths or (own is None and has_one and now):
-                document.change(is_dropped, now)
+            kept = list(dict.fromkeys(map(self._present, filter(is_kept, paths))))
+            names = set(map(labels.at, kept))
+            new, guesses = (
+                [tuple(labels.path(n)) for n in some if n not in names]
+                for some in (wanted, suggested)
+            )
+            mark = Mark(clock, kept + new, guesses)
+            is_needless = own is None and not has_one and not guesses and kept + new == paths
+            if not (is_needless or (document.holds(mark) and (own is not None or has_one))):
+                document = document if file.exists() else self._begun(photo)
+                document.set_keywords(mark)
                 changed[file] = document.content()
         return changed
+
+    def _begun(self, photo: str) -> Document:
+        """A new sidecar hides the other one and what is inside the photo, so it copies them."""
+        other = next((one for one in self._disk.sidecars(photo) if not is_raw(one[:-4])), None)
+        packet = next(iter(embedded_in(Path(photo)).packets), None)
+        document = _read(Path(other)) if other else Document(packet)
+        if not stated_turn(photo):  # In a sidecar it would overrule the photo's EXIF.
+            document.drop(_ORIENTATION)
+        with contextlib.suppress(OSError, SyntaxError, ValueError), Image.open(photo) as image:
+            document.add_credits(image)
+        return document
 
     def _files_of(self, photo: str) -> list[Path]:
         """digiKam, darktable and Immich read a.jpg.xmp. Lightroom reads a.xmp, for a RAW file."""
@@ -159,16 +207,14 @@ class Sidecars:
             for a, b in zip(path, names, strict=True)
         )
 
-    def _name(self, path: Levels) -> str:
-        return self._by_path.get(tuple(map(self._labels.name, path))) or self._labels.name(path[-1])
 
-
-def write(file: Path, content: bytes) -> None:
+def write(file: Path, content: bytes, photo: str) -> None:
+    """A new one can be read by those who can read its photo."""
     file = Path(os.path.realpath(file))
     with storage.replacing(file) as partial:
+        partial.touch(0o600)
         partial.write_bytes(content)
-        if file.exists():
-            shutil.copymode(file, partial)
+        partial.chmod(file.stat().st_mode if file.exists() else os.stat(photo).st_mode & 0o666)
 
 
 def _read(file: Path) -> Document:

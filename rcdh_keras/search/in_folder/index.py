@@ -143,7 +143,7 @@ class HammingIndex(Index):
         if self._generation is None and not index_folder.holds_an_index(folder):
             return self
         index = self
-        if index_folder.read_manifest(folder)["generation"] != self._generation:
+        if not index_folder.is_at(folder, self._generation):
             index = self._of(folder, *index_folder.read(folder, self._segments))
         for watch in index._watches():
             watch.verify(only_if_touched=True)
@@ -348,13 +348,15 @@ class HammingIndex(Index):
         return ids
 
     def label_numbers(self, labels: Sequence[str]) -> list[int]:
-        return [self.label_names.index(label) for label in self._checked_labels(labels)]
+        return [self.label_numbers_by_name[label] for label in self._checked_labels(labels)]
 
     def _stored_labels(self, labels: Labels | None, count: int) -> stored_labels.StoredLabels:
         lists = () if labels is None else labels
         names = list(itertools.chain.from_iterable(lists))
-        self.label_names = list(dict.fromkeys([*self.label_names, *names]))
-        numbers = {name: number for number, name in enumerate(self.label_names)}
+        numbers = self.label_numbers_by_name
+        if new := [name for name in dict.fromkeys(names) if name not in numbers]:
+            self.label_names = [*self.label_names, *new]
+            numbers = self.label_numbers_by_name
         rows = np.repeat(np.arange(len(lists)), np.fromiter(map(len, lists), np.int64))
         return stored_labels.of_pairs(rows, np.fromiter(map(numbers.get, names), np.int64), count)
 

@@ -83,6 +83,13 @@ def read_manifest(folder: Path, name: str = MANIFEST) -> dict[str, Any]:
     return manifest
 
 
+def is_at(folder: Path, generation: str | None) -> bool:
+    """Without reading all of the manifest, whose labels may be many."""
+    with contextlib.suppress(OSError), (folder / MANIFEST).open("rb") as file:
+        return f'"generation": "{generation}"'.encode() in file.read(100)
+    return False
+
+
 def read(folder: Path, known: Sequence[Segment] = ()) -> tuple[dict[str, Any], tuple[Segment, ...]]:
     """Open the files, and verify all but those of very large segments. Takes no lock.
 
@@ -136,7 +143,7 @@ def write(folder: Path, header: dict[str, Any], segments: Sequence[Segment]) -> 
     except OSError:
         _sweep(folder, keep=before)  # On a full disk, give the room back.
         raise
-    text = json.dumps(manifest | {"checksum": _manifest_checksum(manifest)}, indent=1)
+    text = json.dumps(manifest | {"checksum": _manifest_checksum(manifest)})
     storage.write_text(folder / MANIFEST, text)
     with contextlib.suppress(OSError):  # The write is done, and only a repair reads the copy.
         (folder / MANIFEST_COPY).write_text(text, encoding="utf-8")

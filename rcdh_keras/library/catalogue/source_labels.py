@@ -2,15 +2,25 @@
 
 import collections
 import json
+import time
 import warnings
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from rcdh_keras.data.collection import Collection
 from rcdh_keras.errors import some
 from rcdh_keras.library.catalogue.catalogue import Catalogue
-from rcdh_keras.library.catalogue.history import Undo
+from rcdh_keras.library.catalogue.history import OVERRULED, RELABELLED
 from rcdh_keras.library.catalogue.listing import Listed
-from rcdh_keras.library.catalogue.records import IN, REMOVED, YES, FileRecord, as_text, listed
+from rcdh_keras.library.catalogue.log import Draft
+from rcdh_keras.library.catalogue.records import (
+    IN,
+    REMOVED,
+    WITHDRAWN,
+    YES,
+    FileRecord,
+    listed,
+)
 
 _REPORTS = {
     "conflict": "Both DATA and a person changed the labels of {count:,} photos: {ids}. The changes "
@@ -24,7 +34,16 @@ _REPORTS = {
 }
 
 
-class Statements:
+class Drafts(NamedTuple):
+    usual: Draft
+    overruling: Draft  # What `rcdh labels --restore` undoes.
+
+    def close(self) -> None:
+        self.usual.close(RELABELLED, by_a_person=False)
+        self.overruling.close(OVERRULED, by_a_person=False)
+
+
+class SourceLabels:
     """Those of one listing.
 
     Args:
@@ -62,7 +81,7 @@ class Statements:
         return f"[{', '.join(dict.fromkeys(texts) if self._labels.label_paths else texts)}]"
 
     def change_nothing(self, record: FileRecord, file: Listed) -> bool:
-        """A quick answer, which may err towards False."""
+        """For a file that is as it was. A quick answer, which may err towards False."""
         if self._wins or (self.tags and self.tags != record.tags):
             return False
         if record.state == REMOVED:
@@ -73,10 +92,8 @@ class Statements:
                 return said == record.said
             self._note_kept(record, file)
             return bool(record.source or not self.source)
-        last = record.written if record.written and self.of_keywords else record.said
-        return (
-            said == last and not record.unsure and (record.source == self.source or not self.source)
-        )
+        is_same = said == record.said or bool(record.written and self.of_keywords)
+        return is_same and not record.unsure and (record.source == self.source or not self.source)
 
     def stays_out(self, record: FileRecord) -> bool:
         if record.state != REMOVED or self._wins or self._asks_for_one:
@@ -91,17 +108,17 @@ class Statements:
         before: FileRecord | None,
         record: FileRecord,
         file: Listed,
-        undo: Undo,
+        drafts: Drafts,
     ) -> FileRecord:
         """The record, with what is said of it now. The caller stores it."""
         record = record._replace(tags=self.tags or record.tags or self.usual_tags)
-        if not self.stays_out(record):
-            record = record._replace(state=IN)
+        if record.state == REMOVED and not self.stays_out(record):
+            record = drafts.usual.set_state(record, IN)
         if not (before and before.real == record.real and before.source):
             record = record._replace(source=self.source or record.source)
         said, names = self.said(file), catalogue.labels.names
         if before is None and said != "[]":
-            return record._replace(said=said, written="")
+            return record._replace(said=said, heard=time.time_ns(), written="")
         if not self._is_stated(record, file):
             folders = names([*self.spellings.values(), *str((before or record).id).split("/")[:-1]])
             if not (
@@ -110,51 +127,50 @@ class Statements:
                 self._note_kept(record, file)
                 return record
         elif record.unsure and said == "[]" and file.is_unknown and not self._wins:
-            return self._kept_as_a_persons(catalogue, record)
+            # Its labels may well be a person's, and an empty cell says nothing against them.
+            Draft(catalogue).judge(record, dict.fromkeys(catalogue.shown(record).labels, YES), 1)
+            return record._replace(said="[]", unsure=False)
         else:
             record = record._replace(source=self.source or record.source)
-        return (
-            self._restated(catalogue, record, said, undo) if before else record._replace(said=said)
-        )
+        if before is None:
+            return record._replace(said=said)
+        # A sidecar that we wrote holds people's edits too, so only its changes count.
+        is_ours = record.written and self.of_keywords and not self._wins
+        return record if is_ours else self._restated(catalogue, record, said, drafts)
 
     def report(self) -> None:
         for kind, ids in self._ids.items():
             warnings.warn(_REPORTS[kind].format(count=len(ids), ids=some(ids, 5)), stacklevel=3)
 
     def _restated(
-        self, catalogue: Catalogue, record: FileRecord, said: str, undo: Undo
+        self, catalogue: Catalogue, record: FileRecord, said: str, drafts: Drafts
     ) -> FileRecord:
-        names, photo, was = catalogue.labels.names, catalogue.photo(record), catalogue.shown(record)
-        earlier, now = names(listed(record.said)), names(listed(said))
-        if record.written and self.of_keywords and not self._wins:
-            written = names(listed(record.written))  # What we wrote ourselves is no news.
-            is_news, record = {*now} != {*written}, record._replace(written=said)
-            kept = [name for name in earlier if name in now or name not in written]
-            said = as_text(names([*kept, *(name for name in now if name not in written)]))
-            said = said if is_news else record.said
-        else:
-            is_news = {*now} != {*earlier}
-        if self._wins and catalogue.verdicts(photo):
-            catalogue.judge(record.photo, {}, photo.edited)
-        is_overruled = record.unsure or (self._wins and photo.edited)
+        names, photo, shown = (
+            catalogue.labels.names,
+            catalogue.photo(record),
+            catalogue.shown(record),
+        )
+        is_overruled = record.unsure or (self._wins and photo.is_edited)
+        draft = (
+            drafts.overruling
+            if is_overruled and (shown.labels or photo.is_edited)
+            else drafts.usual
+        )
+        if self._wins:
+            draft.judge_spellings(record, dict.fromkeys(json.loads(photo.verdicts), WITHDRAWN))
+        was, now = catalogue.shown(record), names(listed(said))
+        if news := {*now} ^ {*names(listed(record.said))}:
+            if photo.is_edited:
+                draft.give_way(record, [*news, *{*listed(said)} ^ {*listed(record.said)}])
+            record = record.hearing(said)
         record = record._replace(said=said, unsure=False)
         labels = catalogue.shown(record).labels
-        if is_overruled and {*labels} != {*was.labels} and (was.labels or photo.edited):
+        if draft is drafts.overruling and {*labels} != {*shown.labels}:
             self._ids["replaced"][str(record.id)] = None
-            record = record._replace(replaced=as_text(was.labels))
-        elif is_news and {*labels} != {*now} and record.state == IN:
+        elif news and {*labels} != {*now} and record.state == IN:
             self._ids["conflict"][str(record.id)] = None
-        undo.keep_labels(catalogue, record, was)
+        draft.note_source(record, was)
         return record
-
-    @staticmethod
-    def _kept_as_a_persons(catalogue: Catalogue, record: FileRecord) -> FileRecord:
-        """Its labels may well be, and an empty cell says nothing against them."""
-        photo = catalogue.photo(record)
-        if labels := catalogue.shown(record, photo).labels:
-            verdicts = catalogue.verdicts(photo) | dict.fromkeys(labels, YES)
-            catalogue.judge(record.photo, verdicts, photo.edited or 1)
-        return record._replace(said="[]", unsure=False)
 
     def _is_stated(self, record: FileRecord, file: Listed) -> bool:
         if not self.is_named and record.source not in (0, self.source):
