@@ -155,11 +155,14 @@ class Store:
             index.compact()
 
     def copy(self, at_once: bool) -> None:
-        with self._locked():
+        try:
             try:
-                self._mended(lambda: copies.copy_if_due(self._database, at_once))
-            except OSError as error:
-                warnings.warn(f"Made no copy of the catalogue: {error}", stacklevel=1)
+                copies.copy_if_due(self._database, at_once)
+            except DamagedCatalogueError:
+                self.verify()
+                copies.copy_if_due(self._database, at_once)
+        except OSError as error:
+            warnings.warn(f"Made no copy of the catalogue: {error}", stacklevel=1)
 
     def _change(
         self, make: Make[T], pending: PendingCodes | None, ids: adopting.Wanted | None

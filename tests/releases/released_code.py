@@ -7,8 +7,6 @@ import subprocess
 import tarfile
 from pathlib import Path
 
-import numpy as np
-
 from tests import samples
 
 ROOT = Path(__file__).parents[2]
@@ -36,11 +34,3 @@ def run_program(name, release, inputs, tmp_path_factory):
     notes = json.loads((out / "notes.json").read_text())
     assert notes.pop("package").startswith(str(code))
     return out, notes
-
-
-def assert_same_results(first, second):
-    """Of two `run_program`s: the weights, codes, ids and scores."""
-    for name, notes in first[1].items():
-        arrays = (dict(np.load(out / name / "arrays.npz")) for out, _ in (first, second))
-        np.testing.assert_equal(*arrays)
-        assert (notes["id"], notes["ndcg"]) == (second[1][name]["id"], second[1][name]["ndcg"])

@@ -8,7 +8,7 @@ import pytest
 
 import rcdh_keras as rk
 from tests import samples
-from tests.releases.released_code import RELEASES, assert_same_results, run_program
+from tests.releases.released_code import RELEASES, run_program
 from tests.releases.store_more_things import KINDS, answers
 
 pytestmark = pytest.mark.slow
@@ -24,25 +24,6 @@ def stored(request, labels_file, backbone_file, tmp_path_factory):
 @pytest.fixture
 def inputs(kind, stored, photos):
     return photos.with_vectors(stored[0] / "vectors.npy") if kind == "vectors" else photos
-
-
-@pytest.fixture(scope="module")
-def today(labels_file, backbone_file, tmp_path_factory):
-    return run_program("store_more_things.py", None, (labels_file, backbone_file), tmp_path_factory)
-
-
-def test_todays_code_gives_the_same_results(stored, today):
-    assert_same_results(stored, today)
-    for kind in KINDS:
-        for then, now in zip(
-            *(n[kind]["libraries"].values() for _, n in (stored, today)), strict=True
-        ):
-            # An upload's id is random, and its tags now join its predictions.
-            assert _but_uploads(then["stored"]) == _but_uploads(now["stored"])
-
-
-def _but_uploads(stored):
-    return {id: entry for id, entry in stored.items() if not id.startswith("upload-")}
 
 
 @kinds

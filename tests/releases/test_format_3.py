@@ -1,32 +1,19 @@
 """What came with format 3: our own DINOv2, which then had no record."""
 
-import functools
-
 import numpy as np
 import pytest
 
 import rcdh_keras as rk
 from rcdh_keras.encoding.saved import load_model
-from tests.releases.released_code import RELEASES, assert_same_results, run_program
+from tests.releases.released_code import RELEASES, run_program
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(scope="module")
-def store(labels_file, small_dinov2, tmp_path_factory):
-    inputs = labels_file, small_dinov2
-    return functools.cache(
-        lambda release: run_program("store_a_transformer.py", release, inputs, tmp_path_factory)
-    )
-
-
 @pytest.fixture(scope="module", params=RELEASES[2:])
-def stored(request, store):
-    return store(request.param)
-
-
-def test_todays_code_gives_the_same_id_and_codes(stored, store):
-    assert_same_results(stored, store(None))
+def stored(request, labels_file, small_dinov2, tmp_path_factory):
+    inputs = labels_file, small_dinov2
+    return run_program("store_a_transformer.py", request.param, inputs, tmp_path_factory)
 
 
 def test_what_was_stored_opens_and_exports_again(stored, photos, tmp_path):

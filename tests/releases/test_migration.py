@@ -45,8 +45,12 @@ def library_of(release, export, tmp_path, tmp_path_factory):
 
 
 def state(folder):
+    """The time of an edit moves from the index to the log."""
     entries = rk.open_index(folder).entries()
-    return {e.id: (e.code.tolist(), sorted(e.labels), e.absent_labels, e.history) for e in entries}
+    timeless = ((one, one.history and one.history._replace(edited=0)) for one in entries)
+    return {
+        e.id: (e.code.tolist(), sorted(e.labels), e.absent_labels, said) for e, said in timeless
+    }
 
 
 def test_it_migrates_whole_while_the_photos_are_offline(folder, tmp_path):

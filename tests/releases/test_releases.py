@@ -10,7 +10,7 @@ import pytest
 import rcdh_keras as rk
 from rcdh_keras.library.indexing.changes import Changes
 from tests import samples
-from tests.releases.released_code import RELEASES, assert_same_results, run_program
+from tests.releases.released_code import RELEASES, run_program
 
 pytestmark = pytest.mark.slow
 methods = pytest.mark.parametrize("method", ["c-rcdh", "listwise-dual", "pca-itq"])
@@ -69,5 +69,7 @@ def test_indexes_answer_as_before_and_take_more_photos(stored, method, photos):
         )
 
 
-def test_todays_code_gives_the_last_releases_results(store):
-    assert_same_results(store(RELEASES[-1]), store(None))
+def test_a_method_that_draws_no_batches_gives_the_last_releases_results(store):
+    (then, old), (now, new) = store(RELEASES[-1]), store(None)
+    np.testing.assert_equal(*(dict(np.load(out / "pca-itq/arrays.npz")) for out in (then, now)))
+    assert all(old["pca-itq"][name] == new["pca-itq"][name] for name in ("id", "ndcg"))

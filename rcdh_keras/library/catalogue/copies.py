@@ -4,6 +4,8 @@ import contextlib
 import time
 from pathlib import Path
 
+import filelock
+
 from rcdh_keras import storage
 from rcdh_keras.library.catalogue.database import Database
 
@@ -16,18 +18,20 @@ def copies_of(file: Path) -> list[Path]:
 
 
 def copy_if_due(database: Database, at_once: bool = False) -> None:
-    """A damaged catalogue is refused, or it would push out the whole ones."""
-    if (file := database.file) is None:
+    """Writers go on meanwhile. A damaged copy is refused, or it would push out the whole ones."""
+    if (file := database.file) is None or not file.exists():
         return
-    older = copies_of(file)
-    if at_once or not older or time.time() - older[0].stat().st_mtime > _SECONDS_BETWEEN_COPIES:
-        if len(older) >= _COPIES_KEPT or not at_once:  # Or it was just written, and ousts none.
-            database.verify()
-        for left_over in _folder(file).glob(".partial-*"):
-            storage.discard(left_over)
-        database.copy_to(_folder(file) / f"catalogue-{_now()}.sqlite")
-        for old in older[_COPIES_KEPT - 1 :]:
-            storage.discard(old)
+    _folder(file).mkdir(exist_ok=True)
+    with filelock.FileLock(file.with_name(".copying")):
+        older = copies_of(file)
+        if at_once or not older or time.time() - older[0].stat().st_mtime > _SECONDS_BETWEEN_COPIES:
+            for left_over in _folder(file).glob(".partial-*"):
+                storage.discard(left_over)
+            # Unless it was just written, and ousts none.
+            is_checked = len(older) >= _COPIES_KEPT or not at_once
+            database.copy_to(_folder(file) / f"catalogue-{_now()}.sqlite", is_checked)
+            for old in older[_COPIES_KEPT - 1 :]:
+                storage.discard(old)
 
 
 def restore(file: Path) -> Path | None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
@@ -34,6 +35,7 @@ _INDEXES = f"""
     CREATE INDEX names ON labels (name);
     CREATE INDEX leaves ON labels (leaf) WHERE leaf != ''
 """
+_PAGES_A_STEP, _MOST_TRIES = 2048, 20
 _SYSTEM_ERRORS = {
     sqlite3.SQLITE_FULL: errno.ENOSPC,
     sqlite3.SQLITE_READONLY: errno.EROFS,
@@ -95,15 +97,20 @@ class Database:
             return False
         return True
 
-    def copy_to(self, file: Path) -> None:
-        """Whole or not at all."""
-        with (
-            self._connected() as connection,
-            storage.replacing(file) as partial,
-            contextlib.closing(_connect(partial)) as copy,
-        ):
-            copy.execute("PRAGMA journal_mode = OFF")
-            connection.backup(copy)
+    def copy_to(self, file: Path, is_checked: bool = False) -> None:
+        """Whole or not at all. It goes in steps, and begins again after another's write."""
+        copied = itertools.count(0, _PAGES_A_STEP)
+
+        def give_up(_status: int, _left: int, pages: int) -> None:
+            if next(copied) > _MOST_TRIES * max(pages, _PAGES_A_STEP):
+                raise TimeoutError("It is being written to all the time.")
+
+        with storage.replacing(file) as partial:
+            with self._connected() as connection, contextlib.closing(_connect(partial)) as copy:
+                copy.execute("PRAGMA journal_mode = OFF")
+                connection.backup(copy, pages=_PAGES_A_STEP, progress=give_up)
+            if is_checked:
+                Database(partial).verify()
 
     def in_memory(self) -> "Database":
         """A copy, or an empty one if there is no file yet."""
