@@ -72,7 +72,7 @@ def edits_in(folder, labels, statements):
     """The median, in a library of 2,000 photos with so many labels and earlier statements."""
     library = rk.Library(folder / f"{labels}-{statements}", stand_in())
     library.add(folder / "2000/labels.csv")
-    ids, names = library.index.browse(0, 2000), [f"name {number}" for number in range(labels)]
+    ids, names = library.index.browse(0, 2000), [f"name {number}" for number in range(labels - 38)]
     library.edit([rk.Edit(id, names[row::2000]) for row, id in enumerate(ids)])
     for turn in range(statements // 10_000):
         verdict = {"forget" if turn % 2 else "add": names[:5]}

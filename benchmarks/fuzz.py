@@ -22,6 +22,7 @@ from PIL import Image, PngImagePlugin
 import rcdh_keras as rk
 from rcdh_keras.data.decoding import photo_files, pixels
 from rcdh_keras.data.readers import keywords
+from rcdh_keras.data.readers.keyword_fields import Mark
 from rcdh_keras.library.catalogue.disk import fingerprint
 from rcdh_keras.library.sidecars.xmp import Document
 from tests.data.readers import writers
@@ -61,7 +62,8 @@ def read_photo(file):
 
 
 def change_sidecar(file):
-    (document := Document(file.read_bytes())).change(lambda path: "fern" in path, [("new",)])
+    (document := Document(file.read_bytes())).set_keywords(Mark(1, [("new",)], []))
+    document.keywords()
     document.content()
 
 

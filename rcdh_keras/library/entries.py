@@ -75,9 +75,8 @@ def require_room(index: Index, edits: Sequence[Edit]) -> None:
 
 
 def _require_room(known: Mapping[str, int], labels: Iterable[str]) -> None:
-    if (new := {name for name in labels if name not in known}) and len(known) + len(
-        new
-    ) > MAX_LABELS:
+    new = {name for name in labels if name not in known}
+    if new and len(known) + len(new) > MAX_LABELS:
         raise InputError(f"An index takes up to {MAX_LABELS:,} labels. Use those that it has.")
 
 

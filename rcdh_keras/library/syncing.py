@@ -130,9 +130,8 @@ class Following:
                         self._final.add(id)
             if stored and not entry:
                 self._gone.append(id)
-            self._taken_off |= {*(stored.labels if stored else ())} - {
-                *(entry.labels if entry else ())
-            }
+            if stored:
+                self._taken_off |= {*stored.labels} - {*(entry.labels if entry else ())}
             text = None
             if former and (former.state == REMOVED or photos[former.photo].is_edited):
                 kept = codes_of(former, known) or Entry(id, notes.NO_CODE, [], former.file)
@@ -152,11 +151,8 @@ class Following:
         doubted = self._taken_off - put
         counts = index.label_counts() if len(doubted) > _MOST_LOOKED_UP else {}
         unused = {n for n in doubted if not (counts[n] if counts else index.browse(0, 1, [n]))}
-        return (
-            json.dumps(sorted(unused))
-            if (unused := unused | notes.unused(index.notes) - put)
-            else ""
-        )
+        unused |= notes.unused(index.notes) - put
+        return json.dumps(sorted(unused)) if unused else ""
 
     def _note_the_rest(self, catalogue: Catalogue, mark: int) -> None:
         labels, waiting = catalogue.labels, catalogue.count(IS_WAITING)

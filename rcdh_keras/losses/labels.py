@@ -136,7 +136,8 @@ def are_labels(labels: Tensor, classes: int | None = None) -> Tensor:
 
 def one_a_photo(weights: Any) -> Tensor:
     weights = ops.convert_to_tensor(weights)
-    if any(size != 1 for size in weights.shape[1:]):
+    # TensorFlow's shape is false while its rank is unknown.
+    if weights.shape and any(size != 1 for size in weights.shape[1:]):
         raise InputError(
             "`sample_weight` must have one number a photo, since the losses compare whole photos. "
             f"Received: shape {tuple(weights.shape)}. To weigh labels, give HashingModel's fit "

@@ -78,7 +78,7 @@ def test_rank_list_with_a_memory_that_is_not_full(list_size):
 def test_rank_consistency_for_one_sample_and_for_one_bit(shape):
     labels, u = LABELS[-shape[0] :], U[: shape[0], : shape[1]]
     loss = rk.losses.RankConsistencyLoss(reduction=None, dtype="float64")
-    assert_same(values_and_gradient(lambda u: loss(labels, u), u), rank_loops(labels, u))
+    assert_same(values_and_gradient(lambda u: loss(labels, u), u, "float64"), rank_loops(labels, u))
 
 
 @pytest.mark.parametrize("bounded", [True, False])
@@ -89,7 +89,9 @@ def test_softmax(bounded):
         values.append(-np.log(np.exp(y @ z) / np.exp(z).sum() ** times))
         gradient.append(times * np.exp(z) / np.exp(z).sum() - y)
     loss = rk.losses.MultiLabelSoftmaxLoss(bounded, reduction=None, dtype="float64")
-    assert_same(values_and_gradient(lambda z: loss(LABELS, z), logits), (values, gradient))
+    assert_same(
+        values_and_gradient(lambda z: loss(LABELS, z), logits, "float64"), (values, gradient)
+    )
 
 
 def test_clustering_with_its_centres():
@@ -118,7 +120,7 @@ def test_quantization():
     signs = np.where(u > 0, 1, -1)
     loss = rk.losses.QuantizationLoss(reduction=None, dtype="float64")
     expected = ((signs - u) ** 2).sum(1), 2 * (u - signs)
-    assert_same(values_and_gradient(lambda u: loss(LABELS, u), u), expected)
+    assert_same(values_and_gradient(lambda u: loss(LABELS, u), u, "float64"), expected)
 
 
 def test_model_weighs_the_terms_as_the_paper_does():

@@ -161,7 +161,8 @@ class Catalogue(Tables):
 
     def latest(self, photo: int) -> dict[str, Statement]:
         """About each of its labels, by the folded spelling."""
-        places = "place IN (SELECT number FROM places WHERE photo = ?)"
+        # Without the +, SQLite takes `number` for another type than `place`, and scans the log.
+        places = "place IN (SELECT +number FROM places WHERE photo = ?)"
         ids = f"SELECT max(id) FROM log WHERE {places} AND kind = '{OF_A_LABEL}' GROUP BY label"
         rows = self.each(Statement, f"id IN ({ids}) ORDER BY id", photo)
         return {folded(one.label): one for one in rows}

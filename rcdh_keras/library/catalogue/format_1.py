@@ -115,7 +115,9 @@ class _Upgrade:
         catalogue.labels.fold()
         names = self._names.items()
         draft.call([(old, name, old) for old, name in names if catalogue.labels.name(old) != name])
-        spoken_of = catalogue.column("SELECT DISTINCT photo FROM places JOIN log ON place = number")
+        spoken_of = catalogue.column(
+            "SELECT DISTINCT photo FROM places JOIN log ON place = +number"
+        )
         for photo in {*self._photos, *spoken_of}:
             catalogue.fold(photo)
             for record in catalogue.all(FileRecord, "photo = ? ORDER BY state LIMIT 1", photo):

@@ -156,14 +156,13 @@ def described(catalogue: Catalogue, change: Change) -> dict[str, Any]:
     said = [one for one in _statements(catalogue, change) if one.place and one.value != one.was]
     numbers = list(dict.fromkeys(one.place for one in said))[:PHOTOS_NAMED]
     when = datetime.datetime.fromtimestamp(change.time // 10**9).astimezone().isoformat()
-    undone = change.undoes and catalogue.first(Change, "id = ?", change.undoes)
+    what = change.what
+    if undone := catalogue.first(Change, "id = ?", change.undoes):
+        what = what.replace(UNDID, f"{UNDID} {undone.number}", 1)  # Each library has its numbers.
     return {
         "number": change.number,
         "time": when,
-        # Its number is another in each library.
-        "what": change.what.replace(UNDID, f"{UNDID} {undone.number}", 1)
-        if undone
-        else change.what,
+        "what": what,
         "undone": bool(catalogue.first(Change, "undoes = ?", change.id)),
         "labels": catalogue.labels.names(one.label for one in said if one.label),
         "photos": [record.id for record in catalogue.among(FileRecord, "number", numbers, IS_IN)],

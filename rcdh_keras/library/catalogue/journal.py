@@ -50,10 +50,9 @@ class Journal:
                 self._read_into(other := Catalogue(connection))
                 _take(catalogue, other)
             catalogue.note("name", catalogue.fact("name") or uuid.uuid4().hex)
+            rows = _rows(catalogue, (0, 0), catalogue.all(SourceRecord), _facts(catalogue))
             with storage.replacing(self.file) as partial, partial.open("wb") as file:
-                file.writelines(
-                    _lines(_rows(catalogue, (0, 0), catalogue.all(SourceRecord), _facts(catalogue)))
-                )
+                file.writelines(_lines(rows))
             catalogue.note(_LENGTH, self._length())
         return catalogue.last_row(Statement), catalogue.last_row(Change)
 
@@ -91,9 +90,8 @@ class Journal:
 
     def _read_into(self, catalogue: Catalogue) -> None:
         records: dict[int, FileRecord] = {}
-        for line in filter(
-            _is_whole, self.file.read_bytes().splitlines(True) if self._length() else ()
-        ):
+        lines = self.file.read_bytes().splitlines(True) if self._length() else []
+        for line in filter(_is_whole, lines):
             for table, *values in json.loads(line)[1]:
                 if isinstance(row := _KINDS[table]._make(values), FileRecord):
                     records.pop(row.number, None)
@@ -110,9 +108,8 @@ def _take(catalogue: Catalogue, other: Catalogue) -> None:
         catalogue.note(fact.name, catalogue.fact(fact.name, fact.value))
     known = set(catalogue.column("SELECT id FROM log"))
     places = {one.place for one in other.each(Statement) if one.id not in known}
-    (union := Union(other)).begin(
-        catalogue, with_sources=not catalogue.first(SourceRecord, "1") or bool(places)
-    )
+    lacks_some = bool(places) or not catalogue.first(SourceRecord, "1")
+    (union := Union(other)).begin(catalogue, with_sources=lacks_some)
     photos = {record.photo for record in other.among(FileRecord, "number", places)}
     for record in other.among(FileRecord, "photo", photos):
         union.receive_one(catalogue, record)

@@ -14,13 +14,8 @@ IN, REMOVED, PRUNED, EARLIER = range(4)
 # is a source's label that an undo brought back. Those two give way to what the source says later.
 YES, NO, UNKNOWN, AGAIN, WITHDRAWN = "yes", "no", "unknown", "again", "withdrawn"
 # The kinds of statements. Those of a source and of pruning say nothing, and serve only an undo.
-OF_A_LABEL, OF_A_FILE, OF_A_NAME, OF_A_SOURCE, OF_PRUNING = (
-    "label",
-    "file",
-    "name",
-    "source",
-    "prune",
-)
+OF_A_LABEL, OF_A_FILE, OF_A_NAME = "label", "file", "name"
+OF_A_SOURCE, OF_PRUNING = "source", "prune"
 IS_THERE, IS_GONE = "in", "out"
 
 

@@ -145,17 +145,11 @@ class SourceLabels:
     def _restated(
         self, catalogue: Catalogue, record: FileRecord, said: str, drafts: Drafts
     ) -> FileRecord:
-        names, photo, shown = (
-            catalogue.labels.names,
-            catalogue.photo(record),
-            catalogue.shown(record),
-        )
+        names, photo = catalogue.labels.names, catalogue.photo(record)
+        shown = catalogue.shown(record, photo)
         is_overruled = record.unsure or (self._wins and photo.is_edited)
-        draft = (
-            drafts.overruling
-            if is_overruled and (shown.labels or photo.is_edited)
-            else drafts.usual
-        )
+        has_to_lose = shown.labels or photo.is_edited
+        draft = drafts.overruling if is_overruled and has_to_lose else drafts.usual
         if self._wins:
             draft.judge_spellings(record, dict.fromkeys(json.loads(photo.verdicts), WITHDRAWN))
         was, now = catalogue.shown(record), names(listed(said))

@@ -141,20 +141,13 @@ class Union:
         """One of the two has seen the file move, and the other has not yet."""
         places = [one.place for one in catalogue.among(Statement, "id", (one.id for one in said))]
         where = f"picture = ? AND picture != '' AND state != {EARLIER} AND number < ?"
+        same, has_left = f"real = ? AND picture = ? AND state != {EARLIER}", self._disk.has_left
         for own in [
             *catalogue.among(FileRecord, "number", places),
             *catalogue.all(FileRecord, where, theirs.picture, self._first),
         ]:
-            is_another = self._other.first(
-                FileRecord,
-                "real = ? AND picture = ? AND state != ?",
-                own.real,
-                own.picture,
-                EARLIER,
-            )
-            has_moved = own.number in places or self._disk.has_left(own) != self._disk.has_left(
-                theirs
-            )
+            is_another = self._other.first(FileRecord, same, own.real, own.picture)
+            has_moved = own.number in places or has_left(own) != has_left(theirs)
             if has_moved and not is_another and not is_upload(own.id):
                 return own
         return None
@@ -171,17 +164,12 @@ class Union:
                 record = record._replace(id=own.id if own.real == theirs.real else theirs.id)
         elif not is_a_file and not self._by_id and theirs.state == IN and not is_upload(own.id):
             record = own._replace(**{name: getattr(theirs, name) for name in _OF_THE_FILE})
-        if (theirs.heard, theirs.said != "[]", theirs.said) > (
-            own.heard,
-            own.said != "[]",
-            own.said,
-        ):
+        if _when_heard(theirs) > _when_heard(own):
             names = "said", "heard", "unsure", "tags"
             record = record._replace(**{name: getattr(theirs, name) for name in names})
             record = record._replace(source=theirs.source or own.source)
-        is_back = (own.state, theirs.state) == (PRUNED, IN) and not (
-            is_a_file and disk.has_left(theirs)
-        )
+        is_there = theirs.state == IN and not (is_a_file and disk.has_left(theirs))
+        is_back = own.state == PRUNED and is_there
         return record._replace(
             state=IN if is_back else own.state, written=own.written or theirs.written
         )
@@ -212,10 +200,14 @@ class Union:
     def _with_room(self, catalogue: Catalogue, record: FileRecord) -> FileRecord:
         """Of two pictures at one path, the one that no longer lies there makes way."""
         where = f"real = ? AND picture NOT IN (?, '') AND {IS_IN} AND number != {record.number}"
-        for other in (
-            catalogue.all(FileRecord, where, record.real, record.picture) if record.picture else ()
-        ):
+        rivals = catalogue.all(FileRecord, where, record.real, record.picture)
+        for other in rivals if record.picture else ():
             if not self._disk.has_left(other):
                 return record._replace(state=PRUNED)
             catalogue.store(other._replace(state=PRUNED))
         return record._replace(id=catalogue.free_id(record))
+
+
+def _when_heard(record: FileRecord) -> tuple[int, bool, str]:
+    """Its source's labels. All libraries break a tie alike."""
+    return record.heard, record.said != "[]", record.said

@@ -41,12 +41,8 @@ class Reconciler:
         pending: PendingCodes,
         learnt: list[str],
     ) -> None:
-        self._matcher, self._source_labels, self._file_encoder = (
-            matcher,
-            source_labels,
-            file_encoder,
-        )
-        self._pending, self._learnt = pending, learnt
+        self._matcher, self._source_labels = matcher, source_labels
+        self._file_encoder, self._pending, self._learnt = file_encoder, pending, learnt
 
     def reconcile(
         self, catalogue: Catalogue, index: Index, part: list[EncodedFile]
@@ -77,11 +73,8 @@ class Reconciler:
         """What `_match` does for strangers, at a tenth of its cost."""
         if not new:
             return []
-        catalogue, source_labels, source = (
-            self._catalogue,
-            self._source_labels,
-            self._source_labels.source,
-        )
+        catalogue, source_labels = self._catalogue, self._source_labels
+        source = source_labels.source
         used = set(itertools.chain.from_iterable(one.file.labels for one in new))
         names = {name: catalogue.labels.name(source_labels.spellings[name]) for name in used}
         is_as_given = all(name == given for given, name in names.items())
