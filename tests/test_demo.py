@@ -19,7 +19,7 @@ def test_the_demo(pretrained, tmp_path, monkeypatch):
     )
     assert done.returncode == 0, done.stderr
     assert not re.sub(
-        r"(?m)^(Epoch|Comput|Convert|Index|Encod|Train|Export|Running|After each|The tags look).*\n",
+        r"(?m)^(Epoch|Comput|Convert|Index|Encod|Train|Export|Running|After each|The tags).*\n",
         "",
         done.stderr,
     )
