@@ -192,3 +192,53 @@ def test_suggestions_stay_suggestions_in_another_library(label_encoder, photos, 
     (other := rk.Library(tmp_path / "other", label_encoder)).add(top)
     library.update()
     assert labels(library) == labels(other) == {}
+
+
+def test_edits_meet_when_only_one_library_has_seen_the_file_move(opened, top, tmp_path):
+    first, second = opened("first"), opened("second")
+    tag(first, "0.jpg", "before")
+    (top / "0.jpg").rename(top / "moved.jpg")
+    second.update()
+    tag(second, "moved.jpg", "after")
+    second.add(tmp_path / "first"), first.add(tmp_path / "second")
+    assert labels(first) == labels(second) == {"moved.jpg": {"before", "after"}}
+    assert len(first) == len(second) == 4
+
+
+def test_a_label_is_taken_off_under_a_name_that_the_other_has_not_heard_of(opened, tmp_path):
+    first, second = opened("first"), opened("second")
+    tag(first, "0.jpg", "car")
+    tag(second, "1.jpg", "car")
+    second.rename_label("car", "auto")
+    tag(second, "0.jpg", remove=["auto"])
+    first.add(tmp_path / "second")
+    assert labels(first) == {"1.jpg": {"auto"}}
+
+
+def test_a_deleted_sidecar_takes_no_edit_along(opened, top):
+    tag(library := opened(), "0.jpg", "ours")
+    library.write_xmp()
+    (top / "0.jpg.xmp").unlink()
+    library.update()
+    assert labels(library) == {"0.jpg": {"ours"}}
+    assert [file.name for file in library.write_xmp()] == ["0.jpg.xmp"]
+
+
+def test_a_sidecar_that_is_behind_brings_back_no_label(opened, top):
+    tag(library := opened(), "0.jpg", "kept", "wrong")
+    library.write_xmp()
+    tag(library, "0.jpg", forget=["wrong"])
+    exiftool(top / "0.jpg.xmp", "-XMP:Rating=3")
+    library.update()
+    assert labels(library) == {"0.jpg": {"kept"}}
+
+
+def test_a_lost_catalogue_and_index_come_back_from_the_journal(opened, encoder, tmp_path):
+    tag(library := opened(), "0.jpg", "late")
+    library.remove("1.jpg")
+    for pattern in ("catalogue.sqlite", "*.npy"):
+        for file in (tmp_path / "index").glob(pattern):
+            file.write_bytes(b"noise")
+    (library := rk.Library(tmp_path / "index", encoder)).update()
+    assert labels(library) == {"0.jpg": {"late"}}
+    assert len(library) == 3 and len(library.changes()) == 2
