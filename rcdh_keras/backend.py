@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -43,11 +44,13 @@ def has_gpu() -> bool:
 
 
 def has_value(tensor: Tensor) -> bool:
-    """False while a step is traced."""
+    """False in a step that cannot raise."""
     if IS_TENSORFLOW:
         return bool(tf.executing_eagerly())
     if NAME == "jax":
-        return not isinstance(tensor, jax.core.Tracer)
+        # Keras takes the weights out of the model for a step, so an error there would lose them.
+        callers = {frame.f_code.co_name for frame, _ in traceback.walk_stack(None)}
+        return not isinstance(tensor, jax.core.Tracer) and not callers & {"train_step", "test_step"}
     return not (getattr(tensor, "is_meta", False) or torch.compiler.is_compiling())
 
 

@@ -4,7 +4,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from rcdh_keras.backend import Tensor, checked
+from rcdh_keras.backend import NAME, Tensor, checked
 from rcdh_keras.losses import running_fit
 from rcdh_keras.losses.labels import (
     NO_LABELS,
@@ -60,7 +60,7 @@ class PhotoLoss(keras.losses.Loss):
         if self.label_weights:
             weights = weights * photo_weights(labels, self.label_weights)
         loss = super().__call__(labels, y_pred, weights * self._photo_mask(labels))
-        if (model := running_fit.running_model()) and model.jit_compile:
+        if (model := running_fit.running_model()) and (model.jit_compile or NAME == "jax"):
             running_fit.raise_after_each_pass(model, {mark: faults[mark][1] for mark in faults})
         for mark, (is_sound, _) in faults.items():
             loss = ops.where(is_sound, loss, float(mark))
