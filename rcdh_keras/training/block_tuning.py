@@ -6,7 +6,6 @@ is trained first knows its photos by heart, and then has little left to teach th
 """
 
 import functools
-from collections.abc import Callable
 from types import MappingProxyType
 from typing import Any
 
@@ -77,16 +76,24 @@ def tune_blocks(
     with replicas.scope(model):
         tuner = _Tuner(model, blocks, photos, pooled)
 
-    def fit(
-        phase: Phase, validation: Callable[[], Lookup], *more: keras.callbacks.Callback
-    ) -> None:
-        scores = [_Likelihood(held_out, validation())] if held_out.labelled().any() else []
+    def validation(phase: Phase) -> loaders.Loader:
+        labels = held_out.sparse_labels
+        if phase.number == 0:
+            return loaders.of_features(features_of(model, held_out)[1], labels)
+        if cache:
+            return loaders.of_features(cache.features(held_out), labels)
+        decoding = model.image_size, model.decoder_version
+        return loaders.of_photos(held_out.paths, labels, *decoding, augment=False)
+
+    def fit(phase: Phase, *more: keras.callbacks.Callback) -> None:
+        has_tags = held_out.labelled().any()
+        scores = [_Likelihood(len(held_out), validation(phase))] if has_tags else []
         fit_phase(tuner, settings, checkpoint, [*scores, checkpoint, *more], phase)
 
     if checkpoint.phase == 0:
         sizes = _CLASSIFIER_EPOCHS, _CLASSIFIER_BATCH, _CLASSIFIER_RATE
         loader = loaders.of_features(pooled, labels_of(model, photos))
-        fit(Phase(0, *sizes, len(photos), loader), lambda: features_of(model, held_out)[1])
+        fit(Phase(0, *sizes, len(photos), loader))
     unfreeze(tuner.backbone, blocks)
     tuner.backbone_rate = settings.backbone_rate
     if tokens:
@@ -97,11 +104,7 @@ def tune_blocks(
     sizes = settings.fine_tune_epochs, settings.fine_tune_batch_size, settings.fine_tune_rate
     log = EpochLog(after=checkpoint.phase_start if checkpoint.phase else len(checkpoint.history))
     with log.bar:
-        fit(
-            Phase(1, *sizes, len(photos), loader),
-            lambda: cache.features(held_out) if cache else _pixels_of(model, held_out),
-            *([log] if chief else []),
-        )
+        fit(Phase(1, *sizes, len(photos), loader), *([log] if chief else []))
     tuner.backbone.trainable = False
     if checkpoint.best_epoch <= checkpoint.phase_start:
         announce("Fine-tuning scored lower on the validation photos, so the backbone stays frozen.")
@@ -109,12 +112,6 @@ def tune_blocks(
     if cache:
         _fill_the_cache(model, cache, [photos, held_out], split, blocks)
     return True
-
-
-def _pixels_of(model: HashingModel, photos: Collection) -> Lookup:
-    decoding = model.image_size, model.decoder_version
-    loader = loaders.of_photos(photos.paths, photos.sparse_labels, *decoding, augment=False)
-    return lambda rows: loader.load(rows, np.random.default_rng(0))[0]
 
 
 def _fill_the_cache(
@@ -197,19 +194,16 @@ class _Tuner(TrainingSteps):
 class _Likelihood(keras.callbacks.Callback):
     """Logs that of the validation photos' tags."""
 
-    def __init__(self, photos: Collection, inputs: Lookup) -> None:
+    def __init__(self, photos: int, loader: loaders.Loader) -> None:
         super().__init__()
-        self._labels, self._inputs = photos.sparse_labels, inputs
+        self._photos = loaders.Epochs(loader, np.arange(photos), _PHOTOS_A_BATCH, 0, shuffle=False)
 
     def on_train_begin(self, logs: Any = None) -> None:
         self._losses = compiled(self._of_a_batch, self.model)
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any]) -> None:
-        rows = np.arange(self._labels.shape[0])
-        losses = [
-            self._losses(self._inputs(batch), self._labels[batch].toarray().astype(np.float32))
-            for batch in np.split(rows, rows[_PHOTOS_A_BATCH::_PHOTOS_A_BATCH])
-        ]
+        batches = (self._photos.batch(0, step) for step in range(self._photos.steps))
+        losses = [self._losses(inputs, labels) for inputs, labels in batches if len(labels)]
         logs[MONITOR] = -float(np.concatenate(losses).mean())
 
     def _of_a_batch(self, inputs: Tensor, labels: Tensor) -> Tensor:
