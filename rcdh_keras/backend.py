@@ -48,9 +48,11 @@ def has_value(tensor: Tensor) -> bool:
     if IS_TENSORFLOW:
         return bool(tf.executing_eagerly())
     if NAME == "jax":
+        if isinstance(tensor, jax.core.Tracer):
+            return False
         # Keras takes the weights out of the model for a step, so an error there would lose them.
         callers = {frame.f_code.co_name for frame, _ in traceback.walk_stack(None)}
-        return not isinstance(tensor, jax.core.Tracer) and not callers & {"train_step", "test_step"}
+        return not callers & {"train_step", "test_step"}
     return not (getattr(tensor, "is_meta", False) or torch.compiler.is_compiling())
 
 

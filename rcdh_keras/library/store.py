@@ -208,7 +208,7 @@ class Store:
             with self._catalogue(writing=True) as catalogue:
                 if not catalogue.fact("name"):
                     self._journal.catch_up(catalogue)
-                syncing.own_key(catalogue)
+                catalogue.own_name()
             with self._catalogue() as catalogue:
                 syncing.claim(catalogue, index, f"{self.home} on {platform.node()}", take_over)
 

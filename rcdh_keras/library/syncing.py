@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import json
-import uuid
 from collections.abc import Callable, Iterable
 
 from rcdh_keras.data.collection import Collection
@@ -213,9 +212,7 @@ def _entry(catalogue: Catalogue, record: FileRecord, photo: Photo, codes: Entry 
 
 
 def own_key(catalogue: Catalogue) -> str:
-    if not catalogue.fact("name"):
-        catalogue.note("name", uuid.uuid4().hex)
-    return f"{FOLLOWS}{catalogue.fact('name')}"
+    return f"{FOLLOWS}{catalogue.own_name()}"
 
 
 def followed(catalogue: Catalogue, index: Index) -> int | None:
@@ -230,7 +227,7 @@ def claim(catalogue: Catalogue, index: Index, place: str, take_over: bool = Fals
     Args:
         place: Where this one lies. A catalogue that was made anew there is the same writer.
     """
-    own = f"{_WRITER}{own_key(catalogue).removeprefix(FOLLOWS)}"
+    own = f"{_WRITER}{catalogue.own_name()}"
 
     def others() -> dict[str, str]:
         claims = {key: text for key, text in index.notes.items() if key.startswith(_WRITER)}

@@ -127,9 +127,8 @@ class Tokens(Part):
         return outputs["tokens"].clip(-most, most).astype(np.float16)
 
     def unpacked(self, stored: np.ndarray) -> np.ndarray:
-        return ops.convert_to_numpy(
-            ops.cast(stored, "float32")
-        )  # NumPy takes several times as long.
+        # NumPy takes several times as long.
+        return ops.convert_to_numpy(ops.cast(stored, "float32"))
 
 
 def largest_grid(photos: int, depth: int) -> int:

@@ -65,6 +65,10 @@ def in_field(name: str, path: Sequence[str]) -> str:
     return "" if any(between in level for level in path) else between.join(path)
 
 
+def as_fields(paths: Sequence[Sequence[str]]) -> Fields:
+    return {name: [in_field(name, path) for path in paths] for name in FIELDS}
+
+
 def of_fields(fields: Fields) -> list[str]:
     """Of what we wrote, a suggestion is none, and nor is one that any field has lost since."""
     mark, rest = mark_in(fields), {name: fields.get(name, []) for name in FIELDS}
@@ -73,9 +77,8 @@ def of_fields(fields: Fields) -> list[str]:
         for path in mark.keywords
         if all(in_field(name, path) in ("", *texts) for name, texts in rest.items())
     ]
-    for name, texts in rest.items():
-        ours = {in_field(name, path) for path in (*mark.keywords, *mark.suggested)}
-        rest[name] = [text for text in texts if text not in ours]
+    for name, ours in as_fields([*mark.keywords, *mark.suggested]).items():
+        rest[name] = [text for text in rest[name] if text not in ours]
     return list(
         dict.fromkeys([*(hierarchy.joined(*path) for path in kept), *merged(*rest.values())])
     )

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import json
+import uuid
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -56,6 +57,11 @@ class Catalogue(Tables):
     def note(self, name: str, value: str | int) -> None:
         if self.get(Fact, name) != (name, value):
             self.put_all(Fact, [Fact(name, value)])
+
+    def own_name(self) -> str:
+        """It gets one when it first needs it."""
+        self.note("name", name := self.fact("name") or uuid.uuid4().hex)
+        return str(name)
 
     @functools.cached_property
     def next_revision(self) -> int:

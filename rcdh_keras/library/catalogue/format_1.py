@@ -122,12 +122,8 @@ class _Upgrade:
             catalogue.fold(photo)
             for record in catalogue.all(FileRecord, "photo = ? ORDER BY state LIMIT 1", photo):
                 edited = self._photos[photo]["edited"] if photo in self._photos else 1
-                verdicts = self._verdicts(record)
-                unsaid = {
-                    n: one
-                    for n, one in verdicts.items()
-                    if folded(n) not in catalogue.latest(photo)
-                }
+                verdicts, said = self._verdicts(record), catalogue.latest(photo)
+                unsaid = {name: one for name, one in verdicts.items() if folded(name) not in said}
                 draft.judge_spellings(record, unsaid, max(edited, 1))
                 draft.make_shown(record, self._shown(record))
         for record in catalogue.all(FileRecord, f"state = {REMOVED}"):

@@ -8,7 +8,6 @@ import contextlib
 import itertools
 import json
 import os
-import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -49,7 +48,7 @@ class Journal:
             with Database(None).transaction() as connection:
                 self._read_into(other := Catalogue(connection))
                 _take(catalogue, other)
-            catalogue.note("name", catalogue.fact("name") or uuid.uuid4().hex)
+            catalogue.own_name()
             rows = _rows(catalogue, (0, 0), catalogue.all(SourceRecord), _facts(catalogue))
             with storage.replacing(self.file) as partial, partial.open("wb") as file:
                 file.writelines(_lines(rows))

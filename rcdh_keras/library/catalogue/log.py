@@ -97,10 +97,8 @@ class Draft:
 
     def give_way(self, record: FileRecord, spellings: Iterable[str]) -> None:
         """To a source that has just spoken of these. It follows right on what it withdraws."""
-        catalogue, keys = (
-            self._catalogue,
-            {folded(self._catalogue.labels.origin(one)) for one in spellings},
-        )
+        catalogue = self._catalogue
+        keys = {folded(catalogue.labels.origin(one)) for one in spellings}
         for key, last in catalogue.latest(record.photo).items():
             if key in keys and last.value in (UNKNOWN, AGAIN):
                 catalogue.put(last._replace(id=f"{last.id}+", change="", value=WITHDRAWN))

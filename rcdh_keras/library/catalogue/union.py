@@ -94,7 +94,7 @@ class Union:
         """Returns ours."""
         said = self._other.all(Statement, "place = ?", theirs.number)
         sibling = catalogue.get(FileRecord, self._photos.get(theirs.photo, 0))
-        if (own := self.own(catalogue, theirs, said)) is None:
+        if (own := self._own(catalogue, theirs, said)) is None:
             number, original = catalogue.next_number(FileRecord), self._original(catalogue, theirs)
             record = self._as_ours(theirs, number, original.photo if original else number)
         else:
@@ -118,8 +118,8 @@ class Union:
             if not catalogue.first(Change, "id = ?", change.id):
                 catalogue.put(change._replace(number=catalogue.next_number(Change)))
 
-    def own(
-        self, catalogue: Catalogue, theirs: FileRecord, said: list[Statement] | None = None
+    def _own(
+        self, catalogue: Catalogue, theirs: FileRecord, said: list[Statement]
     ) -> FileRecord | None:
         """Ours that is the same file."""
         if self._by_id or is_upload(theirs.id) or ":" not in theirs.stamp:  # Or of a program.
@@ -133,7 +133,7 @@ class Union:
             is_free = own.number < self._first or (own.id, own.state) == (theirs.id, theirs.state)
             if is_same and is_free and (own.state == EARLIER) == (theirs.state == EARLIER):
                 return own
-        return None if theirs.state == EARLIER else self._moved(catalogue, theirs, said or [])
+        return None if theirs.state == EARLIER else self._moved(catalogue, theirs, said)
 
     def _moved(
         self, catalogue: Catalogue, theirs: FileRecord, said: list[Statement]

@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 
 from rcdh_keras.data.readers import hierarchy, keyword_fields
-from rcdh_keras.data.readers.keyword_fields import FIELDS, Fields, in_field, mark_in
+from rcdh_keras.data.readers.keyword_fields import FIELDS, Fields, as_fields, in_field, mark_in
 from rcdh_keras.library.catalogue.catalogue import Catalogue
 from rcdh_keras.library.catalogue.disk import stem
 from rcdh_keras.library.catalogue.history import RELABELLED
@@ -28,10 +28,9 @@ def take_in(catalogue: Catalogue, draft: Draft, record: FileRecord, earlier: str
             record = record._replace(written=record.said)
         added, removed = _difference(fields, before), _difference(before, fields)
         shown = catalogue.shown(record).labels
-        if file == INSIDE:
-            removed = [
-                path for path in removed if _name(catalogue, path) not in _beside(catalogue, new)
-            ]
+        if file == INSIDE and removed:
+            beside = _beside(catalogue, new)
+            removed = [path for path in removed if _name(catalogue, path) not in beside]
         verdicts = {_name(catalogue, path): UNKNOWN for path in removed}
         verdicts |= {_name(catalogue, path): YES for path in added if _is_one(path, shown, record)}
         if not record.written:  # Its source has said most of that already.
@@ -47,10 +46,7 @@ def _as_last_seen(old: dict[str, Fields], file: str, fields: Fields) -> Fields:
     if file == INSIDE:
         return fields if "" in old else {INSIDE: before.get(INSIDE, [])}
     if mark.clock and mark != mark_in(before):
-        paths = [*mark.keywords, *mark.suggested]
-        return {name: [in_field(name, path) for path in paths] for name in FIELDS} | {
-            "mark": fields["mark"]
-        }
+        return as_fields([*mark.keywords, *mark.suggested]) | {"mark": fields["mark"]}
     # A new field, or a new sidecar, begins as a copy of the others.
     others = (
         [before]
@@ -58,7 +54,7 @@ def _as_last_seen(old: dict[str, Fields], file: str, fields: Fields) -> Fields:
         else [old[one] for one in old if one != INSIDE] or old.values()
     )
     paths = [path for one in others for path in [*_paths(one), *mark_in(one).suggested]]
-    copied = {name: [in_field(name, path) for path in paths] for name in FIELDS}
+    copied = as_fields(paths)
     return {name: before.get(name, copied.get(name, [])) for name in {*fields, "mark"}}
 
 
@@ -103,6 +99,7 @@ def _clock(catalogue: Catalogue, record: FileRecord, file: str, written: int) ->
     changed = 0
     with contextlib.suppress(OSError):
         changed = os.stat(record.path if file == INSIDE else stem(record.path) + file).st_mtime_ns
-    where = f"place = ? AND change IN (SELECT id FROM changes WHERE what LIKE '{RELABELLED} %')"
+    what = "SELECT what FROM changes WHERE changes.id = log.change"
+    where = f"place = ? AND ({what}) LIKE '{RELABELLED} %'"
     last = catalogue.first(Statement, f"{where} ORDER BY id DESC", record.number)
     return max(changed, written + 1, clock_of(last.id) + 1 if last else 1)

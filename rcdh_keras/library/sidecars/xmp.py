@@ -15,7 +15,7 @@ from rcdh_keras import storage
 from rcdh_keras.data.decoding.photo_files import stated_turn
 from rcdh_keras.data.readers import hierarchy, keyword_fields, keywords
 from rcdh_keras.data.readers.embedded import embedded_in
-from rcdh_keras.data.readers.keyword_fields import FIELDS, MARK, Mark, in_field, parts_of
+from rcdh_keras.data.readers.keyword_fields import MARK, Mark, as_fields, parts_of
 from rcdh_keras.data.readers.keywords import utf8_or_western
 from rcdh_keras.errors import InputError
 from rcdh_keras.library.catalogue.disk import Disk, is_raw, stem
@@ -62,24 +62,20 @@ class Document:
         found = keyword_fields.in_xmp(self._root)
         return None if found is None else list(map(hierarchy.levels, found))
 
-    def mark(self) -> Mark:
-        return keyword_fields.mark_in(keyword_fields.fields_of(self._root))
-
     def holds(self, mark: Mark) -> bool:
         """Whether writing these would change no keyword, and no mark of a suggestion."""
-        fields, paths = keyword_fields.fields_of(self._root), [*mark.keywords, *mark.suggested]
+        fields = keyword_fields.fields_of(self._root)
         if not mark.suggested and "mark" not in fields:
             return (self.keywords() or []) == list(mark.keywords)
-        is_full = all(
-            {in_field(n, path) for path in paths} - {""} == {*fields.get(n, ())} for n in FIELDS
-        )
-        return is_full and self.mark()[1:] == mark[1:]
+        due = as_fields([*mark.keywords, *mark.suggested])
+        is_full = all({*due[name]} - {""} == {*fields.get(name, ())} for name in due)
+        return is_full and keyword_fields.mark_in(fields)[1:] == mark[1:]
 
     def set_keywords(self, mark: Mark) -> None:
         """Each then stands in all three fields, since each tool reads its own."""
-        for name, (prefix, namespace, kind) in _FORMS.items():
+        for name, texts in as_fields([*mark.keywords, *mark.suggested]).items():
+            prefix, namespace, kind = _FORMS[name]
             items = self._list(prefix, namespace, name, kind)
-            texts = (in_field(name, path) for path in (*mark.keywords, *mark.suggested))
             own = [one for one in items if (one.text or "").startswith(keyword_fields.PROGRAMS_OWN)]
             items[:], items.text = own, None
             for text in filter(None, dict.fromkeys(texts)):
